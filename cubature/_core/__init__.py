@@ -1,0 +1,1 @@
+"""Checks, special functions and ODE solvers that every layer uses."""

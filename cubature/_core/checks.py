@@ -1,0 +1,169 @@
+"""Argument checks. Every message gives the argument, the value and the fix."""
+
+import difflib
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from cubature._core.tracing import concrete, is_traced, require_float64
+
+
+class Range(NamedTuple):
+    holds: Callable[[Any], Any]
+    words: str
+
+
+REAL = Range(lambda x: x == x, "a finite number")
+POSITIVE = Range(lambda x: x > 0, "a positive, finite number")
+NON_NEGATIVE = Range(lambda x: x >= 0, "a finite number, zero or positive")
+UNIT = Range(lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
+CORRELATION = Range(lambda x: abs(x) < 1, "strictly between -1 and 1")
+
+
+def require(value: Any, holds: Any, message: Callable[[], str], traced_message: str) -> Any:
+    """Return `value` if `holds`. Under `jit` the check waits for the numbers."""
+    known = concrete(holds)
+    if known is None:
+        return eqx.error_if(jnp.asarray(value), ~jnp.all(holds), traced_message)
+    if not known.all():
+        raise ValueError(message())
+    return value
+
+
+def number(name: str, value: Any, allowed: Range = REAL, max_rank: int = 0) -> Any:
+    """`value` as float64, with at most `max_rank` axes and every entry in range."""
+    if is_traced(value):
+        require_float64(value)
+        array = jnp.asarray(value, dtype=float)
+        require_float64(array)
+    else:
+        try:
+            array = np.array(value)
+        except ValueError:
+            array = np.array(None)
+        if array.dtype.kind not in "iuf":
+            what = "a number or a rectangular array of numbers" if max_rank else "a number"
+            raise TypeError(f"{name} is {value!r}; it must be {what}.")
+        array = array.astype(float)[()]
+    if array.ndim > max_rank or array.size == 0:
+        what = ("one number", "a number or a non-empty vector", "a number or a matrix")
+        raise ValueError(f"{name} has shape {array.shape}; pass {what[min(max_rank, 2)]}.")
+    known = concrete(array)
+    seen = array if known is None else known
+    holds = allowed.holds(seen) & (abs(seen) < np.inf)
+
+    def message() -> str:
+        index = np.argwhere(~np.asarray(holds))[0]
+        place = str(index.tolist()) if array.ndim else ""
+        return f"{name}{place} is {seen[tuple(index)]}; it must be {allowed.words}."
+
+    return require(array, holds, message, f"{name} must be {allowed.words}.")
+
+
+def whole(name: str, value: Any, low: int = 1, high: int | None = None) -> int:
+    """A count. 1e6 is accepted, as it is how people write a million."""
+    is_number = isinstance(value, int | float | np.integer | np.floating)
+    if isinstance(value, bool) or not is_number or not abs(value) < 1e300 or value != int(value):
+        raise ValueError(f"{name} is {value!r}; it must be a whole number, at least {low}.")
+    if value < low or (high is not None and value > high):
+        limit = f"at least {low}" if high is None else f"from {low} to {high:,}"
+        raise ValueError(f"{name} is {value!r}; it must be a positive whole number, {limit}."
+                         if low > 0 else f"{name} is {value!r}; it must be a whole number, {limit}.")
+    return int(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} is {value!r}; pass True or False.")
+    return bool(value)
+
+
+def suggest(word: Any, valid: Iterable[str]) -> str:
+    """The nearest valid name, and the others."""
+    names = {name.lower(): name for name in valid}
+    nearest = difflib.get_close_matches(str(word).lower(), names, n=1, cutoff=0.5)
+    guess = f"Did you mean {names[nearest[0]]!r}? " if nearest else ""
+    return f"{guess}Valid: {', '.join(names.values())}."
+
+
+def one_of(name: str, value: Any, valid: Iterable[str]) -> str:
+    valid = list(valid)
+    if value not in valid:
+        raise ValueError(f"{name} is {value!r}. {suggest(value, valid)}")
+    return str(value)
+
+
+def instance(name: str, value: Any, kind: type, example: str) -> None:
+    if not isinstance(value, kind):
+        hint = " (note the brackets)" if isinstance(value, type) else ""
+        raise TypeError(f"{name} is {value!r}; pass one such as {example}{hint}.")
+
+
+def per_asset(values: dict[str, Any]) -> dict[str, Any]:
+    """Repeat single numbers to the length that the vectors among `values` share."""
+    lengths = {name: len(value) for name, value in values.items() if np.ndim(value)}
+    if len(set(lengths.values())) > 1:
+        listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
+        raise ValueError(
+            f"mismatched shapes: {listed} entries. Give one entry per asset, or one number for all."
+        )
+    if not lengths:
+        return values
+    ones = np.ones(max(lengths.values()))
+    return {name: value[..., None] * ones if not np.ndim(value) else value for name, value in values.items()}
+
+
+def correlation_matrix(value: Any, size: int, layout: str = "one per asset") -> Any:
+    """A valid correlation matrix, or one number that stands for all off-diagonal entries."""
+    given = number("correlation", value, max_rank=2)
+    if given.shape not in ((), (size, size)):
+        raise ValueError(
+            f"correlation has shape {given.shape}; pass one number or a matrix of shape "
+            f"({size}, {size}), with rows {layout}."
+        )
+    known = concrete(given)
+    if known is None:
+        matrix = as_matrix(given, size)
+        holds = (
+            jnp.isfinite(jnp.linalg.cholesky(matrix)).all()
+            & (abs(matrix - matrix.T) <= 1e-12).all()
+            & (abs(jnp.diag(matrix) - 1) <= 1e-12).all()
+        )
+        words = "correlation must be symmetric and positive definite, with a unit diagonal."
+        return require(given, holds, lambda: words, words)
+    if known.ndim:
+        _check_matrix(known)
+    elif not -1 / max(size - 1, 1) < known < 1:
+        raise ValueError(
+            f"correlation is {known}; for {size} variables it must lie strictly between "
+            f"{-1 / max(size - 1, 1):.6g} and 1, or the matrix is not positive definite."
+        )
+    return given
+
+
+def as_matrix(correlation: Any, size: int) -> Any:
+    return correlation if np.ndim(correlation) else jnp.where(np.eye(size, dtype=bool), 1.0, correlation)
+
+
+def _check_matrix(matrix: np.ndarray) -> None:
+    def entry(i: int, j: int) -> str:
+        return f"correlation[{i}, {j}] = {matrix[i, j]:.12g}"
+
+    uneven = np.argwhere(np.triu(np.abs(matrix - matrix.T) > 1e-12))
+    if len(uneven):
+        pairs = "; ".join(f"{entry(i, j)} but {entry(j, i)}" for i, j in uneven[:3])
+        raise ValueError(f"correlation is not symmetric: {pairs} (counting from 0). Make them equal.")
+    for i in np.flatnonzero(np.abs(np.diag(matrix) - 1) > 1e-12):
+        raise ValueError(f"{entry(i, i)}; the diagonal must be 1. Is this a covariance matrix?")
+    values, vectors = np.linalg.eigh(matrix)
+    if values[0] <= 1e-12:
+        blame = np.triu(np.outer(vectors[:, 0], vectors[:, 0]) * matrix, 1)
+        worst = zip(*np.unravel_index(np.argsort(blame, axis=None)[:3], blame.shape), strict=True)
+        named = ", ".join(entry(i, j) for i, j in worst if blame[i, j] < 0)
+        raise ValueError(
+            f"correlation is not positive definite: its smallest eigenvalue is {values[0]:.3g}. "
+            f"Most to blame: {named} (counting from 0). Move these toward zero."
+        )

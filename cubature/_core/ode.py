@@ -1,0 +1,69 @@
+"""Explicit Runge-Kutta methods of any order, for the flows that have no closed form."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+_UNROLLED = 4  # stages; more are looped over, to keep compilation short
+
+
+def _extrapolated_midpoint(columns: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gragg's midpoint rule on 2, 4, ... substeps, extrapolated to order 2 * columns."""
+    stages = columns**2 + 1
+    a, b, unit = np.zeros((stages, stages)), np.zeros(stages), np.eye(stages)
+    counts, stage = 2 * np.arange(1, columns + 1), 0
+    for n in counts:
+        previous, current = np.zeros(stages), unit[0] / n
+        for _ in range(n - 1):
+            stage += 1
+            a[stage] = current
+            previous, current = current, previous + 2 / n * unit[stage]
+        b += np.prod([n**2 / (n**2 - k**2) for k in counts if k != n]) * current
+    return a, b
+
+
+@cache
+def tableau(order: int) -> tuple[np.ndarray, np.ndarray]:
+    """Butcher's (A, b) for a method of at least this order."""
+    if order <= 4:
+        return np.diag([0.5, 0.5, 1.0], -1), np.array([1, 2, 2, 1]) / 6
+    if order > 8:
+        return _extrapolated_midpoint((order + 1) // 2)
+    from scipy.integrate import DOP853, RK45
+
+    method = RK45 if order == 5 else DOP853
+    return np.pad(method.A, ((0, 0), (0, len(method.B) - method.A.shape[1]))), method.B
+
+
+def solve(field: Callable[[Any, Any], Any], y: Any, order: int) -> Any:
+    """One step of dy/ds = field(s, y) from s = 0 to s = 1. `y` is a pytree."""
+    a, b = tableau(order)
+    if len(b) <= _UNROLLED:
+        slopes: list[Any] = []
+
+        def advance(row: np.ndarray) -> Any:
+            return jax.tree.map(
+                lambda y, *k: y + sum(float(c) * s for c, s in zip(row, k, strict=False) if c), y, *slopes
+            )
+
+        for row in a:
+            slopes.append(field(float(row.sum()), advance(row)))
+        return advance(b)
+
+    def stage(points: Any, step: tuple[Any, Any, Any]) -> tuple[Any, None]:
+        i, time, column = step
+        slope = field(time, jax.tree.map(lambda p: p[i], points))
+        return jax.tree.map(lambda p, k: p + column[:, None, None] * k[None], points, slope), None
+
+    # Row i of `points` is where stage i will be evaluated; the last row is the result.
+    points = jax.tree.map(
+        lambda y, k: jnp.broadcast_to(y, (len(b) + 1, *jnp.broadcast_shapes(y.shape, k.shape))),
+        y,
+        jax.eval_shape(field, 0.0, y),
+    )
+    points, _ = jax.lax.scan(stage, points, (np.arange(len(b)), a.sum(axis=1), np.vstack([a, b]).T))
+    return jax.tree.map(lambda p: p[-1], points)

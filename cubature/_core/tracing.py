@@ -1,0 +1,120 @@
+"""Living inside the user's JAX transformations, in float64, without global settings."""
+
+import functools
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+FLOAT32 = (
+    "cubature computes in float64, but this JAX transformation traces in float32. Fix: run it "
+    "inside `with jax.enable_x64(True):`, or call "
+    "`jax.config.update('jax_enable_x64', True)` first, and pass float64 inputs."
+)
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """The numbers in `value`: known under `jax.grad`, but None under `jit` and `vmap`."""
+    if is_traced(value):
+        value = jax.lax.stop_gradient(value)
+    return None if is_traced(value) else np.asarray(value)
+
+
+def frozen(tree: Any) -> Any | None:
+    """A copy of `tree` that holds plain numbers, or None if they are not known yet."""
+    leaves, structure = jax.tree.flatten(tree)
+    known = [concrete(leaf) for leaf in leaves]
+    return None if any(leaf is None for leaf in known) else jax.tree.unflatten(structure, known)
+
+
+def require_float64(tree: Any) -> None:
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, jax.core.Tracer) and leaf.dtype.kind == "f" and leaf.dtype.itemsize < 8:
+            raise TypeError(FLOAT32)
+
+
+def in_float64(function: Callable[P, R]) -> Callable[P, R]:
+    """Run a public entry point with 64-bit JAX, for the length of the call only."""
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        if not jax.config.read("jax_enable_x64") and is_traced(jax.lax.add(0, 0)):
+            raise TypeError(FLOAT32)  # a float32 `jit` would truncate the result
+        with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return wrapper
+
+
+def trace(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Trace a user's function, and explain a failure in their terms. Returns its jaxpr."""
+    try:
+        with jax.enable_x64(True):
+            return jax.make_jaxpr(lambda *a: function(*a))(*arguments)
+    except jax.errors.TracerBoolConversionError as error:
+        raise TypeError(
+            f"{name} branches on the state with Python's if, max or min, which JAX cannot "
+            "trace. Use jnp.where, jnp.maximum or jnp.minimum (import jax.numpy as jnp)."
+        ) from error
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            f"{name} passes a traced value to NumPy, math or float(). Use jax.numpy in their "
+            "place: jnp.exp for np.exp, jnp.array for np.array."
+        ) from error
+    except (TypeError, ValueError, IndexError, KeyError) as error:
+        shapes = ", ".join(str(jax.tree.map(np.shape, a)) for a in arguments)
+        raise ValueError(
+            f"{name} failed on arguments of shapes {shapes}, with {type(error).__name__}: {error}. "
+            "Check its signature and its shapes, and that it uses jax.numpy, not NumPy."
+        ) from error
+
+
+def equations(jaxpr: Any) -> list[Any]:
+    """A jaxpr's equations, with those of the functions that it calls."""
+    found = list(jaxpr.eqns)
+    for equation in jaxpr.eqns:
+        for inner in jax.tree.leaves(equation.params, is_leaf=lambda p: hasattr(p, "eqns")):
+            if hasattr(inner, "eqns"):
+                found += equations(inner)
+    return found
+
+
+def require_in_range(name: str, jaxpr: Any, size: int) -> None:
+    """JAX clamps x[i] past the end of x, which would silently read another coordinate."""
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "dynamic_slice" and equation.invars[0].aval.shape == (size,):
+            index = getattr(equation.invars[1], "val", 0)
+            if not 0 <= index < size:
+                raise ValueError(
+                    f"{name} reads entry {int(index)} of the state, which has {size}. "
+                    f"Use indices 0 to {size - 1}."
+                )
+
+
+@dataclass(frozen=True)
+class Fingerprint:
+    """What a user's functions compute now, as part of the key of compiled code.
+
+    Without it, a function that reads a global would keep the value it had at the first call.
+    """
+
+    digest: str
+
+    @classmethod
+    def of(cls, jaxprs: list[Any]) -> "Fingerprint":
+        digest = hashlib.sha256()
+        for jaxpr in jaxprs:
+            digest.update(str(jaxpr).encode())
+            for constant in jaxpr.consts:
+                digest.update(np.asarray(id(constant) if is_traced(constant) else constant).tobytes())
+        return cls(digest.hexdigest())

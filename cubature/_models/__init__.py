@@ -1,0 +1,1 @@
+"""Models: their parameters, vector fields and flows."""

@@ -1,0 +1,101 @@
+"""Geometric Brownian motion, for one asset or many."""
+
+from collections.abc import Hashable
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from cubature._core import checks
+from cubature._models.base import Flows, ItoForm, Model, State, Traits, column, mix, soft_log
+
+
+class BlackScholes(Model):
+    """dS_i = (rate - dividend_i) S_i dt + sigma_i S_i dW_i. The state is the spots.
+
+    `spot`, `sigma` and `dividend` are numbers or have one entry per asset. `correlation` is a
+    matrix or one number for every pair; without it the assets are independent.
+    """
+
+    spot: Any
+    sigma: Any
+    rate: Any
+    dividend: Any
+    correlation: Any
+
+    ranges: ClassVar = {
+        "spot": checks.POSITIVE,
+        "sigma": checks.NON_NEGATIVE,
+        "rate": checks.REAL,
+        "dividend": checks.REAL,
+    }
+    volatility: ClassVar = "sigma"
+
+    def __init__(
+        self, spot: Any, sigma: Any, rate: Any = 0, dividend: Any = 0, correlation: Any = None
+    ) -> None:
+        self._store(spot=spot, sigma=sigma, dividend=dividend, max_rank=1)
+        self._store(rate=rate)
+        if correlation is None and self.assets > 1:
+            correlation = 0.0
+        self.correlation = (
+            None if correlation is None else checks.correlation_matrix(correlation, self.assets)
+        )
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return ("spot",) if self.assets == 1 else tuple(f"spot[{i}]" for i in range(self.assets))
+
+    def traits(self) -> Traits:
+        return Traits(commuting=True, exact=True)
+
+    def flows(self, mode: Hashable = None) -> Flows:
+        return _LogSpots(self)
+
+    def ito(self) -> ItoForm:
+        return _Spots(self)
+
+    def coordinates(self, x: Array, remaining: Any, maturity: Any) -> Array:
+        return soft_log(x, 1e-6 * column(self.spot))
+
+
+class _Coefficients:
+    def __init__(self, model: BlackScholes) -> None:
+        self.spot, self.sigma = column(model.spot), column(model.sigma)
+        self.carry = model.rate - column(model.dividend)
+        self.loading = self.sigma
+        if model.assets > 1:
+            self.loading *= jnp.linalg.cholesky(checks.as_matrix(model.correlation, model.assets))
+
+
+class _LogSpots(_Coefficients, Flows):
+    """In x = log S every field is constant, so every flow is a translation."""
+
+    def start(self) -> State:
+        return (jnp.log(self.spot),)
+
+    def natural(self, y: State) -> Array:
+        return jnp.exp(y[0])
+
+    def gamma(self) -> Array:
+        return jnp.zeros_like(self.spot)
+
+    def velocity(self, t: Any, y: State, dt: Any, dw: Array, trick: bool) -> State:
+        return ((self.carry - self.sigma**2 / 2) * dt + mix(self.loading, dw),)
+
+    def drift(self, t: Any, y: State, s: Any, trick: bool) -> State:
+        return (y[0] + (self.carry - self.sigma**2 / 2) * s,)
+
+    def diffuse(self, t: Any, y: State, dw: Array, tilt: Any, forward: Any) -> State:
+        return (y[0] + mix(self.loading, dw),)
+
+
+class _Spots(_Coefficients, ItoForm):
+    def start(self) -> State:
+        return (self.spot,)
+
+    def natural(self, y: State) -> Array:
+        return y[0]
+
+    def increment(self, t: Any, y: State, dt: Any, dw: Array) -> State:
+        return (y[0] * (self.carry * dt + mix(self.loading, dw)),)

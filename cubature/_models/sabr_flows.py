@@ -1,0 +1,249 @@
+"""The fields and flows of the SABR family, for N assets:
+
+    dX_i = a_i Y_i^alpha_i X_i^beta_i dB_i,    dY_i = kappa_i (theta_i - Y_i) dt + b_i Y_i dW_i.
+
+(Bayer, Friz and Loeffen, sections 3.2 and 3.4.) Zero absorbs X, unless beta = 0.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array
+
+from cubature._core import ode
+from cubature._core.noise import Noise, gauss_hermite
+from cubature._core.special import exprel, logrel, power, root
+from cubature._models.base import Flows, ItoForm, State, Step, mix
+
+_LAYER = (3.5, 6.0)  # distances from zero, in one step's deviations, where the mending fades
+_GRID = np.linspace(-4.6, 6.2, 28)  # for Gaussian means of the kinked spot
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """Columns with a row per asset. `kappa` and `theta` are None in the plain model."""
+
+    spot: Array
+    vol: Array
+    beta: Array
+    volvol: Array
+    cholesky: Array  # (2N, 2N): assets, then volatilities
+    kappa: Any = None
+    theta: Any = None
+    alpha: Any = 1.0
+    scale: Any = 1.0
+    shift: Any = 0.0
+
+
+class SabrIto(ItoForm):
+    """Natural coordinates, as in the paper. A negative Y counts as zero."""
+
+    def __init__(self, c: Coefficients) -> None:
+        self.c = c
+
+    def start(self) -> State:
+        return self.c.spot + self.c.shift, self.c.vol
+
+    def natural(self, y: State) -> Array:
+        return jnp.concatenate(jnp.broadcast_arrays(y[0] - self.c.shift, jnp.maximum(y[1], 0)))
+
+    def increment(self, t: Any, y: State, dt: Any, dw: Array) -> State:
+        c, x, vol = self.c, y[0], jnp.maximum(y[1], 0)
+        shock = mix(c.cholesky, dw)
+        local = jnp.where(c.beta == 0, 1.0, power(x, c.beta))
+        if c.kappa is None:
+            return vol * local * shock[:1], c.volvol * vol * shock[1:]
+        return (
+            c.scale * power(vol, c.alpha) * local * shock[: len(x)],
+            c.kappa * (c.theta - vol) * dt + c.volvol * vol * shock[len(x) :],
+        )
+
+    def constrain(self, y: State) -> State:
+        return jnp.where((y[0] <= 0) & (self.c.beta > 0), 0.0, y[0]), y[1]
+
+
+class SabrFlows(Flows):
+    """The chart is (u, l): u = ((X / X0)^e - 1) / e with e = 1 - beta, and l = log Y.
+
+    It is smooth through beta = 1, and no flow needs a power of X. With the local volatility
+    s = a Y^alpha / X0^e, r = 1 + e u, and the Cholesky rows L (spot) and M (volatility),
+
+        V_j = (L_j s, b M_j),
+        V0 = (-beta s^2 / (2 r) - alpha b (L . M) s / 2, kappa theta / Y - kappa - b^2 / 2),
+
+    and the drift trick leaves V0 = (-beta s^2 / (2 r), kappa theta / Y). Absorbed paths rest
+    at r = -1.
+    """
+
+    def __init__(self, c: Coefficients) -> None:
+        self.c, self.assets = c, len(c.spot)
+        n = self.assets
+        self.e, self.normal = 1 - c.beta, c.beta == 0
+        self.origin = c.spot + c.shift
+        # The chart must not move with the spot, or recombination could not take delta.
+        self.unit = jax.lax.stop_gradient(jnp.where(self.normal, 1.0, self.origin))
+        self.scale = c.scale * self.unit**-self.e
+        self.spot_rows, self.vol_rows = c.cholesky[:n, :n], c.volvol * c.cholesky[n:]
+        self.skew = -c.alpha * (self.spot_rows * self.vol_rows[:, :n]).sum(axis=1)[:, None] / 2
+        self.decay = c.volvol**2 / 2 + (0.0 if c.kappa is None else c.kappa)
+        self.spot_gamma = self.skew if n == 1 else solve_triangular(self.spot_rows, self.skew, lower=True)
+        # What the last N entries of gamma do to l. Unlike them, it is finite at b = 0.
+        self.vol_tilt = -self.decay - mix(self.vol_rows[:, :n], self.spot_gamma)
+
+    def gamma(self) -> Array:
+        b, n = self.c.volvol, self.assets
+        rest = self.vol_tilt / jnp.where(b == 0, 1.0, b)
+        at_zero = -b / 2 - mix(self.c.cholesky[n:, :n], self.spot_gamma)  # exact when kappa = 0
+        rest = solve_triangular(self.c.cholesky[n:, n:], jnp.where(b == 0, at_zero, rest), lower=True)
+        return jnp.concatenate([self.spot_gamma, rest])
+
+    def start(self) -> State:
+        log = jnp.log(jnp.where(self.normal, 1.0, self.origin / self.unit))
+        return jnp.where(self.normal, self.origin - 1, log * exprel(self.e * log)), jnp.log(self.c.vol)
+
+    def _radius(self, u: Array) -> tuple[Array, Array]:
+        """Which paths are absorbed, and r, which is 1 for those and for normal SABR."""
+        r = jnp.where(self.normal, 1.0, 1 + self.e * u)
+        return r <= 0, jnp.where(r <= 0, 1.0, r)
+
+    def _absorb(self, dead: Array, u: Array) -> Array:
+        return jnp.where(dead, -2 / jnp.where(self.e == 0, 1.0, self.e), u)
+
+    def _log_spot(self, u: Array) -> tuple[Array, Array]:
+        dead, _ = self._radius(u)
+        u = jnp.where(dead | self.normal, 0.0, u)
+        return dead, u * logrel(self.e * u)
+
+    def natural(self, y: State) -> Array:
+        dead, log = self._log_spot(y[0])
+        spot = jnp.where(self.normal, 1 + y[0], jnp.where(dead, 0.0, self.unit * jnp.exp(log)))
+        return jnp.concatenate(jnp.broadcast_arrays(spot - self.c.shift, jnp.exp(y[1])))
+
+    def constrain(self, y: State) -> State:
+        return self._absorb(self._radius(y[0])[0], y[0]), y[1]
+
+    def _local(self, log_vol: Array) -> Array:
+        return self.scale * jnp.exp(self.c.alpha * log_vol)
+
+    def _spot_velocity(self, u: Array, local: Array, dt: Any, shock: Any) -> Array:
+        dead, r = self._radius(u)
+        return jnp.where(dead, 0.0, local * (shock - self.c.beta * local * dt / (2 * r)))
+
+    def velocity(self, t: Any, y: State, dt: Any, dw: Array, trick: bool) -> State:
+        c, n = self.c, self.assets
+        shock, rise = mix(self.spot_rows, dw[:n]), mix(self.vol_rows, dw)
+        if trick:
+            shock += mix(self.spot_rows, self.spot_gamma) * dt
+            rise += (mix(self.vol_rows[:, :n], self.spot_gamma) + self.vol_tilt) * dt
+        else:
+            shock, rise = shock + self.skew * dt, rise - self.decay * dt
+        if c.kappa is not None:
+            rise += c.kappa * c.theta * jnp.exp(-y[1]) * dt
+        return self._spot_velocity(y[0], self._local(y[1]), dt, shock), rise
+
+    def drift(self, t: Any, y: State, s: Any, trick: bool) -> State:
+        """With the trick, Y grows linearly and r^2 falls by beta e times the integral of s^2."""
+        if not trick:
+            return self._classical_drift(y, s)
+        c, (u, log_vol) = self.c, y
+        variance = self._local(log_vol) ** 2 * s
+        if c.kappa is not None:
+            growth = c.kappa * c.theta * s * jnp.exp(-log_vol)
+            relative = logrel(growth)
+            variance *= relative * exprel((2 * c.alpha + 1) * growth * relative)
+            log_vol += growth * relative
+        dead, r = self._radius(u)
+        square = r**2 - c.beta * self.e * variance
+        return self._absorb(dead | (square <= 0), u - c.beta * variance / (r + root(square))), log_vol
+
+    def _classical_drift(self, y: State, s: Any) -> State:
+        """Y has a closed form; u has none, and takes a Runge-Kutta step."""
+
+        def log_vol(time: Any) -> Array:
+            if self.c.kappa is None:
+                return y[1] - self.decay * time
+            inflow = self.c.kappa * self.c.theta * time * exprel(-self.decay * time)
+            return jnp.log(jnp.exp(y[1] - self.decay * time) + inflow)
+
+        def field(part: float, u: Array) -> Array:
+            return self._spot_velocity(u, self._local(log_vol(part * s)), s, self.skew * s)
+
+        return self.constrain((ode.solve(field, y[0], order=4), log_vol(s)))
+
+    def diffuse(self, t: Any, y: State, dw: Array, tilt: Any, forward: Any) -> State:
+        """V_j for a time w: l += b M_j w, u += L_j s w exprel(alpha b M_j w).
+
+        The last N fields only translate l, so they are taken together.
+        """
+        n, forward = self.assets, jnp.reshape(forward, (1, -1))
+        times = dw[:n] + self.spot_gamma * tilt
+        translation = mix(self.vol_rows[:, n:], dw[n:]) + self.vol_tilt * tilt
+
+        def flow(carry: State, fields: tuple[State, State]) -> tuple[State, None]:
+            u, local = carry
+            load, rate, w = fields[0] if n == 1 else (jnp.where(forward, *ab) for ab in zip(*fields, strict=True))
+            relative = exprel(rate * w)
+            moved = u + local * load * w * relative
+            dead = self._radius(u)[0] | self._radius(moved)[0]
+            return (self._absorb(dead, moved), local * (1 + rate * w * relative)), None
+
+        fields = (
+            self.spot_rows.T[:, :, None],
+            (self.c.alpha * self.vol_rows[:, :n]).T[:, :, None],
+            times[:, None],
+        )
+        local = self._local(y[1] + jnp.where(forward, 0.0, translation))
+        carry = tuple(jnp.broadcast_arrays(y[0], local, times)[:2])
+        both = fields, tuple(part[::-1] for part in fields)
+        if n == 1:
+            (u, _), _ = flow(carry, jax.tree.map(lambda part: part[0], both))
+        else:
+            (u, _), _ = jax.lax.scan(flow, carry, both)
+        return u, y[1] + translation + mix(self.vol_rows[:, :n], times)
+
+    def near_boundary(self, step: Step, h: Any, y: State, noise: Noise) -> tuple[State, Any]:
+        """Keep a single spot a martingale within a few deviations of zero.
+
+        Absorbing at the ends of flows alone misses paths that touch zero in between, and the
+        mean drifts up. So the step is rescaled to have the right mean over the first normal.
+        """
+        if self.assets > 1:
+            return step(y, noise)
+        dead, r = self._radius(y[0])
+        deviation = self.e * self._local(y[1]) * jnp.sqrt(h)
+        near = ~dead & ~self.normal & (r < _LAYER[1] * deviation)
+        deviation = jnp.where(near, deviation, 1.0)
+        return jax.lax.cond(
+            near.any(),
+            lambda: self._rescaled(step, y, noise, near, r, deviation),
+            lambda: step(y, noise),
+        )
+
+    def _rescaled(
+        self, step: Step, y: State, noise: Noise, near: Array, r: Array, deviation: Array
+    ) -> tuple[State, Any]:
+        e = jnp.where(self.e == 0, 1.0, self.e)
+        depth = jnp.clip((_LAYER[1] - r / deviation) / (_LAYER[1] - _LAYER[0]), 0, 1)
+        blend = jnp.where(near, depth**3 * (10 - 15 * depth + 6 * depth**2), 0.0)
+        # From too close, every branch would be absorbed; start further out, and scale back.
+        closest = deviation**2 * (self.c.beta / e + 0.25)
+        lifted = r + blend * ((r**8 + closest**4) ** 0.125 - r)
+        start = jnp.where(near, (lifted - 1) / e, y[0]), y[1]
+
+        def spot_after(z: Array) -> tuple[Array, Any]:
+            (u, _), ratio = step(start, replace(noise, z=noise.z.at[0].set(z)))
+            dead, log = self._log_spot(u)
+            return jnp.where(dead | ~near, 0.0, jnp.exp(log - self._log_spot(y[0])[1])), ratio * jnp.ones(1)
+
+        nodes, weights = gauss_hermite(noise.points) if noise.points else (_GRID, np.exp(-(_GRID**2) / 2))
+        spots, ratios = jax.vmap(spot_after)(nodes)
+        ratios *= weights[:, None]
+        mean = (ratios[:, None] * spots).sum(axis=0) / ratios.sum(axis=0)[None]
+        (u, log_vol), ratio = step(start, noise)
+        dead, after = self._radius(u)
+        scaled = after * power(jnp.where(mean > 0, mean, 1.0), -blend * e)
+        return (jnp.where(near & ~dead, (scaled - 1) / e, u), log_vol), ratio

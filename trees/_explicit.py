@@ -1,0 +1,159 @@
+"""A tree held in memory: its levels, its graph and its picture."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from trees._branching import Branching, State, expand
+
+if TYPE_CHECKING:
+    import networkx
+    from matplotlib.axes import Axes
+
+MAX_NODES = 5_000_000
+_MAX_GRAPH_NODES = 500_000
+_DRAWN = 3000  # nodes drawn per level, the heaviest first
+
+
+@dataclass(frozen=True)
+class Level:
+    """The nodes at one depth. `parents` index the level above; `branches` say how they came."""
+
+    time: float
+    states: np.ndarray  # (nodes, dim)
+    weights: np.ndarray
+    parents: np.ndarray
+    branches: np.ndarray
+
+
+class ExplicitTree:
+    """Every level of a weighted tree. `states` and `weights` are those of its leaves."""
+
+    def __init__(
+        self,
+        levels: Sequence[Level],
+        label: Callable[[int], str] = str,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        self._levels, self._label = tuple(levels), label
+        self.steps = len(levels) - 1
+        self.states, self.weights = levels[-1].states, levels[-1].weights
+        self.names = tuple(names or (f"x[{i}]" for i in range(self.states.shape[1])))
+
+    def __repr__(self) -> str:
+        sizes = ", ".join(f"{len(level.weights):,}" for level in self._levels)
+        return f"ExplicitTree(steps={self.steps}, nodes per level: {sizes})"
+
+    def level(self, k: int) -> Level:
+        """Level k: 0 is the root, and -1 the leaves."""
+        if not -self.steps - 1 <= k <= self.steps:
+            raise IndexError(f"level is {k}; this tree has levels 0 to {self.steps}.")
+        return self._levels[k]
+
+    def expectation(self, f: Callable[[Any], Any]) -> Any:
+        """The weighted sum over the leaves of f, a JAX function of one state."""
+        with jax.enable_x64(True):
+            values = np.asarray(jax.vmap(f)(jnp.asarray(self.states)), dtype=float)
+        bad = np.argwhere(~np.isfinite(values))
+        if len(bad):
+            raise ValueError(
+                f"f returned {values[tuple(bad[0])]} (NaN or infinite) at the state "
+                f"{self.states[bad[0, 0]]}; make it finite there."
+            )
+        return (np.moveaxis(values, 0, -1) * self.weights).sum(axis=-1)
+
+    def to_networkx(self) -> "networkx.DiGraph":
+        """Nodes (level, index) have `state`, `weight`, `level` and `time`.
+
+        Edges have `branch`, a label, and `weight`, the child's weight over its parent's.
+        """
+        import networkx
+
+        nodes = sum(len(level.weights) for level in self._levels)
+        if nodes > _MAX_GRAPH_NODES:
+            raise ValueError(
+                f"the tree has {nodes:,} nodes, and a graph may have {_MAX_GRAPH_NODES:,}. "
+                "Use fewer steps, or read the arrays of level(k)."
+            )
+        graph = networkx.DiGraph()
+        for k, level in enumerate(self._levels):
+            graph.add_nodes_from(
+                ((k, i), {"state": state, "weight": float(w), "level": k, "time": level.time})
+                for i, (state, w) in enumerate(zip(level.states, level.weights, strict=True))
+            )
+            if k:
+                labels = {b: self._label(int(b)) for b in np.unique(level.branches)}
+                above = self._levels[k - 1].weights[level.parents]
+                share = level.weights / np.where(above > 0, above, 1)
+                graph.add_edges_from(
+                    ((k - 1, int(p)), (k, i), {"branch": labels[b], "weight": float(share[i])})
+                    for i, (p, b) in enumerate(zip(level.parents, level.branches, strict=True))
+                )
+        return graph
+
+    def plot(self, ax: "Axes | None" = None, *, coordinate: int = 0) -> "Axes":
+        """Draw one coordinate against time; heavier nodes are larger and darker."""
+        from matplotlib import pyplot
+        from matplotlib.collections import LineCollection
+
+        if not 0 <= coordinate < len(self.names):
+            raise ValueError(f"coordinate is {coordinate}; pass 0 to {len(self.names) - 1}.")
+        ax = ax or pyplot.subplots(figsize=(7, 4.5), layout="constrained")[1]
+        for k, level in enumerate(self._levels):
+            shown = np.argsort(-level.weights)[:_DRAWN]
+            shown = shown[level.weights[shown] >= 1e-6 * level.weights.max()]
+            shade = np.sqrt(level.weights[shown] / level.weights.max())
+            ends = np.column_stack([np.full(len(shown), level.time), level.states[shown, coordinate]])
+            if k:
+                above = self._levels[k - 1]
+                origin = above.states[level.parents[shown], coordinate]
+                starts = np.column_stack([np.full(len(shown), above.time), origin])
+                lines = LineCollection(list(np.stack([starts, ends], axis=1)), linewidths=0.6)
+                lines.set_alpha(0.03 + 0.5 * shade)
+                ax.add_collection(lines)
+            size = 1 + 200 * np.sqrt(level.weights[shown])
+            ax.scatter(*ends.T, s=size, color="navy", alpha=0.15 + 0.6 * shade, linewidths=0, zorder=3)
+        ax.set(xlabel="time", ylabel=self.names[coordinate])
+        ax.set_title(f"{self.steps} steps, {len(self.weights):,} leaves")
+        return ax
+
+
+def grow_levels(
+    branching: Branching, root: State, times: Sequence[float], observe: Callable[[State], Any]
+) -> list[Level]:
+    """Every node down to the last time. `observe` turns a state into a (dim, nodes) array."""
+    depth = len(times) - 1
+    if depth * np.log(branching.size) > np.log(MAX_NODES):
+        leaves = f"{branching.size**depth:,}" if depth < 20 else f"{branching.size}^{depth}"
+        raise ValueError(
+            f"{depth} steps of {branching.size:,} branches give {leaves} leaves, and a tree held "
+            f"in memory may have {MAX_NODES:,}. Use fewer steps, or recombine it."
+        )
+
+    @jax.jit
+    def step(level: int, state: State) -> tuple[State, Any, Any]:
+        state, weight = expand(branching, level, state)
+        return state, weight, observe(state)
+
+    none = np.zeros(0, dtype=int)
+    with jax.enable_x64(True):
+        state = jax.tree.map(jnp.asarray, root)
+        levels = [Level(float(times[0]), np.asarray(observe(state)).T, np.ones(1), none, none)]
+        for k in range(depth):
+            state, conditional, seen = step(k, state)
+            branches, parents = np.divmod(np.arange(len(conditional)), len(levels[-1].weights))
+            weights = levels[-1].weights[parents] * np.asarray(conditional)
+            levels.append(Level(float(times[k + 1]), np.asarray(seen).T, weights, parents, branches))
+    return levels
+
+
+def grow(branching: Branching, root: Any, depth: int) -> ExplicitTree:
+    """The whole tree below the state vector `root`; `branch` sees states as (dim, nodes)."""
+    if depth < 0:
+        raise ValueError(f"depth is {depth}; pass a whole number from 0 up.")
+    state = np.asarray(root, dtype=float).reshape(-1, 1)
+    return ExplicitTree(grow_levels(branching, state, range(depth + 1), lambda state: state))

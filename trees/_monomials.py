@@ -1,0 +1,54 @@
+"""The monomials of total degree up to r, which are the test functions of recombination."""
+
+from functools import cache
+from itertools import combinations_with_replacement
+from math import comb
+from typing import Any
+
+import numpy as np
+
+
+def count(dim: int, degree: int) -> int:
+    """How many monomials in `dim` variables have degree at most `degree`."""
+    return comb(dim + degree, degree)
+
+
+@cache
+def _words(dim: int, degree: int) -> list[tuple[int, ...]]:
+    return [w for k in range(degree + 1) for w in combinations_with_replacement(range(dim), k)]
+
+
+@cache
+def recipe(dim: int, degree: int) -> list[tuple[int, int]]:
+    """For each monomial after the constant: the earlier one, and the variable, that multiply to it."""
+    position = {word: i for i, word in enumerate(_words(dim, degree))}
+    return [(position[word[:-1]], word[-1]) for word in _words(dim, degree)[1:]]
+
+
+@cache
+def derivatives(dim: int, degree: int) -> np.ndarray:
+    """D with d(monomial i)/dx_a = sum_j D[a, i, j] (monomial j)."""
+    words = _words(dim, degree)
+    position = {word: i for i, word in enumerate(words)}
+    table = np.zeros((dim, len(words), len(words)))
+    for i, word in enumerate(words):
+        for k, axis in enumerate(word):
+            table[axis, i, position[word[:k] + word[k + 1 :]]] += 1
+    return table
+
+
+def weighted(x: np.ndarray, weights: np.ndarray, degree: int) -> np.ndarray:
+    """Weight times each monomial: (dim, ...) points give (monomials, ...)."""
+    out = np.empty((count(len(x), degree), *weights.shape))
+    out[0] = weights
+    for i, (earlier, axis) in enumerate(recipe(len(x), degree), 1):
+        np.multiply(out[earlier], x[axis], out=out[i])
+    return out
+
+
+def polynomial(coefficients: Any, x: Any, degree: int) -> Any:
+    """The sum of coefficients[i] times monomial i, by Horner's rule, for NumPy or JAX arrays."""
+    terms = list(coefficients)
+    for i, (earlier, axis) in reversed(list(enumerate(recipe(len(x), degree), 1))):
+        terms[earlier] = terms[earlier] + terms[i] * x[axis]
+    return terms[0]

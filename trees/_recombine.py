@@ -1,0 +1,123 @@
+"""Recombination of one weighted cloud."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
+
+from trees import _monomials
+from trees._caratheodory import reduce_rows
+
+_MAX_MOMENTS = 4000
+_BLOCK = 2**19  # numbers held at once
+
+
+def _numbers(name: str, values: ArrayLike) -> np.ndarray:
+    try:
+        return np.asarray(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+
+
+def _require_finite(name: str, values: np.ndarray) -> None:
+    bad = np.argwhere(~np.isfinite(values))
+    if len(bad):
+        raise ValueError(
+            f"{name}{bad[0].tolist()} is {values[tuple(bad[0])]}; every entry must be finite. "
+            "Drop or repair that point."
+        )
+
+
+def _cloud(points: ArrayLike, weights: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    x, w = _numbers("points", points), _numbers("weights", weights)
+    x = x[:, None] if x.ndim == 1 else x
+    if x.ndim != 2 or not x.size or w.shape != x.shape[:1]:
+        raise ValueError(
+            f"points has shape {x.shape} and weights {w.shape}; pass (N, dim) points and "
+            "N weights, with N >= 1."
+        )
+    _require_finite("weights", w)
+    if w.min() < 0 or w.max() == 0:
+        raise ValueError(
+            f"weights[{w.argmin()}] is {w.min()}; weights must be non-negative and not all zero."
+        )
+    return x, w
+
+
+def _pool(weights: np.ndarray, index: np.ndarray, ends: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Weighted sums of the rows `index` of `values`, between consecutive `ends`."""
+    return csr_array((weights, index, ends), shape=(len(ends) - 1, len(values))) @ values
+
+
+def _polynomial_sums(
+    x: np.ndarray, weights: np.ndarray, ends: np.ndarray, degree: int
+) -> np.ndarray:
+    moments = _monomials.count(x.shape[1], degree)
+    group = np.repeat(np.arange(len(ends) - 1), np.diff(ends))
+    sums = np.zeros((len(ends) - 1, moments))
+    block = max(_BLOCK // moments, 1)
+    for i in range(0, len(x), block):
+        part = slice(i, i + block)
+        first = np.flatnonzero(np.diff(group[part], prepend=-1))
+        rows = _monomials.weighted(np.ascontiguousarray(x[part].T), weights[part], degree)
+        sums[group[part][first]] += np.add.reduceat(rows, first, axis=1).T
+    return sums
+
+
+def recombine(
+    points: ArrayLike,
+    weights: ArrayLike,
+    degree: int = 1,
+    *,
+    functions: Callable[[np.ndarray], ArrayLike] | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Find a positive measure on few of the points that has the same moments.
+
+    `points` is (N, dim) or (N,). The total mass and all polynomial moments up to `degree` are
+    kept. With `functions`, which maps the (N, dim) points to (N, m) values, the mass and those
+    m integrals are kept instead. Returns `(indices, new_weights)`, with at most as many entries
+    as there are moments, the mass included.
+    """
+    x, w = _cloud(points, weights)
+    if isinstance(degree, bool) or not isinstance(degree, int | np.integer) or degree < 0:
+        raise ValueError(f"degree is {degree!r}; pass a whole number from 0 up.")
+    name = "points"
+    if functions is not None:
+        if degree != 1:
+            raise ValueError(f"degree is {degree} and functions is given; pass only one of them.")
+        name, x = "functions(points)", _numbers("functions(points)", functions(x))
+        if x.ndim not in (1, 2) or len(x) != len(w):
+            raise ValueError(f"{name} has shape {x.shape}; return one row per point: ({len(w)}, m).")
+        x = x.reshape(len(w), -1)
+    moments = _monomials.count(x.shape[1], degree)
+    index = np.flatnonzero(w)
+    if degree != 1 or len(index) < len(w) or len(index) <= moments:
+        _require_finite(name, x)  # otherwise the first pass over the points shows it for free
+    if len(index) <= moments:
+        return index, w[index]
+    if moments > _MAX_MOMENTS:
+        raise ValueError(
+            f"degree {degree} in {x.shape[1]} dimensions has {moments:,} moments, and the limit "
+            f"is {_MAX_MOMENTS:,}. Lower the degree, or pass fewer functions."
+        )
+    unit = w.max()
+    w = w[index] / unit
+    scaled = x / np.maximum(np.abs(x).max(axis=0), 1e-300) if degree > 1 else x
+    while len(index) > moments:
+        groups = min(len(index), 32 * moments)
+        ends = np.arange(groups + 1) * len(index) // groups
+        if degree == 1:
+            rows = np.column_stack([np.add.reduceat(w, ends[:-1]), _pool(w, index, ends, x)])
+        else:
+            rows = _polynomial_sums(scaled[index], w, ends, degree)
+        if not np.isfinite(rows).all():
+            _require_finite(name, x)
+            raise ValueError(f"the moments of {name} overflow; divide it by a constant.")
+        rows /= np.maximum(np.abs(rows).max(axis=0), 1e-300)
+        kept, factor = reduce_rows(rows, np.zeros(groups, dtype=np.intp), batch=1)
+        size = np.diff(ends)[kept]
+        alive = np.arange(size.sum()) + np.repeat(ends[kept] - np.cumsum(size) + size, size)
+        index, w = index[alive], w[alive] * np.repeat(factor, size)
+    w *= unit
+    return index[w > 0], w[w > 0]
