@@ -89,13 +89,14 @@ def expand(branching: Branching, level: Any, state: State) -> tuple[State, Array
     return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1), stacked)
 
 
-def mean_of_children(branching: Branching, level: Any, state: State) -> Array:
-    """Each node's weighted sum over its children, which must be arrays."""
+def mean_of_children(branching: Branching, level: Any, state: State, cost: int = 1) -> Array:
+    """Each node's weighted sum over its children, which are arrays that take `cost` numbers."""
 
     def total(index: Array | None) -> Array:
-        return map_children(branching, jnp.multiply, level, state, index=index).sum(axis=0)
+        weighted = map_children(branching, jnp.multiply, level, state, index=index)
+        return jax.lax.optimization_barrier(weighted).sum(axis=0)
 
-    width = max(_SLICE, _CHUNK // node_count(state))
+    width = max(_SLICE, _CHUNK // (cost * node_count(state)))
     if branching.size <= width:
         return total(None)
     part = jax.checkpoint(lambda start: total(start + jnp.arange(width)))

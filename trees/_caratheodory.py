@@ -6,10 +6,12 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.sparse import csr_array
 
+from trees._compile import kernel
+
 BATCH = 16  # problems per call; fixed, so that the kernel compiles once per number of moments
 
 
-@jax.jit
+@kernel()
 def _halve(rows: Float[Array, "batch two_m m"]) -> Float[Array, "batch two_m"]:
     """Factors f >= 0, at most m of them non-zero, with f @ rows equal to the sum of the rows.
 
@@ -17,8 +19,13 @@ def _halve(rows: Float[Array, "batch two_m m"]) -> Float[Array, "batch two_m"]:
     rank, so flat and repeated points need no threshold.
     """
     batch, _, m = rows.shape
-    lu, _, order = jax.lax.linalg.lu(rows)
-    tableau = jax.lax.linalg.triangular_solve(lu[:, :m], lu[:, m:], lower=True, unit_diagonal=True)
+
+    def factorise(rows: Array) -> tuple[Array, Array]:
+        lu, _, order = jax.lax.linalg.lu(rows)
+        return jax.lax.linalg.triangular_solve(lu[:m], lu[m:], lower=True, unit_diagonal=True), order
+
+    # One at a time: batched LAPACK calls deadlock when several threads run them at once.
+    tableau, order = jax.lax.map(factorise, rows)
     slot = jnp.arange(m)[:, None]
 
     def eliminate(j: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -1,8 +1,11 @@
 """Recombination seen backwards: a polynomial on each patch, fitted at the points it kept.
 
-The fit is by least squares to values and slopes. Values alone would interpolate, but a
-Carathéodory support can be nearly degenerate, and says nothing across a flat patch.
+Values at those points alone would interpolate, but a Carathéodory support can be nearly
+degenerate, and says nothing across a flat patch. So each point has twins, one slightly displaced
+along each axis, and the fit is by least squares to values and slopes.
 """
+
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -11,58 +14,80 @@ from jaxtyping import Array, Float
 
 from trees import _monomials
 
-SLOPE = 0.15  # slopes are taken over this share of a patch's half-width
+_SLOPE = 0.25  # slopes are weighed as differences over this share of a patch's half-width
 
 
-def _design(x: Array, degree: int) -> Float[Array, "rows m nodes"]:
-    """The monomials at x, then their slopes along each axis."""
-    values = [jnp.ones_like(x[0])]
-    for earlier, axis in _monomials.recipe(len(x), degree):
-        values.append(values[earlier] * x[axis])
-    stacked = jnp.stack(values)
-    slopes = SLOPE * jnp.einsum("aij,jn->ain", _monomials.derivatives(len(x), degree), stacked)
-    return jnp.concatenate([stacked[None], slopes])
+def _spread(x: np.ndarray, share: np.ndarray, first: np.ndarray, patch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each patch's mean, and twice its standard deviation."""
+    mean = np.add.reduceat(x * share, first, axis=1)
+    return mean, 2 * np.sqrt(np.add.reduceat((x - mean[:, patch]) ** 2 * share, first, axis=1))
 
 
-def normal_inverse(
-    x: np.ndarray, weight: np.ndarray, patch: np.ndarray, patches: int, degree: int
-) -> np.ndarray:
-    """Invert each patch's normal equations. `x` is (dim, nodes), on the patch's own box.
-
-    `weight` is (1 + dim, nodes): that of each value and slope. `patch` is sorted.
-    """
-    dim, m = len(x), _monomials.count(len(x), degree)
-    size = np.bincount(patch, minlength=patches)
-    first = np.cumsum(size) - size
-    values = _monomials.weighted(x, np.ones(len(patch)), degree).T
-    slopes = SLOPE * values @ _monomials.derivatives(dim, degree).transpose(0, 2, 1)
-    rows = (np.concatenate([values[None], slopes]) * np.sqrt(weight)[:, :, None]).transpose(1, 0, 2)
-    gram = np.zeros((patches, m, m))
-    for count in np.unique(size[size > 0]):
-        alike = np.flatnonzero(size == count)
-        design = rows[first[alike, None] + np.arange(count)].reshape(len(alike), -1, m)
-        gram[alike] = design.transpose(0, 2, 1) @ design
-    # Where the data leave a choice, this ridge takes the lowest degree.
-    order = np.repeat(np.arange(degree + 1), np.diff([_monomials.count(dim, k) for k in range(degree + 1)], prepend=0))
-    return np.linalg.inv(gram + np.diag(1e-15 * 1e4 ** (order / max(degree, 1))))
+def _shares(weights: np.ndarray, patch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    first = np.flatnonzero(np.diff(patch, prepend=-1))
+    return weights / np.add.reduceat(weights, first)[patch], first
 
 
-def right_side(
-    x: Array, weight: Array, patch: Array, data: Array, patches: int, degree: int
-) -> Float[Array, "patches m outputs"]:
-    """These nodes' part of the normal equations; `data` is (1 + dim, outputs, nodes)."""
-    parts = (_design(x, degree)[:, :, None] * (weight[:, None] * data)[:, None]).sum(axis=0)
-    return jax.ops.segment_sum(parts.transpose(2, 0, 1), patch, patches)
+def with_twins(x: np.ndarray, weights: np.ndarray, patch: np.ndarray) -> np.ndarray:
+    """(dim, nodes) points become (dim, 1 + dim, nodes). Twins lie above, so bounds at 0 hold."""
+    typical = np.sqrt(x**2 @ weights / weights.sum())[:, None]
+    spread = _spread(x, *_shares(weights, patch), patch)[1]
+    shift = np.maximum(1e-4 * spread, 1e-7 * np.where(typical > 0, typical, 1))[:, patch]
+    return x[:, None] + np.eye(len(x), 1 + len(x), 1)[:, :, None] * shift[:, None]
 
 
-@jax.jit
-def solve(inverse: Array, right: Array) -> Float[Array, "m outputs patches"]:
-    """The coefficients. `right` may be padded beyond `inverse`, and the result is too."""
-    solved = jnp.einsum("pij,pjl->ilp", inverse, right[: len(inverse)])
-    return jnp.pad(solved, ((0, 0), (0, 0), (0, len(right) - len(inverse))))
+@dataclass(frozen=True)
+class Fit:
+    """The linear map from values at points and their twins to each patch's coefficients."""
+
+    boxes: np.ndarray  # (patches, 2 dim): centres, then inverse half-widths
+    operator: np.ndarray  # (1 + dim, moments, nodes), for values and then twins' differences
+
+    @classmethod
+    def of(cls, x: np.ndarray, weights: np.ndarray, patch: np.ndarray, degree: int) -> "Fit":
+        """`x` is (dim, 1 + dim, nodes), and `patch` is sorted and has no gaps."""
+        dim, (share, first) = len(x), _shares(weights, patch)
+        centre, half = _spread(x[:, 0], share, first, patch)
+        moved = np.abs(x[:, 1:] - x[:, :1])
+        half = np.maximum(half, 1e3 * np.add.reduceat(moved.max(axis=1) * share, first, axis=1))
+        half = np.where(half > 1e-13 * np.abs(centre), half, np.inf)
+        local = (x - centre[:, None, patch]) / half[:, None, patch]
+        rows = _monomials.weighted(local, np.ones(x.shape[1:]), degree)
+        rows[:, 1:] -= rows[:, :1]
+        distance = np.linalg.norm(moved / half[:, None, patch], axis=0)
+        scale = np.vstack([np.ones(len(patch)), _SLOPE / np.where(distance > 1e-12, distance, np.inf)])
+        scale *= np.sqrt(share)
+
+        place = np.arange(len(patch)) - first[patch]
+        design = np.zeros((len(first), place.max() + 1, 1 + dim, len(rows)))
+        design[patch, place] = (rows * scale).T
+        flat = design.reshape(len(first), -1, len(rows))
+        # Where the data leave a choice, this ridge takes the lowest degree.
+        ridge = np.diag(1e-15 * 1e4 ** (_monomials.degrees(dim, degree) / degree))
+        gram = flat.mT @ flat
+        ridge = ridge * np.maximum(np.einsum("pii->pi", gram), 1)[:, None]
+        operator = (flat @ np.linalg.inv(gram + ridge)).reshape(design.shape)[patch, place] * scale.T[:, :, None]
+        # Shift the constant so that the fit has the patch's own weighted mean, as forwards.
+        moments = np.add.reduceat(rows[:, 0] * share, first, axis=1).T[patch]
+        operator[:, :, 0] = -np.einsum("nrm,nm->nr", operator[:, :, 1:], moments[:, 1:])
+        operator[:, 0, 0] += share
+        return cls(np.vstack([centre, 1 / half]).T, operator.transpose(1, 2, 0))
 
 
-def evaluate(coefficients: Array, x: Array, patch: Array, degree: int) -> Float[Array, "outputs n"]:
-    """Each point's own patch's polynomial, at x on that patch's box."""
-    terms = [jnp.take(row, patch, axis=1, mode="clip") for row in coefficients]
-    return _monomials.polynomial(terms, x, degree)
+def coefficients(
+    operator: Array, values: Float[Array, "outputs twins nodes"], patch: Array, patches: int
+) -> Float[Array, "patches moments outputs"]:
+    """These nodes' part of every patch's coefficients."""
+    data = [values[:, 0]] + [values[:, j] - values[:, 0] for j in range(1, len(operator))]
+    parts = jnp.asarray(sum(operator[j][:, None] * row[None] for j, row in enumerate(data)))
+    return jax.ops.segment_sum(jax.lax.optimization_barrier(parts).transpose(2, 0, 1), patch, patches)
+
+
+def evaluate(
+    table: Array, boxes: Array, x: Float[Array, "dim twins nodes"], patch: Array, degree: int
+) -> Float[Array, "outputs twins nodes"]:
+    """Each node's own patch's polynomial, at the node and its twins."""
+    terms, box = (jnp.moveaxis(jnp.take(a, patch, axis=0, mode="clip"), 0, -1) for a in (table, boxes))
+    terms, box, x = jax.lax.optimization_barrier((terms, box, x))
+    local = [((x[i] - box[i][None]) * box[len(x) + i][None])[None] for i in range(len(x))]
+    return _monomials.polynomial(jnp.unstack(terms[:, :, None]), local, degree)

@@ -25,16 +25,8 @@ def recipe(dim: int, degree: int) -> list[tuple[int, int]]:
     return [(position[word[:-1]], word[-1]) for word in _words(dim, degree)[1:]]
 
 
-@cache
-def derivatives(dim: int, degree: int) -> np.ndarray:
-    """D with d(monomial i)/dx_a = sum_j D[a, i, j] (monomial j)."""
-    words = _words(dim, degree)
-    position = {word: i for i, word in enumerate(words)}
-    table = np.zeros((dim, len(words), len(words)))
-    for i, word in enumerate(words):
-        for k, axis in enumerate(word):
-            table[axis, i, position[word[:k] + word[k + 1 :]]] += 1
-    return table
+def degrees(dim: int, degree: int) -> np.ndarray:
+    return np.array([len(word) for word in _words(dim, degree)])
 
 
 def weighted(x: np.ndarray, weights: np.ndarray, degree: int) -> np.ndarray:

@@ -19,8 +19,7 @@ class Patches:
     kept: np.ndarray  # indices into the full cloud, grouped by patch
     weights: np.ndarray
     label: np.ndarray  # the patch of every point of the full cloud
-    centre: np.ndarray  # (dim, patches)
-    half_width: np.ndarray
+    count: int
     residual: float  # the largest change of a moment, summed over patches, each on its own box
 
 
@@ -157,4 +156,4 @@ def recombine_patches(
         residual = float(np.abs(after - before).max(axis=1).sum())
         kept, kept_weights = np.append(kept, order[position[0]]), np.append(kept_weights, w[0])
     grouped = np.argsort(label[kept], kind="stable")
-    return Patches(kept[grouped], kept_weights[grouped], label, centre, half_width, residual)
+    return Patches(kept[grouped], kept_weights[grouped], label, len(start), residual)

@@ -15,12 +15,14 @@ class Noise:
     """Standard normals, or a rule's nodes in their place, and a fair coin.
 
     When z[0] is a Gauss-Hermite node, `points` is the size of that rule and `node` its index.
+    While only z[0] is being varied, `others` stands still, so work on z[1:] can be shared.
     """
 
     z: Float[Array, "d paths"]
     coin: Bool[Array, " paths"] | Any = False
     points: int | None = None
     node: Int[Array, " paths"] | None = None
+    others: Float[Array, "d paths"] | None = None
 
 
 @cache

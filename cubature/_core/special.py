@@ -1,10 +1,14 @@
-"""Functions with a removable singularity at zero, right there in value and in derivatives."""
+"""Elementary functions that vectorise, and that are right at zero in value and in derivatives."""
 
 from math import factorial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
+
+_ATANH = [2 / (2 * k + 1) for k in range(10)]  # 2 atanh(s) / s, in powers of s^2
 
 
 def horner(coefficients: Any, x: Any) -> Array:
@@ -15,35 +19,63 @@ def horner(coefficients: Any, x: Any) -> Array:
     return total
 
 
+@jax.custom_jvp
+@jax.jit
+def log(x: Any) -> Array:
+    """The logarithm of x > 0. XLA's own is scalar in float64, and slows any loop that it is in."""
+    raw = jax.lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (raw - np.float64(np.sqrt(0.5)).view(np.int64)) >> 52
+    mantissa = jax.lax.bitcast_convert_type(raw - (exponent << 52), float)
+    s = (mantissa - 1) / (mantissa + 1)
+    # The last term passes on NaN and infinity.
+    return exponent.astype(jnp.int32).astype(float) * np.log(2) + s * horner(_ATANH, s * s) + 0 * x
+
+
+log.defjvps(lambda dx, _, x: dx / x)
+
+
+def _exp_remainder(x: Any, order: int) -> Array:
+    """(e^x less its first `order` Taylor terms) / x^order."""
+    small = jnp.abs(x) < 0.25
+    safe = jnp.where(small, 1.0, x)
+    series = horner([1 / factorial(k + order) for k in range(12)], x)
+    rest = jnp.exp(safe) - horner([1 / factorial(k) for k in range(order)], safe)
+    return jnp.where(small, series, rest / safe**order)
+
+
+@jax.jit
 def exprel(x: Any) -> Array:
     """(e^x - 1) / x."""
-    small = jnp.abs(x) < 0.03
-    safe = jnp.where(small, 1.0, x)
-    series = horner([1 / factorial(k + 1) for k in range(9)], x)
-    return jnp.where(small, series, jnp.expm1(safe) / safe)
+    return _exp_remainder(x, 1)
 
 
+@jax.jit
 def exprel2(x: Any) -> Array:
     """(e^x - 1 - x) / x^2."""
-    small = jnp.abs(x) < 0.1
-    safe = jnp.where(small, 1.0, x)
-    series = horner([1 / factorial(k + 2) for k in range(11)], x)
-    return jnp.where(small, series, (jnp.expm1(safe) - safe) / safe**2)
+    return _exp_remainder(x, 2)
 
 
+@jax.jit
 def logrel(x: Any) -> Array:
     """log(1 + x) / x."""
-    small = jnp.abs(x) < 0.01
+    small = jnp.abs(x) < 0.03
     safe = jnp.where(small, 1.0, x)
-    series = horner([(-1) ** k / (k + 1) for k in range(10)], x)
-    return jnp.where(small, series, jnp.log1p(safe) / safe)
+    series = horner([(-1) ** k / (k + 1) for k in range(11)], x)
+    return jnp.where(small, series, log(1 + safe) / safe)
 
 
+@jax.jit
 def root(x: Any) -> Array:
     """The square root of max(x, 0), with a finite derivative everywhere. NaN stays NaN."""
     return jnp.where(x <= 0, 0.0, jnp.sqrt(jnp.where(x <= 0, 1.0, x)))
 
 
+@jax.jit
 def power(x: Any, exponent: Any) -> Array:
     """x^exponent where x > 0 and zero elsewhere, with finite derivatives."""
-    return jnp.where(x <= 0, 0.0, jnp.exp(exponent * jnp.log(jnp.where(x <= 0, 1.0, x))))
+    return jnp.where(x <= 0, 0.0, jnp.exp(exponent * log(jnp.where(x <= 0, 1.0, x))))
+
+
+def normal_tail(x: Any) -> Array:
+    """P(Z > x) for a standard normal Z."""
+    return jax.lax.erfc(x / np.sqrt(2)) / 2

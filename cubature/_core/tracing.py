@@ -1,13 +1,16 @@
 """Living inside the user's JAX transformations, in float64, without global settings."""
 
+import copy
 import functools
 import hashlib
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+
+from trees._compile import staging
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -37,6 +40,20 @@ def frozen(tree: Any) -> Any | None:
     return None if any(leaf is None for leaf in known) else jax.tree.unflatten(structure, known)
 
 
+def shown(value: Any) -> str:
+    """A parameter as it would be typed."""
+    known = concrete(value)
+    return repr(value if known is None else known.tolist())
+
+
+def replaced(module: R, **fields: Any) -> R:
+    """A copy of a frozen object with other fields, unchecked."""
+    changed = copy.copy(module)
+    for name, value in fields.items():
+        object.__setattr__(changed, name, value)
+    return changed
+
+
 def require_float64(tree: Any) -> None:
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, jax.core.Tracer) and leaf.dtype.kind == "f" and leaf.dtype.itemsize < 8:
@@ -48,7 +65,7 @@ def in_float64(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
-        if not jax.config.read("jax_enable_x64") and is_traced(jax.lax.add(0, 0)):
+        if not jax.config.read("jax_enable_x64") and staging():
             raise TypeError(FLOAT32)  # a float32 `jit` would truncate the result
         with jax.enable_x64(True):
             return function(*args, **kwargs)
@@ -79,14 +96,19 @@ def trace(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
         ) from error
 
 
-def equations(jaxpr: Any) -> list[Any]:
-    """A jaxpr's equations, with those of the functions that it calls."""
-    found = list(jaxpr.eqns)
-    for equation in jaxpr.eqns:
-        for inner in jax.tree.leaves(equation.params, is_leaf=lambda p: hasattr(p, "eqns")):
-            if hasattr(inner, "eqns"):
-                found += equations(inner)
-    return found
+def as_array(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *arguments: jnp.asarray(function(*arguments), dtype=float)
+
+
+def _inner(equation: Any) -> list[Any]:
+    leaves = jax.tree.leaves(equation.params, is_leaf=lambda p: hasattr(p, "eqns"))
+    return [leaf for leaf in leaves if hasattr(leaf, "eqns")]
+
+
+def equations(jaxpr: Any, only: list[Any] | None = None) -> list[Any]:
+    """A jaxpr's equations, or `only` some, with those of the functions that they call."""
+    own = list(only or jaxpr.eqns)
+    return own + [e for equation in own for inner in _inner(equation) for e in equations(inner)]
 
 
 def require_in_range(name: str, jaxpr: Any, size: int) -> None:
@@ -101,20 +123,18 @@ def require_in_range(name: str, jaxpr: Any, size: int) -> None:
                 )
 
 
-@dataclass(frozen=True)
-class Fingerprint:
+def digest(jaxprs: list[Any]) -> str:
     """What a user's functions compute now, as part of the key of compiled code.
 
     Without it, a function that reads a global would keep the value it had at the first call.
     """
-
-    digest: str
-
-    @classmethod
-    def of(cls, jaxprs: list[Any]) -> "Fingerprint":
-        digest = hashlib.sha256()
-        for jaxpr in jaxprs:
-            digest.update(str(jaxpr).encode())
-            for constant in jaxpr.consts:
-                digest.update(np.asarray(id(constant) if is_traced(constant) else constant).tobytes())
-        return cls(digest.hexdigest())
+    hashed = hashlib.sha256()
+    for jaxpr in jaxprs:
+        hashed.update(str(jaxpr).encode())
+        numbers = list(getattr(jaxpr, "consts", ()))
+        for equation in equations(jaxpr):
+            numbers += [v.val for v in equation.invars if hasattr(v, "val")]
+            numbers += [c for inner in _inner(equation) for c in getattr(inner, "consts", ())]
+        for value in numbers:
+            hashed.update(np.asarray(id(value) if is_traced(value) else value).tobytes())
+    return hashed.hexdigest()

@@ -12,7 +12,8 @@ from jaxtyping import Array, Float
 
 from cubature._core import checks, ode
 from cubature._core.noise import Noise
-from cubature._core.tracing import concrete
+from cubature._core.special import log
+from cubature._core.tracing import replaced, shown
 
 State = tuple[Float[Array, "k paths"], ...]
 Step = Callable[[State, Noise], tuple[State, Any]]  # also returns a multiplier of the weight
@@ -40,6 +41,10 @@ class Chart(ABC):
     @abstractmethod
     def natural(self, y: State) -> Float[Array, "n paths"]:
         """The state as the user knows it, spot first."""
+
+    def unclipped(self, y: State) -> Float[Array, "n paths"]:
+        """`natural`, but keeping the negative values that Euler's scheme remembers."""
+        return self.natural(y)
 
     def odds(self, h: Any, y: State, points: int) -> Array | None:
         """The probabilities of the first normal's nodes, if the state changes them."""
@@ -108,7 +113,9 @@ class Model(eqx.Module):
     volatility: ClassVar[str | None] = None  # the parameter that vega refers to
     initial: ClassVar[tuple[str, ...]] = ("spot",)  # parameters that only set the initial state
     spot_noise: ClassVar[int | None] = 0  # the normal that moves the first coordinate most simply
-    random_rate: ClassVar[bool] = False  # the first coordinate is the short rate
+    random_rate: ClassVar[bool] = False  # prices are discounted by the first coordinate
+    bond_rate: ClassVar[bool] = False  # bonds are
+    logarithmic: ClassVar[bool] = True  # values grow like exponentials of `coordinates`
 
     def _store(self, max_rank: int = 0, **given: Any) -> None:
         valid = {k: checks.number(k, v, self.ranges[k], max_rank) for k, v in given.items()}
@@ -116,11 +123,7 @@ class Model(eqx.Module):
             object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
-        def show(value: Any) -> str:
-            known = concrete(value)
-            return repr(value if known is None else known.tolist())
-
-        listed = ", ".join(f"{name}={show(value)}" for name, value in self.parameters().items())
+        listed = ", ".join(f"{name}={shown(value)}" for name, value in self.parameters().items())
         return f"{type(self).__name__}({listed})"
 
     def parameters(self) -> dict[str, Any]:
@@ -130,7 +133,7 @@ class Model(eqx.Module):
 
     def with_parameters(self, values: dict[str, Any]) -> "Model":
         """A copy with these parameters replaced, unchecked."""
-        return eqx.tree_at(lambda m: [getattr(m, name) for name in values], self, list(values.values()))
+        return replaced(self, **values)
 
     def checked(self) -> "Model":
         """Check again: pytree operations, such as an optimiser's update, skip the constructor."""
@@ -163,6 +166,14 @@ class Model(eqx.Module):
         """The constant rate that discounts a price."""
         return getattr(self, "rate", 0.0)
 
+    def start(self) -> Array:
+        """The initial state, in natural coordinates."""
+        return jnp.concatenate([jnp.ravel(getattr(self, name)) for name in self.initial])
+
+    def floor(self) -> Any:
+        """The lowest value of the first coordinate, as far as it is known."""
+        return 0.0
+
     def size(self) -> float:
         """The scale of a price, which default tolerances refer to."""
         return float(np.abs(getattr(self, self.initial[0])).mean())
@@ -177,8 +188,13 @@ class Model(eqx.Module):
     def coordinates(self, x: Array, remaining: Any, maturity: Any) -> Array:
         """Coordinates in which values are close to polynomials, for recombination.
 
-        The first `assets` are scaled from the data; values vary over a unit of the others.
+        The first `assets` are scaled from the data. Any others are logs of the variance to come.
         """
+
+    def spread(self, coordinates: Array) -> Array:
+        """How far the spot has still to go from these coordinates, up to a common factor."""
+        stochastic = len(self.names) == 2 * self.assets
+        return jnp.exp(coordinates[self.assets] / 2) if stochastic else jnp.ones_like(coordinates[0])
 
     def growth(self, x: Array) -> Array:
         """How much more an error at x matters than one at the start."""
@@ -187,4 +203,5 @@ class Model(eqx.Module):
 
 def soft_log(x: Array, floor: Any) -> Array:
     """log(x) well above `floor`, and still smooth where Euler's scheme crosses zero."""
-    return jnp.arcsinh(x / floor)
+    size = jnp.where(x < 0, -x, x) / floor
+    return jnp.where(x < 0, -1, 1) * log(size + jnp.sqrt(size**2 + 1))

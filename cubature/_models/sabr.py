@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array
 
 from cubature._core import checks
-from cubature._core.special import exprel, power
+from cubature._core.special import exprel, log, power
 from cubature._core.tracing import concrete
-from cubature._models.base import Flows, ItoForm, Model, Traits, column
+from cubature._models.base import Flows, ItoForm, Model, Traits, column, soft_log
 from cubature._models.sabr_flows import Coefficients, SabrFlows, SabrIto
 
 _APART = 50.0  # moves absorbed paths away from live ones, so that they share no patch
@@ -78,12 +78,12 @@ class _SabrFamily(Model):
         origin = jnp.where(normal, 1.0, c.spot + c.shift)
         reach = e * c.scale * c.vol**c.alpha * jnp.sqrt(maturity) / origin**e
         knee = power(reach, 1 / jnp.maximum(e, 1e-3)) / 2 + 1e-12
-        log = jnp.log(jnp.where(normal, 1.0, spot / origin + knee))
-        first = jnp.where(normal, spot / (c.vol * jnp.sqrt(maturity)) / 2, log * exprel(e * log))
+        relative = log(jnp.where(normal, 1.0, spot / origin + knee))
+        first = jnp.where(normal, spot / (c.vol * jnp.sqrt(maturity)) / 2, relative * exprel(e * relative))
         floor = 1e-3 * c.vol
         if c.kappa is not None:
             floor += c.kappa * c.theta * remaining / 2
-        second = 2 * c.alpha * jnp.log(vol + floor) - _APART * ((spot <= 0) & ~normal)
+        second = 2 * c.alpha * soft_log(vol + floor, floor / 2) - _APART * ((spot <= 0) & ~normal)
         return jnp.concatenate([first, second])
 
 
@@ -111,6 +111,9 @@ class SABR(_SabrFamily):
     def _coefficients(self) -> Coefficients:
         spot, vol, beta, volvol = self._columns("spot", "vol", "beta", "volvol")
         return Coefficients(spot, vol, beta, volvol, _cholesky(self.rho), shift=self.shift)
+
+    def floor(self) -> Any:
+        return jnp.where(self.beta == 0, -jnp.inf, -self.shift)
 
     def size(self) -> float:
         return float(abs(self.spot) or self.shift or self.vol)

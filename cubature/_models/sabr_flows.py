@@ -16,7 +16,7 @@ from jaxtyping import Array
 
 from cubature._core import ode
 from cubature._core.noise import Noise, gauss_hermite
-from cubature._core.special import exprel, logrel, power, root
+from cubature._core.special import exprel, log, logrel, power, root
 from cubature._models.base import Flows, ItoForm, State, Step, mix
 
 _LAYER = (3.5, 6.0)  # distances from zero, in one step's deviations, where the mending fades
@@ -51,6 +51,9 @@ class SabrIto(ItoForm):
     def natural(self, y: State) -> Array:
         return jnp.concatenate(jnp.broadcast_arrays(y[0] - self.c.shift, jnp.maximum(y[1], 0)))
 
+    def unclipped(self, y: State) -> Array:
+        return jnp.concatenate([y[0] - self.c.shift, y[1]])
+
     def increment(self, t: Any, y: State, dt: Any, dw: Array) -> State:
         c, x, vol = self.c, y[0], jnp.maximum(y[1], 0)
         shock = mix(c.cholesky, dw)
@@ -76,11 +79,11 @@ class SabrFlows(Flows):
         V0 = (-beta s^2 / (2 r) - alpha b (L . M) s / 2, kappa theta / Y - kappa - b^2 / 2),
 
     and the drift trick leaves V0 = (-beta s^2 / (2 r), kappa theta / Y). Absorbed paths rest
-    at r = -1.
+    at r = -1. The plain model keeps Y in place of l, which saves three exponentials a step.
     """
 
     def __init__(self, c: Coefficients) -> None:
-        self.c, self.assets = c, len(c.spot)
+        self.c, self.assets, self.plain = c, len(c.spot), c.kappa is None
         n = self.assets
         self.e, self.normal = 1 - c.beta, c.beta == 0
         self.origin = c.spot + c.shift
@@ -102,8 +105,9 @@ class SabrFlows(Flows):
         return jnp.concatenate([self.spot_gamma, rest])
 
     def start(self) -> State:
-        log = jnp.log(jnp.where(self.normal, 1.0, self.origin / self.unit))
-        return jnp.where(self.normal, self.origin - 1, log * exprel(self.e * log)), jnp.log(self.c.vol)
+        moved = jnp.log(jnp.where(self.normal, 1.0, self.origin / self.unit))
+        u = jnp.where(self.normal, self.origin - 1, moved * exprel(self.e * moved))
+        return u, self.c.vol if self.plain else jnp.log(self.c.vol)
 
     def _radius(self, u: Array) -> tuple[Array, Array]:
         """Which paths are absorbed, and r, which is 1 for those and for normal SABR."""
@@ -119,15 +123,16 @@ class SabrFlows(Flows):
         return dead, u * logrel(self.e * u)
 
     def natural(self, y: State) -> Array:
-        dead, log = self._log_spot(y[0])
-        spot = jnp.where(self.normal, 1 + y[0], jnp.where(dead, 0.0, self.unit * jnp.exp(log)))
-        return jnp.concatenate(jnp.broadcast_arrays(spot - self.c.shift, jnp.exp(y[1])))
+        dead, moved = self._log_spot(y[0])
+        spot = jnp.where(self.normal, 1 + y[0], jnp.where(dead, 0.0, self.unit * jnp.exp(moved)))
+        vol = y[1] if self.plain else jnp.exp(y[1])
+        return jnp.concatenate(jnp.broadcast_arrays(spot - self.c.shift, vol))
 
     def constrain(self, y: State) -> State:
         return self._absorb(self._radius(y[0])[0], y[0]), y[1]
 
-    def _local(self, log_vol: Array) -> Array:
-        return self.scale * jnp.exp(self.c.alpha * log_vol)
+    def _local(self, vol: Array) -> Array:
+        return self.scale * (vol if self.plain else jnp.exp(self.c.alpha * vol))
 
     def _spot_velocity(self, u: Array, local: Array, dt: Any, shock: Any) -> Array:
         dead, r = self._radius(u)
@@ -141,38 +146,37 @@ class SabrFlows(Flows):
             rise += (mix(self.vol_rows[:, :n], self.spot_gamma) + self.vol_tilt) * dt
         else:
             shock, rise = shock + self.skew * dt, rise - self.decay * dt
-        if c.kappa is not None:
-            rise += c.kappa * c.theta * jnp.exp(-y[1]) * dt
+        rise = rise * y[1] if self.plain else rise + c.kappa * c.theta * jnp.exp(-y[1]) * dt
         return self._spot_velocity(y[0], self._local(y[1]), dt, shock), rise
 
     def drift(self, t: Any, y: State, s: Any, trick: bool) -> State:
         """With the trick, Y grows linearly and r^2 falls by beta e times the integral of s^2."""
         if not trick:
             return self._classical_drift(y, s)
-        c, (u, log_vol) = self.c, y
-        variance = self._local(log_vol) ** 2 * s
+        c, (u, vol) = self.c, y
+        variance = self._local(vol) ** 2 * s
         if c.kappa is not None:
-            growth = c.kappa * c.theta * s * jnp.exp(-log_vol)
+            growth = c.kappa * c.theta * s * jnp.exp(-vol)
             relative = logrel(growth)
             variance *= relative * exprel((2 * c.alpha + 1) * growth * relative)
-            log_vol += growth * relative
+            vol += growth * relative
         dead, r = self._radius(u)
         square = r**2 - c.beta * self.e * variance
-        return self._absorb(dead | (square <= 0), u - c.beta * variance / (r + root(square))), log_vol
+        return self._absorb(dead | (square <= 0), u - c.beta * variance / (r + root(square))), vol
 
     def _classical_drift(self, y: State, s: Any) -> State:
         """Y has a closed form; u has none, and takes a Runge-Kutta step."""
 
-        def log_vol(time: Any) -> Array:
-            if self.c.kappa is None:
-                return y[1] - self.decay * time
+        def vol(time: Any) -> Array:
+            if self.plain:
+                return y[1] * jnp.exp(-self.decay * time)
             inflow = self.c.kappa * self.c.theta * time * exprel(-self.decay * time)
-            return jnp.log(jnp.exp(y[1] - self.decay * time) + inflow)
+            return log(jnp.exp(y[1] - self.decay * time) + inflow)
 
         def field(part: float, u: Array) -> Array:
-            return self._spot_velocity(u, self._local(log_vol(part * s)), s, self.skew * s)
+            return self._spot_velocity(u, self._local(vol(part * s)), s, self.skew * s)
 
-        return self.constrain((ode.solve(field, y[0], order=4), log_vol(s)))
+        return self.constrain((ode.solve(field, y[0], order=4), vol(s)))
 
     def diffuse(self, t: Any, y: State, dw: Array, tilt: Any, forward: Any) -> State:
         """V_j for a time w: l += b M_j w, u += L_j s w exprel(alpha b M_j w).
@@ -196,14 +200,16 @@ class SabrFlows(Flows):
             (self.c.alpha * self.vol_rows[:, :n]).T[:, :, None],
             times[:, None],
         )
-        local = self._local(y[1] + jnp.where(forward, 0.0, translation))
+        shifted = y[1] * jnp.exp(translation) if self.plain else y[1] + translation
+        local = self._local(jnp.where(forward, y[1], shifted))
         carry = tuple(jnp.broadcast_arrays(y[0], local, times)[:2])
         both = fields, tuple(part[::-1] for part in fields)
         if n == 1:
             (u, _), _ = flow(carry, jax.tree.map(lambda part: part[0], both))
         else:
             (u, _), _ = jax.lax.scan(flow, carry, both)
-        return u, y[1] + translation + mix(self.vol_rows[:, :n], times)
+        rise = mix(self.vol_rows[:, :n], times)
+        return u, shifted * jnp.exp(rise) if self.plain else shifted + rise
 
     def near_boundary(self, step: Step, h: Any, y: State, noise: Noise) -> tuple[State, Any]:
         """Keep a single spot a martingale within a few deviations of zero.
@@ -216,34 +222,28 @@ class SabrFlows(Flows):
         dead, r = self._radius(y[0])
         deviation = self.e * self._local(y[1]) * jnp.sqrt(h)
         near = ~dead & ~self.normal & (r < _LAYER[1] * deviation)
-        deviation = jnp.where(near, deviation, 1.0)
-        return jax.lax.cond(
-            near.any(),
-            lambda: self._rescaled(step, y, noise, near, r, deviation),
-            lambda: step(y, noise),
-        )
-
-    def _rescaled(
-        self, step: Step, y: State, noise: Noise, near: Array, r: Array, deviation: Array
-    ) -> tuple[State, Any]:
-        e = jnp.where(self.e == 0, 1.0, self.e)
+        e, deviation = jnp.where(self.e == 0, 1.0, self.e), jnp.where(near, deviation, 1.0)
         depth = jnp.clip((_LAYER[1] - r / deviation) / (_LAYER[1] - _LAYER[0]), 0, 1)
         blend = jnp.where(near, depth**3 * (10 - 15 * depth + 6 * depth**2), 0.0)
         # From too close, every branch would be absorbed; start further out, and scale back.
         closest = deviation**2 * (self.c.beta / e + 0.25)
-        lifted = r + blend * ((r**8 + closest**4) ** 0.125 - r)
+        lifted = r + blend * (jnp.sqrt(jnp.sqrt(jnp.sqrt(r**8 + closest**4))) - r)
         start = jnp.where(near, (lifted - 1) / e, y[0]), y[1]
+        others = noise.z if noise.others is None else noise.others
 
-        def spot_after(z: Array) -> tuple[Array, Any]:
-            (u, _), ratio = step(start, replace(noise, z=noise.z.at[0].set(z)))
-            dead, log = self._log_spot(u)
-            return jnp.where(dead | ~near, 0.0, jnp.exp(log - self._log_spot(y[0])[1])), ratio * jnp.ones(1)
+        def growth(z: Array) -> tuple[Array, Array]:
+            (u, _), ratio = step(start, replace(noise, z=others.at[0].set(z)))
+            return power(jnp.where(near, (1 + e * u) / r, 1.0), 1 / e), ratio * jnp.ones(1)
 
-        nodes, weights = gauss_hermite(noise.points) if noise.points else (_GRID, np.exp(-(_GRID**2) / 2))
-        spots, ratios = jax.vmap(spot_after)(nodes)
-        ratios *= weights[:, None]
-        mean = (ratios[:, None] * spots).sum(axis=0) / ratios.sum(axis=0)[None]
-        (u, log_vol), ratio = step(start, noise)
+        def correction() -> Array:
+            rule = gauss_hermite(noise.points) if noise.points else (_GRID, np.exp(-(_GRID**2) / 2))
+            spots, ratios = jax.vmap(growth)(rule[0])
+            ratios *= rule[1][:, None]
+            mean = (ratios[:, None] * spots).sum(axis=0) / ratios.sum(axis=0)[None]
+            return power(jnp.where(mean > 0, mean, 1.0), -blend * e) - 1
+
+        shape = (1, max(near.shape[1], others.shape[1]))
+        change = jax.lax.cond(near.any(), correction, lambda: jnp.zeros(shape))
+        (u, vol), ratio = step(start, noise)
         dead, after = self._radius(u)
-        scaled = after * power(jnp.where(mean > 0, mean, 1.0), -blend * e)
-        return (jnp.where(near & ~dead, (scaled - 1) / e, u), log_vol), ratio
+        return (jnp.where(dead, u, u + change * after / e), vol), ratio

@@ -1,6 +1,5 @@
 """The user's own equation."""
 
-import copy
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, ClassVar
 
@@ -24,10 +23,6 @@ def _leaf_name(path: tuple[Any, ...]) -> str:
     return name if name[0].isalpha() and name not in _RESERVED else f"params.{name}"
 
 
-def _as_array(function: Callable[..., Any]) -> Callable[..., Array]:
-    return lambda *arguments: jnp.asarray(function(*arguments), dtype=float)
-
-
 class SDE(Model):
     """dX = drift(t, X, params) dt + diffusion(t, X, params) dW, written with `jax.numpy`.
 
@@ -48,6 +43,8 @@ class SDE(Model):
 
     initial: ClassVar = ("x0",)
     spot_noise: ClassVar = None
+    logarithmic: ClassVar = False
+    bond_rate: ClassVar = True
 
     def __init__(
         self,
@@ -87,8 +84,10 @@ class SDE(Model):
         def shape_of(name: str, function: Any, *arguments: Any) -> tuple[int, ...]:
             if not callable(function):
                 raise TypeError(f"{name} is {function!r}; pass a function of (t, x, params).")
-            jaxprs.append(tracing.trace(name, _as_array(function), *arguments))
+            jaxprs.append(tracing.trace(name, tracing.as_array(function), *arguments))
             tracing.require_in_range(name, jaxprs[-1], n)
+            if tracing.is_traced(jaxprs[-1].consts):
+                raise TypeError(f"{name} reads a traced value from outside. Pass it in params.")
             return tuple(jaxprs[-1].out_avals[0].shape)
 
         def expect(name: str, shape: tuple[int, ...], wanted: tuple[int, ...]) -> None:
@@ -109,11 +108,10 @@ class SDE(Model):
             expect("gamma(params)", shape_of("gamma", equation.gamma, blank[2]), shape[1:])
         elif self._gamma is not None:
             expect("gamma", np.shape(self._gamma), shape[1:])
-        return equation._replace(noises=shape[1], fingerprint=tracing.Fingerprint.of(jaxprs))
+        return equation._replace(noises=shape[1], fingerprint=tracing.digest(jaxprs))
 
     def checked(self) -> Model:
-        model = copy.copy(self)
-        object.__setattr__(model, "_equation", self._traced(self._equation))
+        model = tracing.replaced(self, _equation=self._traced(self._equation))
         known = tracing.frozen(model)
         if known is not None and self._equation.flows:
             known.check_flows()
@@ -142,14 +140,17 @@ class SDE(Model):
         return {"x0": self.x0, **{_leaf_name(path): leaf for path, leaf in leaves}, "rate": self.rate}
 
     def with_parameters(self, values: dict[str, Any]) -> Model:
-        model = copy.copy(self)
         params = jax.tree_util.tree_map_with_path(
             lambda path, leaf: values.get(_leaf_name(path), leaf), self.params
         )
-        object.__setattr__(model, "params", params)
-        for name in ("x0", "rate"):
-            object.__setattr__(model, name, values.get(name, getattr(self, name)))
-        return model
+        own = {name: values[name] for name in ("x0", "rate") if name in values}
+        return tracing.replaced(self, params=params, **own)
+
+    def floor(self) -> Any:
+        return -np.inf
+
+    def start(self) -> Array:
+        return self.x0
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -9,9 +9,9 @@ from jaxtyping import Array
 
 from cubature._core import checks
 from cubature._core.noise import Noise, gauss_hermite
-from cubature._core.special import exprel, exprel2, root
+from cubature._core.special import exprel, exprel2, log, root
 from cubature._core.tracing import concrete
-from cubature._models.base import Flows, ItoForm, Model, State, Step, Traits, column
+from cubature._models.base import Flows, ItoForm, Model, State, Step, Traits, column, soft_log
 from cubature._models.square_root_step import Transition
 
 
@@ -76,7 +76,7 @@ class Heston(Model):
         """log S, and the log of the variance still to come, blurred by what xi will add."""
         span = exprel(-self.kappa * remaining)
         blur = self.xi**2 * remaining * span**2 / 8 + 1e-4 * (self.v0 + self.theta) + 1e-100
-        return jnp.stack([jnp.log(x[0]), jnp.log(x[1] * span + self.theta * (1 - span) + blur)])
+        return jnp.stack([log(x[0]), soft_log(x[1] * span + self.theta * (1 - span) + blur, blur / 2)])
 
 
 class CIR(Model):
@@ -91,6 +91,8 @@ class CIR(Model):
     volatility: ClassVar = "sigma"
     initial: ClassVar = ("r0",)
     random_rate: ClassVar = True
+    bond_rate: ClassVar = True
+    logarithmic: ClassVar = False
 
     def __init__(self, r0: Any, kappa: Any, theta: Any, sigma: Any) -> None:
         self._store(r0=r0, kappa=kappa, theta=theta, sigma=sigma)
@@ -134,6 +136,9 @@ class _RootFlows(Flows, ItoForm):
 
     def natural(self, y: State) -> Array:
         return jnp.where(y[-1] < 0, 0.0, y[-1])
+
+    def unclipped(self, y: State) -> Array:
+        return jnp.concatenate([self.natural(y)[:-1], y[-1]])
 
     def gamma(self) -> Array:
         return jnp.zeros((1, 1))

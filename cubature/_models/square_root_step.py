@@ -9,6 +9,7 @@ from functools import cache
 from math import comb, factorial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -16,7 +17,7 @@ from numpy.polynomial import Chebyshev
 from scipy.special import ndtr
 
 from cubature._core.noise import Noise, gauss_hermite
-from cubature._core.special import exprel, horner
+from cubature._core.special import exprel, horner, log
 
 _MAX_NODES = 7  # beyond this, a Gauss rule made from moments loses too many digits
 _LOG_PSI = (np.log(0.08), np.log(1e7))  # below, (b + z)^2 is never cut off; above, v is nil
@@ -34,6 +35,43 @@ def _cut_off_tables() -> tuple[np.ndarray, np.ndarray]:
     fits = (Chebyshev.fit(log_psi[inside], y[inside], 26, _LOG_PSI) for y in (b, np.log(second)))
     shift, norm = (np.polynomial.chebyshev.cheb2poly(fit.coef) for fit in fits)
     return shift, norm
+
+
+def _nodes_and_weights(diagonal: list[Array], below: list[Array]) -> tuple[Array, Array]:
+    """The Gauss rule of p[k+1] = (x - diagonal[k]) p[k] - below[k] p[k-1], by Sturm and Newton.
+
+    Batched LAPACK calls are slower, and deadlock when several threads run them at once.
+    """
+    n, recurrence = len(diagonal), (jnp.stack(diagonal)[:, None], jnp.stack(below)[:, None])
+    fixed = jax.lax.stop_gradient(recurrence)
+
+    def polynomials(x: Array, a: Array, b: Array) -> tuple[list[Any], Array]:
+        p, slope = [0.0, 1.0], [0.0, 0.0]
+        for k in range(n):
+            slope.append(p[-1] + (x - a[k]) * slope[-1] - b[k] * slope[-2])
+            p.append((x - a[k]) * p[-1] - b[k] * p[-2])
+        return p[1:], slope[-1]
+
+    reach = 2 * jnp.sqrt(fixed[1].max(axis=0))
+    low, high = fixed[0].min(axis=0) - reach, fixed[0].max(axis=0) + reach
+
+    def bisect(i: Array, x: Array) -> Array:
+        p = polynomials(x, *fixed)[0]
+        above = sum(((p[k] > 0) != (p[k + 1] > 0)) * 1.0 for k in range(n))
+        return x + jnp.where(above >= n - np.arange(n)[:, None], 1, -1) * (high - low) * 0.5 ** (i + 2)
+
+    def newton(x: Array, a: Array, b: Array) -> Array:
+        p, slope = polynomials(x, a, b)
+        return x - p[-1] / slope
+
+    x = jax.lax.fori_loop(0, 11, bisect, jnp.tile((low + high) / 2, (n, 1)))
+    x = jax.lax.fori_loop(0, 3, lambda _, x: newton(x, *fixed), x)
+    x = jax.lax.fori_loop(0, 2, lambda _, x: newton(x, *recurrence), x)  # two orders of derivatives
+    total, norm = jnp.zeros_like(x), 1.0
+    for value, factor in zip(polynomials(x, *recurrence)[0], recurrence[1], strict=False):
+        norm = norm * factor
+        total += value**2 / norm
+    return x, 1 / total
 
 
 class Transition:
@@ -68,11 +106,9 @@ class Transition:
             diagonal.append(following[k + 1] / following[k] - row[k] / row[k - 1])
             below.append(following[k] / row[k - 1])
             earlier, row = row, following
-        side = jnp.sqrt(jnp.stack(below, axis=-1))[:, None] * np.eye(n, k=1)[None]
-        jacobi = jnp.stack(diagonal, axis=-1)[:, None] * np.eye(n)[None] + side + side.mT
-        nodes, vectors = jnp.linalg.eigh(jacobi)
+        nodes, weights = _nodes_and_weights(diagonal, below)
         spare = ((0, points - n), (0, 0))
-        return jnp.pad(nodes.T * scale, spare), jnp.pad(vectors[:, 0].T ** 2, spare)
+        return jnp.pad(nodes * scale, spare), jnp.pad(weights, spare)
 
     def from_normal(self, z: Array) -> Array:
         """The deviation of a (b + z)_+^2, with a and b matching the mean and the variance.
@@ -86,7 +122,7 @@ class Transition:
         q = jnp.sqrt(half / (1 - half + jnp.sqrt(1 - half)))  # 1 / b
         whole = q * (2 * z + q * (z**2 - 1)) / (1 + q**2)
         low, high = _LOG_PSI
-        position = 2 * (jnp.clip(jnp.log(psi), low, high) - low) / (high - low) - 1
+        position = 2 * (jnp.clip(log(psi), low, high) - low) / (high - low) - 1
         shift, norm = (horner(table, position) for table in _cut_off_tables())
         cut = jnp.maximum(shift + z, 0) ** 2 * jnp.exp(-norm) - 1
         return self.mean * jnp.where(far, whole, cut)

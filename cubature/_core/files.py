@@ -1,0 +1,58 @@
+"""Files that are whole or absent, and that say which format they are in."""
+
+import json
+import os
+import secrets
+from pathlib import Path
+from typing import Any
+
+
+def write_atomically(path: str | os.PathLike[str], data: bytes) -> None:
+    """Replace `path` in one step, so that a failure leaves what was there."""
+    target = Path(os.path.realpath(path))
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {path}: its folder does not exist. Create it first.")
+    if target.exists() and not target.is_file():
+        raise OSError(f"cannot write {path}: it is not a regular file. Give a file name.")
+    draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
+    try:
+        with draft.open("xb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            draft.chmod(target.stat().st_mode)
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read_text(path: str | os.PathLike[str], limit: int) -> str:
+    """Text as editors and spreadsheets save it: UTF-8, -16, -32 or Windows-1252."""
+    with open(path, "rb") as file:
+        data = file.read(limit + 1)
+    if len(data) > limit:
+        raise ValueError(f"{path} is over the limit of {limit:,} bytes. Is it the right file?")
+    try:
+        text = data.decode(json.detect_encoding(data))
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise ValueError(f"{path} is not a text file. Save it as plain text, in UTF-8.")
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_stored(path: str | os.PathLike[str], kind: str, version: int) -> dict[str, Any]:
+    """A JSON file that this package wrote, of this kind and at most this version."""
+    try:
+        content = json.loads(read_text(path, 2**28))
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise ValueError(f"{path} is not valid JSON: {error}. Restore or save it again.") from None
+    if not isinstance(content, dict) or content.get("format") != kind:
+        raise ValueError(f'{path} does not hold "format": "{kind}". Is it the right file?')
+    if content.get("version") not in range(1, version + 1):
+        raise ValueError(
+            f"{path} has format version {content.get('version')!r}, and this release reads up "
+            f"to {version}. Upgrade wiener-cubature."
+        )
+    return content

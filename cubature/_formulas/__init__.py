@@ -1,0 +1,1 @@
+"""Cubature formulas on Wiener space, and Gaussian rules."""

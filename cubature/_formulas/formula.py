@@ -1,0 +1,169 @@
+"""A cubature formula on Wiener space."""
+
+import json
+import os
+from functools import cache, cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cubature._core import checks, files
+from cubature._formulas import construct, signature
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_KIND, _VERSION = "cubature-formula", 1
+_TOLERANCE = 1e-12
+_MAX_WORK = 2e10  # words x paths x pieces
+_MAX_DIM = 64
+
+
+class Formula:
+    """Weighted piecewise-linear paths on [0, 1] that stand in for Brownian motion.
+
+    `increments` is (paths, pieces, d). `times` holds the pieces' durations, as (pieces,) or
+    (paths, pieces); they are equal by default. With `degree`, a formula that falls short of it
+    is refused, and told which words fail.
+    """
+
+    def __init__(
+        self, increments: Any, weights: Any, times: Any = None, degree: int | None = None
+    ) -> None:
+        self.increments = checks.number("increments", increments, max_rank=9)
+        self.weights = checks.number("weights", weights, checks.POSITIVE, max_rank=1)
+        shape = self.increments.shape
+        if len(shape) != 3 or self.weights.shape != shape[:1]:
+            raise ValueError(
+                f"increments has shape {shape} and weights {self.weights.shape}; pass "
+                "(paths, pieces, d) and (paths,)."
+            )
+        times = 1 / shape[1] if times is None else times
+        times = checks.number("times", times, checks.NON_NEGATIVE, max_rank=2)
+        if times.shape not in ((), shape[1:2], shape[:2]):
+            raise ValueError(f"times has shape {times.shape}; pass {shape[1:2]} or {shape[:2]}.")
+        self.times = np.broadcast_to(times, shape[:2])
+        for name, total in (("weights", self.weights.sum()), ("times", self.times.sum(axis=1))):
+            worst = np.ravel(total)[np.abs(total - 1).argmax()]
+            if abs(worst - 1) > _TOLERANCE:
+                raise ValueError(f"{name} add up to {worst}; scale them to add up to 1.")
+        self.dim: int = shape[2]
+        self.increments.flags.writeable = self.weights.flags.writeable = False
+        if degree is not None:
+            self.verify(degree)
+
+    @classmethod
+    def of_degree(cls, degree: int, dim: int, seed: int = 0) -> "Formula":
+        """A formula for `dim` Brownian motions: explicit for degree 3 and 5, else by search."""
+        dim, seed = checks.whole("dim", dim, 1, _MAX_DIM), checks.whole("seed", seed, 0)
+        return _standard(odd_degree(degree), dim, seed)
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def __repr__(self) -> str:
+        return f"Formula({len(self)} paths of {self.times.shape[1]} pieces, dim={self.dim})"
+
+    def __hash__(self) -> int:
+        return hash((self.increments.shape, self.weights.tobytes()))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Formula) and all(
+            np.array_equal(getattr(self, name), getattr(other, name))
+            for name in ("increments", "weights", "times")
+        )
+
+    def _errors(self, degree: int) -> list[np.ndarray]:
+        words = signature.word_count(self.dim, degree)
+        if words * self.times.size > _MAX_WORK or words > 2e7:
+            raise ValueError(
+                f"degree {degree} with {self.dim} Brownian motions has {words:,} words, too many "
+                f"to check on {len(self):,} paths. Check a lower degree or fewer dimensions."
+            )
+        errors = [-part[:, 0] for part in signature.expected(self.dim, degree)]
+        block = max(1, 2**18 // words)
+        for i in range(0, len(self), block):
+            some = slice(i, i + block)
+            series = signature.of_paths(self.times[some], self.increments[some], degree)
+            errors = [e + part @ self.weights[some] for e, part in zip(errors, series, strict=True)]
+        return errors
+
+    def failures(self, degree: int) -> dict[tuple[int, ...], float]:
+        """The words up to `degree` that miss Brownian motion's expected signature, and by what.
+
+        Letter 0 is time, and counts twice. Differences up to 1e-12 pass.
+        """
+        return {
+            signature.word(self.dim, k, int(i)): float(error[i])
+            for k, error in enumerate(self._errors(checks.whole("degree", degree, 1, 40)))
+            for i in np.flatnonzero(np.abs(error) > _TOLERANCE)
+        }
+
+    def verify(self, degree: int) -> None:
+        """Raise, naming the words that fail, unless the formula has this degree."""
+        failures = self.failures(degree)
+        if failures:
+            listed = "; ".join(f"{w} is off by {e:.3g}" for w, e in list(failures.items())[:8])
+            raise ValueError(
+                f"the formula does not have degree {degree}: {len(failures)} words fail (letter 0 "
+                f"is time). {listed}. Correct the paths or weights, or claim a lower degree."
+            )
+
+    @cached_property
+    def degree(self) -> int:
+        """The highest degree to which it matches the expected signature, as computed."""
+        degree = 0
+        while np.abs(self._errors(degree + 1)[-1]).max() <= _TOLERANCE:
+            degree += 1
+        return degree
+
+    def scaled(self, h: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+        """The corners on [0, h]: times (paths, pieces + 1), and values (paths, pieces + 1, d)."""
+        h = checks.number("h", h, checks.POSITIVE)
+        times = np.pad(self.times, ((0, 0), (1, 0))).cumsum(axis=1)
+        values = np.pad(self.increments, ((0, 0), (1, 0), (0, 0))).cumsum(axis=1)
+        return h * times, np.sqrt(h) * values
+
+    def plot(self, ax: "Axes | None" = None, *, coordinate: int = 0) -> "Axes":
+        """Draw one Brownian coordinate of every path; heavier paths are thicker."""
+        from matplotlib import pyplot
+
+        coordinate = checks.whole("coordinate", coordinate, 0, self.dim - 1)
+        ax = ax or pyplot.subplots(figsize=(7, 4.5), layout="constrained")[1]
+        shades = np.sqrt(self.weights / self.weights.max())
+        for t, w, shade in zip(*self.scaled(), shades, strict=True):
+            ax.plot(t, w[:, coordinate], color="navy", lw=0.4 + 2 * shade, alpha=0.2 + 0.6 * shade)
+        ax.set(xlabel="time", ylabel=f"W[{coordinate}]", title=f"{len(self)} paths")
+        return ax
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `save` writes."""
+        arrays = {k: getattr(self, k).tolist() for k in ("weights", "times", "increments")}
+        return {"format": _KIND, "version": _VERSION, **arrays}
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the formula as JSON, in full precision."""
+        files.write_atomically(path, json.dumps(self.to_dict()).encode())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Formula":
+        """Read what `save` wrote. The degree is computed again, never read."""
+        content = files.read_stored(path, _KIND, _VERSION)
+        try:
+            return cls(content.get("increments"), content.get("weights"), content.get("times"))
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{path}: {error}") from None
+
+
+def odd_degree(degree: Any) -> int:
+    degree = checks.whole("degree", degree, 3, 39)
+    if degree % 2 == 0:
+        raise ValueError(f"degree is {degree}; it must be odd: 3, 5, 7 and so on.")
+    return degree
+
+
+@cache
+def _standard(degree: int, dim: int, seed: int) -> Formula:
+    if degree <= 5:
+        return Formula(*construct.from_template(dim, degree))
+    return Formula(*construct.by_search(dim, degree, seed), degree=degree)

@@ -1,0 +1,1 @@
+"""Methods: ways to integrate over the noise."""

@@ -1,0 +1,78 @@
+"""Uniforms and normals from 32-bit integers, and the ordering of Sobol coordinates in time."""
+
+from collections import deque
+from functools import cache, lru_cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, UInt32
+from scipy.special import ndtri
+
+from cubature._core.special import horner, log
+
+MAX_DIMENSION = 21201  # of Joe and Kuo's direction numbers
+_LOW_BITS = 6
+_OFFSET = 6.0
+_SPAN = np.sqrt(_OFFSET + np.array([0.0, 21.5]))
+
+
+def uniform(bits: Array) -> Array:
+    """The centre of the integer's cell, so never 0 or 1."""
+    return (bits.astype(float) + 0.5) * 2.0**-32
+
+
+@cache
+def _quantile_polynomial() -> np.ndarray:
+    def ratio(position: np.ndarray) -> np.ndarray:
+        w = (_SPAN.mean() + position * np.diff(_SPAN) / 2) ** 2 - _OFFSET
+        x = np.sqrt(-np.expm1(-w))
+        return -ndtri(np.exp(-w) / (2 + 2 * x)) / x
+
+    return np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(ratio, 24))
+
+
+def normal(bits: Array) -> Array:
+    """The normal quantile of `uniform(bits)`, as x times a polynomial in sqrt(6 - log(1 - x^2))."""
+    x = 2 * uniform(bits) - 1
+    root = jnp.sqrt(_OFFSET - log((1 - x) * (1 + x)))
+    return x * horner(_quantile_polynomial(), (root - _SPAN.mean()) * (2 / (_SPAN[1] - _SPAN[0])))
+
+
+@lru_cache(maxsize=16)
+def scrambles(dimension: int, replicates: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """SciPy's scrambled direction numbers (replicates, dimension, 32), and its digital shifts."""
+    from scipy.stats import qmc
+
+    streams = np.random.default_rng(seed).spawn(replicates)
+    engines = [qmc.Sobol(dimension, bits=32, rng=stream) for stream in streams]
+    return np.stack([e._sv for e in engines]), np.stack([e._shift for e in engines])
+
+
+def sobol(directions: Array, shift: Array, first: Array, size: int) -> UInt32[Array, "dim size"]:
+    """The points numbered `first` onward; `size` is a power of two that divides `first`."""
+
+    def points(index: Array) -> Array:
+        used = (index[None] >> np.arange(32)[:, None]) & 1 == 1
+        chosen = jnp.where(used[None], directions[:, :, None], 0)
+        return jax.lax.reduce(chosen, np.uint32(0), jax.lax.bitwise_xor, (1,))
+
+    low = min(size, 2**_LOW_BITS)
+    coarse = points(first + jnp.arange(0, size, low)) ^ shift[:, None]
+    coarse, fine = jax.lax.optimization_barrier((coarse, points(jnp.arange(low))))
+    return (coarse[:, :, None] ^ fine[:, None]).reshape(len(shift), size)
+
+
+def bridge(lengths: np.ndarray) -> np.ndarray:
+    """The orthogonal map from a Brownian bridge's normals, coarse first, to those of the steps."""
+    root, columns, spans = np.sqrt(lengths), [], deque([(0, len(lengths))])
+    place = np.arange(len(lengths))
+    while spans:
+        low, high = spans.popleft()
+        if high - low > 1:
+            middle = (low + high) // 2
+            left, right = (low <= place) & (place < middle), (middle <= place) & (place < high)
+            columns.append(root * (left / lengths[left].sum() - right / lengths[right].sum()))
+            spans += [(low, middle), (middle, high)]
+    matrix = np.column_stack([root, *columns])
+    return matrix / np.linalg.norm(matrix, axis=0)

@@ -1,0 +1,111 @@
+"""E f(U(z)) for calls, puts and digitals, from U at a few nodes; each strike is then cheap.
+
+U is taken as exp(a z) p(z) with a polynomial p, which is exact for a lognormal and for a normal.
+Writing p = c + (z - a) q - q' gives its integral beyond any point r in closed form:
+
+    E[U; z > r] = exp(a^2 / 2) (c Phi(a - r) + q(r) phi(r - a)).
+"""
+
+from functools import reduce
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from cubature._core.noise import gauss_hermite
+from cubature._core.special import horner, log, normal_tail
+from cubature._models.base import column
+from cubature._payoffs.base import Struck
+
+_apart = jax.lax.optimization_barrier  # short loops vectorise; one long one does not
+
+_COUNT = 12
+_MIDDLE = _COUNT // 2
+_FAR = 3.5  # how far beyond the outer nodes a root is followed
+NODES, _WEIGHTS = gauss_hermite(_COUNT)
+
+
+def _to_coefficients() -> np.ndarray:
+    columns = (np.poly(np.delete(NODES, j))[::-1] / np.prod(z - np.delete(NODES, j)) for j, z in enumerate(NODES))
+    return np.column_stack(list(columns))
+
+
+def _bracket(u: list[Array], strike: Array, tilt: Array) -> tuple[Array, Array, Array]:
+    """A first guess at the rise through the strike nearest the centre, and bounds on it."""
+    under = u[_MIDDLE] <= strike
+    cell = jnp.where(under, _COUNT - 1.0, -1.0)  # none: look beyond the nodes
+    for j in sorted(range(_COUNT - 1), key=lambda j: -abs(j - _MIDDLE + 0.9)):
+        cell = jnp.where((u[j] <= strike) & (u[j + 1] > strike), j, cell)
+    cell = _apart(cell)
+    inner = jnp.clip(cell, 0, _COUNT - 2)
+    left, right, u_left, u_right = NODES[0], NODES[1], u[0], u[1]
+    for j in range(1, _COUNT - 1):
+        here = inner == j
+        left, right = jnp.where(here, NODES[j], left), jnp.where(here, NODES[j + 1], right)
+        u_left, u_right = jnp.where(here, u[j], u_left), jnp.where(here, u[j + 1], u_right)
+    rising = u_right > u_left
+    curved = rising & (tilt > 0) & (strike > 0)
+    rise = jnp.where(curved, log(u_right / u_left), u_right - u_left)
+    needed = jnp.where(curved, log(strike / u_left), strike - u_left)
+    share = jnp.where(rising, needed / rise, jnp.where(under, np.inf, -np.inf))
+    low = jnp.where(cell < 0, left - _FAR, jnp.where(cell > inner, right, left))
+    high = jnp.where(cell > inner, right + _FAR + tilt, jnp.where(cell < 0, left, right))
+    return jnp.clip(left + share * (right - left), low, high), low, high
+
+
+def _root(p: list[Array], a: Array, strike: Array, guess: tuple[Array, Array, Array], jump: bool) -> Array:
+    """Where exp(a r) p(r) equals the strike."""
+
+    def newton(r: Array, p: list[Array], strike: Array) -> Array:
+        value, slope = p[-1], 0 * r
+        for coefficient in p[-2::-1]:
+            value, slope = value * r + coefficient, slope * r + value
+        target = strike * jnp.exp(-a * r)
+        slope += a * target
+        usable = (slope > 1e-14 * jnp.abs(target) + 1e-100) & (jnp.abs(value - target) < 4 * slope)
+        return jnp.where(usable, r - (value - target) / jnp.where(usable, slope, 1.0), r)
+
+    r, low, high = guess
+    for _ in range(2):
+        r = _apart(jnp.clip(newton(r, *jax.lax.stop_gradient((p, strike))), low, high))
+    # A kink's second derivative needs the root's first, and a jump's its second.
+    for _ in range(1 + jump):
+        r = _apart(jnp.clip(newton(r, p, strike), low - 0.1, high + 0.1))
+    return r
+
+
+def _stragglers(claim: Struck, u: list[Array], strike: Array, r: Array) -> Array:
+    """Where U turns back, the nodes on the wrong side of the strike count as they are."""
+    total = jnp.zeros_like(r)
+    for z, weight, at in zip(NODES, _WEIGHTS, u, strict=True):
+        above, gap = at > strike, 1.0 if claim.kind == "digital" else at - strike
+        total += weight * jnp.where(above & (r > z + 0.3), gap, jnp.where(~above & (r < z - 0.3), -gap, 0))
+    return total if claim.kind == "digital" else jnp.abs(total)
+
+
+def expected(claim: Struck, values: Float[Array, "nodes paths"]) -> Float[Array, "strikes paths"]:
+    strike, fixed = column(claim.strike), jax.lax.stop_gradient
+    values = _apart(values)
+    values = _apart(jnp.where((values[_MIDDLE] < values[_MIDDLE - 1])[None], values[::-1], values))
+    u = list(jnp.unstack(values[:, None]))
+    seen = fixed(u)
+    ratio = jnp.where(reduce(jnp.minimum, seen) > 0, seen[_MIDDLE] / seen[_MIDDLE - 1], 1.0)
+    a = _apart(log(ratio) / (2 * NODES[_MIDDLE]))
+    # The middle value is taken out, so that rounding is relative to the variation.
+    base = _apart(u[_MIDDLE] * jnp.exp(-NODES[_MIDDLE] * a))
+    p = list(jnp.unstack((_to_coefficients() @ (values * jnp.exp(-NODES[:, None] * a) - base))[:, None]))
+    p[0] += base
+    r = _root(p, a, strike, _apart(_bracket(seen, fixed(strike), a)), claim.kind == "digital")
+
+    side = -1.0 if claim.kind == "put" else 1.0
+    value = _apart(normal_tail(side * r))
+    if claim.kind != "digital":
+        q = [0.0 * a, 0.0 * a]
+        for k in range(_COUNT - 1, 0, -1):
+            q.insert(0, p[k] + a * q[0] + (k + 1) * q[1])
+        mean = _apart((p[0] + a * q[0] + q[1]) * jnp.exp(a**2 / 2))
+        edge = _apart(horner(q[:-2], r) * jnp.exp(a * r - r**2 / 2)) / np.sqrt(2 * np.pi)
+        value = side * (mean * _apart(normal_tail(side * (r - a))) - strike * value) + edge
+    value += _apart(_stragglers(claim, u, strike, r))
+    return jnp.where(value < 0, 0.0, value)

@@ -1,0 +1,70 @@
+"""Lengths for cutting a cloud into patches: over one unit, the value function varies by its size.
+
+Near a kink that length is the spread still to come. It grows with the distance from the kink.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cubature._methods.grid import Leg
+from cubature._methods.problem import Problem
+from cubature._payoffs.base import Roughness
+
+_CORE = 2.0  # spreads around a kink that are resolved evenly
+_WIDE = 4.0  # total spreads over which a value is smooth away from kinks
+_VOLATILITY = 0.5  # units for each e-fold of the variance to come
+
+
+class Cloud(NamedTuple):
+    """The children of one level, as (branches, parents) arrays."""
+
+    coordinates: np.ndarray  # with a leading axis
+    weights: np.ndarray
+    spread: np.ndarray  # of the spot's future, up to a common factor
+
+
+def _variances(x: np.ndarray, weights: np.ndarray) -> tuple[float, float, float]:
+    """That of one step, that of the whole cloud, and its mean."""
+    above = weights.sum(axis=0)
+    x = np.where(weights > 0, x, 0)
+    means = (weights * x).sum(axis=0) / np.maximum(above, 1e-300)
+    mean = means @ above / above.sum()
+    step = np.vdot(weights, (x - means) ** 2) / above.sum()
+    return step, step + (means - mean) ** 2 @ above / above.sum(), mean
+
+
+def _focused(x: np.ndarray, kinks: np.ndarray, spread: Any) -> np.ndarray:
+    low, high = kinks.min(), kinks.max()
+    inside = np.clip(x, low, high)
+    return (inside - (low + high) / 2) / spread + _CORE * np.arcsinh((x - inside) / (_CORE * spread))
+
+
+def ruler(problem: Problem, leg: Leg, horizon: float, cloud: Cloud, kinks: np.ndarray | None) -> np.ndarray:
+    """`horizon` is the time to the next kink in the value, and `kinks` are its coordinates."""
+    model, claim = problem.model, problem.claim
+    states, elapsed = len(model.names), leg.start + leg.length
+    focus = claim.focus() if kinks is not None and not problem.exercises else None
+    target = None if focus is None else states * focus[0]
+    rough = claim.roughness < Roughness.SMOOTH or bool(problem.exercises)
+    out = _VOLATILITY * cloud.coordinates
+    for axis in (*range(model.assets), *range(states, problem.dim)):
+        x = cloud.coordinates[axis]
+        step, whole, mean = _variances(x, cloud.weights)
+        floor = (1e-9 * mean) ** 2 + 1e-200
+        total = np.sqrt(max(step / leg.length, whole / elapsed, floor))
+        if axis < states:
+            to_come = total * np.sqrt(horizon)
+        else:
+            fading = leg.rest / (leg.rest + leg.before + 1e-300)
+            to_come = np.sqrt(max(step / leg.length * horizon / 3 * fading**2, 1e-8 * whole, floor))
+        wide = min(_WIDE * total, 1.5) if axis < states and model.logarithmic else _WIDE * total
+        if target is None or kinks is None:
+            out[axis] = (x - mean) / (min(to_come if rough else total, wide))
+            continue
+        out[axis] = (x - mean) / wide
+        if axis == target:
+            typical = np.sqrt(np.vdot(cloud.weights, cloud.spread**2) / cloud.weights.sum())
+            local = np.clip(cloud.spread / typical, 0.02, 50) if typical > 0 else 1.0
+            out[axis] += _focused(x, kinks, to_come * local)
+    return out

@@ -1,0 +1,147 @@
+"""The last step, integrated against the true Gaussian in the direction that crosses the kink."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from cubature._methods import partial_moments
+from cubature._payoffs.base import Claim, Struck
+
+Outcome = Callable[[Array], tuple[Array, Any, Array]]  # z or s -> state, averages, weight
+
+_REACH = 9.0
+_SCAN = np.concatenate([[-_REACH], np.linspace(-6, 6, 13), [_REACH]])
+_BREAKS = np.array([-_REACH, -2.5, 2.5, _REACH])
+_LEGENDRE = np.polynomial.legendre.leggauss(16)
+
+
+def integrate(
+    claim: Claim, outcome: Outcome, z: Array, axis: int | None, turned: bool, steady: bool
+) -> Array:
+    """The weighted payoff, (outputs, paths). `steady`: the weight ignores that direction."""
+
+    def line(direction: Array | None) -> Outcome:
+        if direction is None:
+            own = np.arange(len(z))[:, None] == axis
+            return lambda s: outcome(jnp.where(own, jnp.reshape(s, (1, -1)), z))
+        across = _across(z, direction, turned)
+        return lambda s: outcome(across + jnp.reshape(s, (1, -1)) * direction)
+
+    directions = None if axis is not None else _directions(claim, outcome, z)
+    first = line(None if directions is None else directions[0])
+    if isinstance(claim, Struck) and steady:
+
+        def underlying(s: Array) -> tuple[Array, Array]:
+            x, a, ratio = first(s)
+            return claim.underlying(x, a)[0], ratio
+
+        values, ratios = jax.vmap(underlying)(partial_moments.NODES)
+        return partial_moments.expected(claim, values) * ratios.mean(axis=0)[None]
+    if directions is None or claim.terms == 1:
+        return _by_pieces(claim, 0, first)
+    terms = jnp.arange(claim.terms), directions
+    return jax.lax.map(lambda term: _by_pieces(claim, term[0], line(term[1])), terms).sum(axis=0)
+
+
+def _directions(claim: Claim, outcome: Outcome, z: Array) -> Array:
+    """Unit vectors (terms, d, paths), each moving its own term's quantity and not the others'."""
+
+    def slope(axis: Array) -> Array:
+        ends = (claim.movers(*outcome(jnp.broadcast_to(s * axis[:, None], z.shape))[:2]) for s in (0.1, -0.1))
+        return next(ends) - next(ends)
+
+    slopes = jax.lax.stop_gradient(jax.vmap(slope, 0, 1)(jnp.eye(len(z))))
+    if len(slopes) > 1:
+        slopes = _dual(slopes / (jnp.abs(slopes).max(axis=1, keepdims=True) + 1e-300))
+    size = jnp.abs(slopes).max(axis=1, keepdims=True)
+    slopes = jnp.where(size > 0, slopes / size, jnp.eye(len(z))[:1, :, None])
+    return slopes / jnp.linalg.norm(slopes, axis=1, keepdims=True)
+
+
+def _dual(rows: Array) -> Array:
+    """The pseudo-inverse for each path, by Gauss-Jordan, as batched LAPACK is not thread-safe."""
+    unit = jnp.eye(len(rows))[:, :, None]
+    gram = (rows[:, None] * rows[None]).sum(axis=2) + 1e-10 * unit
+
+    def eliminate(k: Array, both: Array) -> Array:
+        return both - ((both[:, k] - unit[k]) / both[k, k][None])[:, None] * both[k][None]
+
+    solved = jax.lax.fori_loop(0, len(rows), eliminate, jnp.concatenate([gram, rows], axis=1))
+    return solved[:, len(rows) :]
+
+
+def _across(z: Array, direction: Array, turned: bool) -> Array:
+    """The part of the noise at right angles to `direction`."""
+    if not turned:
+        return z - (z * direction).sum(axis=0)[None] * direction
+    # A reflection takes the first axis to the direction, and the others to its complement.
+    z = z.at[0].set(0)
+    mirror = direction.at[0].add(jnp.where(direction[0] < 0, -1.0, 1.0))
+    return z - 2 * ((z * mirror).sum(axis=0) / (mirror**2).sum(axis=0))[None] * mirror
+
+
+def _crossings(gaps: Callable[[Array], Array]) -> Array:
+    """For each gap, the rise through zero and the fall nearest the centre: (2 gaps, paths)."""
+    scan = jax.lax.stop_gradient(jax.vmap(gaps)(_SCAN))
+    above, count = scan > 0, scan.shape[1]
+    crossed = jnp.concatenate([above[1:] & ~above[:-1], above[:-1] & ~above[1:]], axis=1)
+    distance = np.abs(_SCAN[1:] + _SCAN[:-1])[:, None, None]
+    cell = jnp.where(crossed, distance, np.inf).argmin(axis=0)
+    found, scan = crossed.any(axis=0), jnp.tile(scan, (1, 2, 1))
+
+    def own(s: Array) -> Array:
+        return jax.vmap(lambda s, row: gaps(s)[row])(s, np.tile(np.arange(count), 2))
+
+    def narrow(_: Any, bracket: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Regula falsi, with Anderson and Björck's damping of the end that stays."""
+        a, fa, b, fb = bracket
+        c = b - fb * (b - a) / jnp.where(found & (fb != fa), fb - fa, np.inf)
+        fc = jax.lax.stop_gradient(own(c))
+        same = (fc > 0) == (fb > 0)
+        damping = 1 - fc / jnp.where(fb == 0, 1.0, fb)
+        damped = fa * jnp.where(damping > 0, damping, 0.5)
+        return jnp.where(same, a, b), jnp.where(same, damped, fb), c, fc
+
+    ends = [(jnp.take(_SCAN, j), jnp.take_along_axis(scan, j[None], 0)[0]) for j in (cell, cell + 1)]
+    root = jax.lax.fori_loop(0, 8, narrow, (*ends[0], *ends[1]))[2]
+    sides = jax.vmap(lambda shift: own(root + shift))(np.array([-1e-5, 1e-5]))
+    slope = jax.lax.stop_gradient(sides[1] - sides[0]) / 2e-5
+    found &= slope != 0
+    slope = jnp.where(found, slope, np.inf)
+    # Each chord step from the root makes one more order of its derivatives right.
+    root = jax.lax.fori_loop(0, 2, lambda _, s: s - jnp.clip(own(s) / slope, -0.1, 0.1), root)
+    return jnp.where(found, jnp.clip(root, -_REACH, _REACH), _REACH)
+
+
+def _by_pieces(claim: Claim, i: Any, line: Outcome) -> Array:
+    """Gauss-Legendre between the places where one term breaks."""
+    roots = _crossings(lambda s: claim.gaps(i, *line(s)[:2]))
+    fixed = jnp.broadcast_to(_BREAKS[:, None], (len(_BREAKS), roots.shape[1]))
+    breaks = jnp.concatenate([fixed, roots])
+    # A sort by ranks, since XLA's own is slow on many short columns.
+    place = np.arange(len(breaks))
+    earlier = (breaks[None] < breaks[:, None]) | (
+        (breaks[None] == breaks[:, None]) & (place[None] < place[:, None])[:, :, None]
+    )
+    rank = earlier.sum(axis=1)
+
+    def at(s: Array) -> Array:
+        x, a, ratio = line(s)
+        return claim.term(i, x, a) * (ratio * jnp.exp(-(s**2) / 2))[None]
+
+    def piece(total: Array, j: Array) -> tuple[Array, None]:
+        low, high = (jnp.where(rank == k, breaks, 0).sum(axis=0) for k in (j, j + 1))
+        half = (high - low) / 2
+
+        def added() -> Array:
+            values = jax.vmap(lambda u: at(low + half * (1 + u)))(_LEGENDRE[0])
+            return total + (_LEGENDRE[1][:, None, None] * values).sum(axis=0) * half[None]
+
+        return jax.lax.cond((low < _REACH).any(), added, lambda: total), None
+
+    start = jnp.zeros(jax.eval_shape(at, breaks[0]).shape)
+    return jax.lax.scan(jax.checkpoint(piece), start, place[:-1])[0] / np.sqrt(2 * np.pi)

@@ -1,0 +1,1 @@
+"""Payoffs: what is averaged, and where it is not smooth."""

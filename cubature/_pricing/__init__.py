@@ -1,0 +1,1 @@
+"""Expectations, prices and Greeks."""

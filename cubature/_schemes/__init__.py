@@ -1,0 +1,1 @@
+"""Schemes: one step of a model, from its state and the noise."""
