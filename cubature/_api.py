@@ -13,9 +13,12 @@ from cubature._payoffs.custom import PathPayoff, Payoff
 from cubature._payoffs.dated import AsianCall, AsianPut, Bermudan, ZeroCouponBond
 from cubature._payoffs.european import BasketCall, Call, Digital, MaxCall, Put
 from cubature._pricing.expectation import expectation
+from cubature._pricing.explicit import tree
+from cubature._pricing.greeks import Greeks, greeks
+from cubature._pricing.price import price
 from cubature._pricing.result import Result
 from cubature._schemes.euler import Euler
 from cubature._schemes.lyons_victoir import LyonsVictoir
 from cubature._schemes.splitting import Girsanov, NinomiyaVictoir
 
-__all__ = ["AsianCall", "AsianPut", "BasketCall", "Bermudan", "BlackScholes", "CIR", "Call", "Digital", "Euler", "Formula", "GeneralizedSABR", "Girsanov", "Heston", "LyonsVictoir", "MaxCall", "MonteCarlo", "MultiSABR", "NinomiyaVictoir", "PathPayoff", "Payoff", "Put", "Recombination", "Result", "SABR", "SDE", "Sobol", "Tree", "TreeSampling", "ZeroCouponBond", "expectation", "kusuoka_grid"]
+__all__ = ["AsianCall", "AsianPut", "BasketCall", "Bermudan", "BlackScholes", "CIR", "Call", "Digital", "Euler", "Formula", "GeneralizedSABR", "Girsanov", "Greeks", "Heston", "LyonsVictoir", "MaxCall", "MonteCarlo", "MultiSABR", "NinomiyaVictoir", "PathPayoff", "Payoff", "Put", "Recombination", "Result", "SABR", "SDE", "Sobol", "Tree", "TreeSampling", "ZeroCouponBond", "expectation", "greeks", "kusuoka_grid", "price", "tree"]

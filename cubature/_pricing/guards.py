@@ -16,7 +16,7 @@ from cubature._methods.recombination import Recombination
 from cubature._payoffs.base import Roughness
 from cubature._payoffs.dated import ZeroCouponBond
 
-_BLOW_UP = (
+BLOW_UP = (
     "the solution blew up: the state became NaN or infinite on some path, with {steps} steps. "
     "Check that the equation has a solution up to this maturity and that drift and diffusion are "
     "defined wherever it can go; then try more steps."
@@ -46,7 +46,7 @@ def integrate(method: Method, problem: Problem, grid: Grid, probe: Probe) -> Est
     bare = replaced(plain, claim=ZeroCouponBond(), smooth=False, exercises=None)
     if np.isfinite(method.integrate(bare, grid, Probe()).value).all():
         raise ValueError(_BAD_PAYOFF)
-    raise ValueError(_BLOW_UP.format(steps=grid.steps))
+    raise ValueError(BLOW_UP.format(steps=grid.steps))
 
 
 def first_wrong_derivative(problem: Problem, method: Method) -> tuple[int, str]:

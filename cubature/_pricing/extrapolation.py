@@ -1,0 +1,74 @@
+"""The limit of values at several step counts, and how far it can be trusted."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+_SAFETY = 1.5
+_ORDERS = np.linspace(0.05, 8, 160)
+
+
+class Limit(NamedTuple):
+    """One entry per quantity."""
+
+    value: np.ndarray
+    bias: np.ndarray  # what discretisation may leave
+    stderr: np.ndarray
+    order: np.ndarray  # as observed; NaN where the differences show none
+
+
+def observed_order(steps: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The q for which the last three values differ as multiples of steps^-q do."""
+    if len(steps) < 3:
+        return np.full(values.shape[1], np.nan)
+    earlier, later = np.diff(values[-3:], axis=0)
+    gaps = np.diff(steps[-3:, None] ** -_ORDERS, axis=0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.interp(np.log(earlier / later), np.log(gaps[0] / gaps[1]), _ORDERS)
+
+
+def _weights(steps: np.ndarray, order: int, terms: int, back: int) -> np.ndarray:
+    """Richardson's weights, which remove `terms` powers, on the levels that end `back` early."""
+    used = slice(len(steps) - back - terms - 1, len(steps) - back)
+    powers = np.append(0, order + np.arange(terms))[:, None]
+    weights = np.zeros(len(steps))
+    weights[used] = np.linalg.solve((steps[used][-1] / steps[used]) ** powers, np.eye(terms + 1)[0])
+    return weights
+
+
+def plain_limit(steps: np.ndarray, values: np.ndarray, stderr: np.ndarray, order: int) -> Limit:
+    """The finest value, with the rest of the series bounded at the order that was seen."""
+    seen = observed_order(steps, values)
+    if len(steps) < 2:
+        return Limit(values[-1], np.full_like(seen, np.inf), stderr[-1], seen)
+    changes = np.abs(np.diff(values[-3:], axis=0))
+    noisy = changes[-1] < 2 * np.hypot(stderr[-1], stderr[-2])
+    rate = np.where(np.isnan(seen) | noisy, 1.0, np.clip(seen, 0.4, order))
+    ratio = steps[-1] / steps[-2]
+    # One small change may be luck, so the one before it counts too.
+    change = np.maximum(changes[-1], changes[0] / ratio**order if len(changes) > 1 else 2 * changes[0])
+    return Limit(values[-1], _SAFETY * change / (ratio**rate - 1), stderr[-1], seen)
+
+
+def limit(steps: np.ndarray, values: np.ndarray, stderr: np.ndarray, order: int, cover: float) -> Limit:
+    """The best of the plain value and of those extrapolations that the observed order supports.
+
+    `values` and `stderr` are (levels, quantities), and `cover` standard errors count as error.
+    """
+    best = plain_limit(steps, values, stderr, order)
+    for terms in range(1, min(len(steps) - 3, 3) + 1):
+        weights = np.array([_weights(steps, order, terms, back) for back in (2, 1, 0)])
+        column, noise = weights @ values, np.sqrt(weights**2 @ stderr**2)
+        earlier, later = np.abs(np.diff(column, axis=0))
+        ratio = np.sqrt(steps[-1] / steps[-3])
+        as_expected = (best.order > order - 0.4) & (best.order < order + 1.3)
+        # Where two powers compete, the plain values show no order, but the column still settles.
+        settling = (later * ratio**order < earlier) & (4 * earlier < np.abs(values[-3] - values[-2]))
+        unclear = np.abs(values[-1] - values[-2]) < 6 * np.hypot(stderr[-1], stderr[-2])
+        change = np.maximum(later, earlier / ratio ** (order + terms))
+        bias = _SAFETY * change / (ratio**order - 1)
+        better = (as_expected | settling | unclear) & (
+            bias + cover * noise[-1] < best.bias + cover * best.stderr
+        )
+        best = Limit(*np.where(better, [column[-1], bias, noise[-1], best.order], best))
+    return best

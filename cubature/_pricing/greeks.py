@@ -1,0 +1,187 @@
+"""Derivatives of the price."""
+
+import warnings
+from collections.abc import Iterator
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from cubature._core import checks
+from cubature._core.tracing import in_float64
+from cubature._methods.base import Method
+from cubature._methods.problem import Problem
+from cubature._methods.recombination import Recombination
+from cubature._models.base import Model
+from cubature._pricing import guards
+from cubature._pricing.derivatives import Derivatives, Key, parameters
+from cubature._pricing.price import posed, refined
+from cubature._pricing.result import Printable, Result, with_error
+from cubature._schemes.base import Scheme
+
+_MONEY = ("spot", "strike", "shift", "x0")  # measured in spots
+
+
+def _key(given: Any) -> Key:
+    names = (given,) if isinstance(given, str) else given
+    if not isinstance(names, tuple | list) or not 1 <= len(names) <= 2 or not all(isinstance(n, str) for n in names):
+        raise ValueError(f"the key {given!r} must be a parameter's name, or a pair such as ('spot', 'spot').")
+    return tuple(names)
+
+
+def _label(key: Key) -> str:
+    return ", ".join(key) or "price"
+
+
+class Table:
+    """Numbers by key: t["xi"], t["spot", "v0"], t.price, t.delta, t.gamma and t.vega."""
+
+    def __init__(self, entries: dict[Key, Any], spot: str, volatility: str | None) -> None:
+        self._entries, self._spot, self._volatility = entries, spot, volatility
+
+    def __getitem__(self, given: Any) -> Any:
+        key = _key(given)
+        if key in self._entries or key[::-1] not in self._entries:
+            if key not in self._entries:
+                raise KeyError(f"{given!r} was not computed; add it to wrt. There are: {self.keys()}.")
+            return self._entries[key]
+        value, lead = self._entries[key[::-1]], np.ndim(self.price)
+        axes = np.ndim(self._entries[key[1:]]) - lead
+        return np.moveaxis(value, range(lead, lead + axes), range(-axes, 0))[()]
+
+    def keys(self) -> list[Any]:
+        return [key if len(key) > 1 else key[0] for key in self._entries if key]
+
+    def items(self) -> list[tuple[Any, Any]]:
+        return [(key, self[key]) for key in self]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.keys())
+
+    def __contains__(self, given: Any) -> bool:
+        return _key(given) in self._entries or _key(given)[::-1] in self._entries
+
+    def __repr__(self) -> str:
+        return repr({"price": self.price, **dict(self.items())})
+
+    @property
+    def price(self) -> Any:
+        return self._entries[()]
+
+    @property
+    def delta(self) -> Any:
+        """By the spot, or the initial state: an entry per asset."""
+        return self[self._spot]
+
+    @property
+    def gamma(self) -> Any:
+        """Twice by the spot: a matrix for several assets."""
+        return self[self._spot, self._spot]
+
+    @property
+    def vega(self) -> Any:
+        """By sigma, vol or v0 (a variance), per unit."""
+        if self._volatility is None:
+            raise KeyError("an SDE has no vega; ask by the name of one of its params.")
+        return self[self._volatility]
+
+
+class Greeks(Table, Printable):
+    """A price and its derivatives. `error` and `stderr` take the same keys.
+
+    `result` is the price with what was used and what it cost. `converged` covers every entry.
+    """
+
+    def __init__(self, tables: list[dict[Key, Any]], model: Model, result: Result) -> None:
+        names = model.initial[0], model.volatility
+        super().__init__({**tables[0], (): result.value}, *names)
+        self.error, self.stderr = Table(tables[1], *names), Table(tables[2], *names)
+        self.result, self.converged = result, result.converged
+
+    def __float__(self) -> float:
+        return float(self.result)
+
+    def rows(self) -> list[tuple[str, float, float]]:
+        """Every number, with its label and its error."""
+        return [
+            (_label(key) + (str(list(index)) if index else ""), float(value), float(self.error._entries[key][index]))
+            for key, values in self._entries.items()
+            for index, value in np.ndenumerate(values)
+        ]
+
+    def __repr__(self) -> str:
+        rows = self.rows()
+        width = max(len(row[0]) for row in rows)
+        lines = [f"{label:<{width}}  {' ' * (value >= 0)}{with_error(value, error)}" for label, value, error in rows]
+        return "\n".join([*lines, "  " + "NOT converged; " * (not self.converged) + self.result.summary()])
+
+
+def _wanted(problem: Problem, wrt: Any, method: Method | None) -> Derivatives:
+    names, undefined = list(parameters(problem)), problem.model.undefined_derivatives()
+    order, reason = guards.first_wrong_derivative(problem, method or Recombination())
+    if wrt is None:
+        keys: list[Key] = [(name,) for name in names if name not in undefined]
+        if order > 2:
+            keys.append(problem.model.initial[:1] * 2)
+        elif order == 2:
+            warnings.warn(f"gamma is left out: {reason}", UserWarning, stacklevel=4)
+    else:
+        if not isinstance(wrt, str | list | tuple) or not wrt:
+            raise ValueError(f"wrt is {wrt!r}; pass a list such as ['spot', ('spot', 'spot')].")
+        keys = [_key(given) for given in ([wrt] if isinstance(wrt, str) else wrt)]
+        if ("params",) in keys and "params" not in names and hasattr(problem.model, "params"):
+            own = [(name,) for name in problem.model.parameters() if name not in ("x0", "rate")]
+            keys = [key for key in keys if key != ("params",)] + own
+    for key in keys:
+        for name in key:
+            checks.one_of("a name in wrt", name, names)
+            if name in undefined:
+                raise ValueError(f"wrt holds {name!r}, but {undefined[name]}. Leave it out.")
+        if len(key) >= order:
+            raise ValueError(f"the derivative by {_label(key)} would be wrong: {reason}")
+    pairs = {frozenset(key): (key[0], key[1]) for key in keys if len(key) == 2}
+    first = [name for name in names if any(name in key for key in keys)]
+    return Derivatives(tuple(first), tuple(pairs.values()))
+
+
+@in_float64
+def greeks(
+    model: Model,
+    payoff: Any,
+    maturity: float,
+    *,
+    wrt: Any = None,
+    tol: float | None = None,
+    steps: Any = None,
+    scheme: Scheme | None = None,
+    method: Method | None = None,
+    budget: float = 1.0,
+    client: Any = None,
+) -> Greeks:
+    """Derivatives of `price` by autodiff, refined and extrapolated like it.
+
+    `wrt` lists names of parameters, "maturity" and "strike", and pairs of them for second
+    derivatives; by default, every first derivative and gamma. With r = tol / spot, a first
+    derivative is refined to r, in units of the spot, or to 3 r relative; a second to 10 r or
+    to 6 r relative.
+    """
+    problem, limit = posed(model, payoff, maturity, tol, scheme, method)
+    probe, size = _wanted(problem, wrt, method), problem.model.size()
+    layout = probe.layout(problem)
+    owners = [key for key, shape in layout.items() for _ in range(prod(shape))]
+    absolute = np.array([limit * (1, 1, 10)[len(k)] / size ** sum(n in _MONEY for n in k) for k in owners])
+    relative = np.array([(0, 3, 6)[len(key)] * limit / size for key in owners])
+
+    def allowed(values: np.ndarray) -> np.ndarray:
+        return np.maximum(absolute, relative * np.abs(values))
+
+    def describe(i: int) -> str:
+        return f"the derivative by {_label(owners[i])}" if owners[i] else "the price"
+
+    result, answer = refined(problem, probe, allowed, describe, limit, steps, method, budget, client)
+    ends = np.cumsum([prod(shape) for shape in layout.values()])[:-1]
+    tables = [
+        {key: part.reshape(layout[key])[()] for key, part in zip(layout, np.split(vector, ends), strict=True)}
+        for vector in (answer.value, answer.error, answer.stderr)
+    ]
+    return Greeks(tables, problem.model, result)
