@@ -43,13 +43,15 @@ def kernel(static: int = 0) -> Callable[[Callable[..., Any]], Callable[..., Any]
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @cache
         def jitted(outermost: bool) -> Callable[..., Any]:
-            options = _options() if outermost else None
+            options = _options() if outermost else None  # JAX refuses them under transformations
             return jax.jit(function, static_argnums=range(static), compiler_options=options)
 
         @wraps(function)
         def call(*arguments: Any) -> Any:
+            traced = any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(arguments))
+            outermost = not (traced or staging())
             with _lock:
-                compiled = jitted(not staging())
+                compiled = jitted(outermost)
             return compiled(*arguments)
 
         return call

@@ -80,11 +80,18 @@ def unstack(dynamics: Dynamics, states: Array) -> State:
     return tuple(jnp.split(states, np.cumsum([len(block) for block in dynamics.start()])[:-1]))
 
 
+def _outlook(problem: Problem, leg: Leg) -> tuple[Array, Array]:
+    """The time from the end of a step to the next kink in the value, and the maturity."""
+    remaining = 1 - leg.start - leg.length
+    if problem.exercises:
+        remaining = 1 / problem.exercises  # the same for all steps, so that the chart stands still
+    return jnp.maximum(remaining, leg.length / 2) * problem.maturity, problem.maturity
+
+
 def locate(dynamics: Dynamics, row: Array, state: State) -> Array:
     """Coordinates at the end of a step. Averages are replaced by forecasts of their final values."""
     problem, leg, (y, a) = dynamics.problem, Leg(*row), dynamics.split(state)
-    remaining = jnp.maximum(1 - leg.start - leg.length, leg.length / 2) * problem.maturity
-    placed = problem.model.coordinates(dynamics.chart.unclipped(y), remaining, problem.maturity)
+    placed = problem.model.coordinates(dynamics.chart.unclipped(y), *_outlook(problem, leg))
     if a is None:
         return placed
     return jnp.concatenate([placed, a + leg.rest * problem.claim.integrand(dynamics.chart.natural(y))])
@@ -95,7 +102,7 @@ def _root(problem: Problem, levels: Array) -> tuple[Array, Array]:
     """The initial state, and the coordinates of the spot levels given."""
     x = jnp.tile(problem.model.start()[:, None], len(levels))
     x = x.at[0].set(jnp.maximum(levels, problem.model.floor() + 1e-100))
-    placed = problem.model.coordinates(x, problem.maturity, problem.maturity)
+    placed = problem.model.coordinates(x, 0.0, problem.maturity)
     return jnp.concatenate(Dynamics(problem).start()), placed[0]
 
 
@@ -107,7 +114,8 @@ def _children(shape: Shape, problem: Problem, row: Array, states: Array) -> Arra
     def describe(child: State, weight: Array) -> list[Array]:
         child = jax.lax.optimization_barrier(child)
         x, placed = dynamics.observe(child)[0], locate(dynamics, row, child)
-        return [*child, placed, weight[None], model.growth(x)[None], model.spread(placed)[None]]
+        spread = model.spread(x, *_outlook(problem, Leg(*row)))
+        return [*child, placed, weight[None], model.growth(x)[None], spread[None]]
 
     branching = dynamics.branching(shape.rules(problem)[0])
     parts = map_children(branching, describe, row, unstack(dynamics, states))

@@ -21,7 +21,7 @@ class Cloud(NamedTuple):
 
     coordinates: np.ndarray  # with a leading axis
     weights: np.ndarray
-    spread: np.ndarray  # of the spot's future, up to a common factor
+    spread: np.ndarray  # of the first coordinate's future, or zero if the model does not know
 
 
 def _variances(x: np.ndarray, weights: np.ndarray) -> tuple[float, float, float]:
@@ -47,7 +47,7 @@ def ruler(problem: Problem, leg: Leg, horizon: float, cloud: Cloud, kinks: np.nd
     focus = claim.focus() if kinks is not None and not problem.exercises else None
     target = None if focus is None else states * focus[0]
     rough = claim.roughness < Roughness.SMOOTH or bool(problem.exercises)
-    out = _VOLATILITY * cloud.coordinates
+    out, spot_to_come = _VOLATILITY * cloud.coordinates, 0.0
     for axis in (*range(model.assets), *range(states, problem.dim)):
         x = cloud.coordinates[axis]
         step, whole, mean = _variances(x, cloud.weights)
@@ -55,6 +55,7 @@ def ruler(problem: Problem, leg: Leg, horizon: float, cloud: Cloud, kinks: np.nd
         total = np.sqrt(max(step / leg.length, whole / elapsed, floor))
         if axis < states:
             to_come = total * np.sqrt(horizon)
+            spot_to_come = spot_to_come or to_come
         else:
             fading = leg.rest / (leg.rest + leg.before + 1e-300)
             to_come = np.sqrt(max(step / leg.length * horizon / 3 * fading**2, 1e-8 * whole, floor))
@@ -64,7 +65,6 @@ def ruler(problem: Problem, leg: Leg, horizon: float, cloud: Cloud, kinks: np.nd
             continue
         out[axis] = (x - mean) / wide
         if axis == target:
-            typical = np.sqrt(np.vdot(cloud.weights, cloud.spread**2) / cloud.weights.sum())
-            local = np.clip(cloud.spread / typical, 0.02, 50) if typical > 0 else 1.0
+            local = np.where(cloud.spread > 0, np.clip(cloud.spread / spot_to_come, 1e-3, 50), 1)
             out[axis] += _focused(x, kinks, to_come * local)
     return out

@@ -191,10 +191,9 @@ class Model(eqx.Module):
         The first `assets` are scaled from the data. Any others are logs of the variance to come.
         """
 
-    def spread(self, coordinates: Array) -> Array:
-        """How far the spot has still to go from these coordinates, up to a common factor."""
-        stochastic = len(self.names) == 2 * self.assets
-        return jnp.exp(coordinates[self.assets] / 2) if stochastic else jnp.ones_like(coordinates[0])
+    def spread(self, x: Array, remaining: Any, maturity: Any) -> Array:
+        """How far the first coordinate has still to go from x, or zero to have it measured."""
+        return jnp.zeros_like(x[0])
 
     def growth(self, x: Array) -> Array:
         """How much more an error at x matters than one at the start."""

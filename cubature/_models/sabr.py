@@ -86,6 +86,13 @@ class _SabrFamily(Model):
         second = 2 * c.alpha * soft_log(vol + floor, floor / 2) - _APART * ((spot <= 0) & ~normal)
         return jnp.concatenate([first, second])
 
+    def spread(self, x: Array, remaining: Any, maturity: Any) -> Array:
+        c, vol = self._coefficients(), jnp.maximum(x[self.assets :], 0)
+        if c.kappa is not None:
+            vol = c.theta + (vol - c.theta) * exprel(-c.kappa * remaining)
+        unit = jnp.where(c.beta == 0, 2 * c.vol * jnp.sqrt(maturity), power(c.spot + c.shift, 1 - c.beta))
+        return (c.scale * power(vol, c.alpha) * jnp.sqrt(remaining) / unit)[0]
+
 
 class SABR(_SabrFamily):
     """dX = Y (X + shift)^beta dB, dY = volvol Y dW, with correlation `rho`. The state is (X, Y).

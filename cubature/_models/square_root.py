@@ -11,7 +11,7 @@ from cubature._core import checks
 from cubature._core.noise import Noise, gauss_hermite
 from cubature._core.special import exprel, exprel2, log, root
 from cubature._core.tracing import concrete
-from cubature._models.base import Flows, ItoForm, Model, State, Step, Traits, column, soft_log
+from cubature._models.base import Flows, ItoForm, Model, State, Step, Traits, column
 from cubature._models.square_root_step import Transition
 
 
@@ -72,11 +72,28 @@ class Heston(Model):
     def ito(self) -> ItoForm:
         return _HestonFlows(self, "split")
 
-    def coordinates(self, x: Array, remaining: Any, maturity: Any) -> Array:
-        """log S, and the log of the variance still to come, blurred by what xi will add."""
+    def _outlook(self, v: Array, remaining: Any) -> tuple[Array, Array]:
+        """The mode and the width of the log-spot's move from here to maturity.
+
+        Where the variance is likely to die out, the move is far narrower than its deviation:
+        about fuel / xi wide, and centred on -rho fuel / xi, where fuel is v + kappa theta t.
+        """
         span = exprel(-self.kappa * remaining)
-        blur = self.xi**2 * remaining * span**2 / 8 + 1e-4 * (self.v0 + self.theta) + 1e-100
-        return jnp.stack([log(x[0]), soft_log(x[1] * span + self.theta * (1 - span) + blur, blur / 2)])
+        floor = 1e-4 * (self.v0 + self.theta) + 1e-50
+        v = jnp.where(v < 0, 0.0, v) + floor
+        variance = (v * span + self.theta * (1 - span)) * remaining
+        fuel = v + self.kappa * self.theta * remaining
+        mode = -self.rho * self.xi * fuel * variance / (self.xi**2 * variance + fuel**2)
+        return mode, variance / (1 + self.xi**2 * variance / (4 * fuel**2 * (1 - self.rho**2)))
+
+    def coordinates(self, x: Array, remaining: Any, maturity: Any) -> Array:
+        mode, square = self._outlook(x[1], remaining)
+        forward = log(x[0]) + (self.rate - self.dividend) * remaining
+        debt = jnp.where(x[1] < 0, x[1], 0) / (self.v0 + self.theta + 1e-50)  # only Euler has any
+        return jnp.stack([forward + mode, log(square + 1e-200) + debt])
+
+    def spread(self, x: Array, remaining: Any, maturity: Any) -> Array:
+        return root(self._outlook(x[1], remaining)[1])
 
 
 class CIR(Model):

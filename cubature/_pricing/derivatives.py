@@ -37,6 +37,17 @@ def _moved(problem: Problem, shifts: dict[str, Array]) -> Problem:
     return replaced(problem, model=problem.model.with_parameters(values), claim=claim, maturity=maturity)
 
 
+def _by_name(gradient: Problem) -> dict[str, Any]:
+    """The transpose of `_moved`."""
+    slopes = parameters(gradient)
+    if "strike" in slopes:
+        slopes["strike"] = np.sum(gradient.claim.arguments()["strike"])
+    if np.ndim(slopes.get("correlation", 0)) == 2 and hasattr(gradient.model, "correlation"):
+        slope = slopes["correlation"]
+        slopes["correlation"] = (slope + slope.T) * (1 - np.eye(len(slope)))
+    return slopes
+
+
 @dataclass(frozen=True)
 class Derivatives(Probe):
     """The value, then these first derivatives, then these second ones."""
@@ -64,7 +75,10 @@ class Derivatives(Probe):
             return {name: np.zeros(np.shape(values[name])) for name in names}
 
         shifts = zeros(self.first)
-        if outputs == 1:
+        if outputs == 1 and hasattr(piece, "gradient"):
+            value, gradient = piece.gradient()
+            slopes = _by_name(gradient)
+        elif outputs == 1:
             value, pull = jax.vjp(at, shifts)
             slopes = pull(jnp.ones(1))[0]
         else:
