@@ -37,8 +37,11 @@ def staging() -> bool:
     return isinstance(_zero(), jax.core.Tracer)
 
 
-def kernel(static: int = 0) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Like `jax.jit`, with the first `static` arguments static."""
+def kernel(static: int = 0, nested: bool = True) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Like `jax.jit`, with the first `static` arguments static.
+
+    `nested=False` promises that no transformation encloses a call, which saves looking.
+    """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @cache
@@ -48,8 +51,8 @@ def kernel(static: int = 0) -> Callable[[Callable[..., Any]], Callable[..., Any]
 
         @wraps(function)
         def call(*arguments: Any) -> Any:
-            traced = any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(arguments))
-            outermost = not (traced or staging())
+            leaves = jax.tree.leaves(arguments) if nested else ()
+            outermost = not nested or not (staging() or any(isinstance(a, jax.core.Tracer) for a in leaves))
             with _lock:
                 compiled = jitted(outermost)
             return compiled(*arguments)

@@ -1,10 +1,12 @@
 """The random input of one step, and the finite rules that stand in for it on a tree."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cache
 from math import prod
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -32,44 +34,87 @@ def gauss_hermite(points: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes, weights / weights.sum()
 
 
-@dataclass(frozen=True, eq=False)
-class Rule:
-    """`draws` independent picks from a table of nodes, and perhaps a coin."""
+class Rule(ABC):
+    """The branches of a step: one choice from each factor, the coin last."""
 
-    nodes: np.ndarray  # (choices, width)
-    weights: np.ndarray
-    draws: int = 1
-    coin: bool = False
-    hermite: bool = False
-    skipped: int | None = None  # a draw that is integrated some other way
+    coin: bool
+    skipped: int | None = None  # a normal that is integrated some other way
 
-    @classmethod
-    def tensor(cls, dim: int, points: int, coin: bool) -> "Rule":
-        nodes, weights = gauss_hermite(points)
-        return cls(nodes[:, None], weights, dim, coin, hermite=True)
+    @abstractmethod
+    def _weights(self) -> list[np.ndarray]: ...
 
-    def skipping(self, draw: int) -> "Rule":
-        return replace(self, skipped=draw) if self.hermite else self
+    @abstractmethod
+    def _noise(self, choice: Int[Array, "factors paths"]) -> Noise: ...
+
+    @abstractmethod
+    def _label(self, choice: tuple[Any, ...]) -> str: ...
+
+    def skipping(self, normal: int) -> "Rule":
+        return self
+
+    @property
+    def points(self) -> int | None:
+        """The size of the first normal's Gauss-Hermite rule, if it has one."""
+        return None
 
     @property
     def factors(self) -> list[np.ndarray]:
-        picks = [np.ones(1) if i == self.skipped else self.weights for i in range(self.draws)]
-        return picks + [np.full(2, 0.5)] * self.coin
+        return self._weights() + [np.full(2, 0.5)] * self.coin
 
     @property
     def size(self) -> int:
         return prod(len(factor) for factor in self.factors)
 
     def noise(self, choice: Int[Array, "factors paths"]) -> Noise:
-        picked = jnp.take(self.nodes, choice[: self.draws], axis=0, mode="clip")
-        z = picked.transpose(0, 2, 1).reshape(-1, choice.shape[1])
-        coin = choice[-1] == 1 if self.coin else False
-        if self.hermite and self.skipped != 0:
-            return Noise(z, coin, len(self.weights), choice[0])
-        return Noise(z, coin)
+        return replace(self._noise(choice), coin=self.coin and choice[-1] == 1)
 
     def label(self, branch: int) -> str:
         choice = np.unravel_index(branch, [len(factor) for factor in self.factors])
-        z = self.nodes[list(choice[: self.draws])].ravel()
-        text = f"z=({', '.join(f'{x:+.4g}' for x in z)})" if self.hermite else f"path {choice[0]}"
-        return text + (f", coin={2 * choice[-1] - 1:+d}" if self.coin else "")
+        return self._label(choice) + (f", coin={2 * choice[-1] - 1:+d}" if self.coin else "")
+
+
+@dataclass(frozen=True)
+class Tensor(Rule):
+    """A Gauss-Hermite rule for each normal."""
+
+    counts: tuple[int, ...]
+    coin: bool
+    skipped: int | None = None
+
+    def skipping(self, normal: int) -> Rule:
+        counts = tuple(1 if i == normal else n for i, n in enumerate(self.counts))
+        return Tensor(counts, self.coin, normal)
+
+    @property
+    def points(self) -> int | None:
+        return None if self.skipped == 0 else self.counts[0]
+
+    def _weights(self) -> list[np.ndarray]:
+        return [gauss_hermite(n)[1] for n in self.counts]
+
+    def _noise(self, choice: Array) -> Noise:
+        table = np.array([np.resize(gauss_hermite(n)[0], max(self.counts)) for n in self.counts])
+        z = jnp.take_along_axis(table, choice[: len(table)], axis=1, mode="clip")
+        return Noise(jax.lax.optimization_barrier(z), points=self.points, node=choice[0])
+
+    def _label(self, choice: tuple[Any, ...]) -> str:
+        z = (gauss_hermite(n)[0][i] for n, i in zip(self.counts, choice, strict=False))
+        return f"z=({', '.join(f'{x:+.4g}' for x in z)})"
+
+
+@dataclass(frozen=True, eq=False)
+class Listed(Rule):
+    """Whole noise vectors, or whole paths, a row each."""
+
+    nodes: np.ndarray
+    weights: np.ndarray
+    coin: bool = False
+
+    def _weights(self) -> list[np.ndarray]:
+        return [self.weights]
+
+    def _noise(self, choice: Array) -> Noise:
+        return Noise(jax.lax.optimization_barrier(jnp.take(self.nodes.T, choice[0], axis=1, mode="clip")))
+
+    def _label(self, choice: tuple[Any, ...]) -> str:
+        return f"path {choice[0]}"

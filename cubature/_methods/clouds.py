@@ -36,7 +36,7 @@ class BlowUp(Exception):
 class Shape:
     """All that compiled code needs to know of the method."""
 
-    points: int
+    points: int | tuple[int, ...]
     sparse: bool
     degree: int
 
@@ -65,7 +65,7 @@ class Level:
 
 
 def block_size(per_node: int) -> int:
-    return int(np.clip(2 ** int(np.log2(2**14 / per_node)), 16, 256))
+    return int(np.clip(2 ** int(np.log2(2**14 / per_node)), 16, 128))
 
 
 def blocks(size: int, *arrays: np.ndarray) -> Iterator[list[np.ndarray]]:
@@ -97,7 +97,7 @@ def locate(dynamics: Dynamics, row: Array, state: State) -> Array:
     return jnp.concatenate([placed, a + leg.rest * problem.claim.integrand(dynamics.chart.natural(y))])
 
 
-@kernel()
+@kernel(nested=False)
 def _root(problem: Problem, levels: Array) -> tuple[Array, Array]:
     """The initial state, and the coordinates of the spot levels given."""
     x = jnp.tile(problem.model.start()[:, None], len(levels))
@@ -106,7 +106,7 @@ def _root(problem: Problem, levels: Array) -> tuple[Array, Array]:
     return jnp.concatenate(Dynamics(problem).start()), placed[0]
 
 
-@kernel(static=1)
+@kernel(static=1, nested=False)
 def _children(shape: Shape, problem: Problem, row: Array, states: Array) -> Array:
     """(rows, branches, nodes): chart states, coordinates, weight, growth and spread."""
     dynamics, model = Dynamics(problem), problem.model
@@ -127,7 +127,7 @@ def last_values(shape: Shape, dynamics: Dynamics, row: Array, state: State) -> A
     return mean_of_children(branching, row, state, smoothing_cost(dynamics.problem))
 
 
-@kernel(static=1)
+@kernel(static=1, nested=False)
 def _finish(shape: Shape, problem: Problem, row: Array, states: Array) -> Array:
     dynamics = Dynamics(problem)
     return last_values(shape, dynamics, row, unstack(dynamics, states))

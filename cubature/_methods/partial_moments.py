@@ -94,7 +94,9 @@ def expected(claim: Struck, values: Float[Array, "nodes paths"]) -> Float[Array,
     a = _apart(log(ratio) / (2 * NODES[_MIDDLE]))
     # The middle value is taken out, so that rounding is relative to the variation.
     base = _apart(u[_MIDDLE] * jnp.exp(-NODES[_MIDDLE] * a))
-    p = list(jnp.unstack((_to_coefficients() @ (values * jnp.exp(-NODES[:, None] * a) - base))[:, None]))
+    level = jnp.unstack(_apart(values * jnp.exp(-NODES[:, None] * a) - base)[:, None])
+    terms = (basis[:, None] * row for basis, row in zip(_to_coefficients().T, level, strict=True))
+    p = list(jnp.unstack(_apart(reduce(jnp.add, terms))[:, None]))
     p[0] += base
     r = _root(p, a, strike, _apart(_bracket(seen, fixed(strike), a)), claim.kind == "digital")
 

@@ -80,16 +80,18 @@ class Problem(eqx.Module):
     def grid(self, steps: Any) -> Grid:
         return Grid.of(steps, self.maturity, self.dates)
 
-    def rules(self, points: int, sparse: bool = False) -> tuple[Rule, Rule]:
+    def rules(self, points: int | tuple[int, ...], sparse: bool = False) -> tuple[Rule, Rule]:
         """The branches of an ordinary step, and of the last."""
         d = self.model.noises
-        rule = self.scheme.rule(self.traits, d, points, sparse)
+        counts = points if isinstance(points, tuple) else (points,) * d
+        if len(counts) != d:
+            raise ValueError(f"points is {points}; give one number, or one for each of the {d} normals.")
+        rule = self.scheme.rule(self.traits, counts, sparse)
         if not self.smooth:
             return rule, rule
         sparse = d > 3 if self.last_scheme != self.scheme else sparse
-        points = max(points, _LAST_POINTS) if d == 2 else points
-        last = self.last_scheme.rule(self.traits, d, points, sparse)
-        return rule, last.skipping(self.axis or 0)
+        counts = tuple(max(n, _LAST_POINTS) for n in counts) if d == 2 else counts
+        return rule, self.last_scheme.rule(self.traits, counts, sparse).skipping(self.axis or 0)
 
 
 class Dynamics:
@@ -165,10 +167,10 @@ class Dynamics:
             return level if legs is None else legs[level]
 
         def odds(level: Any, state: State) -> Array | None:
-            if not (rule.hermite and self.problem.scheme.splits):
+            if rule.points is None or not self.problem.scheme.splits:
                 return None
             h = Leg(*row(level)).length * self.problem.maturity
-            return self.chart.odds(h, self.split(state)[0], len(rule.weights))
+            return self.chart.odds(h, self.split(state)[0], rule.points)
 
         def branch(level: Any, state: State, choice: Array) -> tuple[State, Any]:
             return self.advance(row(level), state, rule.noise(choice))

@@ -12,7 +12,7 @@ from cubature._methods.base import Estimate, Method, Probe, TooLarge
 from cubature._methods.grid import Grid, Leg
 from cubature._methods.problem import Problem
 from cubature._methods.sweep import Sweep
-from cubature._methods.tree import MAX_POINTS, Tree
+from cubature._methods.tree import Tree
 from trees import _monomials
 from trees._compile import staging
 
@@ -29,27 +29,27 @@ class Recombination(Method):
     The cloud is split into patches until weight x radius^(degree + 1) is under `tolerance`, and
     each patch keeps its moments up to `degree` on few points. It is deterministic, takes time
     about linear in the steps, and serves states of up to five dimensions. `tolerance` is not an
-    error bound; `price` measures the error. `points` and `degree` default by the dimension.
+    error bound; `price` measures the error. `points` and `degree` default by the model.
     """
 
     tolerance: float = 1e-4
     _: KW_ONLY
-    points: int | None = None
+    points: int | tuple[int, ...] | None = None
     degree: int | None = None
     sparse: bool = False
 
     def __post_init__(self) -> None:
         tolerance = checks.number("tolerance", self.tolerance, checks.POSITIVE)
         object.__setattr__(self, "tolerance", float(tolerance))
-        for name, most in (("points", MAX_POINTS), ("degree", 11)):
-            if getattr(self, name) is not None:
-                object.__setattr__(self, name, checks.whole(name, getattr(self, name), 1, most))
-        Tree(self.points or 3, sparse=self.sparse)
+        if self.degree is not None:
+            object.__setattr__(self, "degree", checks.whole("degree", self.degree, 1, 11))
+        points = Tree(3 if self.points is None else self.points, sparse=self.sparse).points
+        object.__setattr__(self, "points", None if self.points is None else points)
 
     def shape(self, problem: Problem) -> clouds.Shape:
         """The defaults filled in, or a refusal."""
         dim, noises = problem.dim, problem.model.noises
-        points = self.points or (3 if self.sparse else {1: 9, 2: 5, 3: 4}.get(noises, 3))
+        points = self.points or (3 if self.sparse else problem.model.nodes(problem.traits))
         shape = clouds.Shape(points, self.sparse, self.degree or (5 if dim <= 3 else 3))
         moments = _monomials.count(dim, shape.degree)
         if dim > _MAX_DIM or moments > _MAX_MOMENTS or shape.rules(problem)[0].size > _MAX_BRANCHES:

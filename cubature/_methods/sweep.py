@@ -66,7 +66,7 @@ def _add(shape: Shape, fixed: Problem, block: Block, problem: Problem, table: An
     return total + jax.checkpoint(partial(_part, shape, fixed, len(total)))(block, problem, table)
 
 
-@kernel(static=1)
+@kernel(static=1, nested=False)
 def _add_adjoint(shape: Shape, fixed: Problem, block: Block, table: Any, weight: Array, total: Any) -> Any:
     """`total`, plus the block's derivatives by the problem and by the table below."""
     _, pull = jax.vjp(partial(_part, shape, fixed, len(weight), block), fixed, table)
@@ -90,7 +90,7 @@ def _crown_adjoint(shape: Shape, fixed: Problem, top: Any, table: Array) -> Any:
     return value, jax.tree.map(lambda a: a if a.dtype.kind == "f" else jnp.zeros(a.shape), pull(jnp.ones(1)))
 
 
-@kernel()
+@kernel(nested=False)
 def _place(fixed: Problem, row: Array, states: Array) -> Array:
     dynamics = Dynamics(fixed)
     return clouds.locate(dynamics, row, clouds.unstack(dynamics, states))

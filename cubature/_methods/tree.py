@@ -27,7 +27,7 @@ def smoothing_cost(problem: Problem) -> int:
 
 @dataclass(frozen=True)
 class _Leaves:
-    points: int
+    points: int | tuple[int, ...]
     sparse: bool
     walk: Walk
 
@@ -39,7 +39,7 @@ class _Leaves:
 
 
 @kernel(static=3)
-def _induction(points: int, sparse: bool, probe: Probe, problem: Problem, legs: Array) -> Array:
+def _induction(points: Any, sparse: bool, probe: Probe, problem: Problem, legs: Array) -> Array:
     def root_value(problem: Problem) -> Array:
         dynamics, (rule, last) = Dynamics(problem), problem.rules(points, sparse)
         return fold_back(
@@ -57,17 +57,21 @@ def _induction(points: int, sparse: bool, probe: Probe, problem: Problem, legs: 
 class Tree(Method):
     """The exact expectation of the discrete scheme: every leaf, in constant memory.
 
-    Each normal becomes `points` Gauss-Hermite nodes. `sparse` uses a degree-5 rule instead, with
-    far fewer nodes than 3^d. Trees with more than `max_leaves` leaves are refused.
+    Each normal becomes `points` Gauss-Hermite nodes; a tuple gives each its own count. `sparse`
+    uses a degree-5 rule instead, with far fewer nodes than 3^d. Trees of over `max_leaves` leaves
+    are refused.
     """
 
-    points: int = 3
+    points: int | tuple[int, ...] = 3
     _: KW_ONLY
     sparse: bool = False
     max_leaves: int = 4_000_000_000
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "points", checks.whole("points", self.points, 1, MAX_POINTS))
+        several = isinstance(self.points, tuple | list)
+        given: Any = self.points if several else [self.points]
+        counts = tuple(checks.whole("points", n, 1, MAX_POINTS) for n in given)
+        object.__setattr__(self, "points", counts if several else counts[0])
         object.__setattr__(self, "max_leaves", checks.whole("max_leaves", self.max_leaves, 1, 2**62))
         if checks.flag("sparse", self.sparse) and self.points != 3:
             raise ValueError(f"points is {self.points}, but the sparse rule is fixed. Leave it out.")

@@ -191,6 +191,10 @@ class Model(eqx.Module):
         The first `assets` are scaled from the data. Any others are logs of the variance to come.
         """
 
+    def nodes(self, traits: Traits) -> tuple[int, ...]:
+        """Gauss-Hermite nodes per normal for recombination: most where the spot moves most."""
+        return ({1: 11, 2: 6, 3: 4}.get(self.noises, 3),) * self.noises
+
     def spread(self, x: Array, remaining: Any, maturity: Any) -> Array:
         """How far the first coordinate has still to go from x, or zero to have it measured."""
         return jnp.zeros_like(x[0])

@@ -86,6 +86,9 @@ class _SabrFamily(Model):
         second = 2 * c.alpha * soft_log(vol + floor, floor / 2) - _APART * ((spot <= 0) & ~normal)
         return jnp.concatenate([first, second])
 
+    def nodes(self, traits: Traits) -> tuple[int, ...]:
+        return (8, 3) if self.assets == 1 else super().nodes(traits)
+
     def spread(self, x: Array, remaining: Any, maturity: Any) -> Array:
         c, vol = self._coefficients(), jnp.maximum(x[self.assets :], 0)
         if c.kappa is not None:

@@ -237,7 +237,7 @@ class SabrFlows(Flows):
 
         def correction() -> Array:
             rule = gauss_hermite(noise.points) if noise.points else (_GRID, np.exp(-(_GRID**2) / 2))
-            spots, ratios = jax.vmap(growth)(rule[0])
+            spots, ratios = jax.lax.optimization_barrier(jax.vmap(growth)(rule[0]))
             ratios *= rule[1][:, None]
             mean = (ratios[:, None] * spots).sum(axis=0) / ratios.sum(axis=0)[None]
             return power(jnp.where(mean > 0, mean, 1.0), -blend * e) - 1

@@ -72,6 +72,9 @@ class Heston(Model):
     def ito(self) -> ItoForm:
         return _HestonFlows(self, "split")
 
+    def nodes(self, traits: Traits) -> tuple[int, ...]:
+        return (4 if traits.mode == "split" else 5), 7
+
     def _outlook(self, v: Array, remaining: Any) -> tuple[Array, Array]:
         """The mode and the width of the log-spot's move from here to maturity.
 

@@ -23,7 +23,7 @@ _LEVEL_COST = 1e4
 _PATH_COST = 0.03  # per coordinate of a sampled step or a leaf
 _ROUNDING = 2e-14
 _REPLICATES = 16
-_LOOSER = 10  # the tolerance of the run that measures the recombination error
+_LOOSER = 4  # the tolerance of the run that measures the recombination error
 
 
 @dataclass(frozen=True)
@@ -58,9 +58,8 @@ class Refiner:
         chosen = method
         if chosen is None:
             low = max(problem.dim, problem.model.noises) <= 3 and not (self.exact and steps is None)
-            tolerance = float(f"{np.clip(2e4 * self.tol / problem.model.size(), 1e-6, 3e-2):.1g}")
-            if self.probe != Probe() or problem.exercises:
-                tolerance /= 10
+            tolerance = float(f"{np.clip(1e4 * self.tol / problem.model.size(), 1e-5, 3e-2):.1g}")
+            tolerance /= 30 if self.probe.second_order else 1 if self.probe == Probe() else 3
             chosen = Recombination(tolerance) if low or problem.exercises else Sobol(2**16, _REPLICATES)
         return self._climb(chosen, method is None, steps)
 
@@ -119,7 +118,7 @@ class Refiner:
         if method.random:
             multiples = [2**k for k in range(13)]
         elif isinstance(method, Recombination):
-            multiples = [k for k in sorted(m * 2**j for m in (2, 3) for j in range(12)) if k * dates >= 4]
+            multiples = [k for k in sorted(m * 2**j for m in (2, 3) for j in range(12)) if k * dates >= 3]
             multiples = [1] * (dates >= 4 and not self.probe.second_order) + multiples
         else:
             multiples = list(range(1, 64))
@@ -135,18 +134,16 @@ class Refiner:
         finer = [-(-grid.steps // dates) * dates * k for k in (2, 4)][: 2 - len(counts)]
         return [*sorted(counts), named, *finer]
 
-    def _answer(self, rungs: list[Any], method: Method, named: Any) -> tuple[Answer, np.ndarray]:
+    def _answer(self, rungs: list[Any], method: Method, free: bool, named: Any) -> tuple[Answer, np.ndarray]:
         """The result of these rungs, and the part of its error that more steps would not cure."""
-        problem = self.problem
-        # Independent seeds, so that the levels' errors add in squares.
-        wanted = [(k, _reseeded(method, k != named and problem.grid(k).steps)) for k in rungs]
-        check = rungs[-2:][0] if named is None else named
+        problem, noise = self.problem, 0.0
+        wanted = [(k, _for_level(method, free, k == named, problem.grid(k).steps)) for k in rungs]
         if isinstance(method, Recombination):
-            wanted.insert(-2, (check, replace(method, tolerance=_LOOSER * method.tolerance)))
+            check: Any = wanted[-2:][0] if named is None else wanted[rungs.index(named)]
+            looser = check[0], replace(check[1], tolerance=_LOOSER * check[1].tolerance)
+            self._run([*wanted[:-2], looser, *wanted[-2:]])
+            noise = np.abs(self.runs[looser].value - self.runs[check].value)
         runs = self._run(wanted)
-        noise = 0.0
-        if isinstance(method, Recombination):
-            noise = np.abs(runs.pop(-3 if len(runs) > 2 else 0).value - self.runs[check, method].value)
         counts = np.array([problem.grid(k).steps for k in rungs], dtype=float)
         values, stderr = (np.array([getattr(run, name) for run in runs]) for name in ("value", "stderr"))
         cover = float(stdtrit(runs[-1].freedom, 0.995)) if method.random else 0.0
@@ -159,7 +156,7 @@ class Refiner:
             bias = 0 * value
         noise = noise + cover * spread
         error = bias + noise + self._rounding(value)
-        return Answer(value, error, spread, limit.order, method, int(counts[at]), runs[at].levels), noise
+        return Answer(value, error, spread, limit.order, wanted[at][1] if free and not method.random else method, int(counts[at]), runs[at].levels), noise
 
     def _climb(self, method: Method, free: bool, steps: Any) -> Answer:
         ladder = self._ladder(method, steps)
@@ -173,7 +170,7 @@ class Refiner:
         while True:
             before, window = self.left, ladder[max(top - 6, 0) : top]
             try:
-                answer, noise = self._answer(window, method, named)
+                answer, noise = self._answer(window, method, free, named)
             except TooLarge as refusal:
                 if answer is None and top > 1 and window[-1] != named:
                     ladder, top = ladder[: top - 1], top - 1
@@ -211,8 +208,12 @@ class Refiner:
                 return answer
 
 
-def _reseeded(method: Any, offset: int) -> Method:
-    return replace(method, seed=(method.seed + 7919 * offset) % 2**63) if method.random else method
+def _for_level(method: Any, free: bool, named: bool, steps: int) -> Method:
+    if method.random and not named:  # independent, so that the levels' errors add in squares
+        return replace(method, seed=(method.seed + 7919 * steps) % 2**63)
+    if isinstance(method, Recombination) and free:  # its errors pile up, step by step
+        return replace(method, tolerance=float(f"{method.tolerance * min(1, 12 / steps):.2g}"))
+    return method
 
 
 def _sharper(method: Any, excess: float) -> tuple[Method, float]:
@@ -220,5 +221,5 @@ def _sharper(method: Any, excess: float) -> tuple[Method, float]:
     if method.random:
         growth = 2 ** int(np.clip(np.ceil(np.log2(excess) * 1.2), 1, 3))
         return replace(method, samples=method.samples * growth), growth
-    factor = 10 if excess < 10 else 100
+    factor = 8 if excess < 8 else 64
     return replace(method, tolerance=float(f"{method.tolerance / factor:.3g}")), factor**0.3

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import Any
 
-from cubature._core.noise import Noise, Rule
+from cubature._core.noise import Listed, Noise, Rule, Tensor
 from cubature._formulas import gaussian
 from cubature._models.base import Chart, Model, State, Traits
 
@@ -41,13 +41,14 @@ class Scheme(ABC):
         """Whether a step needs a coin besides the normals."""
         return False
 
-    def rule(self, traits: Traits, dim: int, points: int, sparse: bool) -> Rule:
-        """The branches of its tree."""
+    def rule(self, traits: Traits, counts: tuple[int, ...], sparse: bool) -> Rule:
+        """The branches of its tree, given the nodes for each normal."""
+        dim = len(counts)
         if not sparse:
-            return Rule.tensor(dim, points, self.coin(traits, dim))
+            return Tensor(counts, self.coin(traits, dim))
         if traits.hermite_only and self.splits:
             raise ValueError(f"sparse is True, but {traits.hermite_only}. Use sparse=False.")
-        return Rule(*gaussian.degree_five(dim), coin=self.coin(traits, dim))
+        return Listed(*gaussian.degree_five(dim), coin=self.coin(traits, dim))
 
     def for_smoothing(self) -> "Scheme":
         """The scheme that takes a smoothed last step, in the same chart."""

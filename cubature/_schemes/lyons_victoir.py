@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from cubature._core import checks, ode
-from cubature._core.noise import Noise, Rule
+from cubature._core.noise import Listed, Noise, Rule
 from cubature._formulas.construct import template
 from cubature._formulas.formula import Formula, odd_degree
 from cubature._models.base import Flows, Model, State, Traits
@@ -64,10 +64,10 @@ class LyonsVictoir(Scheme):
     def coin(self, traits: Traits, dim: int) -> bool:
         return self.degree == 5 and dim > 1
 
-    def rule(self, traits: Traits, dim: int, points: int, sparse: bool) -> Rule:
-        formula = self.formula or Formula.of_degree(self.degree, dim)
+    def rule(self, traits: Traits, counts: tuple[int, ...], sparse: bool) -> Rule:
+        formula = self.formula or Formula.of_degree(self.degree, len(counts))
         paths = np.concatenate([formula.times[:, :, None], formula.increments], axis=2)
-        return Rule(paths.reshape(len(formula), -1), formula.weights)
+        return Listed(paths.reshape(len(formula), -1), formula.weights)
 
     def for_smoothing(self) -> Scheme:
         return NinomiyaVictoir()  # one step of it costs h^3, which orders up to 3 do not see
