@@ -20,5 +20,7 @@ from cubature._pricing.result import Result
 from cubature._schemes.euler import Euler
 from cubature._schemes.lyons_victoir import LyonsVictoir
 from cubature._schemes.splitting import Girsanov, NinomiyaVictoir
+from cubature._studies.compare import compare
+from cubature._studies.comparison import Comparison
 
-__all__ = ["AsianCall", "AsianPut", "BasketCall", "Bermudan", "BlackScholes", "CIR", "Call", "Digital", "Euler", "Formula", "GeneralizedSABR", "Girsanov", "Greeks", "Heston", "LyonsVictoir", "MaxCall", "MonteCarlo", "MultiSABR", "NinomiyaVictoir", "PathPayoff", "Payoff", "Put", "Recombination", "Result", "SABR", "SDE", "Sobol", "Tree", "TreeSampling", "ZeroCouponBond", "expectation", "greeks", "kusuoka_grid", "price", "tree"]
+__all__ = ["AsianCall", "AsianPut", "BasketCall", "Bermudan", "BlackScholes", "CIR", "Call", "Comparison", "Digital", "Euler", "Formula", "GeneralizedSABR", "Girsanov", "Greeks", "Heston", "LyonsVictoir", "MaxCall", "MonteCarlo", "MultiSABR", "NinomiyaVictoir", "PathPayoff", "Payoff", "Put", "Recombination", "Result", "SABR", "SDE", "Sobol", "Tree", "TreeSampling", "ZeroCouponBond", "compare", "expectation", "greeks", "kusuoka_grid", "price", "tree"]

@@ -16,6 +16,7 @@ class Range(NamedTuple):
     words: str
 
 
+MAX_ASSETS = 1000
 REAL = Range(lambda x: x == x, "a finite number")
 POSITIVE = Range(lambda x: x > 0, "a positive, finite number")
 NON_NEGATIVE = Range(lambda x: x >= 0, "a finite number, zero or positive")
@@ -46,7 +47,7 @@ def number(name: str, value: Any, allowed: Range = REAL, max_rank: int = 0) -> A
             array = np.array(None)
         if array.dtype.kind not in "iuf":
             what = "a number or a rectangular array of numbers" if max_rank else "a number"
-            raise TypeError(f"{name} is {value!r}; it must be {what}.")
+            raise TypeError(f"{name} is {value!r:.200}; it must be {what}.")
         array = array.astype(float)[()]
     if array.ndim > max_rank or array.size == 0:
         what = ("one number", "a number or a non-empty vector", "a number or a matrix")
@@ -112,6 +113,9 @@ def per_asset(values: dict[str, Any]) -> dict[str, Any]:
         )
     if not lengths:
         return values
+    for name, length in lengths.items():
+        if length > MAX_ASSETS:
+            raise ValueError(f"{name} has {length:,} entries; a model may have {MAX_ASSETS:,} assets.")
     ones = np.ones(max(lengths.values()))
     return {name: value[..., None] * ones if not np.ndim(value) else value for name, value in values.items()}
 

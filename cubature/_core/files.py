@@ -48,6 +48,10 @@ def read_stored(path: str | os.PathLike[str], kind: str, version: int) -> dict[s
         content = json.loads(read_text(path, 2**28))
     except (json.JSONDecodeError, RecursionError) as error:
         raise ValueError(f"{path} is not valid JSON: {error}. Restore or save it again.") from None
+    return require_format(content, path, kind, version)
+
+
+def require_format(content: Any, path: str | os.PathLike[str], kind: str, version: int) -> dict[str, Any]:
     if not isinstance(content, dict) or content.get("format") != kind:
         raise ValueError(f'{path} does not hold "format": "{kind}". Is it the right file?')
     if content.get("version") not in range(1, version + 1):

@@ -51,6 +51,13 @@ def reporting(callback: Callable[[float], None] | None) -> contextlib.AbstractCo
     return _setting(_progress, callback)
 
 
+def part_of_progress(number: int, parts: int) -> contextlib.AbstractContextManager[None]:
+    """Count what follows as one of several equal parts."""
+    whole = _progress.get()
+    report(number / parts)
+    return reporting(whole and (lambda share: whole((number + share) / parts)))
+
+
 def report(share: float) -> None:
     callback = _progress.get()
     if callback:

@@ -1,0 +1,3 @@
+from cubature._cli.app import main
+
+main()

@@ -1,0 +1,1 @@
+"""Comparisons, problem files and saved results."""

@@ -1,0 +1,75 @@
+"""Undiscounted expectations that have a formula. They share no code with the schemes."""
+
+from typing import Any
+
+import numpy as np
+from scipy.integrate import quad
+from scipy.special import exprel, ndtr
+
+from cubature._models.black_scholes import BlackScholes
+from cubature._models.square_root import CIR, Heston
+from cubature._payoffs.dated import ZeroCouponBond
+from cubature._payoffs.european import Call, Digital, Put
+
+
+def _black(forward: float, strike: float, variance: float, digital: bool) -> float:
+    if variance == 0 or strike <= 0:
+        return float(forward > strike) if digital else max(forward - strike, 0.0)
+    low = (np.log(forward / strike) - variance / 2) / np.sqrt(variance)
+    return ndtr(low) if digital else forward * ndtr(low + np.sqrt(variance)) - strike * ndtr(low)
+
+
+def _riccati(kappa: Any, theta: float, xi: float, rate: Any, pull: Any, t: float) -> tuple[Any, Any]:
+    """A(t) and B(t) for B' = xi^2 B^2 / 2 - pull B - rate and A' = kappa theta B, from zero.
+
+    Written so that nothing is divided by xi.
+    """
+    d = np.sqrt(pull**2 + 2 * xi**2 * rate)
+    if d == 0:
+        return 0.0, -rate * t
+    limit, span = -2 * rate / (pull + d), -np.expm1(-d * t) / d
+    x = xi**2 * limit * span / 2
+    log_over_x = 1 - x / 2 + x**2 / 3 if abs(x) < 1e-5 else np.log(1 + x) / x
+    return kappa * theta * limit * (t - span * log_over_x), -rate * span / (1 + x)
+
+
+def _heston(m: Heston, forward: float, strike: float, t: float, digital: bool) -> tuple[float, float]:
+    """Lewis's Fourier integral, of the difference from Black-Scholes; and its error."""
+    variance = t * (m.theta + (m.v0 - m.theta) * exprel(-m.kappa * t))
+    black = _black(forward, strike, variance, digital)
+    if m.xi == 0 or variance == 0 or strike <= 0:
+        return black, 0.0
+
+    def excess(u: float) -> complex:
+        rate = (u**2 + 0.25) / 2
+        a, b = _riccati(m.kappa, m.theta, m.xi, rate, m.kappa - m.rho * m.xi * (0.5 + 1j * u), t)
+        gap = np.exp(a + b * m.v0) - np.exp(-rate * variance)
+        return gap / (strike * (0.5 + 1j * u)) if digital else -gap / (2 * rate)
+
+    total, error, low, k = 0.0, 0.0, 0.0, np.log(forward / strike)
+    for high in 2.0 ** np.arange(40) / np.sqrt(variance):
+        for weight, part in (("cos", lambda u: excess(u).real), ("sin", lambda u: -excess(u).imag)):
+            value, bound, *_ = quad(part, low, high, weight=weight, wvar=k, epsabs=1e-15, epsrel=1e-13, limit=200, full_output=1)
+            total, error = total + value, error + bound
+        low = high
+        if abs(excess(high)) * high < 1e-16:
+            break
+    scale = np.sqrt(forward * strike) / np.pi
+    return black + scale * total, scale * error
+
+
+def closed_form(model: Any, payoff: Any, maturity: float) -> tuple[float, float, str] | None:
+    """The value, its error and its name, or None if there is no formula."""
+    if isinstance(model, CIR) and isinstance(payoff, ZeroCouponBond):
+        a, b = _riccati(model.kappa, model.theta, model.sigma, 1.0, model.kappa, maturity)
+        return float(np.exp(a + b * model.r0)), 0.0, "closed form (Cox-Ingersoll-Ross)"
+    if not (isinstance(payoff, Call | Put | Digital) and isinstance(model, BlackScholes | Heston)):
+        return None
+    forward = np.ravel(model.spot * np.exp((model.rate - model.dividend) * maturity))[0]
+    strike, digital = float(payoff.strike), isinstance(payoff, Digital)
+    if isinstance(model, Heston):
+        (value, error), name = _heston(model, forward, strike, maturity, digital), "Heston, by Fourier"
+    else:
+        variance = np.ravel(model.sigma)[0] ** 2 * maturity
+        value, error, name = _black(forward, strike, variance, digital), 0.0, "Black-Scholes"
+    return float(value + isinstance(payoff, Put) * (strike - forward)), float(error), f"closed form ({name})"

@@ -1,0 +1,67 @@
+"""Saved results: their inputs and versions, as JSON and as CSV."""
+
+import csv
+import dataclasses
+import io
+import json
+import platform
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+import cubature
+from cubature._formulas.formula import Formula
+from cubature._models.base import Model
+from cubature._payoffs.base import Claim
+
+
+def describe(thing: Any) -> Any:
+    """Plain data, laid out as in a problem file. A function is recorded by its name."""
+    if isinstance(thing, Formula):
+        return thing.to_dict()
+    if isinstance(thing, Model | Claim):
+        fields = thing.parameters() if isinstance(thing, Model) else thing.arguments()
+    elif dataclasses.is_dataclass(thing):
+        fields = {field.name: getattr(thing, field.name) for field in dataclasses.fields(thing)}
+    elif callable(thing):
+        return {"type": "function", "name": getattr(thing, "__qualname__", type(thing).__name__)}
+    else:
+        return np.asarray(thing).tolist()
+    return {"type": type(thing).__name__} | {k: describe(v) for k, v in fields.items() if v is not None}
+
+
+def versions() -> dict[str, str]:
+    libraries = {name: version(name) for name in ("jax", "jaxlib", "numpy", "scipy")}
+    return {"wiener-cubature": cubature.__version__, "python": platform.python_version(), **libraries}
+
+
+def _finite(data: Any) -> Any:
+    if isinstance(data, dict):
+        return {key: _finite(value) for key, value in data.items()}
+    if isinstance(data, list | tuple):
+        return [_finite(value) for value in data]
+    return None if isinstance(data, float) and not np.isfinite(data) else data
+
+
+def as_json(data: Any) -> str:
+    """Strict JSON: an unknown error is null."""
+    return json.dumps(_finite(data), indent=1, allow_nan=False) + "\n"
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, dict | list):
+        return json.dumps(_finite(value))
+    # A spreadsheet would run "=1+1" and turn "007" into 7; a leading apostrophe keeps them text.
+    if isinstance(value, str) and value and (not value[0].isalpha() or value.lower() in ("true", "false")):
+        return "'" + value
+    return value
+
+
+def as_csv(rows: list[dict[str, Any]], common: dict[str, Any]) -> str:
+    """A line per row, each with the `common` columns too, so that any line stands alone."""
+    lines, text = [row | common for row in rows] or [common], io.StringIO()
+    writer = csv.DictWriter(text, list(lines[0]))
+    writer.writeheader()
+    writer.writerows({key: _cell(value) for key, value in line.items()} for line in lines)
+    return text.getvalue()
