@@ -8,7 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
+
+from trees._compile import apart
 
 State = Any  # a pytree of arrays, with nodes on the last axis of each
 
@@ -37,18 +39,19 @@ class Branching:
         return prod(len(factor) for factor in self.factors)
 
 
-def weight_table(branching: Branching) -> Float[Array, "factors choices"]:
+def weight_table(branching: Branching) -> Float[np.ndarray, "factors choices"]:
     """The factors as rows, padded with zeros."""
     width = max(len(factor) for factor in branching.factors)
-    return jnp.asarray([np.pad(f, (0, width - len(f))) for f in branching.factors])
+    return np.array([np.pad(f, (0, width - len(f))) for f in branching.factors])
 
 
-def decode(branching: Branching, index: Int[Array, " n"]) -> tuple[Array, Float[Array, " n"]]:
+def decode(branching: Branching, index: Any) -> tuple[Any, Any]:
     """The choices and the weight of each numbered branch. Past the last, the weight is zero."""
+    xp: Any = np if isinstance(index, np.ndarray) else jnp
     sizes = np.array([len(factor) for factor in branching.factors])[:, None]
     choice = index[None] // (branching.size // np.cumprod(sizes, axis=0)) % sizes
-    weight = jnp.take_along_axis(weight_table(branching), choice, axis=1, mode="clip").prod(axis=0)
-    return choice, jnp.where(index < branching.size, weight, 0)
+    weight = xp.take_along_axis(weight_table(branching), choice, axis=1).prod(axis=0)
+    return choice, xp.where(index < branching.size, weight, 0)
 
 
 def widen(state: State, nodes: int) -> State:
@@ -69,11 +72,7 @@ def map_children(
     index: Array | None = None,
 ) -> Any:
     """Stack `visit(child, weight, *per_branch)` over the branches, sharing the parents' work."""
-    if index is None:
-        with jax.ensure_compile_time_eval():
-            choice, weight = decode(branching, jnp.arange(branching.size))
-    else:
-        choice, weight = decode(branching, index)
+    choice, weight = decode(branching, np.arange(branching.size) if index is None else index)
     nodes = node_count(state)
 
     def one(choice: Array, weight: Array, *rest: Array) -> Any:
@@ -94,7 +93,7 @@ def mean_of_children(branching: Branching, level: Any, state: State, cost: int =
 
     def total(index: Array | None) -> Array:
         weighted = map_children(branching, jnp.multiply, level, state, index=index)
-        return jax.lax.optimization_barrier(weighted).sum(axis=0)
+        return apart(weighted).sum(axis=0)
 
     width = max(_SLICE, _CHUNK // (cost * node_count(state)))
     if branching.size <= width:

@@ -22,7 +22,9 @@ def _halve(rows: Float[Array, "batch two_m m"]) -> Float[Array, "batch two_m"]:
 
     def factorise(rows: Array) -> tuple[Array, Array]:
         lu, _, order = jax.lax.linalg.lu(rows)
-        return jax.lax.linalg.triangular_solve(lu[:m], lu[m:], lower=True, unit_diagonal=True), order
+        return jax.lax.linalg.triangular_solve(
+            lu[:m], lu[m:], lower=True, unit_diagonal=True
+        ), order
 
     # One at a time: batched LAPACK calls deadlock when several threads run them at once.
     tableau, order = jax.lax.map(factorise, rows)

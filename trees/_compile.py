@@ -3,18 +3,24 @@
 import threading
 from collections.abc import Callable
 from functools import cache, wraps
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 
-# Keeping `optimization_barrier` until after fusion lets us place the loops that must vectorise.
+# XLA would drop the barriers that `apart` sets before it fuses loops.
 # Work is already spread over the cores, so XLA's own splitting of loops would only add overhead.
 _OPTIONS = {
     "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
+T = TypeVar("T")
 _lock = threading.Lock()
+
+
+def apart(values: T) -> T:
+    """Have these computed once, in a loop of their own: short loops vectorise, long ones may not."""
+    return jax.lax.optimization_barrier(values)
 
 
 @cache
@@ -37,7 +43,9 @@ def staging() -> bool:
     return isinstance(_zero(), jax.core.Tracer)
 
 
-def kernel(static: int = 0, nested: bool = True) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def kernel(
+    static: int = 0, nested: bool = True
+) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Like `jax.jit`, with the first `static` arguments static.
 
     `nested=False` promises that no transformation encloses a call, which saves looking.
@@ -52,7 +60,9 @@ def kernel(static: int = 0, nested: bool = True) -> Callable[[Callable[..., Any]
         @wraps(function)
         def call(*arguments: Any) -> Any:
             leaves = jax.tree.leaves(arguments) if nested else ()
-            outermost = not nested or not (staging() or any(isinstance(a, jax.core.Tracer) for a in leaves))
+            outermost = not nested or not (
+                staging() or any(isinstance(a, jax.core.Tracer) for a in leaves)
+            )
             with _lock:
                 compiled = jitted(outermost)
             return compiled(*arguments)

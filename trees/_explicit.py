@@ -107,7 +107,9 @@ class ExplicitTree:
             shown = np.argsort(-level.weights)[:_DRAWN]
             shown = shown[level.weights[shown] >= 1e-6 * level.weights.max()]
             shade = np.sqrt(level.weights[shown] / level.weights.max())
-            ends = np.column_stack([np.full(len(shown), level.time), level.states[shown, coordinate]])
+            ends = np.column_stack(
+                [np.full(len(shown), level.time), level.states[shown, coordinate]]
+            )
             if k:
                 above = self._levels[k - 1]
                 origin = above.states[level.parents[shown], coordinate]
@@ -116,7 +118,9 @@ class ExplicitTree:
                 lines.set_alpha(0.03 + 0.5 * shade)
                 ax.add_collection(lines)
             size = 1 + 200 * np.sqrt(level.weights[shown])
-            ax.scatter(*ends.T, s=size, color="navy", alpha=0.15 + 0.6 * shade, linewidths=0, zorder=3)
+            ax.scatter(
+                *ends.T, s=size, color="navy", alpha=0.15 + 0.6 * shade, linewidths=0, zorder=3
+            )
         ax.set(xlabel="time", ylabel=self.names[coordinate])
         ax.set_title(f"{self.steps} steps, {len(self.weights):,} leaves")
         return ax
@@ -147,7 +151,9 @@ def grow_levels(
             state, conditional, seen = step(k, state)
             branches, parents = np.divmod(np.arange(len(conditional)), len(levels[-1].weights))
             weights = levels[-1].weights[parents] * np.asarray(conditional)
-            levels.append(Level(float(times[k + 1]), np.asarray(seen).T, weights, parents, branches))
+            levels.append(
+                Level(float(times[k + 1]), np.asarray(seen).T, weights, parents, branches)
+            )
     return levels
 
 

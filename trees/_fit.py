@@ -13,11 +13,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from trees import _monomials
+from trees._compile import apart
 
 _SLOPE = 0.25  # slopes are weighed as differences over this share of a patch's half-width
 
 
-def _spread(x: np.ndarray, share: np.ndarray, first: np.ndarray, patch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _spread(
+    x: np.ndarray, share: np.ndarray, first: np.ndarray, patch: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Each patch's mean, and twice its standard deviation."""
     mean = np.add.reduceat(x * share, first, axis=1)
     return mean, 2 * np.sqrt(np.add.reduceat((x - mean[:, patch]) ** 2 * share, first, axis=1))
@@ -55,7 +58,9 @@ class Fit:
         rows = _monomials.weighted(local, np.ones(x.shape[1:]), degree)
         rows[:, 1:] -= rows[:, :1]
         distance = np.linalg.norm(moved / half[:, None, patch], axis=0)
-        scale = np.vstack([np.ones(len(patch)), _SLOPE / np.where(distance > 1e-12, distance, np.inf)])
+        scale = np.vstack(
+            [np.ones(len(patch)), _SLOPE / np.where(distance > 1e-12, distance, np.inf)]
+        )
         scale *= np.sqrt(share)
 
         place = np.arange(len(patch)) - first[patch]
@@ -66,7 +71,9 @@ class Fit:
         ridge = np.diag(1e-15 * 1e4 ** (_monomials.degrees(dim, degree) / degree))
         gram = flat.mT @ flat
         ridge = ridge * np.maximum(np.einsum("pii->pi", gram), 1)[:, None]
-        operator = (flat @ np.linalg.inv(gram + ridge)).reshape(design.shape)[patch, place] * scale.T[:, :, None]
+        operator = (flat @ np.linalg.inv(gram + ridge)).reshape(design.shape)[
+            patch, place
+        ] * scale.T[:, :, None]
         # Shift the constant so that the fit has the patch's own weighted mean, as forwards.
         moments = np.add.reduceat(rows[:, 0] * share, first, axis=1).T[patch]
         operator[:, :, 0] = -np.einsum("nrm,nm->nr", operator[:, :, 1:], moments[:, 1:])
@@ -80,14 +87,16 @@ def coefficients(
     """These nodes' part of every patch's coefficients."""
     data = [values[:, 0]] + [values[:, j] - values[:, 0] for j in range(1, len(operator))]
     parts = jnp.asarray(sum(operator[j][:, None] * row[None] for j, row in enumerate(data)))
-    return jax.ops.segment_sum(jax.lax.optimization_barrier(parts).transpose(2, 0, 1), patch, patches)
+    return jax.ops.segment_sum(apart(parts).transpose(2, 0, 1), patch, patches)
 
 
 def evaluate(
     table: Array, boxes: Array, x: Float[Array, "dim twins nodes"], patch: Array, degree: int
 ) -> Float[Array, "outputs twins nodes"]:
     """Each node's own patch's polynomial, at the node and its twins."""
-    terms, box = (jnp.moveaxis(jnp.take(a, patch, axis=0, mode="clip"), 0, -1) for a in (table, boxes))
-    terms, box, x = jax.lax.optimization_barrier((terms, box, x))
+    terms, box = (
+        jnp.moveaxis(jnp.take(a, patch, axis=0, mode="clip"), 0, -1) for a in (table, boxes)
+    )
+    terms, box, x = apart((terms, box, x))
     local = [((x[i] - box[i][None]) * box[len(x) + i][None])[None] for i in range(len(x))]
     return _monomials.polynomial(jnp.unstack(terms[:, :, None]), local, degree)

@@ -132,7 +132,9 @@ def recombine_patches(
     kept = order[np.repeat(sparse, size)]
     kept_weights, residual = weights[kept], 0.0
     if len(owner):
-        first = start[owner] + _GROUP * (np.arange(len(owner)) - (np.cumsum(groups) - groups)[owner])
+        first = start[owner] + _GROUP * (
+            np.arange(len(owner)) - (np.cumsum(groups) - groups)[owner]
+        )
         position, last = first + np.arange(_GROUP)[:, None], (start + size - 1)[owner]
         inside = position <= last
         position = np.minimum(position, last)
@@ -144,10 +146,20 @@ def recombine_patches(
         before = _by_owner(rows, owner)
         while True:
             index, factor = reduce_rows(rows, owner)
-            x, w, position, owner = x[..., index], w[:, index] * factor, position[:, index], owner[index]
+            x, w, position, owner = (
+                x[..., index],
+                w[:, index] * factor,
+                position[:, index],
+                owner[index],
+            )
             if len(w) == 1:
                 break
-            x, w, position, owner = _quarter(x), _quarter(w), _quarter(position), np.repeat(owner, 4)
+            x, w, position, owner = (
+                _quarter(x),
+                _quarter(w),
+                _quarter(position),
+                np.repeat(owner, 4),
+            )
             filled = np.flatnonzero(w.any(axis=0))
             x, w, position = (np.take(a, filled, axis=-1) for a in (x, w, position))
             owner = owner[filled]

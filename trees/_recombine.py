@@ -45,7 +45,9 @@ def _cloud(points: ArrayLike, weights: ArrayLike) -> tuple[np.ndarray, np.ndarra
     return x, w
 
 
-def _pool(weights: np.ndarray, index: np.ndarray, ends: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _pool(
+    weights: np.ndarray, index: np.ndarray, ends: np.ndarray, values: np.ndarray
+) -> np.ndarray:
     """Weighted sums of the rows `index` of `values`, between consecutive `ends`."""
     return csr_array((weights, index, ends), shape=(len(ends) - 1, len(values))) @ values
 
@@ -88,7 +90,9 @@ def recombine(
             raise ValueError(f"degree is {degree} and functions is given; pass only one of them.")
         name, x = "functions(points)", _numbers("functions(points)", functions(x))
         if x.ndim not in (1, 2) or len(x) != len(w):
-            raise ValueError(f"{name} has shape {x.shape}; return one row per point: ({len(w)}, m).")
+            raise ValueError(
+                f"{name} has shape {x.shape}; return one row per point: ({len(w)}, m)."
+            )
         x = x.reshape(len(w), -1)
     moments = _monomials.count(x.shape[1], degree)
     index = np.flatnonzero(w)

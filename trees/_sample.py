@@ -55,7 +55,7 @@ def descend(
     branching: Branching, level: Any, state: State, source: Float[Array, "factors n"] | Flock
 ) -> tuple[State, Any, Flock | None]:
     """Move each sample to one child. Returns it, its weight multiplier and the flock, if any."""
-    table = weight_table(branching)[:, :, None]
+    table = jnp.asarray(weight_table(branching)[:, :, None])
     odds = branching.odds(level, state)
     first = table[0] if odds is None else jax.lax.stop_gradient(odds)
     if isinstance(source, Flock):

@@ -1,5 +1,6 @@
 """Commands and options. JAX is imported only when a command runs, so help is quick."""
 
+import gc
 import sys
 import warnings
 from pathlib import Path
@@ -24,15 +25,25 @@ def _option(name: str, text: str, metavar: str | None = None) -> Any:
 
 
 _NAMES = ", ".join(examples.NAMES)
-Source = Annotated[str, typer.Argument(metavar="PROBLEM", help=f"A TOML or JSON file, or: {_NAMES}.")]
-Sets = Annotated[list[str] | None, _option("--set", "Override an entry, as in model.rho=-0.5.", "KEY=VALUE")]
+Source = Annotated[
+    str, typer.Argument(metavar="PROBLEM", help=f"A TOML or JSON file, or: {_NAMES}.")
+]
+Sets = Annotated[
+    list[str] | None, _option("--set", "Override an entry, as in model.rho=-0.5.", "KEY=VALUE")
+]
 Json = Annotated[bool, _option("--json", "Print JSON in place of the table.")]
 Output = Annotated[Path | None, _option("--output", "Also write a .json or .csv file.", "FILE")]
 Plot = Annotated[Path | None, _option("--plot", "Draw it into a .png, .svg or .pdf file.", "FILE")]
-Scheduler = Annotated[str | None, _option("--scheduler", "Run trees and samplers on this Dask cluster.", "ADDRESS")]
+Scheduler = Annotated[
+    str | None, _option("--scheduler", "Run trees and samplers on this Dask cluster.", "ADDRESS")
+]
 Steps = Annotated[int | None, _option("--steps", "The number of time steps.", "K")]
-Tol = Annotated[float | None, _option("--tol", "The absolute error to reach; by default 1e-5 x spot.")]
-Budget = Annotated[float, _option("--budget", "The work allowed; the default 1 is about half a minute.")]
+Tol = Annotated[
+    float | None, _option("--tol", "The absolute error to reach; by default 1e-5 x spot.")
+]
+Budget = Annotated[
+    float, _option("--budget", "The work allowed; the default 1 is about half a minute.")
+]
 
 
 def _commands() -> Any:
@@ -49,7 +60,9 @@ def _version(wanted: bool) -> None:
 
 @app.callback()
 def _root(
-    version: Annotated[bool, typer.Option("--version", callback=_version, help="Print the version.")] = False,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, help="Print the version.")
+    ] = False,
 ) -> None:
     pass
 
@@ -57,9 +70,21 @@ def _root(
 @app.command()
 def compare(
     problem: Source,
-    steps: Annotated[str | None, _option("--steps", "Step counts; by default 1,2,4,8.", "K,K,...")] = None,
-    scheme: Annotated[list[str] | None, _option("--scheme", "As in Girsanov, or NinomiyaVictoir:drift_trick=false. Repeatable.", "NAME")] = None,
-    method: Annotated[list[str] | None, _option("--method", "As in Tree:points=5, or Sobol:samples=65536,seed=1. Repeatable.", "NAME")] = None,
+    steps: Annotated[
+        str | None, _option("--steps", "Step counts; by default 2,4,8.", "K,K,...")
+    ] = None,
+    scheme: Annotated[
+        list[str] | None,
+        _option(
+            "--scheme", "As in Girsanov, or NinomiyaVictoir:drift_trick=false. Repeatable.", "NAME"
+        ),
+    ] = None,
+    method: Annotated[
+        list[str] | None,
+        _option(
+            "--method", "As in Tree:points=5, or Sobol:samples=65536,seed=1. Repeatable.", "NAME"
+        ),
+    ] = None,
     smooth: Annotated[bool, typer.Option(help="Smooth the last step.")] = True,
     sets: Sets = None,
     json: Json = False,
@@ -76,7 +101,9 @@ def compare(
 def tree(
     problem: Source,
     steps: Steps = None,
-    points: Annotated[int | None, _option("--points", "Gauss-Hermite nodes per normal.", "N")] = None,
+    points: Annotated[
+        int | None, _option("--points", "Gauss-Hermite nodes per normal.", "N")
+    ] = None,
     recombine: Annotated[bool, _option("--recombine", "Recombine after every step.")] = False,
     sets: Sets = None,
     json: Json = False,
@@ -108,7 +135,10 @@ def price(
 @app.command()
 def greeks(
     problem: Source,
-    wrt: Annotated[list[str] | None, _option("--wrt", "A parameter, or a pair as in spot,v0. Repeatable.", "NAME")] = None,
+    wrt: Annotated[
+        list[str] | None,
+        _option("--wrt", "A parameter, or a pair as in spot,v0. Repeatable.", "NAME"),
+    ] = None,
     tol: Tol = None,
     steps: Steps = None,
     budget: Budget = 1.0,
@@ -123,7 +153,9 @@ def greeks(
 
 
 @app.command()
-def show(file: Annotated[Path, typer.Argument(help="What compare --output wrote.")], plot: Plot = None) -> None:
+def show(
+    file: Annotated[Path, typer.Argument(help="What compare --output wrote.")], plot: Plot = None
+) -> None:
     """Print and plot a saved comparison."""
     _commands().show(file, plot)
 
@@ -137,9 +169,12 @@ def example(name: Annotated[str, typer.Argument(help=f"One of: {_NAMES}.")]) -> 
 def main() -> None:
     """Exit with 1 on a mistake, 2 on bad usage, 3 if not converged, and 130 if interrupted."""
     warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+    gc.set_threshold(200_000)  # importing and tracing make many objects and little garbage
     try:
         app(prog_name="cubature")
     except OSError as error:
-        sys.exit(f"error: {error.filename}: {error.strerror}." if error.filename else f"error: {error}")
+        sys.exit(
+            f"error: {error.filename}: {error.strerror}." if error.filename else f"error: {error}"
+        )
     except (ValueError, TypeError) as error:
         sys.exit(f"error: {error}")

@@ -34,7 +34,9 @@ def _keep_compiled_code() -> None:
     """Turn on JAX's compilation cache, unless the user has set it up or it cannot be written."""
     if jax.config.jax_compilation_cache_dir is None:
         try:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "wiener-cubature"
+            folder = (
+                Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "wiener-cubature"
+            )
             folder.mkdir(parents=True, exist_ok=True, mode=0o700)
         except (OSError, RuntimeError):
             return
@@ -47,7 +49,9 @@ def _check_target(option: str, path: Path | None, suffixes: tuple[str, ...]) -> 
     if path is not None:
         checks.one_of(f"the ending of {option} {path}", path.suffix.lower(), suffixes)
         if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-            raise ValueError(f"{option} is {path}; give a file in a folder that exists and is writable.")
+            raise ValueError(
+                f"{option} is {path}; give a file in a folder that exists and is writable."
+            )
 
 
 def _draw(drawable: Any, path: Path | None) -> None:
@@ -89,7 +93,9 @@ class Run:
         _check_target("--output", self.output, (".json", ".csv"))
         _check_target("--plot", self.plot, _PLOTS)
         if self.output and self.output.resolve() == Path(self.source).resolve():
-            raise ValueError(f"--output is {self.output}, the problem file itself. Give another name.")
+            raise ValueError(
+                f"--output is {self.output}, the problem file itself. Give another name."
+            )
         self.spec = problem_file.load(self.source, self.sets or ())
         self.given = self.spec.model, self.spec.payoff, self.spec.maturity
         _keep_compiled_code()
@@ -102,38 +108,67 @@ class Run:
                 try:
                     from distributed import Client
                 except ImportError:
-                    raise ValueError("--scheduler needs Dask: pip install 'dask[distributed]'.") from None
-                stack.enter_context(execution.on_cluster(stack.enter_context(Client(self.scheduler, timeout=10))))
+                    raise ValueError(
+                        "--scheduler needs Dask: pip install 'dask[distributed]'."
+                    ) from None
+                stack.enter_context(
+                    execution.on_cluster(stack.enter_context(Client(self.scheduler, timeout=10)))
+                )
             if sys.stderr.isatty():
                 from rich.console import Console
                 from rich.progress import BarColumn, Progress, TimeElapsedColumn
 
                 columns = "working", BarColumn(), TimeElapsedColumn()
-                bar = stack.enter_context(Progress(*columns, console=Console(stderr=True), transient=True))
+                bar = stack.enter_context(
+                    Progress(*columns, console=Console(stderr=True), transient=True)
+                )
                 task = bar.add_task("", total=None)
-                stack.enter_context(execution.reporting(lambda share: bar.update(task, total=1.001, completed=share)))
+                stack.enter_context(
+                    execution.reporting(
+                        lambda share: bar.update(task, total=1.001, completed=share)
+                    )
+                )
             yield
 
-    def _emit(self, command: str, text: str, result: Result, rows: list[dict[str, Any]], **more: Any) -> int:
+    def _emit(
+        self, command: str, text: str, result: Result, rows: list[dict[str, Any]], **more: Any
+    ) -> int:
         spec = self.spec
-        inputs = {name: records.describe(getattr(spec, name)) for name in ("model", "payoff", "maturity", "steps", "tol")}
-        common = {"format": _KIND, "version": _VERSION, "command": command, "label": spec.label, "inputs": inputs}
+        inputs = {
+            name: records.describe(getattr(spec, name))
+            for name in ("model", "payoff", "maturity", "steps", "tol")
+        }
+        common = {
+            "format": _KIND,
+            "version": _VERSION,
+            "command": command,
+            "label": spec.label,
+            "inputs": inputs,
+        }
         used = ("converged", "scheme", "method", "steps", "smooth", "paths", "seconds")
         common |= {name: records.describe(getattr(result, name)) for name in used}
         common |= {"seed": getattr(result.method, "seed", None), "versions": records.versions()}
-        numbers = {name: records.describe(getattr(result, name)) for name in ("value", "error", "stderr")}
+        numbers = {
+            name: records.describe(getattr(result, name)) for name in ("value", "error", "stderr")
+        }
         stored = records.as_json(common | numbers | more)
         print(stored.rstrip() if self.json else text)
         if self.output:
             is_csv = self.output.suffix.lower() == ".csv"
-            files.write_atomically(self.output, (records.as_csv(rows, common) if is_csv else stored).encode())
+            files.write_atomically(
+                self.output, (records.as_csv(rows, common) if is_csv else stored).encode()
+            )
         return _UNCONVERGED if result.converged is False else 0
 
     def _settings(self, tol: float | None, steps: int | None) -> dict[str, Any]:
-        self.spec = replace(self.spec, **{k: v for k, v in (("tol", tol), ("steps", steps)) if v is not None})
+        self.spec = replace(
+            self.spec, **{k: v for k, v in (("tol", tol), ("steps", steps)) if v is not None}
+        )
         return {name: getattr(self.spec, name) for name in ("tol", "steps", "scheme", "method")}
 
-    def compare(self, steps: str | None, schemes: list[str] | None, methods: list[str] | None, smooth: bool) -> int:
+    def compare(
+        self, steps: str | None, schemes: list[str] | None, methods: list[str] | None, smooth: bool
+    ) -> int:
         from cubature._studies.compare import compare
 
         spec = self.spec
@@ -160,7 +195,9 @@ class Run:
         method = named["method"] if isinstance(named["method"], Tree | Recombination) else Tree()
         method = Recombination() if recombine and isinstance(method, Tree) else method
         settings: dict[str, Any] = {
-            "steps": (2 if self.spec.model.noises <= 4 else 1) if named["steps"] is None else named["steps"],
+            "steps": (2 if self.spec.model.noises <= 4 else 1)
+            if named["steps"] is None
+            else named["steps"],
             "scheme": named["scheme"] or NinomiyaVictoir(),
             "method": method if points is None else replace(method, points=points),
         }
@@ -172,7 +209,13 @@ class Run:
             text += "\n\n    time   children   points  patches  residual\n" + "\n".join(
                 "{:8.4g} {:10,} {:8,} {:8,} {:9.0e}".format(*level) for level in result.levels
             )
-        code = self._emit("tree", text, result, _entries(result), levels=[level._asdict() for level in result.levels])
+        code = self._emit(
+            "tree",
+            text,
+            result,
+            _entries(result),
+            levels=[level._asdict() for level in result.levels],
+        )
         _draw(drawn, self.plot)
         return code
 
@@ -181,13 +224,19 @@ class Run:
             result = price(*self.given, budget=budget, **self._settings(tol, steps))
         return self._emit("price", f"{self.spec.label}: price\n{result}", result, _entries(result))
 
-    def greeks(self, wrt: list[str] | None, tol: float | None, steps: int | None, budget: float) -> int:
+    def greeks(
+        self, wrt: list[str] | None, tol: float | None, steps: int | None, budget: float
+    ) -> int:
         keys = [tuple(name.strip() for name in key.split(",")) for key in wrt] if wrt else None
         with self._working():
             found = greeks(*self.given, wrt=keys, budget=budget, **self._settings(tol, steps))
         rows = [dict(zip(("quantity", "value", "error"), row, strict=True)) for row in found.rows()]
         derivatives = [
-            {"wrt": np.ravel(key).tolist(), "value": value.tolist(), "error": found.error[key].tolist()}
+            {
+                "wrt": np.ravel(key).tolist(),
+                "value": value.tolist(),
+                "error": found.error[key].tolist(),
+            }
             for key, value in found.items()
         ]
         text = f"{self.spec.label}: the price, and its derivatives by\n{found}"
@@ -197,4 +246,7 @@ class Run:
 def _entries(result: Result) -> list[dict[str, Any]]:
     """A row per strike."""
     columns = np.broadcast(result.value, result.stderr, result.error)
-    return [dict(zip(("value", "stderr", "error"), map(records.describe, row), strict=True)) for row in columns]
+    return [
+        dict(zip(("value", "stderr", "error"), map(records.describe, row), strict=True))
+        for row in columns
+    ]

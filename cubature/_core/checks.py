@@ -71,8 +71,11 @@ def whole(name: str, value: Any, low: int = 1, high: int | None = None) -> int:
         raise ValueError(f"{name} is {value!r}; it must be a whole number, at least {low}.")
     if value < low or (high is not None and value > high):
         limit = f"at least {low}" if high is None else f"from {low} to {high:,}"
-        raise ValueError(f"{name} is {value!r}; it must be a positive whole number, {limit}."
-                         if low > 0 else f"{name} is {value!r}; it must be a whole number, {limit}.")
+        raise ValueError(
+            f"{name} is {value!r}; it must be a positive whole number, {limit}."
+            if low > 0
+            else f"{name} is {value!r}; it must be a whole number, {limit}."
+        )
     return int(value)
 
 
@@ -115,9 +118,14 @@ def per_asset(values: dict[str, Any]) -> dict[str, Any]:
         return values
     for name, length in lengths.items():
         if length > MAX_ASSETS:
-            raise ValueError(f"{name} has {length:,} entries; a model may have {MAX_ASSETS:,} assets.")
+            raise ValueError(
+                f"{name} has {length:,} entries; a model may have {MAX_ASSETS:,} assets."
+            )
     ones = np.ones(max(lengths.values()))
-    return {name: value[..., None] * ones if not np.ndim(value) else value for name, value in values.items()}
+    return {
+        name: value[..., None] * ones if not np.ndim(value) else value
+        for name, value in values.items()
+    }
 
 
 def correlation_matrix(value: Any, size: int, layout: str = "one per asset") -> Any:
@@ -149,7 +157,11 @@ def correlation_matrix(value: Any, size: int, layout: str = "one per asset") -> 
 
 
 def as_matrix(correlation: Any, size: int) -> Any:
-    return correlation if np.ndim(correlation) else jnp.where(np.eye(size, dtype=bool), 1.0, correlation)
+    return (
+        correlation
+        if np.ndim(correlation)
+        else jnp.where(np.eye(size, dtype=bool), 1.0, correlation)
+    )
 
 
 def _check_matrix(matrix: np.ndarray) -> None:
@@ -159,7 +171,9 @@ def _check_matrix(matrix: np.ndarray) -> None:
     uneven = np.argwhere(np.triu(np.abs(matrix - matrix.T) > 1e-12))
     if len(uneven):
         pairs = "; ".join(f"{entry(i, j)} but {entry(j, i)}" for i, j in uneven[:3])
-        raise ValueError(f"correlation is not symmetric: {pairs} (counting from 0). Make them equal.")
+        raise ValueError(
+            f"correlation is not symmetric: {pairs} (counting from 0). Make them equal."
+        )
     for i in np.flatnonzero(np.abs(np.diag(matrix) - 1) > 1e-12):
         raise ValueError(f"{entry(i, i)}; the diagonal must be 1. Is this a covariance matrix?")
     values, vectors = np.linalg.eigh(matrix)

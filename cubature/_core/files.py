@@ -51,7 +51,9 @@ def read_stored(path: str | os.PathLike[str], kind: str, version: int) -> dict[s
     return require_format(content, path, kind, version)
 
 
-def require_format(content: Any, path: str | os.PathLike[str], kind: str, version: int) -> dict[str, Any]:
+def require_format(
+    content: Any, path: str | os.PathLike[str], kind: str, version: int
+) -> dict[str, Any]:
     if not isinstance(content, dict) or content.get("format") != kind:
         raise ValueError(f'{path} does not hold "format": "{kind}". Is it the right file?')
     if content.get("version") not in range(1, version + 1):

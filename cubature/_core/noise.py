@@ -6,10 +6,11 @@ from functools import cache
 from math import prod
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
+
+from trees._compile import apart
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,7 @@ class Tensor(Rule):
     def _noise(self, choice: Array) -> Noise:
         table = np.array([np.resize(gauss_hermite(n)[0], max(self.counts)) for n in self.counts])
         z = jnp.take_along_axis(table, choice[: len(table)], axis=1, mode="clip")
-        return Noise(jax.lax.optimization_barrier(z), points=self.points, node=choice[0])
+        return Noise(apart(z), points=self.points, node=choice[0])
 
     def _label(self, choice: tuple[Any, ...]) -> str:
         z = (gauss_hermite(n)[0][i] for n, i in zip(self.counts, choice, strict=False))
@@ -114,7 +115,7 @@ class Listed(Rule):
         return [self.weights]
 
     def _noise(self, choice: Array) -> Noise:
-        return Noise(jax.lax.optimization_barrier(jnp.take(self.nodes.T, choice[0], axis=1, mode="clip")))
+        return Noise(apart(jnp.take(self.nodes.T, choice[0], axis=1, mode="clip")))
 
     def _label(self, choice: tuple[Any, ...]) -> str:
         return f"path {choice[0]}"

@@ -47,7 +47,9 @@ def solve(field: Callable[[Any, Any], Any], y: Any, order: int) -> Any:
 
         def advance(row: np.ndarray) -> Any:
             return jax.tree.map(
-                lambda y, *k: y + sum(float(c) * s for c, s in zip(row, k, strict=False) if c), y, *slopes
+                lambda y, *k: y + sum(float(c) * s for c, s in zip(row, k, strict=False) if c),
+                y,
+                *slopes,
             )
 
         for row in a:

@@ -13,6 +13,8 @@ _ATANH = [2 / (2 * k + 1) for k in range(10)]  # 2 atanh(s) / s, in powers of s^
 
 def horner(coefficients: Any, x: Any) -> Array:
     """The polynomial with these coefficients, the constant first."""
+    if len(coefficients) > 7:  # even and odd parts run side by side in the processor
+        return horner(coefficients[::2], x * x) + x * horner(coefficients[1::2], x * x)
     total = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient

@@ -4,7 +4,6 @@ from functools import cache
 from itertools import combinations, count
 
 import numpy as np
-from scipy.linalg import helmert
 
 from cubature._core.noise import gauss_hermite
 
@@ -25,7 +24,7 @@ def _centre_and_sphere(half: np.ndarray, weights: np.ndarray) -> tuple[np.ndarra
 
 def _simplex(n: int) -> tuple[np.ndarray, np.ndarray]:
     """The vertices and edge midpoints of a simplex. The weights are positive up to n = 7."""
-    vertices = helmert(n + 1).T
+    vertices = np.linalg.qr(np.ones((n + 1, 1)), mode="complete")[0][:, 1:]
     edges = np.array([a + b for a, b in combinations(vertices, 2)])
     weights = np.repeat([n**2 * (7 - n), 4.0 * (n - 1) ** 2], [n + 1, len(edges)])
     return _centre_and_sphere(np.vstack([vertices, edges]), weights)

@@ -21,7 +21,7 @@ from cubature._methods.tree import smoothing_cost
 from cubature._models.base import State
 from trees import _monomials
 from trees._branching import map_children, mean_of_children
-from trees._compile import kernel
+from trees._compile import apart, kernel
 from trees._patches import recombine_patches
 
 _NEGLIGIBLE = 1e-18  # weight times growth below which a node is dropped
@@ -94,7 +94,9 @@ def locate(dynamics: Dynamics, row: Array, state: State) -> Array:
     placed = problem.model.coordinates(dynamics.chart.unclipped(y), *_outlook(problem, leg))
     if a is None:
         return placed
-    return jnp.concatenate([placed, a + leg.rest * problem.claim.integrand(dynamics.chart.natural(y))])
+    return jnp.concatenate(
+        [placed, a + leg.rest * problem.claim.integrand(dynamics.chart.natural(y))]
+    )
 
 
 @kernel(nested=False)
@@ -112,14 +114,14 @@ def _children(shape: Shape, problem: Problem, row: Array, states: Array) -> Arra
     dynamics, model = Dynamics(problem), problem.model
 
     def describe(child: State, weight: Array) -> list[Array]:
-        child = jax.lax.optimization_barrier(child)
+        child = apart(child)
         x, placed = dynamics.observe(child)[0], locate(dynamics, row, child)
         spread = model.spread(x, *_outlook(problem, Leg(*row)))
         return [*child, placed, weight[None], model.growth(x)[None], spread[None]]
 
     branching = dynamics.branching(shape.rules(problem)[0])
     parts = map_children(branching, describe, row, unstack(dynamics, states))
-    return jnp.concatenate(jax.lax.optimization_barrier([jnp.moveaxis(a, 0, 1) for a in parts]))
+    return jnp.concatenate(apart([jnp.moveaxis(a, 0, 1) for a in parts]))
 
 
 def last_values(shape: Shape, dynamics: Dynamics, row: Array, state: State) -> Array:
@@ -133,7 +135,9 @@ def _finish(shape: Shape, problem: Problem, row: Array, states: Array) -> Array:
     return last_values(shape, dynamics, row, unstack(dynamics, states))
 
 
-def _blockwise(function: Any, size: int, shape: Shape, problem: Problem, row: Any, states: np.ndarray) -> np.ndarray:
+def _blockwise(
+    function: Any, size: int, shape: Shape, problem: Problem, row: Any, states: np.ndarray
+) -> np.ndarray:
     pending = [function(shape, problem, row, *block) for block in blocks(size, states)]
     return np.concatenate(pending, axis=-1)[..., : states.shape[1]]
 
@@ -142,7 +146,9 @@ def value(shape: Shape, problem: Problem, grid: Grid, level: Level) -> np.ndarra
     """The expectation, from the level before maturity."""
     size = block_size(shape.rules(problem)[1].size)
     with np.errstate(invalid="ignore", over="ignore"):
-        return _blockwise(_finish, size, shape, problem, grid.legs[-1], level.states) @ level.weights
+        return (
+            _blockwise(_finish, size, shape, problem, grid.legs[-1], level.states) @ level.weights
+        )
 
 
 def whole_levels(shape: Shape, problem: Problem, grid: Grid) -> int:
@@ -154,7 +160,9 @@ def whole_levels(shape: Shape, problem: Problem, grid: Grid) -> int:
     return max(first, 1)
 
 
-def grow(shape: Shape, tolerance: float, problem: Problem, grid: Grid, depth: int, labels: bool) -> Iterator[Level]:
+def grow(
+    shape: Shape, tolerance: float, problem: Problem, grid: Grid, depth: int, labels: bool
+) -> Iterator[Level]:
     """The root and the next `depth` levels."""
     dim, rule, focus = problem.dim, shape.rules(problem)[0], problem.claim.focus()
     kinks = None if focus is None else np.array([np.min(focus[1]), np.max(focus[1])])
@@ -163,7 +171,9 @@ def grow(shape: Shape, tolerance: float, problem: Problem, grid: Grid, depth: in
     level = Level(root, np.ones(1), np.zeros(1, int), LevelReport(0.0, 1, 1, 0, 0.0))
     yield level
     first, on_device = whole_levels(shape, problem, grid), jax.device_put(problem)
-    dates = np.append(grid.fractions[1:][Leg(*grid.legs.T).date > 0] if problem.exercises else [], 1.0)
+    dates = np.append(
+        grid.fractions[1:][Leg(*grid.legs.T).date > 0] if problem.exercises else [], 1.0
+    )
     for k, row in enumerate(grid.legs[:depth], 1):
         count, time = rule.size * len(level.weights), float(grid.fractions[k] * problem.maturity)
         if count > MAX_CHILDREN:
@@ -175,7 +185,12 @@ def grow(shape: Shape, tolerance: float, problem: Problem, grid: Grid, depth: in
         out = _blockwise(_children, block_size(rule.size), shape, on_device, row, level.states)
         weights, flat = out[-3] * level.weights, out.reshape(len(out), -1)
         if k < first:
-            level = Level(flat[:dim], weights.ravel(), np.arange(count), LevelReport(time, count, count, 0, 0.0))
+            level = Level(
+                flat[:dim],
+                weights.ravel(),
+                np.arange(count),
+                LevelReport(time, count, count, 0, 0.0),
+            )
             yield level
             continue
         with np.errstate(invalid="ignore", over="ignore"):
@@ -184,7 +199,10 @@ def grow(shape: Shape, tolerance: float, problem: Problem, grid: Grid, depth: in
             kept = np.flatnonzero(alive)
             if not np.isfinite(out.sum(axis=0)[alive]).all() or not len(kept):
                 raise BlowUp
-            horizon = dates[min(np.searchsorted(dates, grid.fractions[k] + 1e-12), len(dates) - 1)] - grid.fractions[k]
+            horizon = (
+                dates[min(np.searchsorted(dates, grid.fractions[k] + 1e-12), len(dates) - 1)]
+                - grid.fractions[k]
+            )
             cloud = ruler.Cloud(out[dim : 2 * dim], weights * alive, np.where(alive, out[-1], 0))
             lengths = ruler.ruler(problem, Leg(*row), max(horizon, Leg(*row).length), cloud, kinks)
         weights = np.maximum(weights.ravel()[kept], 1e-100)
@@ -201,6 +219,8 @@ def grow(shape: Shape, tolerance: float, problem: Problem, grid: Grid, depth: in
             label = np.full(alive.shape, -1, dtype=np.int32)
             label[alive] = patches.label
         report = LevelReport(time, count, len(origin), patches.count, patches.residual)
-        level = Level(flat[:dim, origin], patches.weights, origin, report, patches.label[patches.kept], label)
+        level = Level(
+            flat[:dim, origin], patches.weights, origin, report, patches.label[patches.kept], label
+        )
         execution.report(k / depth)
         yield level

@@ -25,7 +25,10 @@ class Leg(NamedTuple):
 def kusuoka_grid(maturity: float, steps: int, gamma: float = 2.0) -> np.ndarray:
     """The times T (1 - (1 - k/K)^gamma), k = 0..K, which crowd toward maturity."""
     maturity = checks.number("maturity", maturity, checks.POSITIVE)
-    steps, gamma = checks.whole("steps", steps, 1, MAX_STEPS), checks.number("gamma", gamma, checks.POSITIVE)
+    steps, gamma = (
+        checks.whole("steps", steps, 1, MAX_STEPS),
+        checks.number("gamma", gamma, checks.POSITIVE),
+    )
     return maturity * (1 - (1 - np.arange(steps + 1) / steps) ** gamma)
 
 

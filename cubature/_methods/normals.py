@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt32
-from scipy.special import ndtri
 
 from cubature._core.special import horner, log
+from trees._compile import apart
 
 MAX_DIMENSION = 21201  # of Joe and Kuo's direction numbers
 _LOW_BITS = 6
@@ -24,6 +24,8 @@ def uniform(bits: Array) -> Array:
 
 @cache
 def _quantile_polynomial() -> np.ndarray:
+    from scipy.special import ndtri
+
     def ratio(position: np.ndarray) -> np.ndarray:
         w = (_SPAN.mean() + position * np.diff(_SPAN) / 2) ** 2 - _OFFSET
         x = np.sqrt(-np.expm1(-w))
@@ -34,8 +36,8 @@ def _quantile_polynomial() -> np.ndarray:
 
 def normal(bits: Array) -> Array:
     """The normal quantile of `uniform(bits)`, as x times a polynomial in sqrt(6 - log(1 - x^2))."""
-    x = 2 * uniform(bits) - 1
-    root = jnp.sqrt(_OFFSET - log((1 - x) * (1 + x)))
+    x = apart(2 * uniform(bits) - 1)
+    root = jnp.sqrt(_OFFSET - apart(log((1 - x) * (1 + x))))
     return x * horner(_quantile_polynomial(), (root - _SPAN.mean()) * (2 / (_SPAN[1] - _SPAN[0])))
 
 
@@ -59,7 +61,7 @@ def sobol(directions: Array, shift: Array, first: Array, size: int) -> UInt32[Ar
 
     low = min(size, 2**_LOW_BITS)
     coarse = points(first + jnp.arange(0, size, low)) ^ shift[:, None]
-    coarse, fine = jax.lax.optimization_barrier((coarse, points(jnp.arange(low))))
+    coarse, fine = apart((coarse, points(jnp.arange(low))))
     return (coarse[:, :, None] ^ fine[:, None]).reshape(len(shift), size)
 
 

@@ -17,8 +17,7 @@ from cubature._core.noise import gauss_hermite
 from cubature._core.special import horner, log, normal_tail
 from cubature._models.base import column
 from cubature._payoffs.base import Struck
-
-_apart = jax.lax.optimization_barrier  # short loops vectorise; one long one does not
+from trees._compile import apart
 
 _COUNT = 12
 _MIDDLE = _COUNT // 2
@@ -27,7 +26,10 @@ NODES, _WEIGHTS = gauss_hermite(_COUNT)
 
 
 def _to_coefficients() -> np.ndarray:
-    columns = (np.poly(np.delete(NODES, j))[::-1] / np.prod(z - np.delete(NODES, j)) for j, z in enumerate(NODES))
+    columns = (
+        np.poly(np.delete(NODES, j))[::-1] / np.prod(z - np.delete(NODES, j))
+        for j, z in enumerate(NODES)
+    )
     return np.column_stack(list(columns))
 
 
@@ -37,7 +39,7 @@ def _bracket(u: list[Array], strike: Array, tilt: Array) -> tuple[Array, Array, 
     cell = jnp.where(under, _COUNT - 1.0, -1.0)  # none: look beyond the nodes
     for j in sorted(range(_COUNT - 1), key=lambda j: -abs(j - _MIDDLE + 0.9)):
         cell = jnp.where((u[j] <= strike) & (u[j + 1] > strike), j, cell)
-    cell = _apart(cell)
+    cell = apart(cell)
     inner = jnp.clip(cell, 0, _COUNT - 2)
     left, right, u_left, u_right = NODES[0], NODES[1], u[0], u[1]
     for j in range(1, _COUNT - 1):
@@ -54,7 +56,9 @@ def _bracket(u: list[Array], strike: Array, tilt: Array) -> tuple[Array, Array, 
     return jnp.clip(left + share * (right - left), low, high), low, high
 
 
-def _root(p: list[Array], a: Array, strike: Array, guess: tuple[Array, Array, Array], jump: bool) -> Array:
+def _root(
+    p: list[Array], a: Array, strike: Array, guess: tuple[Array, Array, Array], jump: bool
+) -> Array:
     """Where exp(a r) p(r) equals the strike."""
 
     def newton(r: Array, p: list[Array], strike: Array) -> Array:
@@ -68,10 +72,10 @@ def _root(p: list[Array], a: Array, strike: Array, guess: tuple[Array, Array, Ar
 
     r, low, high = guess
     for _ in range(2):
-        r = _apart(jnp.clip(newton(r, *jax.lax.stop_gradient((p, strike))), low, high))
+        r = apart(jnp.clip(newton(r, *jax.lax.stop_gradient((p, strike))), low, high))
     # A kink's second derivative needs the root's first, and a jump's its second.
     for _ in range(1 + jump):
-        r = _apart(jnp.clip(newton(r, p, strike), low - 0.1, high + 0.1))
+        r = apart(jnp.clip(newton(r, p, strike), low - 0.1, high + 0.1))
     return r
 
 
@@ -80,34 +84,36 @@ def _stragglers(claim: Struck, u: list[Array], strike: Array, r: Array) -> Array
     total = jnp.zeros_like(r)
     for z, weight, at in zip(NODES, _WEIGHTS, u, strict=True):
         above, gap = at > strike, 1.0 if claim.kind == "digital" else at - strike
-        total += weight * jnp.where(above & (r > z + 0.3), gap, jnp.where(~above & (r < z - 0.3), -gap, 0))
+        total += weight * jnp.where(
+            above & (r > z + 0.3), gap, jnp.where(~above & (r < z - 0.3), -gap, 0)
+        )
     return total if claim.kind == "digital" else jnp.abs(total)
 
 
 def expected(claim: Struck, values: Float[Array, "nodes paths"]) -> Float[Array, "strikes paths"]:
     strike, fixed = column(claim.strike), jax.lax.stop_gradient
-    values = _apart(values)
-    values = _apart(jnp.where((values[_MIDDLE] < values[_MIDDLE - 1])[None], values[::-1], values))
+    values = apart(values)
+    values = apart(jnp.where((values[_MIDDLE] < values[_MIDDLE - 1])[None], values[::-1], values))
     u = list(jnp.unstack(values[:, None]))
     seen = fixed(u)
     ratio = jnp.where(reduce(jnp.minimum, seen) > 0, seen[_MIDDLE] / seen[_MIDDLE - 1], 1.0)
-    a = _apart(log(ratio) / (2 * NODES[_MIDDLE]))
+    a = apart(log(ratio) / (2 * NODES[_MIDDLE]))
     # The middle value is taken out, so that rounding is relative to the variation.
-    base = _apart(u[_MIDDLE] * jnp.exp(-NODES[_MIDDLE] * a))
-    level = jnp.unstack(_apart(values * jnp.exp(-NODES[:, None] * a) - base)[:, None])
+    base = apart(u[_MIDDLE] * jnp.exp(-NODES[_MIDDLE] * a))
+    level = jnp.unstack(apart(values * jnp.exp(-NODES[:, None] * a) - base)[:, None])
     terms = (basis[:, None] * row for basis, row in zip(_to_coefficients().T, level, strict=True))
-    p = list(jnp.unstack(_apart(reduce(jnp.add, terms))[:, None]))
+    p = list(jnp.unstack(apart(reduce(jnp.add, terms))[:, None]))
     p[0] += base
-    r = _root(p, a, strike, _apart(_bracket(seen, fixed(strike), a)), claim.kind == "digital")
+    r = _root(p, a, strike, apart(_bracket(seen, fixed(strike), a)), claim.kind == "digital")
 
     side = -1.0 if claim.kind == "put" else 1.0
-    value = _apart(normal_tail(side * r))
+    value = apart(normal_tail(side * r))
     if claim.kind != "digital":
         q = [0.0 * a, 0.0 * a]
         for k in range(_COUNT - 1, 0, -1):
             q.insert(0, p[k] + a * q[0] + (k + 1) * q[1])
-        mean = _apart((p[0] + a * q[0] + q[1]) * jnp.exp(a**2 / 2))
-        edge = _apart(horner(q[:-2], r) * jnp.exp(a * r - r**2 / 2)) / np.sqrt(2 * np.pi)
-        value = side * (mean * _apart(normal_tail(side * (r - a))) - strike * value) + edge
-    value += _apart(_stragglers(claim, u, strike, r))
+        mean = apart((p[0] + a * q[0] + q[1]) * jnp.exp(a**2 / 2))
+        edge = apart(horner(q[:-2], r) * jnp.exp(a * r - r**2 / 2)) / np.sqrt(2 * np.pi)
+        value = side * (mean * apart(normal_tail(side * (r - a))) - strike * value) + edge
+    value += apart(_stragglers(claim, u, strike, r))
     return jnp.where(value < 0, 0.0, value)

@@ -17,6 +17,7 @@ from cubature._payoffs.custom import as_claim
 from cubature._payoffs.dated import Bermudan
 from cubature._schemes.base import Scheme
 from trees._branching import Branching, node_count, widen
+from trees._compile import apart
 
 _LAST_POINTS = 7  # smoothing leaves ripples across the other normal, which fewer nodes would alias
 
@@ -85,7 +86,9 @@ class Problem(eqx.Module):
         d = self.model.noises
         counts = points if isinstance(points, tuple) else (points,) * d
         if len(counts) != d:
-            raise ValueError(f"points is {points}; give one number, or one for each of the {d} normals.")
+            raise ValueError(
+                f"points is {points}; give one number, or one for each of the {d} normals."
+            )
         rule = self.scheme.rule(self.traits, counts, sparse)
         if not self.smooth:
             return rule, rule
@@ -112,10 +115,13 @@ class Dynamics:
         y, a = self.split(state)
         return self.chart.natural(y), a
 
-    def advance(self, row: Array, state: State, noise: Noise, last: bool = False) -> tuple[State, Any]:
-        problem, leg, (y, a) = self.problem, Leg(*row), self.split(state)
+    def advance(
+        self, row: Array, state: State, noise: Noise, last: bool = False
+    ) -> tuple[State, Any]:
+        problem, leg, (y, a) = self.problem, Leg(*apart(row)), self.split(state)
         scheme, h = problem.last_scheme if last else problem.scheme, leg.length * problem.maturity
         moved, ratio = scheme.step(self.chart, leg.start * problem.maturity, h, y, noise)
+        moved = apart(moved)
         before, after = self.chart.natural(y), self.chart.natural(moved)
         if problem.along_rate:
             ratio = ratio * jnp.exp(-h * (before[0] + after[0]) / 2)
@@ -137,14 +143,21 @@ class Dynamics:
 
         def outcome(z: Array) -> tuple[Array, Any, Any]:
             others = noise.z if self.problem.smooth and self.problem.axis == 0 else None
-            moved, ratio = self.advance(row, state, replace(noise, z=z, others=others), last=True)
+            moved, ratio = self.advance(
+                row, state, replace(noise, z=apart(z), others=others), last=True
+            )
             # A state that has blown up must not pass as a payoff of zero.
-            poison = sum((block * 0).sum(axis=0) for block in moved)
+            poison = apart(sum(0 * row for block in moved for row in block))
             return *self.observe(moved), ratio + poison
 
         problem = self.problem
         if problem.smooth:
-            z = widen(noise.z, max(node_count(state), noise.z.shape[1]) if problem.axis is None else noise.z.shape[1])
+            z = widen(
+                noise.z,
+                max(node_count(state), noise.z.shape[1])
+                if problem.axis is None
+                else noise.z.shape[1],
+            )
             steady = not (problem.along_rate or problem.scheme.reweights)
             value = smoothing.integrate(self.claim, outcome, z, problem.axis, turned, steady)
         else:

@@ -110,7 +110,12 @@ def _check_second_order(probe: Probe, problem: Problem, grid: Grid, last: clouds
     states = last.states[: len(problem.model.names)]
     flat = np.ptp(states, axis=1) <= 1e-4 * np.abs(states).max(axis=1)
     moving = probe.second_order - {"spot", "strike"}
-    if probe.second_order and (flat[0] or (flat.any() and moving)) and problem.model.logarithmic or (flat.any() and moving):
+    if (
+        probe.second_order
+        and (flat[0] or (flat.any() and moving))
+        and problem.model.logarithmic
+        or (flat.any() and moving)
+    ):
         raise ValueError(
             f"{problem.model.names[flat.argmax()]} is not random here, so a recombined tree has no "
             f"second derivative by {', '.join(sorted(probe.second_order))}. Pass "

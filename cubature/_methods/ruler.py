@@ -37,10 +37,14 @@ def _variances(x: np.ndarray, weights: np.ndarray) -> tuple[float, float, float]
 def _focused(x: np.ndarray, kinks: np.ndarray, spread: Any) -> np.ndarray:
     low, high = kinks.min(), kinks.max()
     inside = np.clip(x, low, high)
-    return (inside - (low + high) / 2) / spread + _CORE * np.arcsinh((x - inside) / (_CORE * spread))
+    return (inside - (low + high) / 2) / spread + _CORE * np.arcsinh(
+        (x - inside) / (_CORE * spread)
+    )
 
 
-def ruler(problem: Problem, leg: Leg, horizon: float, cloud: Cloud, kinks: np.ndarray | None) -> np.ndarray:
+def ruler(
+    problem: Problem, leg: Leg, horizon: float, cloud: Cloud, kinks: np.ndarray | None
+) -> np.ndarray:
     """`horizon` is the time to the next kink in the value, and `kinks` are its coordinates."""
     model, claim = problem.model, problem.claim
     states, elapsed = len(model.names), leg.start + leg.length

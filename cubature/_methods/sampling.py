@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from scipy.linalg import block_diag
 
 from cubature._core import checks
 from cubature._core.noise import Noise
@@ -19,6 +18,7 @@ from cubature._methods.grid import Grid
 from cubature._methods.problem import Dynamics, Problem
 from cubature._methods.tree import MAX_POINTS, smoothing_cost
 from trees._branching import widen
+from trees._compile import apart
 from trees._sample import Flock, descend
 
 _MAX_SAMPLES = 2**36
@@ -49,7 +49,9 @@ class _Paths:
         key = jax.random.fold_in(jax.random.key(data["seed"]), group)
         steps, columns, d = len(legs), self.columns(problem), problem.model.noises
         if self.source == "sobol":
-            bits = normals.sobol(data["directions"][group], data["shift"][group], index[0], self.size)
+            bits = normals.sobol(
+                data["directions"][group], data["shift"][group], index[0], self.size
+            )
 
         def uniforms(level: Any) -> Array:
             if self.source == "sobol":
@@ -58,17 +60,25 @@ class _Paths:
             return _random_bits(own, columns, self.size)
 
         if self.points is not None:
-            flock = Flock.at_root(key, particles, jnp.minimum(index, particles - 1)) if self.source == "tbba" else None
+            flock = (
+                Flock.at_root(key, particles, jnp.minimum(index, particles - 1))
+                if self.source == "tbba"
+                else None
+            )
             values = _on_tree(problem, legs, self, uniforms, flock)
         elif self.source == "sobol":
             z = data["bridge"] @ normals.normal(bits[: steps * d]).reshape(steps, -1)
             z, coins = z.reshape(steps, d, -1), bits[steps * d :] >= np.uint32(2**31)
-            values = _gaussian(problem, legs, self.size, lambda k: Noise(jax.lax.optimization_barrier(z[k]), columns > d and coins[k]))
+            values = _gaussian(
+                problem, legs, self.size, lambda k: Noise(apart(z[k]), columns > d and coins[k])
+            )
         else:
 
             def noise(level: Any) -> Noise:
                 drawn = uniforms(level)
-                return Noise(normals.normal(drawn[:d]), columns > d and drawn[d] >= np.uint32(2**31))
+                return Noise(
+                    normals.normal(drawn[:d]), columns > d and drawn[d] >= np.uint32(2**31)
+                )
 
             values = _gaussian(problem, legs, self.size, noise)
         counted = (index < particles)[None]
@@ -110,7 +120,9 @@ def _on_tree(problem: Problem, legs: Array, job: _Paths, uniforms: Any, flock: A
 
     carry = widen(dynamics.start(), job.size), jnp.ones(job.size), flock
     state, weight, flock = jax.lax.scan(step, carry, jnp.arange(len(legs) - 1))[0]
-    values = descend(dynamics.last_branching(last), legs[-1], state, source(len(legs) - 1, flock))[0]
+    values = descend(dynamics.last_branching(last), legs[-1], state, source(len(legs) - 1, flock))[
+        0
+    ]
     return values * weight[None]
 
 
@@ -118,7 +130,9 @@ def _power_of_two(at_least: float) -> int:
     return 1 << max(int(np.ceil(at_least)) - 1, 1).bit_length()
 
 
-def _sobol_data(job: _Paths, problem: Problem, grid: Grid, groups: int, seed: int) -> dict[str, Any]:
+def _sobol_data(
+    job: _Paths, problem: Problem, grid: Grid, groups: int, seed: int
+) -> dict[str, Any]:
     dimension = grid.steps * job.columns(problem)
     if dimension > normals.MAX_DIMENSION or grid.steps > _MAX_BRIDGE or dimension * groups > 2**22:
         raise TooLarge(
@@ -129,13 +143,20 @@ def _sobol_data(job: _Paths, problem: Problem, grid: Grid, groups: int, seed: in
     directions, shift = normals.scrambles(dimension, groups, seed)
     lengths = np.diff(grid.fractions)
     # Smoothing replaces the last step's normal, so the first coordinates are kept for the others.
-    apart = problem.smooth and grid.steps > 1
-    bridge = block_diag(normals.bridge(lengths[:-1]), 1.0) if apart else normals.bridge(lengths)
+    bridged, bridge = max(grid.steps - problem.smooth, 1), np.eye(grid.steps)
+    bridge[:bridged, :bridged] = normals.bridge(lengths[:bridged])
     return {"directions": directions, "shift": shift, "bridge": bridge}
 
 
 def _sample(
-    problem: Problem, grid: Grid, probe: Probe, source: str, points: int | None, samples: int, groups: int, seed: int
+    problem: Problem,
+    grid: Grid,
+    probe: Probe,
+    source: str,
+    points: int | None,
+    samples: int,
+    groups: int,
+    seed: int,
 ) -> Estimate:
     if problem.exercises:
         raise ValueError(
@@ -144,7 +165,11 @@ def _sample(
         )
     points = points or (None if problem.scheme.gaussian else 3)
     each, extra = divmod(samples, groups)
-    load = max(grid.steps * problem.model.noises * (source == "sobol"), 2 * smoothing_cost(problem), 2 * problem.dim)
+    load = max(
+        grid.steps * problem.model.noises * (source == "sobol"),
+        2 * smoothing_cost(problem),
+        2 * problem.dim,
+    )
     size = min(_CHUNK, _power_of_two(each + (extra > 0)), max(_power_of_two(2**17 / load), 64))
     job, chunks = _Paths(source, points, size), -(-(each + (extra > 0)) // size)
     squares = source == "random" and probe == Probe()
@@ -205,7 +230,9 @@ class Sobol(_Sampler):
         self._check(self.replicates, powers_of_two=True)
 
     def integrate(self, problem: Problem, grid: Grid, probe: Probe) -> Estimate:
-        return _sample(problem, grid, probe, "sobol", None, self.samples, self.replicates, self.seed)
+        return _sample(
+            problem, grid, probe, "sobol", None, self.samples, self.replicates, self.seed
+        )
 
 
 @dataclass(frozen=True)
@@ -245,4 +272,6 @@ class TreeSampling(_Sampler):
 
     def integrate(self, problem: Problem, grid: Grid, probe: Probe) -> Estimate:
         groups = min(_BATCHES, self.samples) if self.sampler == "random" else self.replicates
-        return _sample(problem, grid, probe, self.sampler, self.points, self.samples, groups, self.seed)
+        return _sample(
+            problem, grid, probe, self.sampler, self.points, self.samples, groups, self.seed
+        )

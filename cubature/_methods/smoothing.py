@@ -37,10 +37,10 @@ def integrate(
 
         def underlying(s: Array) -> tuple[Array, Array]:
             x, a, ratio = first(s)
-            return claim.underlying(x, a)[0], ratio
+            return claim.underlying(x, a)[0] + 0 * ratio, ratio
 
         values, ratios = jax.vmap(underlying)(partial_moments.NODES)
-        return partial_moments.expected(claim, values) * ratios.mean(axis=0)[None]
+        return partial_moments.expected(claim, values) * ratios[len(ratios) // 2][None]
     if directions is None or claim.terms == 1:
         return _by_pieces(claim, 0, first)
     terms = jnp.arange(claim.terms), directions
@@ -51,7 +51,10 @@ def _directions(claim: Claim, outcome: Outcome, z: Array) -> Array:
     """Unit vectors (terms, d, paths), each moving its own term's quantity and not the others'."""
 
     def slope(axis: Array) -> Array:
-        ends = (claim.movers(*outcome(jnp.broadcast_to(s * axis[:, None], z.shape))[:2]) for s in (0.1, -0.1))
+        ends = (
+            claim.movers(*outcome(jnp.broadcast_to(s * axis[:, None], z.shape))[:2])
+            for s in (0.1, -0.1)
+        )
         return next(ends) - next(ends)
 
     slopes = jax.lax.stop_gradient(jax.vmap(slope, 0, 1)(jnp.eye(len(z))))
@@ -106,7 +109,9 @@ def _crossings(gaps: Callable[[Array], Array]) -> Array:
         damped = fa * jnp.where(damping > 0, damping, 0.5)
         return jnp.where(same, a, b), jnp.where(same, damped, fb), c, fc
 
-    ends = [(jnp.take(_SCAN, j), jnp.take_along_axis(scan, j[None], 0)[0]) for j in (cell, cell + 1)]
+    ends = [
+        (jnp.take(_SCAN, j), jnp.take_along_axis(scan, j[None], 0)[0]) for j in (cell, cell + 1)
+    ]
     root = jax.lax.fori_loop(0, 8, narrow, (*ends[0], *ends[1]))[2]
     sides = jax.vmap(lambda shift: own(root + shift))(np.array([-1e-5, 1e-5]))
     slope = jax.lax.stop_gradient(sides[1] - sides[0]) / 2e-5

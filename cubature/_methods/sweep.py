@@ -20,7 +20,7 @@ from cubature._methods.problem import Dynamics, Problem
 from cubature._models.base import State
 from trees import _fit, _monomials
 from trees._branching import expand, map_children
-from trees._compile import kernel
+from trees._compile import apart, kernel
 
 
 class Block(NamedTuple):
@@ -34,23 +34,29 @@ class Block(NamedTuple):
     boxes: Any  # of those patches
 
 
-def _held(shape: Shape, dynamics: Dynamics, fixed: Problem, row: Array, state: State, below: Any) -> Array:
+def _held(
+    shape: Shape, dynamics: Dynamics, fixed: Problem, row: Array, state: State, below: Any
+) -> Array:
     """The values of nodes and their twins, from the polynomials of the level below."""
     table, boxes, label = below
     chart = Dynamics(fixed)  # the polynomials' coordinates must not move with the parameters
 
     def weighted(child: State, weight: Array, patch: Array) -> Array:
-        child = jax.lax.optimization_barrier(child)
+        child = apart(child)
         x = clouds.locate(chart, row, child).reshape(fixed.dim, -1, len(patch))
-        held = _fit.evaluate(table, boxes, jnp.where(patch[None, None] < 0, 0, x), patch, shape.degree)
+        held = _fit.evaluate(
+            table, boxes, jnp.where(patch[None, None] < 0, 0, x), patch, shape.degree
+        )
         held = jnp.where(patch[None, None] < 0, 0, held).reshape(len(held), -1)
         return dynamics.exercise(row, child, held) * weight[None]
 
     branching = dynamics.branching(shape.rules(fixed)[0])
-    return jax.lax.optimization_barrier(map_children(branching, weighted, row, state, label)).sum(axis=0)
+    return apart(map_children(branching, weighted, row, state, label)).sum(axis=0)
 
 
-def _part(shape: Shape, fixed: Problem, patches: int, block: Block, problem: Problem, table: Any) -> Array:
+def _part(
+    shape: Shape, fixed: Problem, patches: int, block: Block, problem: Problem, table: Any
+) -> Array:
     """What one block of nodes adds to its level's coefficients."""
     dynamics, states = Dynamics(problem), block.states
     state = clouds.unstack(dynamics, states.reshape(len(states), -1))
@@ -58,16 +64,22 @@ def _part(shape: Shape, fixed: Problem, patches: int, block: Block, problem: Pro
         values = clouds.last_values(shape, dynamics, block.row, state)
     else:
         values = _held(shape, dynamics, fixed, block.row, state, (table, block.boxes, block.label))
-    return _fit.coefficients(block.operator, values.reshape(-1, *states.shape[1:]), block.patch, patches)
+    return _fit.coefficients(
+        block.operator, values.reshape(-1, *states.shape[1:]), block.patch, patches
+    )
 
 
 @kernel(static=1)
-def _add(shape: Shape, fixed: Problem, block: Block, problem: Problem, table: Any, total: Array) -> Array:
+def _add(
+    shape: Shape, fixed: Problem, block: Block, problem: Problem, table: Any, total: Array
+) -> Array:
     return total + jax.checkpoint(partial(_part, shape, fixed, len(total)))(block, problem, table)
 
 
 @kernel(static=1, nested=False)
-def _add_adjoint(shape: Shape, fixed: Problem, block: Block, table: Any, weight: Array, total: Any) -> Any:
+def _add_adjoint(
+    shape: Shape, fixed: Problem, block: Block, table: Any, weight: Array, total: Any
+) -> Any:
     """`total`, plus the block's derivatives by the problem and by the table below."""
     _, pull = jax.vjp(partial(_part, shape, fixed, len(weight), block), fixed, table)
     return jax.tree.map(lambda a, b: a + b if b.dtype.kind == "f" else a, total, pull(weight))
@@ -77,9 +89,13 @@ def _add_adjoint(shape: Shape, fixed: Problem, block: Block, table: Any, weight:
 def _crown(shape: Shape, fixed: Problem, top: Any, problem: Problem, table: Array) -> Array:
     """The value at the root: the levels that were left whole move with the parameters."""
     dynamics, (rows, *patches) = Dynamics(problem), top
-    state, weight, branching = dynamics.start(), jnp.ones(1), dynamics.branching(shape.rules(fixed)[0])
+    state, weight, branching = (
+        dynamics.start(),
+        jnp.ones(1),
+        dynamics.branching(shape.rules(fixed)[0]),
+    )
     for row in rows[:-1]:
-        state, conditional = jax.lax.optimization_barrier(expand(branching, row, state))
+        state, conditional = apart(expand(branching, row, state))
         weight = jnp.tile(weight, branching.size) * conditional
     return _held(shape, dynamics, fixed, rows[-1], state, (table, *patches)) @ weight
 
@@ -87,7 +103,9 @@ def _crown(shape: Shape, fixed: Problem, top: Any, problem: Problem, table: Arra
 @kernel(static=1)
 def _crown_adjoint(shape: Shape, fixed: Problem, top: Any, table: Array) -> Any:
     value, pull = jax.vjp(partial(_crown, shape, fixed, top), fixed, table)
-    return value, jax.tree.map(lambda a: a if a.dtype.kind == "f" else jnp.zeros(a.shape), pull(jnp.ones(1)))
+    return value, jax.tree.map(
+        lambda a: a if a.dtype.kind == "f" else jnp.zeros(a.shape), pull(jnp.ones(1))
+    )
 
 
 @kernel(nested=False)
@@ -115,7 +133,9 @@ class Sweep:
         assert level.patch is not None
         states = _fit.with_twins(level.states, level.weights, level.patch)
         flat = states.reshape(len(states), -1)
-        placed = [_place(self.fixed, self.legs[k - 1], *block) for block in clouds.blocks(2048, flat)]
+        placed = [
+            _place(self.fixed, self.legs[k - 1], *block) for block in clouds.blocks(2048, flat)
+        ]
         x = np.concatenate(placed, axis=1)[:, : flat.shape[1]].reshape(states.shape)
         fit = _fit.Fit.of(x, level.weights, level.patch, self.shape.degree)
         size = clouds.block_size(self.shape.rules(self.fixed)[0].size)
@@ -123,10 +143,15 @@ class Sweep:
         nodes[-1][1][..., (len(level.patch) - 1) % size + 1 :] = 0  # the filling counts for nothing
         labels = [[None]] * len(nodes) if self.label is None else clouds.blocks(size, self.label)
         self.stages.append(
-            [Block._make([self.legs[k], *own, *label, self.boxes]) for own, label in zip(nodes, labels, strict=True)]
+            [
+                Block._make([self.legs[k], *own, *label, self.boxes])
+                for own, label in zip(nodes, labels, strict=True)
+            ]
         )
         self.label = level.label
-        self.boxes = jax.device_put(np.pad(fit.boxes, ((0, len(self.empty) - len(fit.boxes)), (0, 0))))
+        self.boxes = jax.device_put(
+            np.pad(fit.boxes, ((0, len(self.empty) - len(fit.boxes)), (0, 0)))
+        )
 
     def _tables(self, problem: Problem) -> list[Any]:
         """None, and then each stage's coefficients."""
@@ -166,6 +191,6 @@ class Sweep:
             for block in stage:
                 total = _add_adjoint(self.shape, self.fixed, block, table, weight, total)
             later, weight = total
-        start = {name: 0.0 for name in self.fixed.model.initial}
+        start = dict.fromkeys(self.fixed.model.initial, 0.0)
         later = replaced(later, model=later.model.with_parameters(start))
         return value, jax.tree.map(lambda a, b: np.asarray(a) + np.asarray(b), slopes, later)

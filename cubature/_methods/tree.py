@@ -5,7 +5,7 @@ from functools import partial
 from math import log10, prod
 from typing import Any
 
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from cubature._core import checks
@@ -34,7 +34,9 @@ class _Leaves:
     def __call__(self, problem: Problem, legs: Array, number: Array) -> Array:
         dynamics, (rule, last) = Dynamics(problem), problem.rules(self.points, self.sparse)
         state, weight = self.walk.chunk(dynamics.branching(rule, legs), dynamics.start(), number)
-        values = mean_of_children(dynamics.last_branching(last), legs[-1], state, smoothing_cost(problem))
+        values = mean_of_children(
+            dynamics.last_branching(last), legs[-1], state, smoothing_cost(problem)
+        )
         return values @ weight
 
 
@@ -72,16 +74,23 @@ class Tree(Method):
         given: Any = self.points if several else [self.points]
         counts = tuple(checks.whole("points", n, 1, MAX_POINTS) for n in given)
         object.__setattr__(self, "points", counts if several else counts[0])
-        object.__setattr__(self, "max_leaves", checks.whole("max_leaves", self.max_leaves, 1, 2**62))
+        object.__setattr__(
+            self, "max_leaves", checks.whole("max_leaves", self.max_leaves, 1, 2**62)
+        )
         if checks.flag("sparse", self.sparse) and self.points != 3:
-            raise ValueError(f"points is {self.points}, but the sparse rule is fixed. Leave it out.")
+            raise ValueError(
+                f"points is {self.points}, but the sparse rule is fixed. Leave it out."
+            )
 
     def leaves(self, problem: Problem, steps: int) -> int:
         rule, last = problem.rules(self.points, self.sparse)
         return rule.size ** (steps - 1) * last.size
 
     def integrate(self, problem: Problem, grid: Grid, probe: Probe) -> Estimate:
-        leaves, (rule, last) = self.leaves(problem, grid.steps), problem.rules(self.points, self.sparse)
+        leaves, (rule, last) = (
+            self.leaves(problem, grid.steps),
+            problem.rules(self.points, self.sparse),
+        )
         if leaves > self.max_leaves:
             size = log10(leaves)
             count = f"{leaves:,}" if size < 19 else f"about {10 ** (size % 1):.1f}e+{int(size)}"
@@ -98,4 +107,4 @@ class Tree(Method):
             walk = Walk.plan(rule.size, grid.steps - 1, nodes)
             job = _Leaves(self.points, self.sparse, walk)
             value = execution.run(job, probe, problem, grid.legs, walk.chunks)[0]
-        return Estimate(value, jnp.zeros(value.shape), leaves)
+        return Estimate(value, np.zeros(value.shape), leaves)

@@ -28,7 +28,9 @@ def mix(matrix: Array, dw: Array) -> Array:
     """matrix @ dw, written out when small so that it fuses with what follows."""
     if len(dw) > 4:
         return matrix @ dw
-    return sum((matrix[:, j, None] * dw[j : j + 1] for j in range(1, len(dw))), matrix[:, :1] * dw[:1])
+    return sum(
+        (matrix[:, j, None] * dw[j : j + 1] for j in range(1, len(dw))), matrix[:, :1] * dw[:1]
+    )
 
 
 class Chart(ABC):

@@ -79,7 +79,9 @@ class _SabrFamily(Model):
         reach = e * c.scale * c.vol**c.alpha * jnp.sqrt(maturity) / origin**e
         knee = power(reach, 1 / jnp.maximum(e, 1e-3)) / 2 + 1e-12
         relative = log(jnp.where(normal, 1.0, spot / origin + knee))
-        first = jnp.where(normal, spot / (c.vol * jnp.sqrt(maturity)) / 2, relative * exprel(e * relative))
+        first = jnp.where(
+            normal, spot / (c.vol * jnp.sqrt(maturity)) / 2, relative * exprel(e * relative)
+        )
         floor = 1e-3 * c.vol
         if c.kappa is not None:
             floor += c.kappa * c.theta * remaining / 2
@@ -93,7 +95,9 @@ class _SabrFamily(Model):
         c, vol = self._coefficients(), jnp.maximum(x[self.assets :], 0)
         if c.kappa is not None:
             vol = c.theta + (vol - c.theta) * exprel(-c.kappa * remaining)
-        unit = jnp.where(c.beta == 0, 2 * c.vol * jnp.sqrt(maturity), power(c.spot + c.shift, 1 - c.beta))
+        unit = jnp.where(
+            c.beta == 0, 2 * c.vol * jnp.sqrt(maturity), power(c.spot + c.shift, 1 - c.beta)
+        )
         return (c.scale * power(vol, c.alpha) * jnp.sqrt(remaining) / unit)[0]
 
 
@@ -108,13 +112,17 @@ class SABR(_SabrFamily):
 
     ranges: ClassVar = {**_SabrFamily.ranges, "spot": checks.REAL, "shift": checks.REAL}
 
-    def __init__(self, spot: Any, vol: Any, beta: Any, volvol: Any, rho: Any, shift: Any = 0) -> None:
+    def __init__(
+        self, spot: Any, vol: Any, beta: Any, volvol: Any, rho: Any, shift: Any = 0
+    ) -> None:
         self._store(spot=spot, vol=vol, beta=beta, volvol=volvol, rho=rho, shift=shift)
         self.spot = checks.require(
             self.spot,
             (self.spot + self.shift > 0) | (self.beta == 0),
-            lambda: f"spot is {concrete(self.spot)} and shift is {concrete(self.shift)}; their sum "
-            "must be positive. Raise one of them, or use beta=0 for normal SABR.",
+            lambda: (
+                f"spot is {concrete(self.spot)} and shift is {concrete(self.shift)}; their sum "
+                "must be positive. Raise one of them, or use beta=0 for normal SABR."
+            ),
             "spot + shift must be positive unless beta is 0.",
         )
 
@@ -146,7 +154,16 @@ class GeneralizedSABR(_SabrFamily):
     scale: Any
 
     def __init__(
-        self, spot: Any, vol: Any, beta: Any, volvol: Any, rho: Any, kappa: Any, theta: Any, vol_power: Any, scale: Any = 1
+        self,
+        spot: Any,
+        vol: Any,
+        beta: Any,
+        volvol: Any,
+        rho: Any,
+        kappa: Any,
+        theta: Any,
+        vol_power: Any,
+        scale: Any = 1,
     ) -> None:
         self._store(spot=spot, vol=vol, beta=beta, volvol=volvol, rho=rho)
         self._store(kappa=kappa, theta=theta, vol_power=vol_power, scale=scale)
@@ -168,7 +185,16 @@ class MultiSABR(_SabrFamily):
     scale: Any
 
     def __init__(
-        self, spot: Any, vol: Any, beta: Any, volvol: Any, correlation: Any, kappa: Any, theta: Any, vol_power: Any, scale: Any = 1
+        self,
+        spot: Any,
+        vol: Any,
+        beta: Any,
+        volvol: Any,
+        correlation: Any,
+        kappa: Any,
+        theta: Any,
+        vol_power: Any,
+        scale: Any = 1,
     ) -> None:
         given = {"kappa": kappa, "theta": theta, "vol_power": vol_power, "scale": scale}
         self._store(max_rank=1, spot=spot, vol=vol, beta=beta, volvol=volvol, **given)

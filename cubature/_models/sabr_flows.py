@@ -18,6 +18,7 @@ from cubature._core import ode
 from cubature._core.noise import Noise, gauss_hermite
 from cubature._core.special import exprel, log, logrel, power, root
 from cubature._models.base import Flows, ItoForm, State, Step, mix
+from trees._compile import apart
 
 _LAYER = (3.5, 6.0)  # distances from zero, in one step's deviations, where the mending fades
 _GRID = np.linspace(-4.6, 6.2, 28)  # for Gaussian means of the kinked spot
@@ -93,7 +94,9 @@ class SabrFlows(Flows):
         self.spot_rows, self.vol_rows = c.cholesky[:n, :n], c.volvol * c.cholesky[n:]
         self.skew = -c.alpha * (self.spot_rows * self.vol_rows[:, :n]).sum(axis=1)[:, None] / 2
         self.decay = c.volvol**2 / 2 + (0.0 if c.kappa is None else c.kappa)
-        self.spot_gamma = self.skew if n == 1 else solve_triangular(self.spot_rows, self.skew, lower=True)
+        self.spot_gamma = (
+            self.skew if n == 1 else solve_triangular(self.spot_rows, self.skew, lower=True)
+        )
         # What the last N entries of gamma do to l. Unlike them, it is finite at b = 0.
         self.vol_tilt = -self.decay - mix(self.vol_rows[:, :n], self.spot_gamma)
 
@@ -101,7 +104,9 @@ class SabrFlows(Flows):
         b, n = self.c.volvol, self.assets
         rest = self.vol_tilt / jnp.where(b == 0, 1.0, b)
         at_zero = -b / 2 - mix(self.c.cholesky[n:, :n], self.spot_gamma)  # exact when kappa = 0
-        rest = solve_triangular(self.c.cholesky[n:, n:], jnp.where(b == 0, at_zero, rest), lower=True)
+        rest = solve_triangular(
+            self.c.cholesky[n:, n:], jnp.where(b == 0, at_zero, rest), lower=True
+        )
         return jnp.concatenate([self.spot_gamma, rest])
 
     def start(self) -> State:
@@ -189,7 +194,11 @@ class SabrFlows(Flows):
 
         def flow(carry: State, fields: tuple[State, State]) -> tuple[State, None]:
             u, local = carry
-            load, rate, w = fields[0] if n == 1 else (jnp.where(forward, *ab) for ab in zip(*fields, strict=True))
+            load, rate, w = (
+                fields[0]
+                if n == 1
+                else (jnp.where(forward, *ab) for ab in zip(*fields, strict=True))
+            )
             relative = exprel(rate * w)
             moved = u + local * load * w * relative
             dead = self._radius(u)[0] | self._radius(moved)[0]
@@ -228,7 +237,7 @@ class SabrFlows(Flows):
         # From too close, every branch would be absorbed; start further out, and scale back.
         closest = deviation**2 * (self.c.beta / e + 0.25)
         lifted = r + blend * (jnp.sqrt(jnp.sqrt(jnp.sqrt(r**8 + closest**4))) - r)
-        start = jnp.where(near, (lifted - 1) / e, y[0]), y[1]
+        start = apart(jnp.where(near, (lifted - 1) / e, y[0])), y[1]
         others = noise.z if noise.others is None else noise.others
 
         def growth(z: Array) -> tuple[Array, Array]:
@@ -237,7 +246,7 @@ class SabrFlows(Flows):
 
         def correction() -> Array:
             rule = gauss_hermite(noise.points) if noise.points else (_GRID, np.exp(-(_GRID**2) / 2))
-            spots, ratios = jax.lax.optimization_barrier(jax.vmap(growth)(rule[0]))
+            spots, ratios = apart(jax.vmap(growth)(rule[0]))
             ratios *= rule[1][:, None]
             mean = (ratios[:, None] * spots).sum(axis=0) / ratios.sum(axis=0)[None]
             return power(jnp.where(mean > 0, mean, 1.0), -blend * e) - 1

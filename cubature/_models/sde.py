@@ -60,10 +60,14 @@ class SDE(Model):
         self.x0 = checks.number("x0", x0, max_rank=1).reshape(-1)
         self.rate = checks.number("rate", rate)
         self.params = jax.tree_util.tree_map_with_path(
-            lambda path, leaf: checks.number(f"params{jax.tree_util.keystr(path)}", leaf, max_rank=9),
+            lambda path, leaf: checks.number(
+                f"params{jax.tree_util.keystr(path)}", leaf, max_rank=9
+            ),
             params,
         )
-        self._gamma = None if gamma is None or callable(gamma) else checks.number("gamma", gamma, max_rank=1)
+        self._gamma = (
+            None if gamma is None or callable(gamma) else checks.number("gamma", gamma, max_rank=1)
+        )
         listed = flows if isinstance(flows, Mapping) else dict(enumerate(flows or ()))
         given = {j: flow for j, flow in listed.items() if flow is not None}
         self._equation = self._traced(
@@ -94,7 +98,11 @@ class SDE(Model):
             if shape != wanted:
                 raise ValueError(f"{name} has shape {shape}; it must have shape {wanted}.")
 
-        expect(f"drift(t, x, params), for x0 of length {n},", shape_of("drift", equation.drift, *blank), (n,))
+        expect(
+            f"drift(t, x, params), for x0 of length {n},",
+            shape_of("drift", equation.drift, *blank),
+            (n,),
+        )
         shape = shape_of("diffusion", equation.diffusion, *blank)
         if len(shape) != 2 or shape[0] != n or not shape[1]:
             raise ValueError(
@@ -127,7 +135,11 @@ class SDE(Model):
         errors = {j: float(error) for j, error in flow_errors(self).items()}
         for j, error in errors.items():
             if not error <= tolerance:
-                field = f"column {j - 1} of the diffusion" if j else "the Stratonovich drift less diffusion @ gamma"
+                field = (
+                    f"column {j - 1} of the diffusion"
+                    if j
+                    else "the Stratonovich drift less diffusion @ gamma"
+                )
                 raise ValueError(
                     f"flows[{j}] is not the flow of {field}: near x0 they differ by {error:.2g}, "
                     "relative to the distance moved. Correct it, or leave it out to have it "
@@ -137,7 +149,11 @@ class SDE(Model):
 
     def parameters(self) -> dict[str, Any]:
         leaves = jax.tree_util.tree_leaves_with_path(self.params)
-        return {"x0": self.x0, **{_leaf_name(path): leaf for path, leaf in leaves}, "rate": self.rate}
+        return {
+            "x0": self.x0,
+            **{_leaf_name(path): leaf for path, leaf in leaves},
+            "rate": self.rate,
+        }
 
     def with_parameters(self, values: dict[str, Any]) -> Model:
         params = jax.tree_util.tree_map_with_path(

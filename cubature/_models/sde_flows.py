@@ -27,7 +27,9 @@ class Equation(NamedTuple):
 def _per_path(function: Callable[..., Array], *arguments: Any) -> Array:
     """Map a function of one path over the last axis of its arguments, which may be scalars."""
     paths = max(jnp.shape(a)[-1] for a in arguments if jnp.ndim(a))
-    wide = [jnp.broadcast_to(a, (*jnp.shape(a)[:-1], paths)) if jnp.ndim(a) else a for a in arguments]
+    wide = [
+        jnp.broadcast_to(a, (*jnp.shape(a)[:-1], paths)) if jnp.ndim(a) else a for a in arguments
+    ]
     return jax.vmap(function, [-1 if jnp.ndim(a) else None for a in wide], -1)(*wide)
 
 

@@ -54,7 +54,15 @@ class Heston(Model):
     spot_noise: ClassVar = 1
 
     def __init__(
-        self, spot: Any, v0: Any, kappa: Any, theta: Any, xi: Any, rho: Any, rate: Any = 0, dividend: Any = 0
+        self,
+        spot: Any,
+        v0: Any,
+        kappa: Any,
+        theta: Any,
+        xi: Any,
+        rho: Any,
+        rate: Any = 0,
+        dividend: Any = 0,
     ) -> None:
         self._store(spot=spot, v0=v0, kappa=kappa, theta=theta, xi=xi, rho=rho)
         self._store(rate=rate, dividend=dividend)
@@ -256,5 +264,11 @@ class _HestonFlows(_RootFlows):
         deviation, ratio = law.draw(noise)
         area = self._area(y[1], self.kappa * self.theta, h) + deviation * h / 2
         driven = deviation * (1 + self.kappa * h / 2) / jnp.where(self._beyond(), self.xi, 1.0)
-        x = y[0] + self.carry * h - area / 2 + self.rho * driven + self.own * root(area) * noise.z[1:]
+        x = (
+            y[0]
+            + self.carry * h
+            - area / 2
+            + self.rho * driven
+            + self.own * root(area) * noise.z[1:]
+        )
         return (x, law.mean + deviation), ratio

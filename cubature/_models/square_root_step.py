@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from numpy.polynomial import Chebyshev
-from scipy.special import ndtr
 
 from cubature._core.noise import Noise, gauss_hermite
 from cubature._core.special import exprel, horner, log
@@ -26,6 +25,8 @@ _LOG_PSI = (np.log(0.08), np.log(1e7))  # below, (b + z)^2 is never cut off; abo
 @cache
 def _cut_off_tables() -> tuple[np.ndarray, np.ndarray]:
     """b and log E (b + z)_+^2, as polynomials in the scaled log of variance / mean^2."""
+    from scipy.special import ndtr
+
     b = np.linspace(-5.3, 7.1, 4000)
     below, density = ndtr(b), np.exp(-(b**2) / 2) / np.sqrt(2 * np.pi)
     second = (b**2 + 1) * below + b * density
@@ -58,7 +59,9 @@ def _nodes_and_weights(diagonal: list[Array], below: list[Array]) -> tuple[Array
     def bisect(i: Array, x: Array) -> Array:
         p = polynomials(x, *fixed)[0]
         above = sum(((p[k] > 0) != (p[k + 1] > 0)) * 1.0 for k in range(n))
-        return x + jnp.where(above >= n - np.arange(n)[:, None], 1, -1) * (high - low) * 0.5 ** (i + 2)
+        return x + jnp.where(above >= n - np.arange(n)[:, None], 1, -1) * (high - low) * 0.5 ** (
+            i + 2
+        )
 
     def newton(x: Array, a: Array, b: Array) -> Array:
         p, slope = polynomials(x, a, b)
@@ -97,12 +100,16 @@ class Transition:
         moments = [jnp.ones_like(scale), jnp.zeros_like(scale)]
         cumulants = {j: self.cumulant(j, scale) for j in range(2, 2 * n)}
         for k in range(2, 2 * n):
-            moments.append(sum(comb(k - 1, j - 1) * cumulants[j] * moments[k - j] for j in range(2, k + 1)))
+            moments.append(
+                sum(comb(k - 1, j - 1) * cumulants[j] * moments[k - j] for j in range(2, k + 1))
+            )
         # Chebyshev's algorithm: the three-term recurrence from the moments.
         row = jnp.concatenate(moments)
         earlier, diagonal, below = jnp.zeros_like(row), [row[1]], [row[0]]
         for k in range(1, n):
-            following = jnp.roll(row, -1, axis=0) - diagonal[-1][None] * row - below[-1][None] * earlier
+            following = (
+                jnp.roll(row, -1, axis=0) - diagonal[-1][None] * row - below[-1][None] * earlier
+            )
             diagonal.append(following[k + 1] / following[k] - row[k] / row[k - 1])
             below.append(following[k] / row[k - 1])
             earlier, row = row, following
@@ -134,4 +141,6 @@ class Transition:
         nodes, weights = self.gauss_rule(noise.points)
         chosen = np.arange(noise.points)[:, None] == noise.node[None]
         ratio = weights / gauss_hermite(noise.points)[1][:, None]
-        return jnp.where(chosen, nodes, 0).sum(axis=0)[None], jnp.where(chosen, ratio, 0).sum(axis=0)
+        return jnp.where(chosen, nodes, 0).sum(axis=0)[None], jnp.where(chosen, ratio, 0).sum(
+            axis=0
+        )

@@ -114,7 +114,9 @@ class Custom(Claim):
         steady = np.all(np.linalg.norm(units.sum(axis=2), axis=0) >= 0.5 * total)
         steady &= np.all(np.einsum("agp,agq->gpq", units[:, :16], units[:, :16]) > -1e-9)
         cosines = np.abs(np.einsum("agp,ahp->ghp", units[:, :16], units[:, :16]))
-        parallel = np.all((cosines < 1e-300) & (size[:16, None] * size[None, :16] == 0) | (cosines > 1 - 1e-9))
+        parallel = np.all(
+            (cosines < 1e-300) & (size[:16, None] * size[None, :16] == 0) | (cosines > 1 - 1e-9)
+        )
         located = visible and steady and parallel and len(size) <= _MAX_FOUND
         return bool(located), not slopes[1:].any()
 

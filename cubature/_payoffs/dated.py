@@ -19,7 +19,9 @@ class _Asian(Struck):
     average: str = eqx.field(static=True)
     fixings: int | None = eqx.field(static=True)
 
-    def __init__(self, strike: Any, average: str = "arithmetic", fixings: int | None = None) -> None:
+    def __init__(
+        self, strike: Any, average: str = "arithmetic", fixings: int | None = None
+    ) -> None:
         super().__init__(strike)
         self.average = checks.one_of("average", average, ("arithmetic", "geometric"))
         self.fixings = None if fixings is None else checks.whole("fixings", fixings, 1, MAX_DATES)

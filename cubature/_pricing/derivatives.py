@@ -34,7 +34,9 @@ def _moved(problem: Problem, shifts: dict[str, Array]) -> Problem:
     if "strike" in shifts:
         claim = replaced(claim, strike=claim.arguments()["strike"] + shifts["strike"])
     maturity = problem.maturity + shifts["maturity"] if "maturity" in shifts else problem.maturity
-    return replaced(problem, model=problem.model.with_parameters(values), claim=claim, maturity=maturity)
+    return replaced(
+        problem, model=problem.model.with_parameters(values), claim=claim, maturity=maturity
+    )
 
 
 def _by_name(gradient: Problem) -> dict[str, Any]:
@@ -63,7 +65,9 @@ class Derivatives(Probe):
         """The parts of the vector and their shapes: the payoff's axes, then the parameters'."""
         values = parameters(problem)
         keys: list[Key] = [(), *((name,) for name in self.first), *self.second]
-        return {key: sum((np.shape(values[name]) for name in key), problem.claim.shape) for key in keys}
+        return {
+            key: sum((np.shape(values[name]) for name in key), problem.claim.shape) for key in keys
+        }
 
     def __call__(self, piece: Callable[[Problem], Array], problem: Problem) -> Array:
         values, outputs = parameters(problem), prod(problem.claim.shape)
@@ -84,7 +88,9 @@ class Derivatives(Probe):
         else:
             few = 2 * outputs < sum(shift.size for shift in shifts.values())
             jacobian = jax.jacrev if few else jax.jacfwd
-            slopes, value = jacobian(lambda s: (at(s),) * 2, has_aux=True)(shifts or zeros(["maturity"]))
+            slopes, value = jacobian(lambda s: (at(s),) * 2, has_aux=True)(
+                shifts or zeros(["maturity"])
+            )
         parts = [value, *(slopes[name] for name in self.first)]
         if self.second:
             shifts = zeros(sorted(self.second_order))

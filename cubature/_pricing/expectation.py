@@ -21,7 +21,9 @@ from cubature._schemes.splitting import NinomiyaVictoir
 
 def shaped(vector: Any, shape: tuple[int, ...]) -> Any:
     """NumPy float64, unless a transformation is tracing it."""
-    return jnp.reshape(vector, shape) if is_traced(vector) else np.asarray(vector).reshape(shape)[()]
+    return (
+        jnp.reshape(vector, shape) if is_traced(vector) else np.asarray(vector).reshape(shape)[()]
+    )
 
 
 @in_float64

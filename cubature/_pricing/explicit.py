@@ -47,14 +47,24 @@ class _ModelTree(ExplicitTree):
 def _recombined(problem: Problem, grid: Grid, method: Recombination) -> list[Level]:
     dynamics, levels, nodes = Dynamics(problem), list[Level](), 0
     natural = jax.jit(lambda states: dynamics.observe(clouds.unstack(dynamics, states))[0])
-    for level in clouds.grow(method.shape(problem), method.tolerance, problem, grid, grid.steps, False):
+    for level in clouds.grow(
+        method.shape(problem), method.tolerance, problem, grid, grid.steps, False
+    ):
         count = len(level.weights)
         nodes += count
         if nodes > MAX_NODES:
-            raise ValueError(f"steps is {grid.steps}, which gives over {MAX_NODES:,} nodes. Use fewer.")
-        states = np.concatenate([natural(*block) for block in clouds.blocks(4096, level.states)], axis=1)
-        branches, parents = np.divmod(level.origin, len(levels[-1].weights)) if levels else [level.origin[:0]] * 2
-        levels.append(Level(level.report.time, states[:, :count].T, level.weights, parents, branches))
+            raise ValueError(
+                f"steps is {grid.steps}, which gives over {MAX_NODES:,} nodes. Use fewer."
+            )
+        states = np.concatenate(
+            [natural(*block) for block in clouds.blocks(4096, level.states)], axis=1
+        )
+        branches, parents = (
+            np.divmod(level.origin, len(levels[-1].weights)) if levels else [level.origin[:0]] * 2
+        )
+        levels.append(
+            Level(level.report.time, states[:, :count].T, level.weights, parents, branches)
+        )
     return levels
 
 
@@ -82,11 +92,19 @@ def tree(
     grid, dynamics = problem.grid(steps), Dynamics(problem)
     try:
         if isinstance(method, Recombination):
-            rule, levels = method.shape(problem).rules(problem)[0], _recombined(problem, grid, method)
+            rule, levels = (
+                method.shape(problem).rules(problem)[0],
+                _recombined(problem, grid, method),
+            )
         else:
             rule = problem.rules(method.points, method.sparse)[0]
-            branching, times = dynamics.branching(rule, jnp.asarray(grid.legs)), grid.fractions * problem.maturity
-            levels = grow_levels(branching, dynamics.start(), times, lambda s: dynamics.observe(s)[0])
+            branching, times = (
+                dynamics.branching(rule, jnp.asarray(grid.legs)),
+                grid.fractions * problem.maturity,
+            )
+            levels = grow_levels(
+                branching, dynamics.start(), times, lambda s: dynamics.observe(s)[0]
+            )
         if not np.isfinite(levels[-1].states).all():
             raise clouds.BlowUp
     except clouds.BlowUp:

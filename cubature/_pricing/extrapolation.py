@@ -46,11 +46,15 @@ def plain_limit(steps: np.ndarray, values: np.ndarray, stderr: np.ndarray, order
     rate = np.where(np.isnan(seen) | noisy, 1.0, np.clip(seen, 0.4, order))
     ratio = steps[-1] / steps[-2]
     # One small change may be luck, so the one before it counts too.
-    change = np.maximum(changes[-1], changes[0] / ratio**order if len(changes) > 1 else 2 * changes[0])
+    change = np.maximum(
+        changes[-1], changes[0] / ratio**order if len(changes) > 1 else 2 * changes[0]
+    )
     return Limit(values[-1], _SAFETY * change / (ratio**rate - 1), stderr[-1], seen)
 
 
-def limit(steps: np.ndarray, values: np.ndarray, stderr: np.ndarray, order: int, cover: float) -> Limit:
+def limit(
+    steps: np.ndarray, values: np.ndarray, stderr: np.ndarray, order: int, cover: float
+) -> Limit:
     """The best of the plain value and of those extrapolations that the observed order supports.
 
     `values` and `stderr` are (levels, quantities), and `cover` standard errors count as error.
@@ -63,7 +67,9 @@ def limit(steps: np.ndarray, values: np.ndarray, stderr: np.ndarray, order: int,
         ratio = np.sqrt(steps[-1] / steps[-3])
         as_expected = (best.order > order - 0.4) & (best.order < order + 1.3)
         # Where two powers compete, the plain values show no order, but the column still settles.
-        settling = (later * ratio**order < earlier) & (4 * earlier < np.abs(values[-3] - values[-2]))
+        settling = (later * ratio**order < earlier) & (
+            4 * earlier < np.abs(values[-3] - values[-2])
+        )
         unclear = np.abs(values[-1] - values[-2]) < 6 * np.hypot(stderr[-1], stderr[-2])
         change = np.maximum(later, earlier / ratio ** (order + terms))
         bias = _SAFETY * change / (ratio**order - 1)

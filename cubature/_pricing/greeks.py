@@ -24,8 +24,14 @@ _MONEY = ("spot", "strike", "shift", "x0")  # measured in spots
 
 def _key(given: Any) -> Key:
     names = (given,) if isinstance(given, str) else given
-    if not isinstance(names, tuple | list) or not 1 <= len(names) <= 2 or not all(isinstance(n, str) for n in names):
-        raise ValueError(f"the key {given!r} must be a parameter's name, or a pair such as ('spot', 'spot').")
+    if (
+        not isinstance(names, tuple | list)
+        or not 1 <= len(names) <= 2
+        or not all(isinstance(n, str) for n in names)
+    ):
+        raise ValueError(
+            f"the key {given!r} must be a parameter's name, or a pair such as ('spot', 'spot')."
+        )
     return tuple(names)
 
 
@@ -43,7 +49,9 @@ class Table:
         key = _key(given)
         if key in self._entries or key[::-1] not in self._entries:
             if key not in self._entries:
-                raise KeyError(f"{given!r} was not computed; add it to wrt. There are: {self.keys()}.")
+                raise KeyError(
+                    f"{given!r} was not computed; add it to wrt. There are: {self.keys()}."
+                )
             return self._entries[key]
         value, lead = self._entries[key[::-1]], np.ndim(self.price)
         axes = np.ndim(self._entries[key[1:]]) - lead
@@ -104,7 +112,11 @@ class Greeks(Table, Printable):
     def rows(self) -> list[tuple[str, float, float]]:
         """Every number, with its label and its error."""
         return [
-            (_label(key) + (str(list(index)) if index else ""), float(value), float(self.error._entries[key][index]))
+            (
+                _label(key) + (str(list(index)) if index else ""),
+                float(value),
+                float(self.error._entries[key][index]),
+            )
             for key, values in self._entries.items()
             for index, value in np.ndenumerate(values)
         ]
@@ -112,8 +124,13 @@ class Greeks(Table, Printable):
     def __repr__(self) -> str:
         rows = self.rows()
         width = max(len(row[0]) for row in rows)
-        lines = [f"{label:<{width}}  {' ' * (value >= 0)}{with_error(value, error)}" for label, value, error in rows]
-        return "\n".join([*lines, "  " + "NOT converged; " * (not self.converged) + self.result.summary()])
+        lines = [
+            f"{label:<{width}}  {' ' * (value >= 0)}{with_error(value, error)}"
+            for label, value, error in rows
+        ]
+        return "\n".join(
+            [*lines, "  " + "NOT converged; " * (not self.converged) + self.result.summary()]
+        )
 
 
 def _wanted(problem: Problem, wrt: Any, method: Method | None) -> Derivatives:
@@ -169,7 +186,9 @@ def greeks(
     probe, size = _wanted(problem, wrt, method), problem.model.size()
     layout = probe.layout(problem)
     owners = [key for key, shape in layout.items() for _ in range(prod(shape))]
-    absolute = np.array([limit * (1, 1, 10)[len(k)] / size ** sum(n in _MONEY for n in k) for k in owners])
+    absolute = np.array(
+        [limit * (1, 1, 10)[len(k)] / size ** sum(n in _MONEY for n in k) for k in owners]
+    )
     relative = np.array([(0, 3, 6)[len(key)] * limit / size for key in owners])
 
     def allowed(values: np.ndarray) -> np.ndarray:
@@ -178,10 +197,15 @@ def greeks(
     def describe(i: int) -> str:
         return f"the derivative by {_label(owners[i])}" if owners[i] else "the price"
 
-    result, answer = refined(problem, probe, allowed, describe, limit, steps, method, budget, client)
+    result, answer = refined(
+        problem, probe, allowed, describe, limit, steps, method, budget, client
+    )
     ends = np.cumsum([prod(shape) for shape in layout.values()])[:-1]
     tables = [
-        {key: part.reshape(layout[key])[()] for key, part in zip(layout, np.split(vector, ends), strict=True)}
+        {
+            key: part.reshape(layout[key])[()]
+            for key, part in zip(layout, np.split(vector, ends), strict=True)
+        }
         for vector in (answer.value, answer.error, answer.stderr)
     ]
     return Greeks(tables, problem.model, result)

@@ -61,7 +61,10 @@ def first_wrong_derivative(problem: Problem, method: Method) -> tuple[int, str]:
             "Payoff(function, kink=level, of=quantity), or say that there is none with kink=()."
         )
     if claim.roughness < Roughness.SMOOTH and not problem.smooth:
-        return claim.roughness, f"autodiff misses the payoff's {what}. Pass smooth=True, or use greeks."
+        return (
+            claim.roughness,
+            f"autodiff misses the payoff's {what}. Pass smooth=True, or use greeks.",
+        )
     if problem.exercises and not isinstance(method, Recombination):
         return 2, "autodiff misses the kink at the exercise boundary. Use Recombination()."
     return 3, ""

@@ -22,7 +22,9 @@ from trees._compile import staging
 DEFAULT_TOL = 1e-5  # times the spot
 
 
-def posed(model: Any, payoff: Any, maturity: Any, tol: Any, scheme: Any, method: Any) -> tuple[Problem, float]:
+def posed(
+    model: Any, payoff: Any, maturity: Any, tol: Any, scheme: Any, method: Any
+) -> tuple[Problem, float]:
     """The checked problem, and its tolerance."""
     if method is not None:
         checks.instance("method", method, Method, "Recombination() or Sobol(2**16)")
@@ -50,7 +52,9 @@ def refined(
 ) -> tuple[Result, Answer]:
     """The price, and the probe's whole vector. Warns if any entry misses its tolerance."""
     started, shape = time.perf_counter(), problem.claim.shape
-    refiner = Refiner(problem, probe, allowed, tol, float(checks.number("budget", budget, checks.POSITIVE)))
+    refiner = Refiner(
+        problem, probe, allowed, tol, float(checks.number("budget", budget, checks.POSITIVE))
+    )
     with execution.on_cluster(client):
         answer = refiner.solve(steps, method)
     converged = refiner.met(answer)
@@ -63,10 +67,15 @@ def refined(
             UserWarning,
             stacklevel=4,
         )
-    value, stderr, error = (a[: int(np.prod(shape))].reshape(shape)[()] for a in (answer.value, answer.stderr, answer.error))
+    value, stderr, error = (
+        a[: int(np.prod(shape))].reshape(shape)[()]
+        for a in (answer.value, answer.stderr, answer.error)
+    )
     order = answer.order[np.argmax(error)]
     result = Result(
-        np.maximum(value, 0.0) if problem.claim.non_negative else value,  # extrapolation may overshoot
+        np.maximum(value, 0.0)
+        if problem.claim.non_negative
+        else value,  # extrapolation may overshoot
         stderr,
         error,
         converged,
@@ -104,5 +113,13 @@ def price(
     """
     problem, limit = posed(model, payoff, maturity, tol, scheme, method)
     return refined(
-        problem, Probe(), lambda v: np.full(v.shape, limit), lambda _: "the price", limit, steps, method, budget, client
+        problem,
+        Probe(),
+        lambda v: np.full(v.shape, limit),
+        lambda _: "the price",
+        limit,
+        steps,
+        method,
+        budget,
+        client,
     )[0]

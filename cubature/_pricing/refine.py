@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
 
 from cubature._methods import execution
 from cubature._methods.base import Estimate, Method, Probe, TooLarge
@@ -40,7 +39,14 @@ class Answer:
 class Refiner:
     """`allowed` maps a probe's values to their tolerances."""
 
-    def __init__(self, problem: Problem, probe: Probe, allowed: Callable[[np.ndarray], np.ndarray], tol: float, budget: float) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        probe: Probe,
+        allowed: Callable[[np.ndarray], np.ndarray],
+        tol: float,
+        budget: float,
+    ) -> None:
         self.problem, self.probe, self.allowed, self.tol = problem, probe, allowed, tol
         self.left, self.paths = budget * _BUDGET, 0
         self.obstacle = "the budget ran out; raise budget or tol"
@@ -60,7 +66,9 @@ class Refiner:
             low = max(problem.dim, problem.model.noises) <= 3 and not (self.exact and steps is None)
             tolerance = float(f"{np.clip(1e4 * self.tol / problem.model.size(), 1e-5, 3e-2):.1g}")
             tolerance /= 30 if self.probe.second_order else 1 if self.probe == Probe() else 3
-            chosen = Recombination(tolerance) if low or problem.exercises else Sobol(2**16, _REPLICATES)
+            chosen = (
+                Recombination(tolerance) if low or problem.exercises else Sobol(2**16, _REPLICATES)
+            )
         return self._climb(chosen, method is None, steps)
 
     def met(self, answer: Answer) -> bool:
@@ -77,7 +85,9 @@ class Refiner:
     def _run(self, wanted: Sequence[tuple[Any, Method]]) -> list[Estimate]:
         def one(key: tuple[Any, Method]) -> Estimate:
             estimate = guards.integrate(key[1], self.problem, self.problem.grid(key[0]), self.probe)
-            return replace(estimate, value=np.asarray(estimate.value), stderr=np.asarray(estimate.stderr))
+            return replace(
+                estimate, value=np.asarray(estimate.value), stderr=np.asarray(estimate.stderr)
+            )
 
         new = [key for key in wanted[::-1] if key not in self.runs]
         # The other methods use every core by themselves.
@@ -89,15 +99,23 @@ class Refiner:
         return [self.runs[key] for key in wanted]
 
     def _rounding(self, value: np.ndarray) -> np.ndarray:
-        return _ROUNDING * (np.abs(value) + self.allowed(0 * value) * self.problem.model.size() / self.tol)
+        return _ROUNDING * (
+            np.abs(value) + self.allowed(0 * value) * self.problem.model.size() / self.tol
+        )
 
     def _by_quadrature(self) -> Answer | None:
         """One step is exact, so only the Gauss-Hermite rule needs refining."""
         claim, d = self.problem.claim, self.problem.model.noises
-        if not (isinstance(claim, Struck) or claim.roughness == Roughness.SMOOTH or (d == 1 and claim.located)):
+        if not (
+            isinstance(claim, Struck)
+            or claim.roughness == Roughness.SMOOTH
+            or (d == 1 and claim.located)
+        ):
             return None
         free = d - self.problem.smooth
-        counts = [n for n in ((8, 12, 16, 24, 32, 48) if free > 2 else (24, 48, 96)) if n**free <= 4e5]
+        counts = [
+            n for n in ((8, 12, 16, 24, 32, 48) if free > 2 else (24, 48, 96)) if n**free <= 4e5
+        ]
         # With no normal left to refine, a second step checks the smoothing itself.
         rungs = [(1, Tree(n)) for n in counts] if free else [(2, Tree(64)), (1, Tree())]
         for coarse, fine in zip(rungs, rungs[1:], strict=False):
@@ -118,7 +136,9 @@ class Refiner:
         if method.random:
             multiples = [2**k for k in range(13)]
         elif isinstance(method, Recombination):
-            multiples = [k for k in sorted(m * 2**j for m in (2, 3) for j in range(12)) if k * dates >= 3]
+            multiples = [
+                k for k in sorted(m * 2**j for m in (2, 3) for j in range(12)) if k * dates >= 3
+            ]
             multiples = [1] * (dates >= 4 and not self.probe.second_order) + multiples
         else:
             multiples = list(range(1, 64))
@@ -134,7 +154,9 @@ class Refiner:
         finer = [-(-grid.steps // dates) * dates * k for k in (2, 4)][: 2 - len(counts)]
         return [*sorted(counts), named, *finer]
 
-    def _answer(self, rungs: list[Any], method: Method, free: bool, named: Any) -> tuple[Answer, np.ndarray]:
+    def _answer(
+        self, rungs: list[Any], method: Method, free: bool, named: Any
+    ) -> tuple[Answer, np.ndarray]:
         """The result of these rungs, and the part of its error that more steps would not cure."""
         problem, noise = self.problem, 0.0
         wanted = [(k, _for_level(method, free, k == named, problem.grid(k).steps)) for k in rungs]
@@ -145,23 +167,40 @@ class Refiner:
             noise = np.abs(self.runs[looser].value - self.runs[check].value)
         runs = self._run(wanted)
         counts = np.array([problem.grid(k).steps for k in rungs], dtype=float)
-        values, stderr = (np.array([getattr(run, name) for run in runs]) for name in ("value", "stderr"))
-        cover = float(stdtrit(runs[-1].freedom, 0.995)) if method.random else 0.0
+        values, stderr = (
+            np.array([getattr(run, name) for run in runs]) for name in ("value", "stderr")
+        )
+        cover = _cover(runs[-1].freedom) if method.random else 0.0
         limit = extrapolation.limit(counts, values, stderr, problem.scheme.order, cover)
         at, value, bias, spread = -1, limit.value, limit.bias, limit.stderr
         if named is not None:
             at = rungs.index(named)
             value, bias, spread = values[at], bias + np.abs(values[at] - value), stderr[at]
-        if self.exact and method.random and problem.scheme.gaussian and not hasattr(method, "points"):
+        if (
+            self.exact
+            and method.random
+            and problem.scheme.gaussian
+            and not hasattr(method, "points")
+        ):
             bias = 0 * value
         noise = noise + cover * spread
         error = bias + noise + self._rounding(value)
-        return Answer(value, error, spread, limit.order, wanted[at][1] if free and not method.random else method, int(counts[at]), runs[at].levels), noise
+        return Answer(
+            value,
+            error,
+            spread,
+            limit.order,
+            wanted[at][1] if free and not method.random else method,
+            int(counts[at]),
+            runs[at].levels,
+        ), noise
 
     def _climb(self, method: Method, free: bool, steps: Any) -> Answer:
         ladder = self._ladder(method, steps)
         if steps is not None:
-            named = next(k for k in ladder if self.problem.grid(k).steps == self.problem.grid(steps).steps)
+            named = next(
+                k for k in ladder if self.problem.grid(k).steps == self.problem.grid(steps).steps
+            )
             self.obstacle = "steps was given; raise it, or leave it out"
         else:
             named = None
@@ -194,11 +233,21 @@ class Refiner:
                     ladder, top = ladder[max(top - 4, 0) :], min(top, 4)
                 needed = growth * 2.5 * max(costs)
             elif top < len(ladder) and share <= 0.6:
-                more = 2 if excess > 8 and isinstance(method, Recombination) and self.left > 8 * max(costs) else 1
+                more = (
+                    2
+                    if excess > 8
+                    and isinstance(method, Recombination)
+                    and self.left > 8 * max(costs)
+                    else 1
+                )
                 top = min(top + more, len(ladder))
                 needed = 0 if isinstance(method, Tree) else 2 * max(costs)
                 if isinstance(method, Tree):
-                    needed = (before - self.left) * method.leaves(self.problem, 2) / method.leaves(self.problem, 1)
+                    needed = (
+                        (before - self.left)
+                        * method.leaves(self.problem, 2)
+                        / method.leaves(self.problem, 1)
+                    )
             else:
                 if share > 0.6:
                     self.obstacle = f"{method} is too coarse; refine it, or leave method out"
@@ -206,6 +255,13 @@ class Refiner:
             if needed > self.left:
                 self.obstacle = "the budget ran out; raise budget or tol"
                 return answer
+
+
+def _cover(freedom: int) -> float:
+    """Standard errors that hold the truth 99 times in 100."""
+    from scipy.special import stdtrit
+
+    return float(stdtrit(freedom, 0.995))
 
 
 def _for_level(method: Any, free: bool, named: bool, steps: int) -> Method:

@@ -52,7 +52,9 @@ class Result(Printable):
 
     def __float__(self) -> float:
         if np.size(self.value) != 1:
-            raise TypeError(f"the value has shape {np.shape(self.value)}; read .value for an array.")
+            raise TypeError(
+                f"the value has shape {np.shape(self.value)}; read .value for an array."
+            )
         return float(self.value.reshape(()))
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:

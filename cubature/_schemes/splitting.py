@@ -9,6 +9,7 @@ from cubature._core import checks
 from cubature._core.noise import Noise
 from cubature._models.base import Flows, Model, State, Traits
 from cubature._schemes.base import Scheme
+from trees._compile import apart
 
 
 class _Splitting(Scheme):
@@ -26,8 +27,8 @@ class _Splitting(Scheme):
 
 def _split(flows: Flows, t: Any, h: Any, y: State, noise: Noise, trick: bool, tilt: Any) -> State:
     """Half the drift, the diffusion fields in the coin's order, and half the drift."""
-    y = flows.drift(t, y, h / 2, trick)
-    y = flows.diffuse(t + h / 2, y, jnp.sqrt(h) * noise.z, tilt, noise.coin)
+    y = apart(flows.drift(t, y, h / 2, trick))
+    y = apart(flows.diffuse(t + h / 2, y, apart(jnp.sqrt(h) * noise.z), tilt, noise.coin))
     return flows.drift(t + h / 2, y, h / 2, trick)
 
 

@@ -19,7 +19,9 @@ def _black(forward: float, strike: float, variance: float, digital: bool) -> flo
     return ndtr(low) if digital else forward * ndtr(low + np.sqrt(variance)) - strike * ndtr(low)
 
 
-def _riccati(kappa: Any, theta: float, xi: float, rate: Any, pull: Any, t: float) -> tuple[Any, Any]:
+def _riccati(
+    kappa: Any, theta: float, xi: float, rate: Any, pull: Any, t: float
+) -> tuple[Any, Any]:
     """A(t) and B(t) for B' = xi^2 B^2 / 2 - pull B - rate and A' = kappa theta B, from zero.
 
     Written so that nothing is divided by xi.
@@ -33,7 +35,9 @@ def _riccati(kappa: Any, theta: float, xi: float, rate: Any, pull: Any, t: float
     return kappa * theta * limit * (t - span * log_over_x), -rate * span / (1 + x)
 
 
-def _heston(m: Heston, forward: float, strike: float, t: float, digital: bool) -> tuple[float, float]:
+def _heston(
+    m: Heston, forward: float, strike: float, t: float, digital: bool
+) -> tuple[float, float]:
     """Lewis's Fourier integral, of the difference from Black-Scholes; and its error."""
     variance = t * (m.theta + (m.v0 - m.theta) * exprel(-m.kappa * t))
     black = _black(forward, strike, variance, digital)
@@ -49,7 +53,17 @@ def _heston(m: Heston, forward: float, strike: float, t: float, digital: bool) -
     total, error, low, k = 0.0, 0.0, 0.0, np.log(forward / strike)
     for high in 2.0 ** np.arange(40) / np.sqrt(variance):
         for weight, part in (("cos", lambda u: excess(u).real), ("sin", lambda u: -excess(u).imag)):
-            value, bound, *_ = quad(part, low, high, weight=weight, wvar=k, epsabs=1e-15, epsrel=1e-13, limit=200, full_output=1)
+            value, bound, *_ = quad(
+                part,
+                low,
+                high,
+                weight=weight,
+                wvar=k,
+                epsabs=1e-15,
+                epsrel=1e-13,
+                limit=200,
+                full_output=1,
+            )
             total, error = total + value, error + bound
         low = high
         if abs(excess(high)) * high < 1e-16:
@@ -68,8 +82,15 @@ def closed_form(model: Any, payoff: Any, maturity: float) -> tuple[float, float,
     forward = np.ravel(model.spot * np.exp((model.rate - model.dividend) * maturity))[0]
     strike, digital = float(payoff.strike), isinstance(payoff, Digital)
     if isinstance(model, Heston):
-        (value, error), name = _heston(model, forward, strike, maturity, digital), "Heston, by Fourier"
+        (value, error), name = (
+            _heston(model, forward, strike, maturity, digital),
+            "Heston, by Fourier",
+        )
     else:
         variance = np.ravel(model.sigma)[0] ** 2 * maturity
         value, error, name = _black(forward, strike, variance, digital), 0.0, "Black-Scholes"
-    return float(value + isinstance(payoff, Put) * (strike - forward)), float(error), f"closed form ({name})"
+    return (
+        float(value + isinstance(payoff, Put) * (strike - forward)),
+        float(error),
+        f"closed form ({name})",
+    )

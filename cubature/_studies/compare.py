@@ -35,7 +35,9 @@ def short_name(choice: Any) -> str:
     """A scheme or a method, with only the arguments that differ from the defaults."""
     if isinstance(choice, NinomiyaVictoir):
         return "NV drift" if choice.drift_trick else "NV"
-    defaults = {"degree": 5, "drift_trick": True, "formula": None} if isinstance(choice, Scheme) else {}
+    defaults = (
+        {"degree": 5, "drift_trick": True, "formula": None} if isinstance(choice, Scheme) else {}
+    )
     shown = []
     for field in dataclasses.fields(choice):
         value = getattr(choice, field.name)
@@ -76,7 +78,9 @@ def _reference(problem: Problem, payoff: Any, given: Any) -> dict[str, Any]:
     return {"value": float(answer.value[0]), "error": float(answer.error[0]), "source": source}
 
 
-def _order(before: Row | None, steps: int, error: float, stderr: float, reference: float) -> float | None:
+def _order(
+    before: Row | None, steps: int, error: float, stderr: float, reference: float
+) -> float | None:
     """Only where both errors stand clear of the noise, and on the same side."""
     if before is None or before.steps == steps or before.error * error <= 0:
         return None
@@ -109,20 +113,30 @@ def compare(
     problem = Problem.of(model, payoff, maturity, NinomiyaVictoir(), smooth=True, discounted=False)
     if problem.claim.shape:
         raise ValueError(f"payoff has shape {problem.claim.shape}; compare one strike at a time.")
-    schemes = _listed("schemes", [Euler(), NinomiyaVictoir()] if schemes is None else schemes, Scheme, "Euler()")
-    methods = _listed("methods", _default_methods(problem) if methods is None else methods, Method, "Tree()")
+    schemes = _listed(
+        "schemes", [Euler(), NinomiyaVictoir()] if schemes is None else schemes, Scheme, "Euler()"
+    )
+    methods = _listed(
+        "methods", _default_methods(problem) if methods is None else methods, Method, "Tree()"
+    )
     for scheme in schemes:
         scheme.check(problem.model, problem.traits)
-    counts = [k * (problem.dates or 1) for k in (1, 2, 4, 8)] if steps is None else np.ravel(steps).tolist()
+    counts = (
+        [k * (problem.dates or 2) for k in (1, 2, 4)] if steps is None else np.ravel(steps).tolist()
+    )
     counts = sorted({problem.grid(count).steps for count in counts or [0]})
     inputs = {"model": records.describe(model), "payoff": records.describe(payoff)}
-    label = f"{inputs['model']['type']}, {inputs['payoff']['type']}" if label is None else str(label)
+    label = (
+        f"{inputs['model']['type']}, {inputs['payoff']['type']}" if label is None else str(label)
+    )
     inputs |= {"maturity": float(problem.maturity), "smooth": checks.flag("smooth", smooth)}
     runs = list(product(schemes, methods, counts))
 
     with execution.on_cluster(client):
         with execution.part_of_progress(0, len(runs) + 1):
-            table = Comparison(label, inputs, _reference(problem, payoff, reference), records.versions())
+            table = Comparison(
+                label, inputs, _reference(problem, payoff, reference), records.versions()
+            )
         try:
             for number, (scheme, method, count) in enumerate(runs, 1):
                 with execution.part_of_progress(number, len(runs) + 1):
@@ -141,9 +155,13 @@ def _save(table: Comparison, path: str | os.PathLike[str] | None) -> None:
         (table.to_csv if Path(path).suffix.lower() == ".csv" else table.to_json)(path)
 
 
-def _add_row(table: Comparison, given: tuple[Any, Any, Any], scheme: Scheme, method: Method, steps: int) -> None:
+def _add_row(
+    table: Comparison, given: tuple[Any, Any, Any], scheme: Scheme, method: Method, steps: int
+) -> None:
     def run() -> Any:
-        return expectation(*given, steps=steps, scheme=scheme, method=method, smooth=table.inputs["smooth"])
+        return expectation(
+            *given, steps=steps, scheme=scheme, method=method, smooth=table.inputs["smooth"]
+        )
 
     names = {"scheme": short_name(scheme), "method": short_name(method)}
     try:

@@ -70,20 +70,30 @@ class Comparison:
     def _notes(self) -> tuple[list[str], list[str]]:
         shown = with_error(self.reference["value"], self.reference["error"] or 0.0)
         last = "the last step smoothed" if self.inputs["smooth"] else "with no smoothing"
-        above = [f"{self.label}: undiscounted expectations, {last}", f"reference {shown}: {self.reference['source']}"]
-        below = ["A Tree row is the exact expectation of its discrete scheme. Seconds exclude compilation."]
+        above = [
+            f"{self.label}: undiscounted expectations, {last}",
+            f"reference {shown}: {self.reference['source']}",
+        ]
+        below = [
+            "A Tree row is the exact expectation of its discrete scheme. Seconds exclude compilation."
+        ]
         reasons: dict[str, list[str]] = {}
         for run in self.skipped:
             names = reasons.setdefault(run["method"], [run["reason"]])
             names += [str(run["steps"])] * (str(run["steps"]) not in names)
-        below += [f"Skipped {method} at K = {', '.join(r[1:])}: {r[0]}" for method, r in reasons.items()]
+        below += [
+            f"Skipped {method} at K = {', '.join(r[1:])}: {r[0]}" for method, r in reasons.items()
+        ]
         return above, below + ["Interrupted: some rows are missing."] * (not self.complete)
 
     def __repr__(self) -> str:
         table = [COLUMNS, *(row.cells() for row in self.rows)]
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines = [
-            "  ".join(c.ljust(w) if j < 2 else c.rjust(w) for j, (c, w) in enumerate(zip(cells, widths, strict=True)))
+            "  ".join(
+                c.ljust(w) if j < 2 else c.rjust(w)
+                for j, (c, w) in enumerate(zip(cells, widths, strict=True))
+            )
             for cells in table
         ]
         above, below = self._notes()
@@ -102,7 +112,9 @@ class Comparison:
         from matplotlib import pyplot
 
         figure, axes = pyplot.subplots(1, 2, figsize=(11, 4.6), sharey=True, layout="constrained")
-        schemes, methods = (list(dict.fromkeys(getattr(r, k) for r in self.rows)) for k in ("scheme", "method"))
+        schemes, methods = (
+            list(dict.fromkeys(getattr(r, k) for r in self.rows)) for k in ("scheme", "method")
+        )
         for scheme, method in dict.fromkeys((row.scheme, row.method) for row in self.rows):
             rows = [r for r in self.rows if (r.scheme, r.method) == (scheme, method)]
             errors, m = [max(abs(r.error), 1e-17) for r in rows], methods.index(method)
@@ -110,7 +122,13 @@ class Comparison:
             style: Any = {"color": f"C{schemes.index(scheme)}", "marker": "os^Dv"[m % 5], "ms": 5}
             for ax, name in zip(axes, ("steps", "seconds"), strict=True):
                 x = [getattr(r, name) for r in rows]
-                ax.loglog(x, errors, ls=("-", "--", ":", "-.")[m % 4], label=f"{scheme}, {method}", **style)
+                ax.loglog(
+                    x,
+                    errors,
+                    ls=("-", "--", ":", "-.")[m % 4],
+                    label=f"{scheme}, {method}",
+                    **style,
+                )
                 ax.loglog(x, errors, ls="", markevery=noisy, mfc="white", **style)
                 ax.grid(alpha=0.3)
         counts = sorted({row.steps for row in self.rows})
@@ -119,7 +137,9 @@ class Comparison:
         axes[0].set_xticks([], minor=True)
         axes[1].set(xlabel="seconds, once compiled")
         if self.rows:
-            figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", fontsize=8)
+            figure.legend(
+                *axes[0].get_legend_handles_labels(), loc="outside right center", fontsize=8
+            )
         figure.suptitle(self.label, parse_math=False)
         return figure
 
@@ -140,14 +160,18 @@ class Comparison:
         """Read what `to_json` wrote, or `to_csv` if the name ends in .csv."""
         try:
             if Path(path).suffix.lower() == ".csv":
-                content = files.require_format(_from_csv(files.read_text(path, 2**28)), path, _KIND, _VERSION)
+                content = files.require_format(
+                    _from_csv(files.read_text(path, 2**28)), path, _KIND, _VERSION
+                )
             else:
                 content = files.read_stored(path, _KIND, _VERSION)
             loaded = cls(**{f.name: content[f.name] for f in fields(cls)})
             loaded.rows = [Row(**row) for row in content["rows"]]
             repr(loaded)
         except (KeyError, TypeError, IndexError, csv.Error, json.JSONDecodeError) as error:
-            raise ValueError(f"{path} is not a whole comparison ({error!r}). Save it again.") from None
+            raise ValueError(
+                f"{path} is not a whole comparison ({error!r}). Save it again."
+            ) from None
         return loaded
 
 

@@ -102,4 +102,6 @@ def text(name: str) -> str:
             return f'version = 1\nlabel = "{known}"\nmaturity = 1.0\n{body}{_OPTIONAL}'
     nearest = difflib.get_close_matches(name.lower(), NAMES, n=1, cutoff=0.4)
     guess = f" Did you mean {nearest[0]!r}?" if nearest else ""
-    raise ValueError(f"no file or built-in problem is called {name!r}.{guess} Built in: {', '.join(NAMES)}.")
+    raise ValueError(
+        f"no file or built-in problem is called {name!r}.{guess} Built in: {', '.join(NAMES)}."
+    )

@@ -30,7 +30,17 @@ VERSION = 1
 MAX_BYTES = 1_000_000
 _KINDS: dict[str, tuple[type, ...]] = {
     "model": (BlackScholes, Heston, CIR, SABR, GeneralizedSABR, MultiSABR),
-    "payoff": (Call, Put, Digital, BasketCall, MaxCall, AsianCall, AsianPut, ZeroCouponBond, Bermudan),
+    "payoff": (
+        Call,
+        Put,
+        Digital,
+        BasketCall,
+        MaxCall,
+        AsianCall,
+        AsianPut,
+        ZeroCouponBond,
+        Bermudan,
+    ),
     "scheme": (Euler, NinomiyaVictoir, Girsanov, LyonsVictoir),
     "method": (Tree, TreeSampling, Sobol, MonteCarlo, Recombination),
 }
@@ -69,7 +79,9 @@ def _matched(table: dict[str, Any], valid: Sequence[str], place: str) -> dict[st
     names = {plain(name): name for name in valid}
     for key in _unique(table.items(), place):
         if plain(key) not in names:
-            raise ValueError(f"{place}{key[:60]} is an unknown key. {checks.suggest(key[:60], valid)}")
+            raise ValueError(
+                f"{place}{key[:60]} is an unknown key. {checks.suggest(key[:60], valid)}"
+            )
     return {names[plain(key)]: value for key, value in table.items() if value is not None}
 
 
@@ -85,7 +97,9 @@ def _value(value: Any, place: str) -> Any:
     if text.lower() in ("true", "false"):
         return text.lower() == "true"
     what = "is ambiguous" if re.fullmatch(r"[-+\d.,\s%]+", text) else "is not a number"
-    raise ValueError(f"{place} is {value[:60]!r}, which {what}. Write it like 0.25, or [0.25, 0.5].")
+    raise ValueError(
+        f"{place} is {value[:60]!r}, which {what}. Write it like 0.25, or [0.25, 0.5]."
+    )
 
 
 def _kind(section: str, table: Any, place: str) -> tuple[type, dict[str, Any]]:
@@ -93,7 +107,9 @@ def _kind(section: str, table: Any, place: str) -> tuple[type, dict[str, Any]]:
     table = {"type": table} if isinstance(table, str) else table
     classes = {cls.__name__: cls for cls in _KINDS[section]}
     if not isinstance(table, dict):
-        raise ValueError(f"{place} is {table!r:.60}; it must be a table with a type: {', '.join(classes)}.")
+        raise ValueError(
+            f"{place} is {table!r:.60}; it must be a table with a type: {', '.join(classes)}."
+        )
     entries = _unique(table.items(), f"{place}.")
     given = next((entries.pop(key) for key in list(entries) if plain(key) == "type"), None)
     for name, cls in classes.items():
@@ -108,7 +124,11 @@ def build(section: str, table: Any, folder: Path = Path(), place: str | None = N
     place = place or section
     cls, entries = _kind(section, table, place)
     accepted = inspect.signature(cls.__init__).parameters  # type: ignore[misc]
-    names = [name for name, p in list(accepted.items())[1:] if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
+    names = [
+        name
+        for name, p in list(accepted.items())[1:]
+        if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
+    ]
     arguments = {}
     for name, value in _matched(entries, ["type", *names], f"{place}.").items():
         text = value.strip() if isinstance(value, str) else None
@@ -119,10 +139,18 @@ def build(section: str, table: Any, folder: Path = Path(), place: str | None = N
         elif name == "correlation" and text and re.search(r"[^-+\u2212\d.,\seE%]", text):
             arguments[name] = read_matrix(folder / text)
         else:
-            arguments[name] = text.lower() if text and name in _WORDS else _value(value, f"{place}.{name}")
-    missing = [name for name in names if name not in arguments and accepted[name].default is inspect.Parameter.empty]
+            arguments[name] = (
+                text.lower() if text and name in _WORDS else _value(value, f"{place}.{name}")
+            )
+    missing = [
+        name
+        for name in names
+        if name not in arguments and accepted[name].default is inspect.Parameter.empty
+    ]
     if missing:
-        raise ValueError(f"{place} ({cls.__name__}) lacks {', '.join(missing)}. Add {'it' if len(missing) == 1 else 'them'}.")
+        raise ValueError(
+            f"{place} ({cls.__name__}) lacks {', '.join(missing)}. Add {'it' if len(missing) == 1 else 'them'}."
+        )
     try:
         return cls(**arguments)
     except (TypeError, ValueError) as error:
@@ -143,7 +171,9 @@ def _owners(content: dict[str, Any], name: str) -> list[str]:
     """The sections whose classes take an argument of this name."""
     found = []
     for section in _KINDS.keys() & content.keys():
-        accepted = inspect.signature(_kind(section, content[section], section)[0].__init__).parameters  # type: ignore[misc]
+        accepted = inspect.signature(
+            _kind(section, content[section], section)[0].__init__
+        ).parameters  # type: ignore[misc]
         found += [section] * any(plain(name) == plain(known) for known in accepted)
     return sorted(found)
 
@@ -160,9 +190,15 @@ def _override(content: dict[str, Any], setting: str) -> None:
     if len(path) == 1 and plain(key) not in _TOP:
         owners = _owners(content, key)
         if len(owners) > 1:
-            raise ValueError(f"--set {key} is ambiguous. Write {' or '.join(f'{s}.{key}' for s in owners)}.")
+            raise ValueError(
+                f"--set {key} is ambiguous. Write {' or '.join(f'{s}.{key}' for s in owners)}."
+            )
         path = [*(owners or ["model"] * ("model" in content)), key]
-    if plain(path[-1]) in ("correlation", "formula") and isinstance(value, str) and Path(value).is_file():
+    if (
+        plain(path[-1]) in ("correlation", "formula")
+        and isinstance(value, str)
+        and Path(value).is_file()
+    ):
         value = str(Path(value).resolve())  # typed here, so relative to here
     table = content
     for depth, part in enumerate(path, 1):
@@ -186,9 +222,13 @@ def load(source: str, overrides: Sequence[str] = ()) -> Specification:
         text = examples.text(source)
     try:
         content = _parse(text, path.suffix.lower() == ".json" or text.lstrip().startswith("{"))
-        version = _value(next((v for k, v in content.items() if plain(k) == "version"), VERSION), "version")
+        version = _value(
+            next((v for k, v in content.items() if plain(k) == "version"), VERSION), "version"
+        )
         if version != VERSION or version is True:
-            raise ValueError(f"version is {version!r}, and this release reads version {VERSION}. Correct it, or upgrade.")
+            raise ValueError(
+                f"version is {version!r}, and this release reads version {VERSION}. Correct it, or upgrade."
+            )
         content = _matched(content, _TOP, "")
         for setting in overrides:
             _override(content, setting)
@@ -196,8 +236,14 @@ def load(source: str, overrides: Sequence[str] = ()) -> Specification:
         for name in ("model", "payoff", "maturity"):
             if name not in content:
                 raise ValueError(f"{name} is missing. `cubature example sabr` prints a whole file.")
-        parts = {name: build(name, content[name], path.parent) for name in _KINDS if name in content}
-        parts |= {name: _value(content[name], name) for name in ("maturity", "steps", "tol") if name in content}
+        parts = {
+            name: build(name, content[name], path.parent) for name in _KINDS if name in content
+        }
+        parts |= {
+            name: _value(content[name], name)
+            for name in ("maturity", "steps", "tol")
+            if name in content
+        }
         parts["maturity"] = float(checks.number("maturity", parts["maturity"], checks.POSITIVE))
         return Specification(label=str(content.get("label", path.stem)), **parts)
     except RecursionError:

@@ -28,12 +28,18 @@ def describe(thing: Any) -> Any:
         return {"type": "function", "name": getattr(thing, "__qualname__", type(thing).__name__)}
     else:
         return np.asarray(thing).tolist()
-    return {"type": type(thing).__name__} | {k: describe(v) for k, v in fields.items() if v is not None}
+    return {"type": type(thing).__name__} | {
+        k: describe(v) for k, v in fields.items() if v is not None
+    }
 
 
 def versions() -> dict[str, str]:
     libraries = {name: version(name) for name in ("jax", "jaxlib", "numpy", "scipy")}
-    return {"wiener-cubature": cubature.__version__, "python": platform.python_version(), **libraries}
+    return {
+        "wiener-cubature": cubature.__version__,
+        "python": platform.python_version(),
+        **libraries,
+    }
 
 
 def _finite(data: Any) -> Any:
@@ -53,7 +59,11 @@ def _cell(value: Any) -> Any:
     if isinstance(value, dict | list):
         return json.dumps(_finite(value))
     # A spreadsheet would run "=1+1" and turn "007" into 7; a leading apostrophe keeps them text.
-    if isinstance(value, str) and value and (not value[0].isalpha() or value.lower() in ("true", "false")):
+    if (
+        isinstance(value, str)
+        and value
+        and (not value[0].isalpha() or value.lower() in ("true", "false"))
+    ):
         return "'" + value
     return value
 

@@ -1,0 +1,92 @@
+"""Run the published values in published.json through `price` and `greeks`.
+
+    python -m papers.references [REGEX]
+
+Errors are relative to the spot, and for derivatives to the value. The target is allowed on top
+of each source's own tolerance. Seconds include compilation where a case is the first of its kind.
+"""
+
+import json
+import re
+import sys
+import warnings
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import cubature as cb
+from cubature._studies.problem_file import build
+
+CASES: list[dict[str, Any]] = json.loads(Path(__file__).with_name("published.json").read_text())
+
+
+class Outcome(NamedTuple):
+    error: float
+    reported: float
+    allowed: float
+    converged: bool
+    seconds: float
+
+
+def target(case: dict[str, Any]) -> float:
+    """The accuracy asked for, relative to the spot or, for a derivative, to the value."""
+    model, payoff = case["model"]["type"], case["payoff"]["type"]
+    if case["quantity"] == "derivative":
+        return 1e-3
+    if case["id"] == "heston_asian_ninomiya_victoir":
+        return 2e-7
+    if case["id"].startswith("heston_lewis"):
+        return 1e-7
+    if model == "SABR":
+        return 1e-4 if 0 < case["model"]["beta"] < 1 else 1e-5
+    return {"Bermudan": 5e-5, "BasketCall": 1e-5}.get(payoff, 2e-6)
+
+
+@cache
+def _greeks(problem: str) -> Any:
+    """All the derivatives that are published for one problem, in one call."""
+    cases = [c for c in CASES if _problem(c) == problem and "wrt" in c]
+    model, payoff, maturity = json.loads(problem)
+    model = build("model", model)
+    wrt = [tuple(case["wrt"]) for case in cases]
+    return cb.greeks(model, build("payoff", payoff), maturity, wrt=wrt, tol=1e-4 * model.size())
+
+
+def _problem(case: dict[str, Any]) -> str:
+    return json.dumps([case["model"], case["payoff"], case["maturity"]])
+
+
+def run(case: dict[str, Any]) -> Outcome:
+    if case["quantity"] == "derivative":
+        found, key, unit = _greeks(_problem(case)), tuple(case["wrt"]), abs(case["value"])
+        value, error, result = found[key], found.error[key], found.result
+    else:
+        model, payoff = build("model", case["model"]), build("payoff", case["payoff"])
+        unit = model.size()
+        result = cb.price(model, payoff, case["maturity"], tol=target(case) * unit)
+        growth = 1.0 if case["quantity"] == "price" else np.exp(model.rate * case["maturity"])
+        value, error = growth * result.value, growth * result.error
+    allowed = target(case) + case["tolerance"] / unit
+    return Outcome((value - case["value"]) / unit, error / unit, allowed, result.converged, result.seconds)
+
+
+def main(pattern: str = "") -> int:
+    warnings.filterwarnings("ignore", "not converged")
+    print(f"{'case':44} {'error':>8} {'reported':>8} {'allowed':>8} {'seconds':>7}")
+    missed = 0
+    for case in CASES:
+        if re.search(pattern, case["id"]):
+            got = run(case)
+            wrong = abs(got.error) > got.allowed
+            missed += wrong
+            notes = " MISSED" * wrong + " not converged" * (not got.converged)
+            numbers = f"{got.error:+8.1e} {got.reported:8.1e} {got.allowed:8.1e} {got.seconds:7.1f}"
+            print(f"{case['id']:44} {numbers}{notes}", flush=True)
+    print(f"{missed} missed")
+    return int(missed > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main(*sys.argv[1:2]))
