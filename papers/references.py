@@ -79,7 +79,7 @@ def main(pattern: str = "") -> int:
     for case in CASES:
         if re.search(pattern, case["id"]):
             got = run(case)
-            wrong = abs(got.error) > got.allowed
+            wrong = bool(abs(got.error) > got.allowed)
             missed += wrong
             notes = " MISSED" * wrong + " not converged" * (not got.converged)
             numbers = f"{got.error:+8.1e} {got.reported:8.1e} {got.allowed:8.1e} {got.seconds:7.1f}"

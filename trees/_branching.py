@@ -89,10 +89,10 @@ def expand(branching: Branching, level: Any, state: State) -> tuple[State, Array
 
 
 def mean_of_children(branching: Branching, level: Any, state: State, cost: int = 1) -> Array:
-    """Each node's weighted sum over its children, which are arrays that take `cost` numbers."""
+    """Each node's weighted sum over its children, (outputs, nodes) arrays of `cost` numbers."""
 
     def total(index: Array | None) -> Array:
-        weighted = map_children(branching, jnp.multiply, level, state, index=index)
+        weighted = map_children(branching, lambda a, w: a * w[None], level, state, index=index)
         return apart(weighted).sum(axis=0)
 
     width = max(_SLICE, _CHUNK // (cost * node_count(state)))
@@ -177,4 +177,4 @@ def fold_back(
             lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], -1, nodes), -2, 0), children
         )
         value = jnp.moveaxis(jax.lax.map(jax.checkpoint(value_of), apart), 0, -2)
-    return (value * weight.reshape(-1, nodes)).sum(axis=-2)
+    return (value * weight.reshape(1, -1, nodes)).sum(axis=-2)

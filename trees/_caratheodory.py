@@ -36,14 +36,14 @@ def _halve(rows: Float[Array, "batch two_m m"]) -> Float[Array, "batch two_m"]:
         # Of the two ways along the null vector take the shorter: no factor more than doubles,
         # and the pivot is the largest there is.
         strain = jnp.abs(column) / jnp.maximum(factor, 1e-200)
-        worst = strain.max(axis=0)
-        leaving = jnp.where(strain == worst, slot, m).min(axis=0)
+        worst = strain.max(axis=0, keepdims=True)
+        leaving = jnp.where(strain == worst, slot, m).min(axis=0, keepdims=True)
         swap = worst > 1
         hit = (slot == leaving) & swap
-        pivot = jnp.where(swap, jnp.where(hit, column, 0).sum(axis=0), 1)
-        move = jnp.where(swap, -jnp.where(hit, factor, 0).sum(axis=0) / pivot, 1)
+        pivot = jnp.where(swap, jnp.where(hit, column, 0).sum(axis=0, keepdims=True), 1)
+        move = jnp.where(swap, -jnp.where(hit, factor, 0).sum(axis=0, keepdims=True) / pivot, 1)
         factor = jnp.maximum(jnp.where(hit, 1 - move, factor + move * column), 0)
-        row = jnp.take_along_axis(tableau, leaving[None, None], axis=1, mode="clip")
+        row = jnp.take_along_axis(tableau, leaving[None], axis=1, mode="clip")
         update = jnp.where(swap, (column - hit) / pivot, 0)
         return tableau - row * update[None], factor, jnp.where(hit, m + j, basis)
 

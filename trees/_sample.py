@@ -27,7 +27,7 @@ def _invert(probability: Array, position: Array) -> Array:
     """The choice whose share of (0, 1] holds `position`; choices are on the first axis."""
     cumulative = jnp.cumsum(probability, axis=0)
     position = jnp.minimum(position, cumulative[-1] * (1 - 1e-15))
-    return (cumulative[:-1] < position).sum(axis=0)
+    return (cumulative[:-1] < position[None]).sum(axis=0)
 
 
 def _split(flock: Flock, probability: Array) -> tuple[Flock, Array]:
@@ -41,7 +41,7 @@ def _split(flock: Flock, probability: Array) -> tuple[Flock, Array]:
     rounded_up = flock.count > flock.mass
     gap = jnp.where(rounded_up, fresh * fraction, fraction + fresh * (1 - fraction))  # 1 - u
     choice = _invert(probability, (flock.rank + gap) / flock.mass)
-    earlier = jnp.arange(len(probability))[:, None] - choice
+    earlier = jnp.arange(len(probability))[:, None] - choice[None]
     mass = flock.mass * jnp.where(earlier == 0, probability, 0).sum(axis=0)
     low = flock.mass * jnp.where(earlier < 0, probability, 0).sum(axis=0)
     before = jnp.clip(jnp.floor(low - gap) + 1, 0, flock.rank)

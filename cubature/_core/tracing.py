@@ -1,9 +1,10 @@
 """Living inside the user's JAX transformations, in float64, without global settings."""
 
+import contextlib
 import copy
 import functools
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -60,6 +61,13 @@ def require_float64(tree: Any) -> None:
             raise TypeError(FLOAT32)
 
 
+@contextlib.contextmanager
+def float64() -> Iterator[None]:
+    """Our settings, for this thread and this block only."""
+    with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
 def in_float64(function: Callable[P, R]) -> Callable[P, R]:
     """Run a public entry point with 64-bit JAX, for the length of the call only."""
 
@@ -67,7 +75,7 @@ def in_float64(function: Callable[P, R]) -> Callable[P, R]:
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
         if not jax.config.read("jax_enable_x64") and staging():
             raise TypeError(FLOAT32)  # a float32 `jit` would truncate the result
-        with jax.enable_x64(True):
+        with float64():
             return function(*args, **kwargs)
 
     return wrapper

@@ -42,9 +42,11 @@ def _append(series: Graded, dt: np.ndarray | float, dw: np.ndarray) -> Graded:
 
 
 def _times_exp(series: Graded, times_generator: Callable[[Graded], Graded]) -> Graded:
-    total = series
+    """Horner's rule. The generator raises the degree, so inner factors need only the low ones."""
+    total = series[:1]
     for j in range(len(series) - 1, 0, -1):
-        total = [s + t / j for s, t in zip(series, times_generator(total), strict=True)]
+        raised = times_generator([*total, series[len(total)]])
+        total = [s + t / j for s, t in zip(series, raised, strict=False)]
     return total
 
 

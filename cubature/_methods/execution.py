@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from cubature._core.tracing import is_traced
+from cubature._core.tracing import float64, is_traced
 from cubature._methods.base import Probe
 from cubature._methods.problem import Problem
 from trees._compile import kernel, staging
@@ -68,7 +68,7 @@ def in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator
     """`map` on all cores. XLA and NumPy release the interpreter's lock."""
 
     def in_float64(item: Any) -> Any:
-        with jax.enable_x64(True):
+        with float64():
             return function(item)
 
     if len(items) == 1:
@@ -93,7 +93,7 @@ def _task(job: Job, probe: Probe, problem: Problem, data: Any, first: int, count
 
 
 def _run_task(work: tuple[Job, Probe, Problem, Any], span: tuple[int, int]) -> np.ndarray:
-    with jax.enable_x64(True):
+    with float64():
         return np.asarray(_task(*work, *span))[: span[1]]
 
 

@@ -1,0 +1,49 @@
+import jax
+import numpy as np
+import pytest
+
+import cubature as cb
+
+
+def run(model, payoff, steps, method):
+    return cb.expectation(model, payoff, 1.0, steps=steps, method=method, smooth=True)
+
+
+def test_the_error_against_the_exact_tree_falls_with_the_tolerance(paper):
+    exact = run(paper.sabr, paper.call, 4, cb.Tree((8, 3))).value
+    errors = [abs(run(paper.sabr, paper.call, 4, cb.Recombination(t)).value - exact) for t in (10, 1e-2, 1e-6)]
+    assert errors[0] > 5 * errors[1] > 50 * errors[2]
+    assert errors[2] < 1e-10
+
+
+def test_levels_are_reported_and_compile_nothing(paper, compilations):
+    run(paper.sabr, paper.call, 3, cb.Recombination(1e-2))
+    compilations.clear()
+    levels = run(paper.sabr, paper.call, 20, cb.Recombination(1e-2)).levels
+    assert not compilations
+    assert len(levels) == 20
+    assert all(level.points < level.children / 5 and level.residual < 1e-13 for level in levels[2:])
+
+
+def test_the_recombined_tree_can_be_inspected():
+    tree = cb.tree(cb.BlackScholes(1.0, 0.3), 1.0, steps=12, method=cb.Recombination())
+    assert len(tree.weights) < 500
+    assert tree.expectation(lambda x: x[0] ** 2) == pytest.approx(np.exp(0.09), abs=1e-8)
+    assert tree.to_networkx().in_degree((12, 0)) == 1
+    assert tree.plot().get_title().startswith("12 steps")
+
+
+def test_grad_equals_that_of_the_exact_tree(x64):
+    """Weights that did not move with the parameters would be off by several percent."""
+
+    def value(p, method):
+        return run(cb.BlackScholes(p[0], p[1], p[2]), cb.Call(p[3]), 6, method).value
+
+    point = np.array([1.0, 0.3, 0.02, 1.05])
+    exact = [(value(point + e, cb.Tree(7)) - value(point - e, cb.Tree(7))) / 2e-5 for e in 1e-5 * np.eye(4)]
+    np.testing.assert_allclose(jax.grad(value)(point, cb.Recombination(1e-5, points=7)), exact, atol=1e-7)
+
+
+def test_jit_is_refused(x64):
+    with pytest.raises(TypeError, match="cannot run under jax.jit"):
+        jax.jit(lambda s: run(cb.BlackScholes(s, 0.3), cb.Call(1.0), 4, cb.Recombination()).value)(1.0)

@@ -1,0 +1,109 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import norm
+
+import cubature as cb
+from cubature._studies.closed_forms import closed_form
+
+BS = cb.BlackScholes(100.0, 0.25, 0.03, 0.01)
+POINT = {"spot": 100.0, "sigma": 0.25, "rate": 0.03, "dividend": 0.01, "maturity": 1.5, "strike": 95.0}
+
+
+def formula(p, digital):
+    deviation = p["sigma"] * jnp.sqrt(p["maturity"])
+    forward = p["spot"] * jnp.exp((p["rate"] - p["dividend"]) * p["maturity"])
+    low = jnp.log(forward / p["strike"]) / deviation - deviation / 2
+    call = forward * norm.cdf(low + deviation) - p["strike"] * norm.cdf(low)
+    return jnp.exp(-p["rate"] * p["maturity"]) * (norm.cdf(low) if digital else call)
+
+
+@pytest.mark.parametrize(
+    ("payoff", "digital"),
+    [(cb.Call(95.0), False), (cb.Digital(95.0), True), (lambda x: jnp.where(x[0] > 95, 1.0, 0.0), True)],
+)
+def test_black_scholes(x64, payoff, digital):
+    found = cb.greeks(BS, payoff, 1.5)
+    for name, expected in jax.jit(jax.grad(formula), static_argnums=1)(POINT, digital).items():
+        if name in found:
+            assert found[name] == pytest.approx(expected, rel=1e-8)
+    assert found.gamma == pytest.approx(jax.jit(jax.hessian(formula), static_argnums=1)(POINT, digital)["spot"]["spot"], rel=1e-7)
+    assert (found.delta, found.vega) == (found["spot"], found["sigma"])
+    assert len(found.keys()) >= 6
+
+
+def test_heston_by_default(paper):
+    """The values are by Fourier inversion."""
+    found = cb.greeks(paper.heston, paper.call, 1.0)
+    expected = {"spot": 0.5178304, "v0": 0.2857181, "theta": 0.3868609, "kappa": 0.0013302}
+    for name, value in (expected | {"xi": -0.0181476, "rho": 0.0057311}).items():
+        assert abs(found[name] - value) <= found.error[name] + 1e-7 <= 2e-5
+        assert found[name] == pytest.approx(value, abs=1e-5)
+    assert found.gamma == pytest.approx(1.426234, abs=1e-4)
+    assert found.converged
+    with pytest.raises(KeyError, match="add it to wrt"):
+        found["xi", "xi"]
+
+
+def test_heston_where_the_formulas_are_singular():
+    point = {"spot": 1.0, "v0": 0.09, "kappa": 0.0, "theta": 0.04, "xi": 0.0, "rho": 0.0}
+    found = cb.greeks(cb.Heston(**point), cb.Call(1.05), 1.0)
+
+    def fourier(name, shift):
+        return closed_form(cb.Heston(**point | {name: point[name] + shift}), cb.Call(1.05), 1.0)[0]
+
+    for name in point:
+        slope = np.dot([-3, 4, -1], [fourier(name, k * 1e-4) for k in range(3)]) / 2e-4
+        assert found[name] == pytest.approx(slope, abs=1e-5)
+
+
+@pytest.mark.parametrize("method", [cb.Tree(), cb.Sobol(2**15), cb.TreeSampling(2**15, sampler="tbba")])
+def test_gamma_with_the_other_methods(x64, paper, method):
+    def value(spot):
+        model = cb.Heston(spot, 0.09, 2.0, 0.09, 0.3, -0.5)
+        return cb.expectation(model, paper.call, 1.0, steps=4, method=method, smooth=True).value
+
+    assert jax.jacfwd(jax.jacfwd(value))(1.0) == pytest.approx(1.426234, rel=0.05)
+
+
+def test_absorbed_paths_and_beta_one_have_finite_true_derivatives(x64):
+    def value(p):
+        return cb.expectation(cb.SABR(*p), lambda x: x[0] ** 2, 1.0, steps=2).value
+
+    for point in np.array([[0.05, 0.4, 0.5, 0.6, -0.3], [1.0, 0.3, 1.0, 0.4, 0.0]]):
+        backward = [np.dot([3, -4, 1], [value(point - k * e) for k in range(3)]) / 2e-6 for e in 1e-6 * np.eye(5)]
+        np.testing.assert_allclose(jax.grad(value)(point), backward, rtol=1e-5, atol=1e-8)
+
+
+def test_a_basket_smile_has_an_axis_per_strike_and_asset():
+    def model(spots=(1.0, 1.2), rho=0.3):
+        return cb.BlackScholes(spots, [0.3, 0.2], correlation=[[1, rho], [rho, 1]])
+
+    payoff, method = cb.BasketCall([0.9, 1.0, 1.2]), cb.Sobol(2**13)
+    found = cb.greeks(model(), payoff, 1.0, wrt=["correlation", ("spot", "spot")], method=method, tol=1e-3)
+    assert (found.delta.shape, found.gamma.shape) == ((3, 2), (3, 2, 2))
+
+    def price(**changed):
+        return cb.expectation(model(**changed), payoff, 1.0, steps=1, smooth=True, method=cb.Tree(20)).value
+
+    np.testing.assert_allclose(found["correlation"][:, 0, 1], (price(rho=0.301) - price(rho=0.299)) / 2e-3, atol=1e-4)
+    curvature = (price(spots=(1.001, 1.2)) - 2 * price() + price(spots=(0.999, 1.2))) / 1e-6
+    np.testing.assert_allclose(found.gamma[:, 0, 0], curvature, atol=1e-3)
+    assert (found.stderr.delta > 0).all()
+
+
+def test_a_jump_that_cannot_be_located_is_refused():
+    with pytest.raises(ValueError, match=r"Payoff\(function, kink="):
+        cb.greeks(BS, lambda x: jnp.floor(x[0]), 1.0)
+
+
+def test_plain_autodiff_through_a_break_warns(x64):
+    def value(spot, payoff):
+        return cb.expectation(cb.BlackScholes(spot, 0.2), payoff, 1.0, steps=1).value
+
+    assert jax.grad(value)(1.0, cb.Call(1.0)) > 0
+    with pytest.warns(UserWarning, match="this derivative.*smooth=True"):
+        jax.grad(value)(1.0, cb.Digital(1.0))
+    with pytest.warns(UserWarning, match="second derivative.*smooth=True"):
+        jax.grad(jax.grad(value))(1.0, cb.Call(1.0))

@@ -1,0 +1,70 @@
+import numpy as np
+import pytest
+
+import cubature as cb
+from cubature._pricing import extrapolation
+from cubature._studies.closed_forms import closed_form
+
+
+@pytest.mark.parametrize(("name", "tol"), [("sabr", 1e-8), ("generalized", 1e-8), ("heston", 1e-7)])
+def test_the_papers_calls(paper, name, tol):
+    result = cb.price(getattr(paper, name), paper.call, 1.0, tol=tol)
+    assert result.converged
+    assert result.error <= tol
+    assert abs(result.value - paper.true[name]) <= result.error + 3e-9
+
+
+def test_a_smile_in_one_pass(paper):
+    strikes = np.linspace(0.6, 1.4, 5)
+    result = cb.price(paper.heston, cb.Call(strikes), 1.0)
+    exact = [closed_form(paper.heston, cb.Call(k), 1.0)[0] for k in strikes]
+    assert (np.abs(result.value - exact) <= result.error).all()
+    assert len(repr(result).splitlines()) == 6
+
+
+def test_a_spent_budget_warns(paper):
+    with pytest.warns(UserWarning, match="not converged.*budget"):
+        result = cb.price(paper.sabr, paper.call, 1.0, tol=1e-9, budget=1e-3)
+    assert not result.converged
+    assert abs(result.value - paper.true["sabr"]) <= result.error
+    assert "NOT converged" in repr(result)
+
+
+def test_what_is_named_is_used(paper):
+    method = cb.Recombination(1e-2)
+    with pytest.warns(UserWarning, match="steps was given"):
+        result = cb.price(paper.sabr, paper.call, 1.0, steps=4, method=method)
+    assert (result.steps, result.method) == (4, method)
+    assert result.value == cb.expectation(paper.sabr, paper.call, 1.0, steps=4, method=method, smooth=True).value
+    assert 1 <= result.error / abs(result.value - paper.true["sabr"]) < 4
+
+
+def test_high_dimensions_go_to_sobol():
+    """The geometric mean of lognormals is lognormal."""
+    model = cb.BlackScholes(np.ones(12), 0.3, correlation=0.5)
+    variance = 0.09 * (1 + 11 * 0.5) / 12
+    single = cb.BlackScholes(np.exp(variance / 2 - 0.045), np.sqrt(variance))
+    payoff = cb.Payoff(lambda x: (x.prod() ** (1 / 12) - 1).clip(0), kink=1.0, of=lambda x: x.prod())
+    result = cb.price(model, payoff, 1.0)
+    assert isinstance(result.method, cb.Sobol)
+    assert abs(result.value - closed_form(single, cb.Call(1.0), 1.0)[0]) <= result.error + 1e-10
+
+
+STEPS = np.array([4.0, 6, 8, 12, 16])
+
+
+def limit(errors):
+    return extrapolation.limit(STEPS, 1 + errors[:, None], np.zeros((5, 1)), order=2, cover=0)
+
+
+def test_second_order_is_extrapolated():
+    found = limit(0.1 / STEPS**2 + 0.05 / STEPS**3)
+    assert abs(found.value - 1) <= found.bias + 1e-14 < 1e-5
+    assert found.order == pytest.approx(2, abs=0.1)
+
+
+@pytest.mark.parametrize("errors", [0.1 / STEPS, 0.1 / STEPS**0.5, 1e-3 * np.array([1, -1, 1, -1, 1])])
+def test_another_order_is_not_trusted(errors):
+    found = limit(errors)
+    assert found.value == 1 + errors[-1]
+    assert found.bias >= abs(errors[-1])

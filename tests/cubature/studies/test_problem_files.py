@@ -1,0 +1,108 @@
+import json
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import cubature as cb
+from cubature._studies import examples, records
+from cubature._studies.matrix_file import read_matrix
+from cubature._studies.problem_file import load
+
+SABR = examples.text("sabr")
+MATRIX = [[1.0, 0.25, -0.5], [0.25, 1.0, 0.0], [-0.5, 0.0, 1.0]]
+
+
+def contents(spec):
+    return [records.describe(part) for part in (spec.model, spec.payoff, spec.maturity)]
+
+
+def loaded(tmp_path, data, name="p.toml", overrides=()):
+    (tmp_path / name).write_bytes(data if isinstance(data, bytes) else data.encode())
+    return load(str(tmp_path / name), overrides)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        SABR.encode("utf-8-sig"),
+        SABR.encode("utf-16"),
+        SABR.encode("utf-16-be"),
+        SABR.replace("\n", "\r\n"),
+        ("# caf\xe9\n" + SABR).encode("cp1252"),
+        SABR.upper(),
+        SABR.replace("0.3", '" 0.3"').replace("version = 1", 'version = "1"'),
+        json.dumps(tomllib.loads(SABR)).encode("utf-16"),
+    ],
+)
+def test_files_as_people_save_them(tmp_path, paper, data):
+    assert contents(loaded(tmp_path, data)) == [records.describe(paper.sabr), records.describe(paper.call), 1.0]
+
+
+def test_version_1_files_keep_opening():
+    spec = load(str(Path(__file__).parents[1] / "data" / "problem-v1.toml"))
+    assert (spec.scheme, spec.method, spec.steps) == (cb.NinomiyaVictoir(False), cb.Tree(5), 4)
+    assert repr(spec.payoff) == "Bermudan(MaxCall(strike=[90.0, 100.0]), exercises=2)"
+
+
+def test_overrides():
+    spec = load("sabr", ["model.rho=0", "STRIKE=[1, 2]", "method=sobol", "method.samples=1024", "maturity=2"])
+    assert (spec.model.rho, list(spec.payoff.strike), spec.method, spec.maturity) == (0, [1, 2], cb.Sobol(1024), 2)
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (SABR.replace("volvol", "volvo"), "p.toml: model.volvo is an unknown key. Did you mean 'volvol'"),
+        (SABR.replace("maturity", "maturty"), "Did you mean 'maturity'"),
+        (SABR.replace('"SABR"', '"SABRE"'), "model.type is 'SABRE'. Did you mean 'SABR'"),
+        (SABR.replace("vol = 0.3", "vol = 0.3\nVOL = 0.4"), "model.VOL is given twice"),
+        (SABR.replace("vol = 0.3", 'vol = "0,300"'), "model.vol is '0,300', which is ambiguous"),
+        (SABR.replace("vol = 0.3", 'vol = "__import__(1)"'), "not a number"),
+        (SABR.replace("vol = 0.3", "vol = 0,3"), "line 9"),
+        (SABR.replace("vol = 0.3", "vol = -1"), "in model, vol is -1"),
+        (SABR.replace("vol = 0.3", ""), "lacks vol"),
+        (SABR.replace("version = 1", "version = 2"), "version is 2"),
+        ('{"maturity": 1, "maturity": 2}', "given twice"),
+        ("", "model is missing"),
+        pytest.param("a = " + "[" * 9000, "nested too deeply", id="deep"),
+        pytest.param("#" * 2_000_000, "over the limit", id="huge"),
+    ],
+)
+def test_mistakes_have_a_place(tmp_path, data, message):
+    with pytest.raises(ValueError, match=message):
+        loaded(tmp_path, data)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1,0.25,-0.5\n0.25,1,0\n-0.5,0,1\n",
+        "1;0,25;-0,5\r\n0,25;1;0\r\n-0,5;0;1\r\n",
+        "Correlations, 2026\n;;;\n;A;B;C\nA;1;0,25;-0,5\n\nB;0,25;1;0\nC;-0,5;0;1\n;;;\n",
+        '"","a","b","c"\n"a","1","0,25","-0,5"\n"b","0,25","1","0"\n"c","-0,5","0","1"\n',
+        ",0,1,2\n0,1,0.25,-0.5\n1,0.25,1,0\n2,-0.5,0,1\n",
+        "x\ty\tz\n100%\t25%\t\u221250%\n25%\t100%\t0%\n-50%\t0%\t100%\n",
+        "1.0e+00 2.5e-01 -5.0e-01\n2.5e-01 1 0\n-0.5 0 1\n",
+    ],
+)
+def test_matrices_as_spreadsheets_save_them(tmp_path, text):
+    (tmp_path / "rho.csv").write_bytes(text.encode("utf-16"))
+    problem = 'maturity=1\npayoff={type="Call",strike=1}\nmodel={type="black-scholes",spot=[1,1,1],sigma=0.2,correlation="rho.csv"}'
+    np.testing.assert_array_equal(loaded(tmp_path, problem).model.correlation, MATRIX)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("1,0,0\n0,1,n/a\n0,0,1\n", "line 2, column 3: 'n/a' is not a number"),
+        ("1,0,25\n0,25,1\n", "2 rows of 3 numbers"),
+        (",a,b\nb,1,0.5\na,0.5,1\n", "another order"),
+        ("nothing here\n", "holds no matrix"),
+    ],
+)
+def test_doubtful_matrices_are_refused(tmp_path, text, message):
+    (tmp_path / "rho.csv").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        read_matrix(tmp_path / "rho.csv")

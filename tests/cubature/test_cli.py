@@ -1,0 +1,81 @@
+import csv
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+
+BS = """version = 1
+maturity = 1
+model = {type = "BlackScholes", spot = 100, sigma = 0.15, rate = 0.03}
+payoff = {type = "Call", strike = 100}
+"""
+PRICE = 7.485087593912603  # BENCHOP (von Sydow et al., 2015)
+
+
+@pytest.fixture
+def cubature(tmp_path):
+    (tmp_path / "bs.toml").write_text(BS)
+
+    def run(line, code=0, python=()):
+        done = subprocess.run(
+            [sys.executable, *python, "-m", "cubature", *line.split()],
+            cwd=tmp_path,
+            env=os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache")},
+            capture_output=True,
+            text=True,
+        )
+        assert done.returncode == code, done.stderr
+        assert "Traceback" not in done.stderr
+        return done
+
+    return run
+
+
+def test_help_and_examples_do_not_import_jax(cubature):
+    done = cubature("example sabr", python=["-X", "importtime"])
+    assert "volvol = 0.4" in done.stdout
+    assert "jax" not in done.stderr
+    assert "greeks" in cubature("--help").stdout
+
+
+def test_an_example_runs_as_a_file(cubature, tmp_path):
+    (tmp_path / "p.toml").write_text(cubature("example generalized-sabr").stdout)
+    printed = json.loads(cubature("tree p.toml --steps 1 --json --plot t.png").stdout)
+    assert printed["value"] == pytest.approx(0.15267861234683, abs=1e-12)
+    assert (tmp_path / "t.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_price_carries_its_inputs(cubature, tmp_path):
+    printed = json.loads(cubature("price bs.toml --set spot=200 --set strike=200 --json --output p.csv").stdout)
+    assert printed["value"] == pytest.approx(2 * PRICE, abs=1e-11)
+    assert (printed["inputs"]["model"]["spot"], printed["converged"], printed["version"]) == (200, True, 1)
+    with open(tmp_path / "p.csv") as file:
+        assert float(next(csv.DictReader(file))["value"]) == printed["value"]
+
+
+def test_greeks_and_the_exit_code_when_unconverged(cubature):
+    done = cubature("greeks bs.toml --wrt spot --tol 1e-20 --json", code=3)
+    assert "warning: not converged" in done.stderr
+    assert json.loads(done.stdout)["derivatives"][0]["value"] == pytest.approx(0.60834188, abs=1e-7)
+
+
+def test_compare_and_show(cubature, tmp_path):
+    done = cubature("compare bs.toml --steps 2 --scheme euler --method tree:points=5 --output c.json")
+    assert "Tree(points=5)" in done.stdout
+    assert cubature("show c.json --plot c.svg").stdout == done.stdout
+    assert (tmp_path / "c.svg").exists()
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("price sbar", "Did you mean 'sabr'"),
+        ("price missing.toml", "missing.toml: No such file"),
+        ("tree sabr --steps 12", "leaves"),
+        ("compare sabr --plot nowhere/c.png", "folder that exists"),
+    ],
+)
+def test_mistakes_exit_with_one(cubature, line, message):
+    assert message in cubature(line, code=1).stderr
