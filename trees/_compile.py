@@ -10,7 +10,7 @@ import jax
 # XLA would drop the barriers that `apart` sets before it fuses loops.
 # Work is already spread over the cores, so XLA's own splitting of loops would only add overhead.
 _OPTIONS = {
-    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner,small-while-loop-hoisting",
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",
 }

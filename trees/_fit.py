@@ -68,12 +68,11 @@ class Fit:
         design[patch, place] = (rows * scale).T
         flat = design.reshape(len(first), -1, len(rows))
         # Where the data leave a choice, this ridge takes the lowest degree.
-        ridge = np.diag(1e-15 * 1e4 ** (_monomials.degrees(dim, degree) / degree))
-        gram = flat.mT @ flat
-        ridge = ridge * np.maximum(np.einsum("pii->pi", gram), 1)[:, None]
-        operator = (flat @ np.linalg.inv(gram + ridge)).reshape(design.shape)[
-            patch, place
-        ] * scale.T[:, :, None]
+        ridge = np.diag(1e-8 * 1e2 ** (_monomials.degrees(dim, degree) / degree))
+        ridge = ridge * np.maximum(np.linalg.norm(flat, axis=1), 1)[:, None]
+        q, r = np.linalg.qr(np.concatenate([flat, ridge], axis=1))
+        inverse = q[:, : flat.shape[1]] @ np.linalg.inv(r).mT
+        operator = inverse.reshape(design.shape)[patch, place] * scale.T[:, :, None]
         # Shift the constant so that the fit has the patch's own weighted mean, as forwards.
         moments = np.add.reduceat(rows[:, 0] * share, first, axis=1).T[patch]
         operator[:, :, 0] = -np.einsum("nrm,nm->nr", operator[:, :, 1:], moments[:, 1:])

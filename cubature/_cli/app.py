@@ -42,7 +42,7 @@ Tol = Annotated[
     float | None, _option("--tol", "The absolute error to reach; by default 1e-5 x spot.")
 ]
 Budget = Annotated[
-    float, _option("--budget", "The work allowed; the default 1 is about half a minute.")
+    float, _option("--budget", "The work allowed; the default 1 is about a minute.")
 ]
 
 

@@ -18,7 +18,7 @@ class Program:
     def __init__(self, name: str, function: Callable[..., Any], sizes: tuple[int, ...]) -> None:
         self._recipe = name, function, sizes
         closed = tracing.trace(name, tracing.as_array(function), *map(np.ones, sizes))
-        tracing.require_in_range(name, closed, sizes[0])
+        tracing.require_in_range(name, closed, 0)
         self.jaxpr, self.constants = closed.jaxpr, closed.consts
         self.shape: tuple[int, ...] = tuple(closed.out_avals[0].shape)
         self._digest = tracing.digest([closed.jaxpr])

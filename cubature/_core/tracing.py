@@ -119,14 +119,19 @@ def equations(jaxpr: Any, only: list[Any] | None = None) -> list[Any]:
     return own + [e for equation in own for inner in _inner(equation) for e in equations(inner)]
 
 
-def require_in_range(name: str, jaxpr: Any, size: int) -> None:
+def require_in_range(function: str, jaxpr: Any, place: int) -> None:
     """JAX clamps x[i] past the end of x, which would silently read another coordinate."""
+    size = jaxpr.in_avals[place].size
+    asked = {}  # from the result of wrapping a negative index around, to the index
     for equation in jaxpr.eqns:
-        if equation.primitive.name == "dynamic_slice" and equation.invars[0].aval.shape == (size,):
-            index = getattr(equation.invars[1], "val", 0)
-            if not 0 <= index < size:
+        name, inputs = equation.primitive.name, equation.invars
+        if name == "select_n" and hasattr(inputs[1], "val"):
+            asked[equation.outvars[0]] = inputs[1].val
+        if name == "dynamic_slice" and inputs[0] is jaxpr.jaxpr.invars[place]:
+            index = inputs[1].val if hasattr(inputs[1], "val") else asked.get(inputs[1], 0)
+            if not -size <= index < size:
                 raise ValueError(
-                    f"{name} reads entry {int(index)} of the state, which has {size}. "
+                    f"{function} reads entry {int(index)} of the state, which has {size}. "
                     f"Use indices 0 to {size - 1}."
                 )
 

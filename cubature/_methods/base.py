@@ -43,6 +43,7 @@ class Method(ABC):
     """A way to integrate over the noise. Subclasses are frozen dataclasses."""
 
     random: ClassVar[bool] = False
+    gaussian: ClassVar[bool] = False  # its increments are normal, not nodes of a rule
 
     @abstractmethod
     def integrate(self, problem: Problem, grid: Grid, probe: Probe) -> Estimate: ...

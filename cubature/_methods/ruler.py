@@ -13,6 +13,7 @@ from cubature._payoffs.base import Roughness
 
 _CORE = 2.0  # spreads around a kink that are resolved evenly
 _WIDE = 4.0  # total spreads over which a value is smooth away from kinks
+_WIDEST = 1.5  # in logarithms, where a value grows like an exponential
 _VOLATILITY = 0.5  # units for each e-fold of the variance to come
 
 
@@ -63,7 +64,7 @@ def ruler(
         else:
             fading = leg.rest / (leg.rest + leg.before + 1e-300)
             to_come = np.sqrt(max(step / leg.length * horizon / 3 * fading**2, 1e-8 * whole, floor))
-        wide = min(_WIDE * total, 1.5) if axis < states and model.logarithmic else _WIDE * total
+        wide = min(_WIDE * total, _WIDEST) if axis < states and model.logarithmic else _WIDE * total
         if target is None or kinks is None:
             out[axis] = (x - mean) / (min(to_come if rough else total, wide))
             continue

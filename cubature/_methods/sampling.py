@@ -226,6 +226,8 @@ class Sobol(_Sampler):
     replicates: int = 8
     seed: int = 0
 
+    gaussian: ClassVar = True
+
     def __post_init__(self) -> None:
         self._check(self.replicates, powers_of_two=True)
 
@@ -241,6 +243,8 @@ class MonteCarlo(_Sampler):
 
     samples: int
     seed: int = 0
+
+    gaussian: ClassVar = True
 
     def __post_init__(self) -> None:
         self._check(None, powers_of_two=False)

@@ -89,7 +89,8 @@ class SDE(Model):
             if not callable(function):
                 raise TypeError(f"{name} is {function!r}; pass a function of (t, x, params).")
             jaxprs.append(tracing.trace(name, tracing.as_array(function), *arguments))
-            tracing.require_in_range(name, jaxprs[-1], n)
+            if len(arguments) > 1:
+                tracing.require_in_range(name, jaxprs[-1], 1)
             if tracing.is_traced(jaxprs[-1].consts):
                 raise TypeError(f"{name} reads a traced value from outside. Pass it in params.")
             return tuple(jaxprs[-1].out_avals[0].shape)

@@ -179,8 +179,8 @@ def greeks(
 
     `wrt` lists names of parameters, "maturity" and "strike", and pairs of them for second
     derivatives; by default, every first derivative and gamma. With r = tol / spot, a first
-    derivative is refined to r, in units of the spot, or to 3 r relative; a second to 10 r or
-    to 6 r relative.
+    derivative is refined to r in units of the spot, or to 3 r relative if that is more; a second
+    to 10 r, or 6 r relative. Small ones are refined up to ten times further.
     """
     problem, limit = posed(model, payoff, maturity, tol, scheme, method)
     probe, size = _wanted(problem, wrt, method), problem.model.size()
@@ -192,7 +192,8 @@ def greeks(
     relative = np.array([(0, 3, 6)[len(key)] * limit / size for key in owners])
 
     def allowed(values: np.ndarray) -> np.ndarray:
-        return np.maximum(absolute, relative * np.abs(values))
+        small = np.where(relative > 0, np.clip(15 * relative * np.abs(values), absolute / 10, absolute), absolute)
+        return np.maximum(small, relative * np.abs(values))
 
     def describe(i: int) -> str:
         return f"the derivative by {_label(owners[i])}" if owners[i] else "the price"

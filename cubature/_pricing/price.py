@@ -57,13 +57,13 @@ def refined(
     )
     with execution.on_cluster(client):
         answer = refiner.solve(steps, method)
-    converged = refiner.met(answer)
+    converged = bool((answer.error <= allowed(answer.value)).all())
     if not converged:
         limits = allowed(answer.value)
         worst = int(np.argmax(answer.error / limits))
         warnings.warn(
             f"not converged: the error of {describe(worst)} is {answer.error[worst]:.2g}, and its "
-            f"tolerance {limits[worst]:.2g}. Cause: {refiner.obstacle}.",
+            f"tolerance {limits[worst]:.2g}. Cause: {answer.obstacle}.",
             UserWarning,
             stacklevel=4,
         )
@@ -83,7 +83,7 @@ def refined(
         answer.method,
         answer.steps,
         problem.smooth,
-        refiner.paths,
+        sum(run.paths for run in refiner.runs.values()),
         time.perf_counter() - started,
         None if np.isnan(order) else float(order),
         answer.levels,
@@ -108,7 +108,7 @@ def price(
 
     `error` estimates discretisation, recombination and sampling errors together. Whatever is
     named is used as named: with `steps` there is no extrapolation, and other step counts only
-    measure the error. `budget` scales the work allowed; 1 is about half a minute on two cores.
+    measure the error. `budget` scales the work allowed; 1 is about a minute on two cores.
     If `tol` is not reached, it warns and `converged` is False.
     """
     problem, limit = posed(model, payoff, maturity, tol, scheme, method)

@@ -72,7 +72,7 @@ def _reference(problem: Problem, payoff: Any, given: Any) -> dict[str, Any]:
     if known is not None:
         return dict(zip(("value", "error", "source"), known, strict=True))
     tol = problem.model.size() * (2e-7 if problem.dim <= 2 and not problem.exercises else 1e-5)
-    refiner = Refiner(problem, Probe(), lambda values: np.full(values.shape, tol), tol, budget=0.4)
+    refiner = Refiner(problem, Probe(), lambda values: np.full(values.shape, tol), tol, budget=0.2)
     answer = refiner.solve(None, None)
     source = f"a finer run, {type(answer.method).__name__} to K = {answer.steps}"
     return {"value": float(answer.value[0]), "error": float(answer.error[0]), "source": source}

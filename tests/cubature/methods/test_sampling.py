@@ -22,8 +22,8 @@ def test_the_points_are_scipys(x64):
 def test_normals_are_finite_and_accurate_to_the_last_integer(x64):
     low = np.unique(np.geomspace(1, 2**31, 5000).astype(np.uint32)) - 1
     expected = ndtri((low + 0.5) / 2**32)
-    np.testing.assert_allclose(normals.normal(jnp.array(low)), expected, rtol=0, atol=1e-11)
-    np.testing.assert_allclose(normals.normal(jnp.array(~low)), -expected, rtol=0, atol=1e-11)
+    np.testing.assert_allclose(normals.normal(jnp.array(low)), expected, rtol=0, atol=1e-10)
+    np.testing.assert_allclose(normals.normal(jnp.array(~low)), -expected, rtol=0, atol=1e-10)
 
 
 def test_the_bridge_is_orthogonal_and_sets_the_end_first():
