@@ -11,7 +11,7 @@ from trees._compile import kernel
 BATCH = 16  # problems per call; fixed, so that the kernel compiles once per number of moments
 
 
-@kernel(nested=False)
+@kernel(nested=False, barriers=False)
 def _halve(rows: Float[Array, "batch two_m m"]) -> Float[Array, "batch two_m"]:
     """Factors f >= 0, at most m of them non-zero, with f @ rows equal to the sum of the rows.
 

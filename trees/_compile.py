@@ -7,30 +7,33 @@ from typing import Any, TypeVar
 
 import jax
 
-# XLA would drop the barriers that `apart` sets before it fuses loops.
-# Work is already spread over the cores, so XLA's own splitting of loops would only add overhead.
-_OPTIONS = {
-    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner,small-while-loop-hoisting",
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_experimental_ynn_fusion_type": "",
-}
 T = TypeVar("T")
+
+# The work is already spread over the cores, so XLA's own splitting of loops only adds overhead.
+_UNSPLIT = "cpu-parallel-task-assigner"
+# The first would drop the barriers that `apart` sets, and the second fails on them.
+_BARRIERS_KEPT = f"cse_barrier_expander,small-while-loop-hoisting,{_UNSPLIT}"
 _lock = threading.Lock()
 
 
 def apart(values: T) -> T:
-    """Have these computed once, in a loop of their own: short loops vectorise, long ones may not."""
+    """Compute these once, in a loop of their own. Short loops vectorise; long ones may not."""
     return jax.lax.optimization_barrier(values)
 
 
 @cache
-def _options() -> dict[str, Any]:
-    """`_OPTIONS`, if this XLA takes them. They change speed only."""
+def _options(barriers: bool) -> dict[str, Any]:
+    """None of them changes a result, so they are left out if this XLA does not take them."""
+    options = {
+        "xla_disable_hlo_passes": _BARRIERS_KEPT if barriers else _UNSPLIT,
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_cpu_experimental_ynn_fusion_type": "",
+    }
     try:
-        jax.jit(lambda x: jax.lax.optimization_barrier(x + 1) * 2, compiler_options=_OPTIONS)(1.0)
+        jax.jit(apart, compiler_options=options)(1.0)
     except jax.errors.JaxRuntimeError:
         return {}
-    return _OPTIONS
+    return options
 
 
 @jax.jit
@@ -43,8 +46,12 @@ def staging() -> bool:
     return isinstance(_zero(), jax.core.Tracer)
 
 
+def _transformed(arguments: Any) -> bool:
+    return any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(arguments)) or staging()
+
+
 def kernel(
-    static: int = 0, nested: bool = True
+    static: int = 0, nested: bool = True, barriers: bool = True
 ) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Like `jax.jit`, with the first `static` arguments static.
 
@@ -53,18 +60,15 @@ def kernel(
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @cache
-        def jitted(outermost: bool) -> Callable[..., Any]:
-            options = _options() if outermost else None  # JAX refuses them under transformations
+        def jitted(transformed: bool) -> Callable[..., Any]:
+            options = None if transformed else _options(barriers)  # JAX refuses them there
             return jax.jit(function, static_argnums=range(static), compiler_options=options)
 
         @wraps(function)
         def call(*arguments: Any) -> Any:
-            leaves = jax.tree.leaves(arguments) if nested else ()
-            outermost = not nested or not (
-                staging() or any(isinstance(a, jax.core.Tracer) for a in leaves)
-            )
+            transformed = nested and _transformed(arguments)
             with _lock:
-                compiled = jitted(outermost)
+                compiled = jitted(transformed)
             return compiled(*arguments)
 
         return call

@@ -42,7 +42,7 @@ def first_method(problem: Problem, probe: Probe, tol: float, steps: Any) -> Meth
     low = max(problem.dim, problem.model.noises) <= 3
     if not problem.exercises and (not low or (one_step_is_exact(problem) and steps is None)):
         return Sobol(2**16, replicates=16)
-    tolerance = np.clip(1e4 * tol / problem.model.size(), 1e-5, 3e-2)
+    tolerance = np.clip(1e4 * tol / problem.model.size(), 1e-5, 0.1 if problem.exercises else 0.03)
     tolerance /= 20 if probe.second_order else 1 if probe == Probe() else 3
     return Recombination(float(f"{tolerance:.1g}"))
 
@@ -73,12 +73,13 @@ def around(problem: Problem, probe: Probe, steps: Any) -> tuple[list[Any], Any]:
     return [*coarser, named, *finer][:3], named
 
 
-def at_level(method: Any, steps: int, adjustable: bool) -> Method:
+def at_level(problem: Problem, method: Any, steps: int, adjustable: bool) -> Method:
     """The method for one of several levels."""
     if method.random:  # independent, so that the levels' errors add in squares
         return replace(method, seed=(method.seed + 7919 * steps) % 2**63)
     if isinstance(method, Recombination) and adjustable:  # its errors pile up, step by step
-        return replace(method, tolerance=float(f"{method.tolerance * min(1, 12 / steps):.2g}"))
+        share = min(1, max(12, 4 * (problem.dates or 1)) / steps)
+        return replace(method, tolerance=float(f"{method.tolerance * share:.2g}"))
     return method
 
 

@@ -116,7 +116,7 @@ class Refiner:
     def _answer(self, rungs: list[Any], method: Method, free: bool, named: Any) -> Answer:
         counts = [self._count(steps) for steps in rungs]
         wanted: list[Run] = [
-            (steps, method if steps == named else ladders.at_level(method, count, free))
+            (steps, method if steps == named else ladders.at_level(self.problem, method, count, free))
             for steps, count in zip(rungs, counts, strict=True)
         ]
         at = -1 if named is None else rungs.index(named)
