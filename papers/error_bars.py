@@ -27,7 +27,9 @@ def problem(seed: int) -> tuple[Any, Any, float]:
     model: Any = cb.BlackScholes(spot, sigma, rate, dividend)
     if seed % 2:
         theta, rho = sigma**2 * between(0.4, 2.5), rng.uniform(-0.9, 0.5)
-        model = cb.Heston(spot, sigma**2, between(0.3, 6), theta, between(0.05, 1.2), rho, rate, dividend)
+        model = cb.Heston(
+            spot, sigma**2, between(0.3, 6), theta, between(0.05, 1.2), rho, rate, dividend
+        )
     moneyness = (rate - dividend) * maturity + rng.uniform(-4, 4) * sigma * np.sqrt(maturity)
     return model, (cb.Call, cb.Put)[rng.integers(2)](spot * np.exp(moneyness)), maturity
 
@@ -50,7 +52,10 @@ def main(count: int = 200, first: int = 0) -> None:
         if ratio > 1 or not result.converged:
             print(f"seed {seed}: ratio {ratio:.2f}, {problem(seed)}\n{result}", flush=True)
     within = sum(ratio <= 1 for ratio in ratios)
-    print(f"{within} of {count} within the reported error; worst ratio {max(ratios):.2f}; {converged} converged")
+    print(
+        f"{within} of {count} within the reported error; worst ratio {max(ratios):.2f}; "
+        f"{converged} converged"
+    )
 
 
 if __name__ == "__main__":

@@ -69,7 +69,9 @@ def run(case: dict[str, Any]) -> Outcome:
         growth = 1.0 if case["quantity"] == "price" else np.exp(model.rate * case["maturity"])
         value, error = growth * result.value, growth * result.error
     allowed = target(case) + case["tolerance"] / unit
-    return Outcome((value - case["value"]) / unit, error / unit, allowed, result.converged, result.seconds)
+    return Outcome(
+        (value - case["value"]) / unit, error / unit, allowed, result.converged, result.seconds
+    )
 
 
 def main(pattern: str = "") -> int:

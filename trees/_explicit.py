@@ -119,7 +119,13 @@ class ExplicitTree:
                 ax.add_collection(lines)
             size = 1 + 200 * np.sqrt(level.weights[shown])
             ax.scatter(
-                *ends.T, s=size, color="navy", alpha=0.15 + 0.6 * shade, linewidths=0, zorder=3
+                ends[:, 0],
+                ends[:, 1],
+                s=size,
+                color="navy",
+                alpha=0.15 + 0.6 * shade,
+                linewidths=0,
+                zorder=3,
             )
         ax.set(xlabel="time", ylabel=self.names[coordinate])
         ax.set_title(f"{self.steps} steps, {len(self.weights):,} leaves")

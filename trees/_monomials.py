@@ -20,7 +20,7 @@ def _words(dim: int, degree: int) -> list[tuple[int, ...]]:
 
 @cache
 def recipe(dim: int, degree: int) -> list[tuple[int, int]]:
-    """For each monomial after the constant: the earlier one, and the variable, that multiply to it."""
+    """For each monomial after the constant: an earlier one and a variable that make it."""
     position = {word: i for i, word in enumerate(_words(dim, degree))}
     return [(position[word[:-1]], word[-1]) for word in _words(dim, degree)[1:]]
 

@@ -38,12 +38,13 @@ def _radix_order(code: np.ndarray, bits: int) -> np.ndarray:
 
 
 def _partition(
-    ruler: np.ndarray, mass: np.ndarray, power: int, tolerance: float, fewest: int
+    ruler: np.ndarray, mass: np.ndarray, power: int, tolerance: float, fewest: int, grain: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Bisect until mass * radius^power <= tolerance. Patches are runs of the Morton order.
 
     Returns that order, the start of each patch, and whether it is too sparse to cut further.
     A side with under `fewest` points stays with its neighbour, so every patch can carry a fit.
+    So does one that occupies too few cells of size `grain` to show curvature.
     """
     dim, size = ruler.shape
     bits = min(16, 48 // dim)
@@ -57,6 +58,15 @@ def _partition(
     order = _radix_order(code, bits * dim)
     code = code[order]
     below = np.concatenate([[0], np.cumsum(mass[order])])
+
+    occupied, enough = np.arange(size + 1), 0
+    if grain:
+        cells = code >> dim * int(np.clip(bits - np.ceil(np.log2(side / grain)), 0, bits))
+        occupied = np.concatenate([[0], np.cumsum(np.diff(cells, prepend=-1) > 0)])
+        enough = 4 ** int((extent > grain).sum())
+
+    def thin(start: np.ndarray, stop: np.ndarray) -> np.ndarray:
+        return (stop - start < fewest) | (occupied[stop] - occupied[start] < enough)
 
     width = np.full(dim, side)
     start, stop, prefix = np.array([0]), np.array([size]), np.array([0])
@@ -72,8 +82,8 @@ def _partition(
         start, stop, prefix = start[cut], stop[cut], prefix[cut]
         upper = prefix | (1 << (bits * dim - 1 - depth))
         middle = np.clip(np.searchsorted(code, upper), start, stop)
-        middle = np.where(middle - start < fewest, start, middle)
-        middle = np.where(stop - middle < fewest, stop, middle)
+        middle = np.where(thin(start, middle), start, middle)
+        middle = np.where(thin(middle, stop), stop, middle)
         start, stop = np.concatenate([start, middle]), np.concatenate([middle, stop])
         filled = stop > start
         start, stop, prefix = start[filled], stop[filled], np.concatenate([prefix, upper])[filled]
@@ -112,6 +122,7 @@ def recombine_patches(
     mass: np.ndarray,
     degree: int,
     tolerance: float,
+    grain: float = 0.0,
 ) -> Patches:
     """Reduce a (dim, N) cloud, keeping each patch's moments up to `degree`.
 
@@ -119,7 +130,7 @@ def recombine_patches(
     about one, until their share of `mass` times radius^(degree + 1) is under `tolerance`.
     """
     moments = _monomials.count(len(points), degree)
-    order, start, sparse = _partition(ruler, mass, degree + 1, tolerance, moments)
+    order, start, sparse = _partition(ruler, mass, degree + 1, tolerance, moments, grain)
     size = np.diff(start, append=len(order))
     label = np.empty(len(order), dtype=np.int32)
     label[order] = np.repeat(np.arange(len(start), dtype=np.int32), size)

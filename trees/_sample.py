@@ -13,7 +13,7 @@ class Flock(NamedTuple):
     """What a particle of the branching algorithm knows of the node it is in."""
 
     mass: Array  # the particles that the node is due
-    count: Array  # those it got: the floor or the ceiling of the mass
+    present: Array  # those it got: the floor or the ceiling of the mass
     rank: Array  # which of them this one is
     key: Array  # shared by them, so they split alike in whichever chunk they are
 
@@ -38,7 +38,7 @@ def _split(flock: Flock, probability: Array) -> tuple[Flock, Array]:
     """
     fraction = flock.mass - jnp.floor(flock.mass)
     fresh = 1 - jax.vmap(jax.random.uniform)(flock.key)
-    rounded_up = flock.count > flock.mass
+    rounded_up = flock.present > flock.mass
     gap = jnp.where(rounded_up, fresh * fraction, fraction + fresh * (1 - fraction))  # 1 - u
     choice = _invert(probability, (flock.rank + gap) / flock.mass)
     earlier = jnp.arange(len(probability))[:, None] - choice[None]

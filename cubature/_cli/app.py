@@ -41,9 +41,7 @@ Steps = Annotated[int | None, _option("--steps", "The number of time steps.", "K
 Tol = Annotated[
     float | None, _option("--tol", "The absolute error to reach; by default 1e-5 x spot.")
 ]
-Budget = Annotated[
-    float, _option("--budget", "The work allowed; the default 1 is about a minute.")
-]
+Budget = Annotated[float, _option("--budget", "The work allowed; the default 1 is about a minute.")]
 
 
 def _commands() -> Any:

@@ -32,7 +32,7 @@ _UNCONVERGED, _INTERRUPTED = 3, 130
 
 def _keep_compiled_code() -> None:
     """Turn on JAX's compilation cache, unless the user has set it up or it cannot be written."""
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         try:
             folder = (
                 Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "wiener-cubature"
@@ -161,9 +161,8 @@ class Run:
         return _UNCONVERGED if result.converged is False else 0
 
     def _settings(self, tol: float | None, steps: int | None) -> dict[str, Any]:
-        self.spec = replace(
-            self.spec, **{k: v for k, v in (("tol", tol), ("steps", steps)) if v is not None}
-        )
+        typed: dict[str, Any] = {"tol": tol, "steps": steps}
+        self.spec = replace(self.spec, **{k: v for k, v in typed.items() if v is not None})
         return {name: getattr(self.spec, name) for name in ("tol", "steps", "scheme", "method")}
 
     def compare(

@@ -36,6 +36,7 @@ def require(value: Any, holds: Any, message: Callable[[], str], traced_message: 
 
 def number(name: str, value: Any, allowed: Range = REAL, max_rank: int = 0) -> Any:
     """`value` as float64, with at most `max_rank` axes and every entry in range."""
+    array: Any
     if is_traced(value):
         require_float64(value)
         array = jnp.asarray(value, dtype=float)
@@ -50,10 +51,10 @@ def number(name: str, value: Any, allowed: Range = REAL, max_rank: int = 0) -> A
             raise TypeError(f"{name} is {value!r:.200}; it must be {what}.")
         array = array.astype(float)[()]
     if array.ndim > max_rank or array.size == 0:
-        what = ("one number", "a number or a non-empty vector", "a number or a matrix")
-        raise ValueError(f"{name} has shape {array.shape}; pass {what[min(max_rank, 2)]}.")
+        kinds = ("one number", "a number or a non-empty vector", "a number or a matrix")
+        raise ValueError(f"{name} has shape {array.shape}; pass {kinds[min(max_rank, 2)]}.")
     known = concrete(array)
-    seen = array if known is None else known
+    seen: Any = array if known is None else known
     holds = allowed.holds(seen) & (abs(seen) < np.inf)
 
     def message() -> str:
@@ -165,7 +166,7 @@ def as_matrix(correlation: Any, size: int) -> Any:
 
 
 def _check_matrix(matrix: np.ndarray) -> None:
-    def entry(i: int, j: int) -> str:
+    def entry(i: Any, j: Any) -> str:
         return f"correlation[{i}, {j}] = {matrix[i, j]:.12g}"
 
     uneven = np.argwhere(np.triu(np.abs(matrix - matrix.T) > 1e-12))

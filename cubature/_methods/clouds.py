@@ -39,6 +39,7 @@ class Shape:
     points: int | tuple[int, ...]
     sparse: bool
     degree: int
+    soft: bool = False  # round off the kink of early exercise
 
     def rules(self, problem: Problem) -> tuple[Rule, Rule]:
         return problem.rules(self.points, self.sparse)
@@ -89,7 +90,7 @@ def _outlook(problem: Problem, leg: Leg) -> tuple[Array, Array]:
 
 
 def locate(dynamics: Dynamics, row: Array, state: State) -> Array:
-    """Coordinates at the end of a step. Averages are replaced by forecasts of their final values."""
+    """Coordinates at the end of a step. Averages give way to forecasts of their end values."""
     problem, leg, (y, a) = dynamics.problem, Leg(*row), dynamics.split(state)
     placed = problem.model.coordinates(dynamics.chart.unclipped(y), *_outlook(problem, leg))
     if a is None:
@@ -161,9 +162,18 @@ def whole_levels(shape: Shape, problem: Problem, grid: Grid) -> int:
 
 
 def grow(
-    shape: Shape, tolerance: float, problem: Problem, grid: Grid, depth: int, labels: bool
+    shape: Shape,
+    tolerance: float,
+    problem: Problem,
+    grid: Grid,
+    depth: int,
+    labels: bool = False,
+    curved: bool = False,
 ) -> Iterator[Level]:
-    """The root and the next `depth` levels."""
+    """The root and the next `depth` levels.
+
+    `labels` keeps every child's patch. `curved` keeps the first patches wide enough for gamma.
+    """
     dim, rule, focus = problem.dim, shape.rules(problem)[0], problem.claim.focus()
     kinks = None if focus is None else np.array([np.min(focus[1]), np.max(focus[1])])
     root, spots = map(np.asarray, _root(problem, np.ones(2) if kinks is None else kinks))
@@ -178,7 +188,8 @@ def grow(
         count, time = rule.size * len(level.weights), float(grid.fractions[k] * problem.maturity)
         if count > MAX_CHILDREN:
             raise TooLarge(
-                f"level {k} of the recombined tree would have {count:,} nodes before reduction, and "
+                f"level {k} of the recombined tree would have {count:,} nodes before reduction, "
+                "and "
                 f"the limit is {MAX_CHILDREN:,}. Raise tolerance from {tolerance:g}, lower points "
                 f"from {shape.points}, or use Sobol(samples)."
             )
@@ -213,6 +224,7 @@ def grow(
             mass=weights * flat[-2, kept],
             degree=shape.degree,
             tolerance=tolerance,
+            grain=0.8 * ruler.step_size(lengths[0], cloud.weights) if curved and k == first else 0,
         )
         origin, label = kept[patches.kept], None
         if labels:

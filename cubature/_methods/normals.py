@@ -2,6 +2,7 @@
 
 from collections import deque
 from functools import cache, lru_cache
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +27,7 @@ def uniform(bits: Array) -> Array:
 def _quantile_polynomial() -> np.ndarray:
     from scipy.special import ndtri
 
-    def ratio(position: np.ndarray) -> np.ndarray:
+    def ratio(position: Any) -> Any:
         w = (_SPAN.mean() + position * np.diff(_SPAN) / 2) ** 2 - _OFFSET
         x = np.sqrt(-np.expm1(-w))
         return -ndtri(np.exp(-w) / (2 + 2 * x)) / x

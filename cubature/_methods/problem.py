@@ -165,13 +165,11 @@ class Dynamics:
             value = self.claim.value(x, a) * ratio[None]
         return value * self.discount(1.0)
 
-    def exercise(self, row: Array, state: State, held: Array) -> Array:
-        """The value of states at the end of this step, given that of holding on."""
-        if not self.problem.exercises:
-            return held
+    def gain(self, row: Array, state: State, held: Array) -> Array:
+        """What exercise at the end of this step would add to the value of holding on."""
         leg = Leg(*row)
-        taken = self.claim.value(*self.observe(state)) * self.discount(leg.start + leg.length)
-        return jnp.where((leg.date > 0) & (taken > held), taken, held)
+        taken = self.claim.intrinsic(*self.observe(state)) * self.discount(leg.start + leg.length)
+        return jnp.where(leg.date > 0, taken - held, 0.0)
 
     def branching(self, rule: Rule, legs: Any = None) -> Branching:
         """Its levels index `legs`, or are rows themselves."""

@@ -1,6 +1,6 @@
 """The recombined tree."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from trees._compile import staging
 _MAX_DIM = 5
 _MAX_MOMENTS = 130
 _MAX_BRANCHES = 2000
-_MAX_STORED = 2**28  # bytes that a backward pass may keep
+_MAX_STORED = 2**30  # bytes that a backward pass may keep
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,8 @@ class Recombination(Method):
             raise TooLarge(
                 f"the state has {dim} dimensions and {noises} Brownian motions, with degree "
                 f"{shape.degree} and {points} points. Recombination serves up to {_MAX_DIM} "
-                f"dimensions, {_MAX_MOMENTS} moments and {_MAX_BRANCHES:,} branches. Use Sobol(samples)."
+                f"dimensions, {_MAX_MOMENTS} moments and {_MAX_BRANCHES:,} branches. Use "
+                "Sobol(samples)."
             )
         return shape
 
@@ -64,20 +65,23 @@ class Recombination(Method):
         fixed = frozen(problem)
         if fixed is None or staging():
             raise TypeError(
-                "method is Recombination, whose sizes depend on the numbers, so it cannot run under "
+                "method is Recombination, whose sizes depend on the numbers, so it cannot run "
+                "under "
                 "jax.jit or jax.vmap. Use jax.grad alone, or Tree() or Sobol(samples)."
             )
         shape = self.shape(fixed)
         backward = bool(is_traced(problem) or probe != Probe() or problem.exercises)
         if backward and grid.steps <= clouds.whole_levels(shape, fixed, grid):
             return Tree(shape.points, sparse=shape.sparse).integrate(problem, grid, probe)
-        levels, reports, stored = [], [], 0
+        levels: list[clouds.Level] = []
+        reports, stored = [], 0
         try:
-            for level in clouds.grow(shape, self.tolerance, fixed, grid, grid.steps - 1, backward):
+            depth, curved = grid.steps - 1, bool(probe.second_order) or is_traced(problem)
+            for level in clouds.grow(shape, self.tolerance, fixed, grid, depth, backward, curved):
                 levels = [*levels, level] if backward else [level]
                 reports.append(level.report)
                 stored += backward * _stored_bytes(shape, fixed, level)
-                if stored > 4 * _MAX_STORED:
+                if stored > _MAX_STORED:
                     raise TooLarge(
                         f"the backward pass over {grid.steps} steps would keep more than 1 GB. Use "
                         f"fewer steps, or raise tolerance from {self.tolerance:g}."
@@ -87,7 +91,8 @@ class Recombination(Method):
         value: Any
         if backward:
             _check_second_order(probe, fixed, grid, levels[-1])
-            value = probe(Sweep(shape, fixed, grid, levels), problem)
+            soft = bool(fixed.exercises) and (probe != Probe() or is_traced(problem))
+            value = probe(Sweep(replace(shape, soft=soft), fixed, grid, levels), problem)
         else:
             value = clouds.value(shape, fixed, grid, levels[-1])
         visited = sum(report.children for report in reports)
@@ -110,12 +115,7 @@ def _check_second_order(probe: Probe, problem: Problem, grid: Grid, last: clouds
     states = last.states[: len(problem.model.names)]
     flat = np.ptp(states, axis=1) <= 1e-4 * np.abs(states).max(axis=1)
     moving = probe.second_order - {"spot", "strike"}
-    if (
-        probe.second_order
-        and (flat[0] or (flat.any() and moving))
-        and problem.model.logarithmic
-        or (flat.any() and moving)
-    ):
+    if (flat.any() and moving) or (flat[0] and probe.second_order):
         raise ValueError(
             f"{problem.model.names[flat.argmax()]} is not random here, so a recombined tree has no "
             f"second derivative by {', '.join(sorted(probe.second_order))}. Pass "

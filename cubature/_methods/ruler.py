@@ -35,6 +35,11 @@ def _variances(x: np.ndarray, weights: np.ndarray) -> tuple[float, float, float]
     return step, step + (means - mean) ** 2 @ above / above.sum(), mean
 
 
+def step_size(x: np.ndarray, weights: np.ndarray) -> float:
+    """The deviation of one step."""
+    return float(np.sqrt(_variances(x, weights)[0]))
+
+
 def _focused(x: np.ndarray, kinks: np.ndarray, spread: Any) -> np.ndarray:
     low, high = kinks.min(), kinks.max()
     inside = np.clip(x, low, high)

@@ -137,7 +137,8 @@ def _sobol_data(
     if dimension > normals.MAX_DIMENSION or grid.steps > _MAX_BRIDGE or dimension * groups > 2**22:
         raise TooLarge(
             f"steps is {grid.steps}, which needs Sobol dimension {dimension:,} in {groups} "
-            f"replicates; it serves up to dimension {normals.MAX_DIMENSION:,}, {_MAX_BRIDGE:,} steps "
+            f"replicates; it serves up to dimension {normals.MAX_DIMENSION:,}, {_MAX_BRIDGE:,} "
+            "steps "
             f"and {2**22:,} dimensions in all. Use fewer, or MonteCarlo(samples)."
         )
     directions, shift = normals.scrambles(dimension, groups, seed)

@@ -35,7 +35,7 @@ def integrate(
     first = line(None if directions is None else directions[0])
     if isinstance(claim, Struck) and steady:
 
-        def underlying(s: Array) -> tuple[Array, Array]:
+        def underlying(s: Any) -> tuple[Array, Array]:
             x, a, ratio = first(s)
             return claim.underlying(x, a)[0] + 0 * ratio, ratio
 
@@ -87,7 +87,7 @@ def _across(z: Array, direction: Array, turned: bool) -> Array:
     return z - 2 * ((z * mirror).sum(axis=0) / (mirror**2).sum(axis=0))[None] * mirror
 
 
-def _crossings(gaps: Callable[[Array], Array]) -> Array:
+def _crossings(gaps: Callable[[Any], Array]) -> Array:
     """For each gap, the rise through zero and the fall nearest the centre: (2 gaps, paths)."""
     scan = jax.lax.stop_gradient(jax.vmap(gaps)(_SCAN))
     above, count = scan > 0, scan.shape[1]

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from cubature._core.special import normal_tail, root
 from cubature._core.tracing import is_traced, replaced
 from cubature._methods import clouds
 from cubature._methods.clouds import Level, Shape
@@ -41,17 +42,34 @@ def _held(
     table, boxes, label = below
     chart = Dynamics(fixed)  # the polynomials' coordinates must not move with the parameters
 
-    def weighted(child: State, weight: Array, patch: Array) -> Array:
+    def weighted(child: State, weight: Array, patch: Array) -> Any:
         child = apart(child)
         x = clouds.locate(chart, row, child).reshape(fixed.dim, -1, len(patch))
         held = _fit.evaluate(
             table, boxes, jnp.where(patch[None, None] < 0, 0, x), patch, shape.degree
         )
         held = jnp.where(patch[None, None] < 0, 0, held).reshape(len(held), -1)
-        return dynamics.exercise(row, child, held) * weight[None]
+        gain = dynamics.gain(row, child, held) if fixed.exercises else None
+        return held * weight[None], gain, weight[None]
 
     branching = dynamics.branching(shape.rules(fixed)[0])
-    return apart(map_children(branching, weighted, row, state, label)).sum(axis=0)
+    held, gain, weight = apart(map_children(branching, weighted, row, state, label))
+    if gain is not None:
+        held += weight * (_soft_positive_part(gain, weight) if shape.soft else gain.clip(0))
+    return held.sum(axis=0)
+
+
+def _soft_positive_part(gain: Array, weight: Array) -> Array:
+    """max(gain, 0), blurred over about one branch by a kernel whose bias is of order h^2.
+
+    On a tree the sharp maximum has a staircase for a derivative.
+    """
+    mean = (weight * gain).sum(axis=0, keepdims=True) / weight.sum(axis=0, keepdims=True)
+    width = 0.5 * root((weight * (gain - mean) ** 2).sum(axis=0, keepdims=True))
+    blurred = width > 1e-12 * jnp.abs(mean)
+    u = gain / jnp.where(blurred, width, 1.0)
+    soft = gain * normal_tail(-u) + width * jnp.exp(-(u**2) / 2) / np.sqrt(8 * np.pi)
+    return jnp.where(blurred, soft, gain.clip(0))
 
 
 def _part(
@@ -125,7 +143,8 @@ class Sweep:
         moments = _monomials.count(fixed.dim, shape.degree)
         self.empty = jnp.zeros((patches, moments, int(np.prod(fixed.claim.shape))))
         self.stages: list[list[Block]] = []  # from maturity back to the crown
-        self.label, self.boxes = None, None
+        self.label: Any = None  # of the level last added, for the one above it
+        self.boxes: Any = None
         for k in range(len(levels) - 1, self.first - 1, -1):
             self._add_stage(levels[k], k)
 

@@ -49,7 +49,7 @@ def _induction(points: Any, sparse: bool, probe: Probe, problem: Problem, legs: 
             dynamics.start(),
             range(len(legs) - 1),
             partial(mean_of_children, dynamics.last_branching(last), legs[-1]),
-            lambda level, state, held: dynamics.exercise(legs[level], state, held),
+            lambda level, state, held: held + dynamics.gain(legs[level], state, held).clip(0),
         )[:, 0]
 
     return probe(root_value, problem)

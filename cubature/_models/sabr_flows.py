@@ -192,7 +192,7 @@ class SabrFlows(Flows):
         times = dw[:n] + self.spot_gamma * tilt
         translation = mix(self.vol_rows[:, n:], dw[n:]) + self.vol_tilt * tilt
 
-        def flow(carry: State, fields: tuple[State, State]) -> tuple[State, None]:
+        def flow(carry: Any, fields: Any) -> tuple[Any, None]:
             u, local = carry
             load, rate, w = (
                 fields[0]
@@ -240,7 +240,7 @@ class SabrFlows(Flows):
         start = apart(jnp.where(near, (lifted - 1) / e, y[0])), y[1]
         others = noise.z if noise.others is None else noise.others
 
-        def growth(z: Array) -> tuple[Array, Array]:
+        def growth(z: Any) -> tuple[Array, Array]:
             (u, _), ratio = step(start, replace(noise, z=others.at[0].set(z)))
             return power(jnp.where(near, (1 + e * u) / r, 1.0), 1 / e), ratio * jnp.ones(1)
 

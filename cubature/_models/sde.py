@@ -108,7 +108,8 @@ class SDE(Model):
         if len(shape) != 2 or shape[0] != n or not shape[1]:
             raise ValueError(
                 f"diffusion(t, x, params) has shape {shape}; it must have shape ({n}, d), a column "
-                "per Brownian motion. For one of them, return v[:, None]; for one each, jnp.diag(v)."
+                "per Brownian motion. For one of them, return v[:, None]; for one each, "
+                "jnp.diag(v)."
             )
         for j, flow in equation.flows:
             checks.whole("a key of flows", j, 0, shape[1])

@@ -141,7 +141,7 @@ def flow_errors(model: Any) -> dict[int, Array]:
         pace = jnp.abs(field(t, x) / (jnp.abs(x) + 0.1 * (x0 == 0))).max(axis=0)
         s = (rng.uniform(0.5, 1, 16) * (rng.choice([-1, 1], 16) if j else 1)) * 0.25 / (pace + 1)
 
-        def substep(i: Array, x: Array, j: int = j, s: Array = s, field: Any = field) -> Array:
+        def substep(i: Array, x: Array, j: int = j, s: Any = s, field: Any = field) -> Array:
             def moving(u: Any, x: Array) -> Array:
                 return field(t if j else t + (i + u) * s / substeps, x) * s[None] / substeps
 

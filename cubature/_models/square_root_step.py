@@ -33,7 +33,7 @@ def _cut_off_tables() -> tuple[np.ndarray, np.ndarray]:
     fourth = (b**4 + 6 * b**2 + 3) * below + (b**3 + 5 * b) * density
     log_psi = np.log(fourth / second**2 - 1)
     inside = (log_psi > _LOG_PSI[0] - 0.02) & (log_psi < _LOG_PSI[1] + 0.05)
-    fits = (Chebyshev.fit(log_psi[inside], y[inside], 26, _LOG_PSI) for y in (b, np.log(second)))
+    fits = (Chebyshev.fit(log_psi[inside], y[inside], 40, _LOG_PSI) for y in (b, np.log(second)))
     shift, norm = (np.polynomial.chebyshev.cheb2poly(fit.coef) for fit in fits)
     return shift, norm
 
@@ -47,7 +47,8 @@ def _nodes_and_weights(diagonal: list[Array], below: list[Array]) -> tuple[Array
     fixed = jax.lax.stop_gradient(recurrence)
 
     def polynomials(x: Array, a: Array, b: Array) -> tuple[list[Any], Array]:
-        p, slope = [0.0, 1.0], [0.0, 0.0]
+        p: list[Any] = [0.0, 1.0]
+        slope: list[Any] = [0.0, 0.0]
         for k in range(n):
             slope.append(p[-1] + (x - a[k]) * slope[-1] - b[k] * slope[-2])
             p.append((x - a[k]) * p[-1] - b[k] * p[-2])
@@ -97,7 +98,7 @@ class Transition:
         """Deviations from the mean, and their weights, that match 2 * points - 1 moments."""
         n = min(points, _MAX_NODES)
         scale = jnp.sqrt(self.cumulant(2, 1.0) + self.unit**2)
-        moments = [jnp.ones_like(scale), jnp.zeros_like(scale)]
+        moments: list[Any] = [jnp.ones_like(scale), jnp.zeros_like(scale)]
         cumulants = {j: self.cumulant(j, scale) for j in range(2, 2 * n)}
         for k in range(2, 2 * n):
             moments.append(

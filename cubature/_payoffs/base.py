@@ -48,6 +48,10 @@ class Claim(eqx.Module):
     @abstractmethod
     def value(self, x: Array, a: Any) -> Float[Array, "outputs paths"]: ...
 
+    def intrinsic(self, x: Array, a: Any) -> Float[Array, "outputs paths"]:
+        """The value, but going on below zero where it would be cut off."""
+        return self.value(x, a)
+
     @property
     def shape(self) -> tuple[int, ...]:
         """That of one path's value, as the user sees it."""
@@ -119,10 +123,11 @@ class Struck(Claim):
     def movers(self, x: Array, a: Any) -> Array:
         return self.underlying(x, a)
 
-    def of_gap(self, gap: Array) -> Array:
+    def intrinsic(self, x: Array, a: Any) -> Array:
+        gap = self.gaps(0, x, a)
         if self.kind == "digital":
             return jnp.where(gap > 0, 1.0, 0.0)
-        return jnp.maximum(gap if self.kind == "call" else -gap, 0.0)
+        return gap if self.kind == "call" else -gap
 
     def value(self, x: Array, a: Any) -> Array:
-        return self.of_gap(self.underlying(x, a) - column(self.strike))
+        return jnp.maximum(self.intrinsic(x, a), 0.0)

@@ -85,8 +85,11 @@ class MaxCall(Claim):
             return Call(self.strike)
         return replaced(MaxCall(self.strike), _assets=model.assets)
 
+    def intrinsic(self, x: Array, a: Any) -> Array:
+        return x[: self._assets].max(axis=0)[None] - column(self.strike)
+
     def value(self, x: Array, a: Any) -> Array:
-        return jnp.maximum(x[: self._assets].max(axis=0)[None] - column(self.strike), 0.0)
+        return jnp.maximum(self.intrinsic(x, a), 0.0)
 
     @property
     def terms(self) -> int:

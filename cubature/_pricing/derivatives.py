@@ -79,7 +79,9 @@ class Derivatives(Probe):
             return {name: np.zeros(np.shape(values[name])) for name in names}
 
         shifts = zeros(self.first)
-        if outputs == 1 and hasattr(piece, "gradient"):
+        if not shifts:
+            value, slopes = piece(problem), {}
+        elif outputs == 1 and hasattr(piece, "gradient"):
             value, gradient = piece.gradient()
             slopes = _by_name(gradient)
         elif outputs == 1:
@@ -88,9 +90,7 @@ class Derivatives(Probe):
         else:
             few = 2 * outputs < sum(shift.size for shift in shifts.values())
             jacobian = jax.jacrev if few else jax.jacfwd
-            slopes, value = jacobian(lambda s: (at(s),) * 2, has_aux=True)(
-                shifts or zeros(["maturity"])
-            )
+            slopes, value = jacobian(lambda s: (at(s),) * 2, has_aux=True)(shifts)
         parts = [value, *(slopes[name] for name in self.first)]
         if self.second:
             shifts = zeros(sorted(self.second_order))

@@ -47,9 +47,7 @@ class _ModelTree(ExplicitTree):
 def _recombined(problem: Problem, grid: Grid, method: Recombination) -> list[Level]:
     dynamics, levels, nodes = Dynamics(problem), list[Level](), 0
     natural = jax.jit(lambda states: dynamics.observe(clouds.unstack(dynamics, states))[0])
-    for level in clouds.grow(
-        method.shape(problem), method.tolerance, problem, grid, grid.steps, False
-    ):
+    for level in clouds.grow(method.shape(problem), method.tolerance, problem, grid, grid.steps):
         count = len(level.weights)
         nodes += count
         if nodes > MAX_NODES:

@@ -192,7 +192,9 @@ def greeks(
     relative = np.array([(0, 3, 6)[len(key)] * limit / size for key in owners])
 
     def allowed(values: np.ndarray) -> np.ndarray:
-        small = np.where(relative > 0, np.clip(15 * relative * np.abs(values), absolute / 10, absolute), absolute)
+        small = np.where(
+            relative > 0, np.clip(15 * relative * np.abs(values), absolute / 10, absolute), absolute
+        )
         return np.maximum(small, relative * np.abs(values))
 
     def describe(i: int) -> str:

@@ -67,7 +67,9 @@ class Refiner:
             found = guards.integrate(run[1], self.problem, self.problem.grid(run[0]), self.probe)
             return replace(found, value=np.asarray(found.value), stderr=np.asarray(found.stderr))
 
-        new = sorted((run for run in wanted if run not in self.runs), key=lambda run: -self._count(run[0]))
+        new = sorted(
+            (run for run in wanted if run not in self.runs), key=lambda run: -self._count(run[0])
+        )
         # The other methods use every core by themselves.
         mapping: Any = execution.in_threads if isinstance(wanted[0][1], Recombination) else map
         for run, estimate in zip(new, mapping(one, new), strict=True):
@@ -95,7 +97,9 @@ class Refiner:
                 return answer
         return None
 
-    def _measure(self, wanted: list[Run], checked: list[Run]) -> tuple[np.ndarray, np.ndarray, float]:
+    def _measure(
+        self, wanted: list[Run], checked: list[Run]
+    ) -> tuple[np.ndarray, np.ndarray, float]:
         """The values, their noise, and how many times the noise counts as error."""
         pairs = [
             ((steps, method), (steps, replace(method, tolerance=_LOOSER * method.tolerance)))
@@ -103,7 +107,10 @@ class Refiner:
             if isinstance(method, Recombination)
         ]
         runs = self._run([*wanted, *(looser for _, looser in pairs)])[: len(wanted)]
-        values, noise = np.array([run.value for run in runs]), np.array([run.stderr for run in runs])
+        values, noise = (
+            np.array([run.value for run in runs]),
+            np.array([run.stderr for run in runs]),
+        )
         if pairs:
             changes = [self.runs[a].value - self.runs[b].value for a, b in pairs]
             return values, noise + np.sqrt(np.mean(np.square(changes), axis=0)) / _NOISIER, 2.0
@@ -116,12 +123,19 @@ class Refiner:
     def _answer(self, rungs: list[Any], method: Method, free: bool, named: Any) -> Answer:
         counts = [self._count(steps) for steps in rungs]
         wanted: list[Run] = [
-            (steps, method if steps == named else ladders.at_level(self.problem, method, count, free))
+            (
+                steps,
+                method if steps == named else ladders.at_level(self.problem, method, count, free),
+            )
             for steps, count in zip(rungs, counts, strict=True)
         ]
         at = -1 if named is None else rungs.index(named)
-        values, noise, cover = self._measure(wanted, wanted[-3:-1] if named is None else [wanted[at]])
-        limit = extrapolation.limit(np.array(counts, float), values, noise, self.problem.scheme.order, cover)
+        values, noise, cover = self._measure(
+            wanted, wanted[-3:-1] if named is None else [wanted[at]]
+        )
+        limit = extrapolation.limit(
+            np.array(counts, float), values, noise, self.problem.scheme.order, cover
+        )
         value, bias, spread = limit.value, limit.bias, limit.stderr
         if named is not None:
             value, bias, spread = values[at], bias + np.abs(values[at] - value), noise[at]
@@ -169,12 +183,17 @@ class Refiner:
                     ladder, top = ladder[max(top - 5, 0) :], min(top, 5)
                 needed = 2.5 * growth * latest
             elif share > 0.7:
-                return replace(answer, obstacle=f"{method} is too coarse; refine it, or leave it out")
+                return replace(
+                    answer, obstacle=f"{method} is too coarse; refine it, or leave it out"
+                )
             elif top == len(ladder):
                 reason = "steps was given; raise it, or leave it out" if named else refused
                 return replace(answer, obstacle=reason or "no finer level exists; raise tol")
             elif isinstance(method, Tree):
-                top, needed = top + 1, latest * method.leaves(self.problem, 2) / method.leaves(self.problem, 1)
+                top, needed = (
+                    top + 1,
+                    latest * method.leaves(self.problem, 2) / method.leaves(self.problem, 1),
+                )
             else:
                 twice = excess > 10 and not method.random and self.left > 10 * latest
                 top, needed = min(top + 1 + twice, len(ladder)), 2 * latest

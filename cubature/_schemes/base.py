@@ -33,6 +33,7 @@ class Scheme(ABC):
 
     def check(self, model: Model, traits: Traits) -> None:
         """Refuse a model that it cannot serve."""
+        return
 
     def chart(self, model: Model, traits: Traits) -> Chart:
         return model.flows(traits.mode)

@@ -75,7 +75,8 @@ class Comparison:
             f"reference {shown}: {self.reference['source']}",
         ]
         below = [
-            "A Tree row is the exact expectation of its discrete scheme. Seconds exclude compilation."
+            "A Tree row is the exact expectation of its discrete scheme. Seconds exclude "
+            "compilation."
         ]
         reasons: dict[str, list[str]] = {}
         for run in self.skipped:
@@ -105,7 +106,8 @@ class Comparison:
 
         above, below = self._notes()
         body = "".join(f"<tr>{tagged('td', row.cells())}</tr>" for row in self.rows)
-        return f"{tagged('p', above)}<table><tr>{tagged('th', COLUMNS)}</tr>{body}</table>{tagged('p', below)}"
+        table = f"<table><tr>{tagged('th', COLUMNS)}</tr>{body}</table>"
+        return tagged("p", above) + table + tagged("p", below)
 
     def plot(self) -> "Figure":
         """The error against steps and against time. Hollow markers are within the noise."""

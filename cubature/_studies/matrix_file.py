@@ -64,7 +64,8 @@ def read_matrix(path: Path) -> list[list[float]]:
         own = [name.casefold() for name in first]
         if sorted(names) == sorted(own) and names != own:
             raise ValueError(
-                f"{path}: the rows are labelled {first}, but the columns in another order. Use one order."
+                f"{path}: the rows are labelled {first}, but the columns in another order. Use one "
+                "order."
             )
     matrix = []
     for line, row in body:

@@ -119,16 +119,16 @@ def _kind(section: str, table: Any, place: str) -> tuple[type, dict[str, Any]]:
     raise ValueError(f"{place}.type is {found}. {checks.suggest(str(given)[:60], classes)}")
 
 
+def _arguments(cls: Any) -> dict[str, inspect.Parameter]:
+    return dict(list(inspect.signature(cls.__init__).parameters.items())[1:])
+
+
 def build(section: str, table: Any, folder: Path = Path(), place: str | None = None) -> Any:
     """A model, payoff, scheme or method from its table. Files are looked for in `folder`."""
     place = place or section
     cls, entries = _kind(section, table, place)
-    accepted = inspect.signature(cls.__init__).parameters  # type: ignore[misc]
-    names = [
-        name
-        for name, p in list(accepted.items())[1:]
-        if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
-    ]
+    accepted = _arguments(cls)
+    names = list(accepted)
     arguments = {}
     for name, value in _matched(entries, ["type", *names], f"{place}.").items():
         text = value.strip() if isinstance(value, str) else None
@@ -149,7 +149,8 @@ def build(section: str, table: Any, folder: Path = Path(), place: str | None = N
     ]
     if missing:
         raise ValueError(
-            f"{place} ({cls.__name__}) lacks {', '.join(missing)}. Add {'it' if len(missing) == 1 else 'them'}."
+            f"{place} ({cls.__name__}) lacks {', '.join(missing)}. Add "
+            f"{'it' if len(missing) == 1 else 'them'}."
         )
     try:
         return cls(**arguments)
@@ -171,9 +172,7 @@ def _owners(content: dict[str, Any], name: str) -> list[str]:
     """The sections whose classes take an argument of this name."""
     found = []
     for section in _KINDS.keys() & content.keys():
-        accepted = inspect.signature(
-            _kind(section, content[section], section)[0].__init__
-        ).parameters  # type: ignore[misc]
+        accepted = _arguments(_kind(section, content[section], section)[0])
         found += [section] * any(plain(name) == plain(known) for known in accepted)
     return sorted(found)
 
@@ -227,7 +226,8 @@ def load(source: str, overrides: Sequence[str] = ()) -> Specification:
         )
         if version != VERSION or version is True:
             raise ValueError(
-                f"version is {version!r}, and this release reads version {VERSION}. Correct it, or upgrade."
+                f"version is {version!r}, and this release reads version {VERSION}. Correct it, or "
+                "upgrade."
             )
         content = _matched(content, _TOP, "")
         for setting in overrides:

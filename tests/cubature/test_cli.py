@@ -48,9 +48,15 @@ def test_an_example_runs_as_a_file(cubature, tmp_path):
 
 
 def test_price_carries_its_inputs(cubature, tmp_path):
-    printed = json.loads(cubature("price bs.toml --set spot=200 --set strike=200 --json --output p.csv").stdout)
+    printed = json.loads(
+        cubature("price bs.toml --set spot=200 --set strike=200 --json --output p.csv").stdout
+    )
     assert printed["value"] == pytest.approx(2 * PRICE, abs=1e-11)
-    assert (printed["inputs"]["model"]["spot"], printed["converged"], printed["version"]) == (200, True, 1)
+    assert (printed["inputs"]["model"]["spot"], printed["converged"], printed["version"]) == (
+        200,
+        True,
+        1,
+    )
     with open(tmp_path / "p.csv") as file:
         assert float(next(csv.DictReader(file))["value"]) == printed["value"]
 
@@ -62,7 +68,9 @@ def test_greeks_and_the_exit_code_when_unconverged(cubature):
 
 
 def test_compare_and_show(cubature, tmp_path):
-    done = cubature("compare bs.toml --steps 2 --scheme euler --method tree:points=5 --output c.json")
+    done = cubature(
+        "compare bs.toml --steps 2 --scheme euler --method tree:points=5 --output c.json"
+    )
     assert "Tree(points=5)" in done.stdout
     assert cubature("show c.json --plot c.svg").stdout == done.stdout
     assert (tmp_path / "c.svg").exists()

@@ -25,7 +25,10 @@ def second_moment(model_time):
 @pytest.mark.parametrize(("degree", "steps"), [(3, (4, 8)), (5, (3, 6)), (7, (1, 2))])
 def test_lyons_victoir_orders(degree, steps):
     scheme = cb.LyonsVictoir(degree)
-    errors = [cb.expectation(LINEAR, square, 0.5, steps=k, scheme=scheme).value - second_moment(0.5) for k in steps]
+    errors = [
+        cb.expectation(LINEAR, square, 0.5, steps=k, scheme=scheme).value - second_moment(0.5)
+        for k in steps
+    ]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(degree // 2, abs=0.25)
 
 
@@ -35,21 +38,35 @@ def volatile(x):
 
 @pytest.mark.parametrize(
     ("scheme", "order"),
-    [(cb.Euler(), 1), (cb.NinomiyaVictoir(False), 2), (cb.NinomiyaVictoir(), 2), (cb.Girsanov(), 2)],
+    [
+        (cb.Euler(), 1),
+        (cb.NinomiyaVictoir(False), 2),
+        (cb.NinomiyaVictoir(), 2),
+        (cb.Girsanov(), 2),
+    ],
 )
 def test_orders_on_exact_trees(scheme, order):
     """With beta = 1 and no correlation, E[X Y] is that of Y alone."""
     model = cb.GeneralizedSABR(1.0, 0.2, 1.0, 0.5, 0.0, 0.3, 0.4, 0.5)
     exact = 0.4 - 0.2 * np.exp(-0.15)
     method = cb.Tree((4, 5 if scheme == cb.Girsanov() else 3))
-    errors = [cb.expectation(model, volatile, 0.5, steps=k, scheme=scheme, method=method).value - exact for k in (2, 4)]
+    errors = [
+        cb.expectation(model, volatile, 0.5, steps=k, scheme=scheme, method=method).value - exact
+        for k in (2, 4)
+    ]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.15)
 
 
 def test_heston_keeps_order_two_where_feller_fails():
-    model, exact = cb.Heston(1.0, 0.04, 1.5, 0.04, 0.4, -0.7), 0.048260629483  # by Fourier inversion
+    model, exact = (
+        cb.Heston(1.0, 0.04, 1.5, 0.04, 0.4, -0.7),
+        0.048260629483,
+    )  # by Fourier inversion
     method = cb.Recombination(3e-3)
-    errors = [cb.expectation(model, cb.Call(1.05), 1.0, steps=k, method=method, smooth=True).value - exact for k in (16, 32, 64)]
+    errors = [
+        cb.expectation(model, cb.Call(1.05), 1.0, steps=k, method=method, smooth=True).value - exact
+        for k in (16, 32, 64)
+    ]
     np.testing.assert_allclose(np.log2(np.divide(errors[:2], errors[1:])), 2, atol=0.3)
     assert abs(errors[-1]) < 1.5e-6
 
@@ -58,7 +75,8 @@ def test_heston_keeps_order_two_where_feller_fails():
 def test_path_drift_solves_the_same_ode_and_has_the_right_limit(paper, name):
     model = getattr(paper, name)
     drifted, plain = (
-        cb.expectation(model, paper.call, 1.0, steps=2, scheme=cb.LyonsVictoir(5, trick)).value for trick in (True, False)
+        cb.expectation(model, paper.call, 1.0, steps=2, scheme=cb.LyonsVictoir(5, trick)).value
+        for trick in (True, False)
     )
     assert drifted == pytest.approx(plain, abs=1e-12)
     result = cb.price(model, paper.call, 1.0, scheme=cb.LyonsVictoir(), tol=1e-5)
@@ -67,7 +85,9 @@ def test_path_drift_solves_the_same_ode_and_has_the_right_limit(paper, name):
 
 @pytest.mark.parametrize("degree", [5, 7])
 def test_samplers_drive_lyons_victoir(degree):
-    result = cb.expectation(LINEAR, square, 0.5, steps=2, scheme=cb.LyonsVictoir(degree), method=cb.Sobol(2**14))
+    result = cb.expectation(
+        LINEAR, square, 0.5, steps=2, scheme=cb.LyonsVictoir(degree), method=cb.Sobol(2**14)
+    )
     assert abs(result.value - second_moment(0.5)) < 4 * result.stderr + 1e-4 < 1e-2
 
 

@@ -34,7 +34,11 @@ def cloud(kind, size, dim, rng):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@given(size=st.integers(1, 3000), shape=st.sampled_from([(1, 5), (2, 2), (5, 1), (2, 5)]), seed=st.integers(0, 2**32))
+@given(
+    size=st.integers(1, 3000),
+    shape=st.sampled_from([(1, 5), (2, 2), (5, 1), (2, 5)]),
+    seed=st.integers(0, 2**32),
+)
 def test_moments_are_kept_by_few_positive_weights(kind, size, shape, seed):
     dim, degree = shape
     x, w = cloud(kind, size, dim, np.random.default_rng(seed))

@@ -22,18 +22,32 @@ def smoothed(model, payoff, method=cb.Tree(), steps=1):
 def test_one_smoothed_step_is_black_scholes(sigma):
     model, (call, digital) = cb.BlackScholes(1.0, sigma), black(STRIKES, sigma)
     for payoff, expected in ((cb.Call, call), (cb.Put, call - 1 + STRIKES), (cb.Digital, digital)):
-        np.testing.assert_allclose(smoothed(model, payoff(STRIKES)).value, expected, rtol=1e-13, atol=1e-11)
+        np.testing.assert_allclose(
+            smoothed(model, payoff(STRIKES)).value, expected, rtol=1e-13, atol=1e-11
+        )
 
 
 def test_no_volatility_leaves_the_payoff():
-    np.testing.assert_allclose(smoothed(cb.BlackScholes(1.0, 0.0), cb.Call(STRIKES)).value, np.maximum(1 - STRIKES, 0), atol=1e-14)
+    np.testing.assert_allclose(
+        smoothed(cb.BlackScholes(1.0, 0.0), cb.Call(STRIKES)).value,
+        np.maximum(1 - STRIKES, 0),
+        atol=1e-14,
+    )
 
 
 @pytest.mark.parametrize(
     ("payoff", "expected"),
     [
-        (cb.Payoff(lambda x: jnp.floor(jnp.minimum(x[0], 2.5)), kink=[1, 2]), black(1)[1] + black(2)[1]),
-        (cb.Payoff(lambda x: 1.0 * (jnp.log(x[0]) ** 2 > 0.25), 0.25, lambda x: jnp.log(x[0]) ** 2), 1 - black(np.exp(-0.5))[1] + black(np.exp(0.5))[1]),
+        (
+            cb.Payoff(lambda x: jnp.floor(jnp.minimum(x[0], 2.5)), kink=[1, 2]),
+            black(1)[1] + black(2)[1],
+        ),
+        (
+            cb.Payoff(
+                lambda x: 1.0 * (jnp.log(x[0]) ** 2 > 0.25), 0.25, lambda x: jnp.log(x[0]) ** 2
+            ),
+            1 - black(np.exp(-0.5))[1] + black(np.exp(0.5))[1],
+        ),
         (lambda x: jnp.clip(x[0] - 0.9, 0, 0.3), black(0.9)[0] - black(1.2)[0]),
     ],
 )
@@ -44,7 +58,9 @@ def test_users_kinks_declared_or_found(payoff, expected):
 def test_a_spread_is_margrabes():
     model = cb.BlackScholes([1.0, 1.0], [0.3, 0.2], correlation=0.4)
     expected = black(1.0, np.sqrt(0.09 + 0.04 - 2 * 0.4 * 0.06))[0]
-    assert smoothed(model, cb.BasketCall(0.0, [1, -1]), cb.Tree(12)).value == pytest.approx(expected, abs=1e-10)
+    assert smoothed(model, cb.BasketCall(0.0, [1, -1]), cb.Tree(12)).value == pytest.approx(
+        expected, abs=1e-10
+    )
 
 
 def test_a_call_on_the_maximum_is_stulzs():
@@ -54,8 +70,12 @@ def test_a_call_on_the_maximum_is_stulzs():
     def both(a, b, r):
         return multivariate_normal([0, 0], [[1, r], [r, 1]]).cdf([a, b])
 
-    expected = 2 * both(d, gap / 2, np.sqrt((1 - rho) / 2)) - strike * (1 - both(sigma - d, sigma - d, rho))
-    result = smoothed(cb.BlackScholes([1.0, 1.0], sigma, correlation=rho), cb.MaxCall(strike), cb.Sobol(2**14))
+    expected = 2 * both(d, gap / 2, np.sqrt((1 - rho) / 2)) - strike * (
+        1 - both(sigma - d, sigma - d, rho)
+    )
+    result = smoothed(
+        cb.BlackScholes([1.0, 1.0], sigma, correlation=rho), cb.MaxCall(strike), cb.Sobol(2**14)
+    )
     assert abs(result.value - expected) < 4 * result.stderr < 3e-5
 
 

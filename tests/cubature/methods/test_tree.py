@@ -49,7 +49,9 @@ def test_euler_on_an_uneven_grid_against_a_plain_loop():
             weight *= w1 * w2 / (2 * np.pi)
         expected += weight * np.maximum(strikes - np.exp(x), 0)
     model = cb.Heston(1.0, 0.04, 1.5, 0.04, 0.4, -0.6, rate=0.03)
-    result = cb.expectation(model, cb.Put(strikes), 2.0, steps=times, scheme=cb.Euler(), method=cb.Tree(4))
+    result = cb.expectation(
+        model, cb.Put(strikes), 2.0, steps=times, scheme=cb.Euler(), method=cb.Tree(4)
+    )
     np.testing.assert_allclose(result.value, expected, rtol=1e-12)
 
 
@@ -75,7 +77,9 @@ def test_jit_and_vmap(x64):
         return cb.expectation(cb.CIR(0.04, 1.0, 0.04, xi), cb.ZeroCouponBond(), 1.0, steps=2).value
 
     either_side = np.array([0.3, 0.9])
-    np.testing.assert_allclose(jax.jit(jax.vmap(value))(either_side), [value(0.3), value(0.9)], rtol=1e-13)
+    np.testing.assert_allclose(
+        jax.jit(jax.vmap(value))(either_side), [value(0.3), value(0.9)], rtol=1e-13
+    )
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")

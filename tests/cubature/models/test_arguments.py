@@ -25,8 +25,14 @@ def run(model=BS, payoff=CALL, maturity=1.0, steps=2, **keywords):
         (lambda: cb.BlackScholes([1, 1], [0.2] * 3), "spot has 2, sigma has 3"),
         (lambda: cb.BlackScholes([1] * 2000, 0.2), "2,000 entries"),
         (lambda: cb.BlackScholes([1, 1], 0.2, correlation=np.eye(3)), r"shape \(3, 3\)"),
-        (lambda: cb.BlackScholes([1, 1], 0.2, correlation=[[1, 0.2], [0.3, 1]]), r"\[0, 1\] = 0.2 but .*\[1, 0\] = 0.3"),
-        (lambda: cb.BlackScholes([1] * 3, 0.2, correlation=IMPOSSIBLE), r"not positive definite.*correlation\[0, 2\] = -0.9"),
+        (
+            lambda: cb.BlackScholes([1, 1], 0.2, correlation=[[1, 0.2], [0.3, 1]]),
+            r"\[0, 1\] = 0.2 but .*\[1, 0\] = 0.3",
+        ),
+        (
+            lambda: cb.BlackScholes([1] * 3, 0.2, correlation=IMPOSSIBLE),
+            r"not positive definite.*correlation\[0, 2\] = -0.9",
+        ),
         (lambda: cb.Call([1.0, np.inf]), r"strike\[1\] is inf"),
         (lambda: cb.AsianCall(1.0, average="geometrical"), "Did you mean 'geometric'"),
         (lambda: cb.Sobol(1000), "samples=512 or 1024"),

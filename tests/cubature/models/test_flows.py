@@ -20,7 +20,9 @@ def random_model(kind, rng, edge):
     rho, beta = (0.0, (0.5, 1.0)[edge % 2]) if edge else (u(-0.9, 0.9), u(0.2, 1))
     kappa, xi = (0.0, 0.0) if edge == 2 else (u(1, 3), u(0.1, 0.5))
     if kind == "BlackScholes":
-        return cb.BlackScholes(u(0.5, 2, 3), u(0.1, 0.5, 3), 0.03, u(0, 0.1, 3), correlation(3, rng))
+        return cb.BlackScholes(
+            u(0.5, 2, 3), u(0.1, 0.5, 3), 0.03, u(0, 0.1, 3), correlation(3, rng)
+        )
     if kind == "Heston":
         return cb.Heston(u(0.5, 2), u(0.05, 0.2), kappa, u(0.07, 0.2), xi, rho, 0.03, 0.01)
     if kind == "CIR":
@@ -28,10 +30,20 @@ def random_model(kind, rng, edge):
     if kind == "SABR":
         return cb.SABR(u(0.5, 2), u(0.1, 0.4), beta, xi, rho, u(0, 0.1))
     if kind == "GeneralizedSABR":
-        return cb.GeneralizedSABR(u(0.5, 2), u(0.1, 0.4), beta, xi, rho, kappa, u(0, 0.4), u(0.4, 1.2), u(0.5, 1))
+        return cb.GeneralizedSABR(
+            u(0.5, 2), u(0.1, 0.4), beta, xi, rho, kappa, u(0, 0.4), u(0.4, 1.2), u(0.5, 1)
+        )
     matrix = np.eye(4) if edge else correlation(4, rng)
     return cb.MultiSABR(
-        u(0.5, 2, 2), u(0.1, 0.4, 2), [beta, 0.7], [xi, 0.4], matrix, [kappa, 1], u(0, 0.4, 2), u(0.4, 1.2, 2), u(0.5, 1, 2)
+        u(0.5, 2, 2),
+        u(0.1, 0.4, 2),
+        [beta, 0.7],
+        [xi, 0.4],
+        matrix,
+        [kappa, 1],
+        u(0, 0.4, 2),
+        u(0.4, 1.2, 2),
+        u(0.5, 1, 2),
     )
 
 
@@ -87,7 +99,9 @@ def test_flows_solve_their_fields(x64, kind):
             np.testing.assert_allclose(diffused, expected, atol=1e-10)
         np.testing.assert_allclose(reduced, follow(model, y, s, -gamma * s), atol=1e-10)
         np.testing.assert_allclose(classical, follow(model, y, s, 0 * dw), atol=1e-9)
-        np.testing.assert_allclose(velocity(model, y, s, dw, True), velocity(model, y, s, dw, False), atol=1e-14)
+        np.testing.assert_allclose(
+            velocity(model, y, s, dw, True), velocity(model, y, s, dw, False), atol=1e-14
+        )
 
 
 @jax.jit

@@ -8,7 +8,9 @@ import cubature as cb
 
 def linear(**more):
     params = {"mu": 0.05, "sigma": 0.3}
-    return cb.SDE([1.0], lambda t, x, p: p["mu"] * x, lambda t, x, p: p["sigma"] * x[:, None], params, **more)
+    return cb.SDE(
+        [1.0], lambda t, x, p: p["mu"] * x, lambda t, x, p: p["sigma"] * x[:, None], params, **more
+    )
 
 
 def test_heston_typed_in(paper):
@@ -52,7 +54,9 @@ def test_flows_and_gamma_make_every_scheme_exact():
     model = linear(flows=flows, gamma=lambda p: jnp.array([p["mu"] / p["sigma"] - p["sigma"] / 2]))
     assert max(model.check_flows().values()) < 1e-9
     for scheme in (cb.NinomiyaVictoir(), cb.Girsanov()):
-        result = cb.expectation(model, lambda x: x[0] ** 2, 1.0, steps=1, scheme=scheme, method=cb.Tree(20))
+        result = cb.expectation(
+            model, lambda x: x[0] ** 2, 1.0, steps=1, scheme=scheme, method=cb.Tree(20)
+        )
         assert result.value == pytest.approx(np.exp(0.19), abs=1e-13)
 
 
@@ -76,7 +80,9 @@ def test_a_changed_global_is_seen():
 
     model = cb.SDE([0.0], drift, lambda t, x, p: jnp.ones((1, 1)))
     for speed[0] in (1.0, 2.0):
-        assert cb.expectation(model, lambda x: x[0], 1.0, steps=1, scheme=cb.Euler()).value == pytest.approx(speed[0])
+        assert cb.expectation(
+            model, lambda x: x[0], 1.0, steps=1, scheme=cb.Euler()
+        ).value == pytest.approx(speed[0])
 
 
 def noise(t, x, p):
@@ -95,4 +101,6 @@ def noise(t, x, p):
 )
 def test_mistakes_in_the_users_terms(drift, diffusion, message):
     with pytest.raises((ValueError, TypeError), match=message):
-        cb.expectation(cb.SDE([1.0], drift, diffusion), cb.Put(1.0), 1.0, steps=8, scheme=cb.Euler())
+        cb.expectation(
+            cb.SDE([1.0], drift, diffusion), cb.Put(1.0), 1.0, steps=8, scheme=cb.Euler()
+        )

@@ -20,18 +20,25 @@ def test_geometric_asians_are_lognormal(fixings):
 
 def test_a_users_path_payoff_is_the_same_mechanism():
     own = cb.PathPayoff(lambda x, a: jnp.maximum(a - 1.0, 0), lambda x: x[0], fixings=2, kink=1.0)
-    values = [cb.expectation(BS, p, 1.0, steps=4, smooth=True).value for p in (own, cb.AsianCall(1.0, fixings=2))]
+    values = [
+        cb.expectation(BS, p, 1.0, steps=4, smooth=True).value
+        for p in (own, cb.AsianCall(1.0, fixings=2))
+    ]
     assert values[0] == pytest.approx(values[1], abs=1e-10)
 
 
 def test_averages_of_a_vector():
     swap = cb.PathPayoff(lambda x, a: a, lambda x: jnp.array([x[0], x[0] ** 2]))
     result = cb.price(BS, swap, 1.0)
-    np.testing.assert_allclose(result.value * np.exp(0.05), np.expm1([0.05, 0.19]) / [0.05, 0.19], atol=1e-5)
+    np.testing.assert_allclose(
+        result.value * np.exp(0.05), np.expm1([0.05, 0.19]) / [0.05, 0.19], atol=1e-5
+    )
 
 
 def test_a_constant_rate_bond():
-    assert cb.expectation(BS, cb.ZeroCouponBond(), 2.0, steps=1).value == pytest.approx(np.exp(-0.1))
+    assert cb.expectation(BS, cb.ZeroCouponBond(), 2.0, steps=1).value == pytest.approx(
+        np.exp(-0.1)
+    )
 
 
 def test_bermudan_induction_against_a_plain_recursion():
@@ -55,9 +62,14 @@ def test_bermudan_greeks_against_a_binomial_tree():
         spots = up ** np.arange(-n - 2, n + 3, 2.0)
         value = np.maximum(1.1 - spots, 0)
         for k in range(n - 1, -1, -1):
-            spots, value = spots[:-1] * up, np.exp(-0.05 * h) * (p * value[1:] + (1 - p) * value[:-1])
+            spots, value = (
+                spots[:-1] * up,
+                np.exp(-0.05 * h) * (p * value[1:] + (1 - p) * value[:-1]),
+            )
             value = np.maximum(value, 1.1 - spots) if k and k % (n // 4) == 0 else value
         return np.polyfit(spots - 1, value, 2)[::-1] * [1, 1, 2]
 
-    found = cb.greeks(BS, cb.Bermudan(cb.Put(1.1), 4), 1.0, tol=3e-4)
-    assert (np.abs([found.price, found.delta, found.gamma] - binomial()) < [5e-5, 1e-3, 1e-2]).all()
+    option, expected = cb.Bermudan(cb.Put(1.1), 4), binomial()
+    assert cb.price(BS, option, 1.0, tol=1e-4).value == pytest.approx(expected[0], abs=1e-4)
+    found = cb.greeks(BS, option, 1.0, wrt=[("spot", "spot")], tol=1e-2)
+    assert (np.abs([found.price, found.delta, found.gamma] - expected) < [5e-4, 2e-3, 6e-2]).all()

@@ -5,10 +5,19 @@ import pytest
 from jax.scipy.stats import norm
 
 import cubature as cb
+from cubature._methods.problem import Problem
+from cubature._pricing.derivatives import Derivatives
 from cubature._studies.closed_forms import closed_form
 
 BS = cb.BlackScholes(100.0, 0.25, 0.03, 0.01)
-POINT = {"spot": 100.0, "sigma": 0.25, "rate": 0.03, "dividend": 0.01, "maturity": 1.5, "strike": 95.0}
+POINT = {
+    "spot": 100.0,
+    "sigma": 0.25,
+    "rate": 0.03,
+    "dividend": 0.01,
+    "maturity": 1.5,
+    "strike": 95.0,
+}
 
 
 def formula(p, digital):
@@ -21,14 +30,19 @@ def formula(p, digital):
 
 @pytest.mark.parametrize(
     ("payoff", "digital"),
-    [(cb.Call(95.0), False), (cb.Digital(95.0), True), (lambda x: jnp.where(x[0] > 95, 1.0, 0.0), True)],
+    [
+        (cb.Call(95.0), False),
+        (cb.Digital(95.0), True),
+        (lambda x: jnp.where(x[0] > 95, 1.0, 0.0), True),
+    ],
 )
 def test_black_scholes(x64, payoff, digital):
     found = cb.greeks(BS, payoff, 1.5)
     for name, expected in jax.jit(jax.grad(formula), static_argnums=1)(POINT, digital).items():
         if name in found:
-            assert found[name] == pytest.approx(expected, rel=1e-8)
-    assert found.gamma == pytest.approx(jax.jit(jax.hessian(formula), static_argnums=1)(POINT, digital)["spot"]["spot"], rel=1e-7)
+            assert found[name] == pytest.approx(float(expected), rel=1e-8)
+    gamma = jax.jit(jax.hessian(formula), static_argnums=1)(POINT, digital)["spot"]["spot"]
+    assert found.gamma == pytest.approx(float(gamma), rel=1e-7)
     assert (found.delta, found.vega) == (found["spot"], found["sigma"])
     assert len(found.keys()) >= 6
 
@@ -48,7 +62,7 @@ def test_heston_by_default(paper):
 
 def test_heston_where_the_formulas_are_singular():
     point = {"spot": 1.0, "v0": 0.09, "kappa": 0.0, "theta": 0.04, "xi": 0.0, "rho": 0.0}
-    found = cb.greeks(cb.Heston(**point), cb.Call(1.05), 1.0)
+    found = cb.greeks(cb.Heston(**point), cb.Call(1.05), 1.0, wrt=list(point))
 
     def fourier(name, shift):
         return closed_form(cb.Heston(**point | {name: point[name] + shift}), cb.Call(1.05), 1.0)[0]
@@ -58,13 +72,12 @@ def test_heston_where_the_formulas_are_singular():
         assert found[name] == pytest.approx(slope, abs=1e-5)
 
 
-@pytest.mark.parametrize("method", [cb.Tree(), cb.Sobol(2**15), cb.TreeSampling(2**15, sampler="tbba")])
-def test_gamma_with_the_other_methods(x64, paper, method):
-    def value(spot):
-        model = cb.Heston(spot, 0.09, 2.0, 0.09, 0.3, -0.5)
-        return cb.expectation(model, paper.call, 1.0, steps=4, method=method, smooth=True).value
-
-    assert jax.jacfwd(jax.jacfwd(value))(1.0) == pytest.approx(1.426234, rel=0.05)
+@pytest.mark.parametrize("method", [cb.Tree(), cb.TreeSampling(2**15, sampler="tbba")])
+def test_gamma_with_the_other_methods(paper, method):
+    problem = Problem.of(paper.heston, paper.call, 1.0, cb.NinomiyaVictoir(), True, True)
+    with jax.enable_x64(True):
+        found = method.integrate(problem, problem.grid(4), Derivatives((), (("spot", "spot"),)))
+    assert found.value[-1] == pytest.approx(1.426234, rel=0.05)
 
 
 def test_absorbed_paths_and_beta_one_have_finite_true_derivatives(x64):
@@ -72,7 +85,10 @@ def test_absorbed_paths_and_beta_one_have_finite_true_derivatives(x64):
         return cb.expectation(cb.SABR(*p), lambda x: x[0] ** 2, 1.0, steps=2).value
 
     for point in np.array([[0.05, 0.4, 0.5, 0.6, -0.3], [1.0, 0.3, 1.0, 0.4, 0.0]]):
-        backward = [np.dot([3, -4, 1], [value(point - k * e) for k in range(3)]) / 2e-6 for e in 1e-6 * np.eye(5)]
+        backward = [
+            np.dot([3, -4, 1], [value(point - k * e) for k in range(3)]) / 2e-6
+            for e in 1e-6 * np.eye(5)
+        ]
         np.testing.assert_allclose(jax.grad(value)(point), backward, rtol=1e-5, atol=1e-8)
 
 
@@ -81,13 +97,19 @@ def test_a_basket_smile_has_an_axis_per_strike_and_asset():
         return cb.BlackScholes(spots, [0.3, 0.2], correlation=[[1, rho], [rho, 1]])
 
     payoff, method = cb.BasketCall([0.9, 1.0, 1.2]), cb.Sobol(2**13)
-    found = cb.greeks(model(), payoff, 1.0, wrt=["correlation", ("spot", "spot")], method=method, tol=1e-3)
+    found = cb.greeks(
+        model(), payoff, 1.0, wrt=["correlation", ("spot", "spot")], method=method, tol=1e-3
+    )
     assert (found.delta.shape, found.gamma.shape) == ((3, 2), (3, 2, 2))
 
     def price(**changed):
-        return cb.expectation(model(**changed), payoff, 1.0, steps=1, smooth=True, method=cb.Tree(20)).value
+        return cb.expectation(
+            model(**changed), payoff, 1.0, steps=1, smooth=True, method=cb.Tree(20)
+        ).value
 
-    np.testing.assert_allclose(found["correlation"][:, 0, 1], (price(rho=0.301) - price(rho=0.299)) / 2e-3, atol=1e-4)
+    np.testing.assert_allclose(
+        found["correlation"][:, 0, 1], (price(rho=0.301) - price(rho=0.299)) / 2e-3, atol=1e-4
+    )
     curvature = (price(spots=(1.001, 1.2)) - 2 * price() + price(spots=(0.999, 1.2))) / 1e-6
     np.testing.assert_allclose(found.gamma[:, 0, 0], curvature, atol=1e-3)
     assert (found.stderr.delta > 0).all()

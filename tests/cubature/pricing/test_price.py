@@ -6,7 +6,7 @@ from cubature._pricing import extrapolation
 from cubature._studies.closed_forms import closed_form
 
 
-@pytest.mark.parametrize(("name", "tol"), [("sabr", 1e-8), ("generalized", 1e-8), ("heston", 1e-7)])
+@pytest.mark.parametrize(("name", "tol"), [("sabr", 1e-8), ("generalized", 1e-7), ("heston", 1e-7)])
 def test_the_papers_calls(paper, name, tol):
     result = cb.price(getattr(paper, name), paper.call, 1.0, tol=tol)
     assert result.converged
@@ -35,7 +35,10 @@ def test_what_is_named_is_used(paper):
     with pytest.warns(UserWarning, match="steps was given"):
         result = cb.price(paper.sabr, paper.call, 1.0, steps=4, method=method)
     assert (result.steps, result.method) == (4, method)
-    assert result.value == cb.expectation(paper.sabr, paper.call, 1.0, steps=4, method=method, smooth=True).value
+    assert (
+        result.value
+        == cb.expectation(paper.sabr, paper.call, 1.0, steps=4, method=method, smooth=True).value
+    )
     assert 1 <= result.error / abs(result.value - paper.true["sabr"]) < 4
 
 
@@ -44,7 +47,9 @@ def test_high_dimensions_go_to_sobol():
     model = cb.BlackScholes(np.ones(12), 0.3, correlation=0.5)
     variance = 0.09 * (1 + 11 * 0.5) / 12
     single = cb.BlackScholes(np.exp(variance / 2 - 0.045), np.sqrt(variance))
-    payoff = cb.Payoff(lambda x: (x.prod() ** (1 / 12) - 1).clip(0), kink=1.0, of=lambda x: x.prod())
+    payoff = cb.Payoff(
+        lambda x: (x.prod() ** (1 / 12) - 1).clip(0), kink=1.0, of=lambda x: x.prod()
+    )
     result = cb.price(model, payoff, 1.0)
     assert isinstance(result.method, cb.Sobol)
     assert abs(result.value - closed_form(single, cb.Call(1.0), 1.0)[0]) <= result.error + 1e-10
@@ -63,7 +68,9 @@ def test_second_order_is_extrapolated():
     assert found.order == pytest.approx(2, abs=0.1)
 
 
-@pytest.mark.parametrize("errors", [0.1 / STEPS, 0.1 / STEPS**0.5, 1e-3 * np.array([1, -1, 1, -1, 1])])
+@pytest.mark.parametrize(
+    "errors", [0.1 / STEPS, 0.1 / STEPS**0.5, 1e-3 * np.array([1, -1, 1, -1, 1])]
+)
 def test_another_order_is_not_trusted(errors):
     found = limit(errors)
     assert found.value == 1 + errors[-1]

@@ -11,7 +11,11 @@ from cubature._studies import compare as module
 from cubature._studies.closed_forms import closed_form
 
 BS, CALL = cb.BlackScholes(1.0, 0.3), cb.Call(1.05)
-SMALL = {"schemes": [cb.Euler()], "methods": [cb.Sobol(2**14, seed=7), cb.Tree(max_leaves=2)], "steps": [4, 8]}
+SMALL = {
+    "schemes": [cb.Euler()],
+    "methods": [cb.Sobol(2**14, seed=7), cb.Tree(max_leaves=2)],
+    "steps": [4, 8],
+}
 
 
 @pytest.fixture(scope="module")
@@ -21,14 +25,17 @@ def table():
 
 def test_rows_orders_and_the_reference(table):
     assert table.reference["source"] == "closed form (Black-Scholes)"
-    assert table.rows[1].order == pytest.approx(1, abs=0.1)
+    coarse, fine = (row.value - closed_form(BS, CALL, 1.0)[0] for row in table.rows)
+    assert table.rows[1].order == pytest.approx(np.log2(coarse / fine))
     assert [run["steps"] for run in table.skipped] == [4, 8]
     assert "Skipped Tree at K = 4, 8" in repr(table)
     assert table._repr_html_().count("<tr>") == 3
 
 
 def test_without_a_closed_form_it_says_so(paper):
-    found = cb.compare(paper.sabr, CALL, 1.0, schemes=cb.NinomiyaVictoir(), methods=cb.Recombination(), steps=2)
+    found = cb.compare(
+        paper.sabr, CALL, 1.0, schemes=cb.NinomiyaVictoir(), methods=cb.Recombination(), steps=2
+    )
     assert "finer run, Recombination" in found.reference["source"]
     assert abs(found.reference["value"] - paper.true["sabr"]) <= found.reference["error"]
 

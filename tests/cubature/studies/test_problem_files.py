@@ -37,7 +37,11 @@ def loaded(tmp_path, data, name="p.toml", overrides=()):
     ],
 )
 def test_files_as_people_save_them(tmp_path, paper, data):
-    assert contents(loaded(tmp_path, data)) == [records.describe(paper.sabr), records.describe(paper.call), 1.0]
+    assert contents(loaded(tmp_path, data)) == [
+        records.describe(paper.sabr),
+        records.describe(paper.call),
+        1.0,
+    ]
 
 
 def test_version_1_files_keep_opening():
@@ -47,14 +51,25 @@ def test_version_1_files_keep_opening():
 
 
 def test_overrides():
-    spec = load("sabr", ["model.rho=0", "STRIKE=[1, 2]", "method=sobol", "method.samples=1024", "maturity=2"])
-    assert (spec.model.rho, list(spec.payoff.strike), spec.method, spec.maturity) == (0, [1, 2], cb.Sobol(1024), 2)
+    spec = load(
+        "sabr",
+        ["model.rho=0", "STRIKE=[1, 2]", "method=sobol", "method.samples=1024", "maturity=2"],
+    )
+    assert (spec.model.rho, list(spec.payoff.strike), spec.method, spec.maturity) == (
+        0,
+        [1, 2],
+        cb.Sobol(1024),
+        2,
+    )
 
 
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        (SABR.replace("volvol", "volvo"), "p.toml: model.volvo is an unknown key. Did you mean 'volvol'"),
+        (
+            SABR.replace("volvol", "volvo"),
+            "p.toml: model.volvo is an unknown key. Did you mean 'volvol'",
+        ),
         (SABR.replace("maturity", "maturty"), "Did you mean 'maturity'"),
         (SABR.replace('"SABR"', '"SABRE"'), "model.type is 'SABRE'. Did you mean 'SABR'"),
         (SABR.replace("vol = 0.3", "vol = 0.3\nVOL = 0.4"), "model.VOL is given twice"),
@@ -89,7 +104,8 @@ def test_mistakes_have_a_place(tmp_path, data, message):
 )
 def test_matrices_as_spreadsheets_save_them(tmp_path, text):
     (tmp_path / "rho.csv").write_bytes(text.encode("utf-16"))
-    problem = 'maturity=1\npayoff={type="Call",strike=1}\nmodel={type="black-scholes",spot=[1,1,1],sigma=0.2,correlation="rho.csv"}'
+    problem = 'maturity=1\npayoff={type="Call",strike=1}\n'
+    problem += 'model={type="black-scholes",spot=[1,1,1],sigma=0.2,correlation="rho.csv"}'
     np.testing.assert_array_equal(loaded(tmp_path, problem).model.correlation, MATRIX)
 
 

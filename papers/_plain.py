@@ -1,0 +1,62 @@
+"""The Ninomiya-Victoir scheme written out in NumPy, as a research script would have it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+from scipy.stats import qmc
+
+from cubature._methods.normals import bridge
+
+_CHUNK = 4096
+
+
+def increments(steps: int, samples: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Chunks of (steps, 2, paths) increments over unit time, and (steps, paths) coins."""
+    engine, matrix = qmc.Sobol(3 * steps, rng=0), bridge(np.full(steps, 1 / steps))
+    for _ in range(samples // _CHUNK):
+        u = np.ascontiguousarray(engine.random(_CHUNK).T) + 2.0**-31
+        dw = matrix @ ndtri(u[: 2 * steps]).reshape(steps, -1) / np.sqrt(steps)
+        yield dw.reshape(steps, 2, -1), u[2 * steps :] > 0.5
+
+
+def sabr_step(xp: Any, m: Any, h: float, r: Any, vol: Any, dw: Any, coin: Any) -> tuple[Any, Any]:
+    """With the drift trick, in r = X^(1 - beta). Zero stops a flow but does not absorb."""
+    e, b, own = 1 - m.beta, m.volvol, (1 - m.rho**2) ** 0.5
+    first = xp.exp(b * m.rho * (dw[0] - b * m.rho * h / 2))
+    second = xp.exp(b * own * (dw[1] - b * own * h / 2))
+    r = xp.sqrt(xp.maximum(r**2 - m.beta * e * vol**2 * h / 2, 0))
+    r = xp.maximum(r + e * xp.where(coin, vol, vol * second) * (first - 1) / (b * m.rho), 0)
+    vol = vol * first * second
+    return xp.sqrt(xp.maximum(r**2 - m.beta * e * vol**2 * h / 2, 0)), vol
+
+
+def sabr_call(m: Any, strike: float, steps: int, samples: int) -> float:
+    total = 0.0
+    for dw, coins in increments(steps, samples):
+        r, vol = m.spot ** (1 - m.beta), m.vol
+        for k in range(steps):
+            r, vol = sabr_step(np, m, 1 / steps, r, vol, dw[k], coins[k])
+        total += np.maximum(r ** (1 / (1 - m.beta)) - strike, 0).sum()
+    return total / samples
+
+
+def clipped_heston_call(m: Any, strike: float, steps: int, samples: int) -> float:
+    """The variance's flow stops at zero, where the true one passes through it."""
+    h, total, level = 1 / steps, 0.0, m.theta - m.xi**2 / (4 * m.kappa)
+
+    def drift(x: Any, v: Any) -> tuple[Any, Any]:
+        after = level + (v - level) * np.exp(-m.kappa * h / 2)
+        area = level * h / 2 + (v - after) / m.kappa
+        return x - area / 2 - m.rho * m.xi * h / 8, after
+
+    for dw, coins in increments(steps, samples):
+        x, v = np.log(m.spot), m.v0
+        for k in range(steps):
+            x, v = drift(x, v)
+            after = np.maximum(np.sqrt(v) + m.xi * dw[k, 0] / 2, 0) ** 2
+            own = np.sqrt((1 - m.rho**2) * np.where(coins[k], after, v)) * dw[k, 1]
+            x, v = drift(x + m.rho * (after - v) / m.xi + own, after)
+        total += np.maximum(np.exp(x) - strike, 0).sum()
+    return total / samples

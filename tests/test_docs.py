@@ -1,0 +1,44 @@
+"""The manual's examples run, and print what their comments say."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+import cubature as cb
+import trees
+from cubature._studies import problem_file
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_examples(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for code in blocks(page, "python"):
+        exec(code, names)
+        printed = capsys.readouterr().out
+        for promised in re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE):
+            assert promised in printed
+
+
+def test_the_problem_file_loads(tmp_path):
+    (tmp_path / "p.toml").write_text(blocks(ROOT / "docs" / "cli.md", "toml")[0])
+    assert problem_file.load(str(tmp_path / "p.toml")).payoff.exercises == 10
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_every_public_name_is_documented():
+    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert [name for name in (*cb.__all__, *trees.__all__) if f"`{name}" not in text] == []
