@@ -14,8 +14,8 @@ from papers._common import TRUE, Timing, given, timed
 
 Grid = tuple[int, int, int]  # time, spot, volatility
 
-SHAPES = ((1, 8, 1), (2, 32, 1), (2, 12, 1), (4, 16, 1))
-_LONGEST = 1.5  # seconds for one grid
+SHAPES = ((1, 8, 1), (2, 64, 1), (2, 12, 1))
+_LONGEST = 2.5  # seconds for one grid
 
 
 @cache
@@ -51,13 +51,19 @@ def refinements(name: str, shape: Grid, richardson: bool) -> Iterator[tuple[floa
             return
 
 
-def cheapest_grid(name: str, tol: float, richardson: bool) -> tuple[float, Grid] | None:
-    """Chosen with the answer known. Finer grids must get there too, which rules out luck."""
-    found = []
+def cheapest_grid(name: str, tol: float, richardson: bool) -> tuple[float, str]:
+    """Chosen with the answer known. The next finer grid must get there too, which rules out luck.
+
+    If none does, the time of the quickest of the finest grids tried stands as a lower bound.
+    """
+    found, longest = [], []
     for shape in SHAPES:
         runs = list(refinements(name, shape, richardson))
-        found += [run[1:] for i, run in enumerate(runs) if all(abs(r[0]) <= tol for r in runs[i:])]
-    return min(found, default=None)
+        longest.append(runs[-1][1])
+        for i, (_, seconds, grid) in enumerate(runs):
+            if all(abs(run[0]) <= tol for run in runs[i : i + 2]):
+                found.append((seconds, "×".join(map(str, grid))))
+    return min(found, default=(min(longest), "not reached in"))
 
 
 def diffrax_euler(name: str, steps: int, paths: int) -> Timing:

@@ -55,17 +55,9 @@ def against_quantlib() -> Iterator[Line]:
         for name in ("sabr", "heston"):
             ours = timed(partial(cb.price, *given(name), tol=tol))
             assert abs(ours.result.value - TRUE[name]) <= tol
-            best = _peers.cheapest_grid(name, tol, richardson)
-            work, rival = f"`price` {name} to {tol:.0e}", "QuantLib" + " + Richardson" * richardson
-            if best is None:
-                yield (
-                    *line(work, ours, rival, 1, target)[:4],
-                    "not reached on the grids tried",
-                    "",
-                    "",
-                )
-            else:
-                yield line(work, ours, f"{rival}, {'×'.join(map(str, best[1]))}", best[0], target)
+            seconds, grid = _peers.cheapest_grid(name, tol, richardson)
+            rival = f"QuantLib{' + Richardson' * richardson}, {grid}"
+            yield line(f"`price` {name} to {tol:.0e}", ours, rival, seconds, target)
 
 
 def against_diffrax() -> Iterator[Line]:
@@ -145,7 +137,7 @@ def against_pyrecombine() -> Iterator[Line]:
         rng = np.random.default_rng(0)
         points, weights = rng.random((size, dim)), rng.random(size)
         ours = timed(partial(trees.recombine, points, weights))
-        rival = timed(partial(pyrecombine.recombine, points, src_weights=weights), repeats=2)
+        rival = timed(partial(pyrecombine.recombine, points, weights=weights), repeats=2)
         yield line(f"`trees.recombine`, {size:,} × {dim}", ours, "PyRecombine", rival.seconds, 5)
 
 

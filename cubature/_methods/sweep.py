@@ -160,7 +160,9 @@ class Sweep:
         size = clouds.block_size(self.shape.rules(self.fixed)[0].size)
         nodes = list(clouds.blocks(size, states, fit.operator, level.patch))
         nodes[-1][1][..., (len(level.patch) - 1) % size + 1 :] = 0  # the filling counts for nothing
-        labels = [[None]] * len(nodes) if self.label is None else clouds.blocks(size, self.label)
+        labels: Any = (
+            [[None]] * len(nodes) if self.label is None else clouds.blocks(size, self.label)
+        )
         self.stages.append(
             [
                 Block._make([self.legs[k], *own, *label, self.boxes])

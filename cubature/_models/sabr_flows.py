@@ -194,11 +194,8 @@ class SabrFlows(Flows):
 
         def flow(carry: Any, fields: Any) -> tuple[Any, None]:
             u, local = carry
-            load, rate, w = (
-                fields[0]
-                if n == 1
-                else (jnp.where(forward, *ab) for ab in zip(*fields, strict=True))
-            )
+            ordered: Any = (jnp.where(forward, *ab) for ab in zip(*fields, strict=True))
+            load, rate, w = fields[0] if n == 1 else ordered
             relative = exprel(rate * w)
             moved = u + local * load * w * relative
             dead = self._radius(u)[0] | self._radius(moved)[0]
@@ -211,7 +208,7 @@ class SabrFlows(Flows):
         )
         shifted = y[1] * jnp.exp(translation) if self.plain else y[1] + translation
         local = self._local(jnp.where(forward, y[1], shifted))
-        carry = tuple(jnp.broadcast_arrays(y[0], local, times)[:2])
+        carry: Any = tuple(jnp.broadcast_arrays(y[0], local, times)[:2])
         both = fields, tuple(part[::-1] for part in fields)
         if n == 1:
             (u, _), _ = flow(carry, jax.tree.map(lambda part: part[0], both))
@@ -231,28 +228,31 @@ class SabrFlows(Flows):
         dead, r = self._radius(y[0])
         deviation = self.e * self._local(y[1]) * jnp.sqrt(h)
         near = ~dead & ~self.normal & (r < _LAYER[1] * deviation)
-        e, deviation = jnp.where(self.e == 0, 1.0, self.e), jnp.where(near, deviation, 1.0)
-        depth = jnp.clip((_LAYER[1] - r / deviation) / (_LAYER[1] - _LAYER[0]), 0, 1)
-        blend = jnp.where(near, depth**3 * (10 - 15 * depth + 6 * depth**2), 0.0)
-        # From too close, every branch would be absorbed; start further out, and scale back.
-        closest = deviation**2 * (self.c.beta / e + 0.25)
-        lifted = r + blend * (jnp.sqrt(jnp.sqrt(jnp.sqrt(r**8 + closest**4))) - r)
-        start = apart(jnp.where(near, (lifted - 1) / e, y[0])), y[1]
+        e = jnp.where(self.e == 0, 1.0, self.e)
         others = noise.z if noise.others is None else noise.others
 
-        def growth(z: Any) -> tuple[Array, Array]:
-            (u, _), ratio = step(start, replace(noise, z=others.at[0].set(z)))
-            return power(jnp.where(near, (1 + e * u) / r, 1.0), 1 / e), ratio * jnp.ones(1)
+        def mending() -> tuple[Array, Array]:
+            """Where to start the step, and the relative change of r after it."""
+            size = jnp.where(near, deviation, 1.0)
+            depth = jnp.clip((_LAYER[1] - r / size) / (_LAYER[1] - _LAYER[0]), 0, 1)
+            blend = jnp.where(near, depth**3 * (10 - 15 * depth + 6 * depth**2), 0.0)
+            # From too close, every branch would be absorbed; start further out, and scale back.
+            closest = size**2 * (self.c.beta / e + 0.25)
+            lifted = r + blend * (jnp.sqrt(jnp.sqrt(jnp.sqrt(r**8 + closest**4))) - r)
+            start = apart(jnp.where(near, (lifted - 1) / e, y[0]))
 
-        def correction() -> Array:
+            def growth(z: Any) -> tuple[Array, Array]:
+                (u, _), ratio = step((start, y[1]), replace(noise, z=others.at[0].set(z)))
+                return power(jnp.where(near, (1 + e * u) / r, 1.0), 1 / e), ratio * jnp.ones(1)
+
             rule = gauss_hermite(noise.points) if noise.points else (_GRID, np.exp(-(_GRID**2) / 2))
             spots, ratios = apart(jax.vmap(growth)(rule[0]))
             ratios *= rule[1][:, None]
             mean = (ratios[:, None] * spots).sum(axis=0) / ratios.sum(axis=0)[None]
-            return power(jnp.where(mean > 0, mean, 1.0), -blend * e) - 1
+            return start, power(jnp.where(mean > 0, mean, 1.0), -blend * e) - 1
 
         shape = (1, max(near.shape[1], others.shape[1]))
-        change = jax.lax.cond(near.any(), correction, lambda: jnp.zeros(shape))
-        (u, vol), ratio = step(start, noise)
+        start, change = jax.lax.cond(near.any(), mending, lambda: (y[0], jnp.zeros(shape)))
+        (u, vol), ratio = step((start, y[1]), noise)
         dead, after = self._radius(u)
         return (jnp.where(dead, u, u + change * after / e), vol), ratio

@@ -42,7 +42,9 @@ def first_method(problem: Problem, probe: Probe, tol: float, steps: Any) -> Meth
     low = max(problem.dim, problem.model.noises) <= 3
     if not problem.exercises and (not low or (one_step_is_exact(problem) and steps is None)):
         return Sobol(2**16, replicates=16)
-    tolerance = np.clip(1e4 * tol / problem.model.size(), 1e-5, 0.1 if problem.exercises else 0.03)
+    # Fitted to the built-in models, whose errors fall about as the 3/4 power of the tolerance.
+    tolerance = 1e-2 * (1e6 * tol / problem.model.size()) ** 1.3
+    tolerance = np.clip(tolerance, 1e-5, 0.1 if problem.exercises else 0.03)
     tolerance /= 20 if probe.second_order else 1 if probe == Probe() else 3
     return Recombination(float(f"{tolerance:.1g}"))
 
