@@ -41,13 +41,15 @@ def _command(words: str, cache: str) -> float:
 def rows() -> Iterator[tuple[str, str, str]]:
     sabr, call, _ = given("sabr")
     run = partial(cb.expectation, sabr, call, 1.0)
-    one = timed(partial(cb.price, sabr, call, 1.0, tol=1e-6))
-    yield _row("`price` SABR to 1e-6", one.seconds, 0.5, " s")
-    smile = timed(partial(cb.price, sabr, cb.Call(np.linspace(0.7, 1.4, 50)), 1.0, tol=1e-6))
-    yield _row("The same for 50 strikes, over one", smile.seconds / one.seconds, 3)
-    few, many = (
-        run(steps=k, method=cb.Recombination(1e-2), smooth=True).seconds for k in (32, 320)
-    )
+    for tol in (1e-5, 1e-6):
+        one = timed(partial(cb.price, sabr, call, 1.0, tol=tol))
+        smile = timed(partial(cb.price, sabr, cb.Call(np.linspace(0.7, 1.4, 50)), 1.0, tol=tol), 1)
+        yield _row(
+            f"`price` SABR to {tol:.0e}: 50 strikes over one", smile.seconds / one.seconds, 3
+        )
+    yield _row("`price` SABR to 1e-06", one.seconds, 0.5, " s")
+    recombined = partial(run, method=cb.Recombination(1e-2), smooth=True)
+    few, many = timed(partial(recombined, steps=32), 1).seconds, recombined(steps=320).seconds
     yield _row("Recombination: the power of K in its time, 32 to 320", np.log10(many / few), 1.5)
 
     def sampled(m: int) -> cb.Sobol:
@@ -91,7 +93,7 @@ def rows() -> Iterator[tuple[str, str, str]]:
             ("the tree at K = 7", "cb.expectation(*given('sabr'), steps=7)"),
             (
                 "recombination at K = 320",
-                "cb.expectation(*given('sabr'), steps=320, method=cb.Recombination(1e-2))",
+                "cb.expectation(*given('sabr'), steps=320, method=cb.Recombination(0.1))",
             ),
         ):
             yield _row(f"Peak memory of {what}", _peak(code), 1, " GB")

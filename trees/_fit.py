@@ -33,7 +33,7 @@ def _shares(weights: np.ndarray, patch: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 def with_twins(x: np.ndarray, weights: np.ndarray, patch: np.ndarray) -> np.ndarray:
     """(dim, nodes) points become (dim, 1 + dim, nodes). Twins lie above, so bounds at 0 hold."""
-    typical = np.sqrt(x**2 @ weights / weights.sum())[:, None]
+    typical = np.sqrt(np.average(x**2, axis=1, weights=weights))[:, None]
     spread = _spread(x, *_shares(weights, patch), patch)[1]
     shift = np.maximum(1e-4 * spread, 1e-7 * np.where(typical > 0, typical, 1))[:, patch]
     return x[:, None] + np.eye(len(x), 1 + len(x), 1)[:, :, None] * shift[:, None]

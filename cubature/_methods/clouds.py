@@ -147,9 +147,8 @@ def value(shape: Shape, problem: Problem, grid: Grid, level: Level) -> np.ndarra
     """The expectation, from the level before maturity."""
     size = block_size(shape.rules(problem)[1].size)
     with np.errstate(invalid="ignore", over="ignore"):
-        return (
-            _blockwise(_finish, size, shape, problem, grid.legs[-1], level.states) @ level.weights
-        )
+        values = _blockwise(_finish, size, shape, problem, grid.legs[-1], level.states)
+        return (values * level.weights).sum(axis=1)
 
 
 def whole_levels(shape: Shape, problem: Problem, grid: Grid) -> int:

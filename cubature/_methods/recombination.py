@@ -49,7 +49,10 @@ class Recombination(Method):
     def shape(self, problem: Problem) -> clouds.Shape:
         """The defaults filled in, or a refusal."""
         dim, noises = problem.dim, problem.model.noises
-        points = self.points or (3 if self.sparse else problem.model.nodes(problem.traits))
+        nodes = problem.model.nodes(problem.traits)
+        if problem.claim.averages:  # an average blurs the nodes, so fewer will do
+            nodes = tuple(max(3, int(np.ceil(0.65 * n))) for n in nodes)
+        points = self.points or (3 if self.sparse else nodes)
         shape = clouds.Shape(points, self.sparse, self.degree or (5 if dim <= 3 else 3))
         moments = _monomials.count(dim, shape.degree)
         if dim > _MAX_DIM or moments > _MAX_MOMENTS or shape.rules(problem)[0].size > _MAX_BRANCHES:

@@ -12,6 +12,7 @@ from cubature._methods.problem import Problem
 from cubature._payoffs.base import Roughness
 
 _CORE = 2.0  # spreads around a kink that are resolved evenly
+_BETWEEN = 1.5  # units for each typical spread between kinks
 _WIDE = 4.0  # total spreads over which a value is smooth away from kinks
 _WIDEST = 1.5  # in logarithms, where a value grows like an exponential
 _VOLATILITY = 0.5  # units for each e-fold of the variance to come
@@ -30,9 +31,11 @@ def _variances(x: np.ndarray, weights: np.ndarray) -> tuple[float, float, float]
     above = weights.sum(axis=0)
     x = np.where(weights > 0, x, 0)
     means = (weights * x).sum(axis=0) / np.maximum(above, 1e-300)
-    mean = means @ above / above.sum()
-    step = np.vdot(weights, (x - means) ** 2) / above.sum()
-    return step, step + (means - mean) ** 2 @ above / above.sum(), mean
+    # Plain sums: BLAS would start threads of its own, which fight with ours.
+    total = above.sum()
+    mean = (means * above).sum() / total
+    step = (weights * (x - means) ** 2).sum() / total
+    return step, step + ((means - mean) ** 2 * above).sum() / total, mean
 
 
 def step_size(x: np.ndarray, weights: np.ndarray) -> float:
@@ -40,12 +43,11 @@ def step_size(x: np.ndarray, weights: np.ndarray) -> float:
     return float(np.sqrt(_variances(x, weights)[0]))
 
 
-def _focused(x: np.ndarray, kinks: np.ndarray, spread: Any) -> np.ndarray:
-    low, high = kinks.min(), kinks.max()
-    inside = np.clip(x, low, high)
-    return (inside - (low + high) / 2) / spread + _CORE * np.arcsinh(
-        (x - inside) / (_CORE * spread)
-    )
+def _focused(x: np.ndarray, kinks: np.ndarray, typical: float, local: Any) -> np.ndarray:
+    """Between kinks one length serves all nodes: lengths that differ slant the patches."""
+    inside = np.clip(x, kinks.min(), kinks.max())
+    beyond = np.arcsinh((x - inside) / (_CORE * typical * local))
+    return _BETWEEN * (inside - kinks.mean()) / typical + _CORE * beyond
 
 
 def ruler(
@@ -76,5 +78,5 @@ def ruler(
         out[axis] = (x - mean) / wide
         if axis == target:
             local = np.where(cloud.spread > 0, np.clip(cloud.spread / spot_to_come, 1e-3, 50), 1)
-            out[axis] += _focused(x, kinks, to_come * local)
+            out[axis] += _focused(x, kinks, to_come, local)
     return out

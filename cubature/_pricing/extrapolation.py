@@ -70,7 +70,8 @@ def limit(
         settling = (later * ratio**order < earlier) & (
             4 * earlier < np.abs(values[-3] - values[-2])
         )
-        unclear = np.abs(values[-1] - values[-2]) < 6 * np.hypot(stderr[-1], stderr[-2])
+        # Noise can hide the order; then it is enough that the column moves no more than noise does.
+        unclear = np.maximum(earlier, later) < 3 * np.hypot(noise[-1], noise[-2])
         change = np.maximum(later, earlier / ratio ** (order + terms))
         bias = _SAFETY * change / (ratio**order - 1)
         better = (as_expected | settling | unclear) & (

@@ -46,6 +46,9 @@ def first_method(problem: Problem, probe: Probe, tol: float, steps: Any) -> Meth
     tolerance = 1e-2 * (1e6 * tol / problem.model.size()) ** 1.3
     tolerance = np.clip(tolerance, 1e-5, 0.1 if problem.exercises else 0.03)
     tolerance /= 20 if probe.second_order else 1 if probe == Probe() else 3
+    tolerance /= 5 if problem.claim.shape else 1  # the worst of many strikes decides
+    if problem.claim.averages and problem.dim == 3 and probe == Probe():
+        return Recombination(float(f"{tolerance / 8:.1g}"), degree=3)  # 20 moments in place of 56
     return Recombination(float(f"{tolerance:.1g}"))
 
 

@@ -177,7 +177,7 @@ class Refiner:
             worst = short.argmax()
             excess, share = short[worst], answer.noise[worst] / answer.error[worst]
             latest = max(self._cost(run) for run in self.runs if run[0] in window)
-            if free and (share > 0.45 or (top == len(ladder) and share * excess > 0.5)):
+            if free and (share > 0.35 or (top == len(ladder) and share * excess > 0.5)):
                 method, growth = ladders.sharper(method, 2 * share * excess)
                 if not method.random:  # the coarsest levels are not worth doing again
                     ladder, top = ladder[max(top - 5, 0) :], min(top, 5)
@@ -195,7 +195,7 @@ class Refiner:
                     latest * method.leaves(self.problem, 2) / method.leaves(self.problem, 1),
                 )
             else:
-                twice = excess > 10 and not method.random and self.left > 10 * latest
+                twice = excess > 30 and not method.random and self.left > 10 * latest
                 top, needed = min(top + 1 + twice, len(ladder)), 2 * latest
             if needed > self.left:
                 return replace(answer, obstacle=_SPENT)
