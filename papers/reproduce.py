@@ -96,7 +96,8 @@ class Study:
                     result = run(name, scheme, steps, cb.Sobol(8 * size))
                     passed = [*passed, size] if result.stderr * np.sqrt(8) < 2e-5 else []
                     if len(passed) == 2:
-                        ours = f"{passed[0]:,}", f"{result.seconds / 16:.3f}"
+                        again = partial(run.__wrapped__, name, scheme, steps, cb.Sobol(8 * size))
+                        ours = f"{passed[0]:,}", f"{timed(again, repeats=1).seconds / 16:.3f}"
                         break
                 bias = f"{self.bias(name, scheme, steps)[0]:.5f}"
                 yield (

@@ -1,6 +1,7 @@
 """Commands and options. JAX is imported only when a command runs, so help is quick."""
 
 import gc
+import io
 import sys
 import warnings
 from pathlib import Path
@@ -167,6 +168,8 @@ def example(name: Annotated[str, typer.Argument(help=f"One of: {_NAMES}.")]) -> 
 def main() -> None:
     """Exit with 1 on a mistake, 2 on bad usage, 3 if not converged, and 130 if interrupted."""
     warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a label must not cost the result
     gc.set_threshold(200_000)  # importing and tracing make many objects and little garbage
     try:
         app(prog_name="cubature")

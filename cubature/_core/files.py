@@ -3,6 +3,7 @@
 import json
 import os
 import secrets
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -34,11 +35,17 @@ def read_text(path: str | os.PathLike[str], limit: int) -> str:
     if len(data) > limit:
         raise ValueError(f"{path} is over the limit of {limit:,} bytes. Is it the right file?")
     try:
-        text = data.decode(json.detect_encoding(data))
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
+        text, line = data.decode(json.detect_encoding(data)), 0
+    except UnicodeDecodeError as error:
+        text, line = data.decode("cp1252", errors="replace"), data.count(b"\n", 0, error.start) + 1
     if "\0" in text:
         raise ValueError(f"{path} is not a text file. Save it as plain text, in UTF-8.")
+    if line:
+        warnings.warn(
+            f"{path}, line {line}: not UTF-8, so the file is read as Windows-1252. If labels look "
+            "wrong, save it as UTF-8.",
+            stacklevel=2,
+        )
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -188,9 +188,8 @@ def grow(
         if count > MAX_CHILDREN:
             raise TooLarge(
                 f"level {k} of the recombined tree would have {count:,} nodes before reduction, "
-                "and "
-                f"the limit is {MAX_CHILDREN:,}. Raise tolerance from {tolerance:g}, lower points "
-                f"from {shape.points}, or use Sobol(samples)."
+                f"and the limit is {MAX_CHILDREN:,}. Raise tolerance from {tolerance:g}, lower "
+                f"points from {shape.points}, or use Sobol(samples)."
             )
         out = _blockwise(_children, block_size(rule.size), shape, on_device, row, level.states)
         weights, flat = out[-3] * level.weights, out.reshape(len(out), -1)

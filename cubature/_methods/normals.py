@@ -32,7 +32,7 @@ def _quantile_polynomial() -> np.ndarray:
         x = np.sqrt(-np.expm1(-w))
         return -ndtri(np.exp(-w) / (2 + 2 * x)) / x
 
-    return np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(ratio, 24))
+    return np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(ratio, 26))
 
 
 def normal(bits: Array) -> Array:

@@ -69,8 +69,7 @@ class Recombination(Method):
         if fixed is None or staging():
             raise TypeError(
                 "method is Recombination, whose sizes depend on the numbers, so it cannot run "
-                "under "
-                "jax.jit or jax.vmap. Use jax.grad alone, or Tree() or Sobol(samples)."
+                "under jax.jit or jax.vmap. Use jax.grad alone, or Tree() or Sobol(samples)."
             )
         shape = self.shape(fixed)
         backward = bool(is_traced(problem) or probe != Probe() or problem.exercises)

@@ -120,10 +120,8 @@ def _on_tree(problem: Problem, legs: Array, job: _Paths, uniforms: Any, flock: A
 
     carry = widen(dynamics.start(), job.size), jnp.ones(job.size), flock
     state, weight, flock = jax.lax.scan(step, carry, jnp.arange(len(legs) - 1))[0]
-    values = descend(dynamics.last_branching(last), legs[-1], state, source(len(legs) - 1, flock))[
-        0
-    ]
-    return values * weight[None]
+    drawn = source(len(legs) - 1, flock)
+    return descend(dynamics.last_branching(last), legs[-1], state, drawn)[0] * weight[None]
 
 
 def _power_of_two(at_least: float) -> int:
@@ -138,8 +136,7 @@ def _sobol_data(
         raise TooLarge(
             f"steps is {grid.steps}, which needs Sobol dimension {dimension:,} in {groups} "
             f"replicates; it serves up to dimension {normals.MAX_DIMENSION:,}, {_MAX_BRIDGE:,} "
-            "steps "
-            f"and {2**22:,} dimensions in all. Use fewer, or MonteCarlo(samples)."
+            f"steps and {2**22:,} dimensions in all. Use fewer, or MonteCarlo(samples)."
         )
     directions, shift = normals.scrambles(dimension, groups, seed)
     lengths = np.diff(grid.fractions)

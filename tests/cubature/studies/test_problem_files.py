@@ -30,7 +30,6 @@ def loaded(tmp_path, data, name="p.toml", overrides=()):
         SABR.encode("utf-16"),
         SABR.encode("utf-16-be"),
         SABR.replace("\n", "\r\n"),
-        ("# caf\xe9\n" + SABR).encode("cp1252"),
         SABR.upper(),
         SABR.replace("0.3", '" 0.3"').replace("version = 1", 'version = "1"'),
         json.dumps(tomllib.loads(SABR)).encode("utf-16"),
@@ -122,3 +121,9 @@ def test_doubtful_matrices_are_refused(tmp_path, text, message):
     (tmp_path / "rho.csv").write_text(text)
     with pytest.raises(ValueError, match=message):
         read_matrix(tmp_path / "rho.csv")
+
+
+def test_a_guessed_code_page_is_announced(tmp_path):
+    data = SABR.replace('"sabr"', '"caf\xe9"').encode("cp1252")
+    with pytest.warns(UserWarning, match="line 2: not UTF-8"):
+        assert loaded(tmp_path, data).label == "caf\xe9"
