@@ -52,20 +52,32 @@ def plain_limit(steps: np.ndarray, values: np.ndarray, stderr: np.ndarray, order
     return Limit(values[-1], _SAFETY * change / (ratio**rate - 1), stderr[-1], seen)
 
 
+def _fits(seen: np.ndarray, order: int) -> np.ndarray:
+    return (seen > order - 0.4) & (seen < order + 1.3)
+
+
 def limit(
-    steps: np.ndarray, values: np.ndarray, stderr: np.ndarray, order: int, cover: float
+    steps: np.ndarray,
+    values: np.ndarray,
+    stderr: np.ndarray,
+    order: int,
+    cover: float,
+    smile: int = 0,
 ) -> Limit:
     """The best of the plain value and of those extrapolations that the observed order supports.
 
     `values` and `stderr` are (levels, quantities), and `cover` standard errors count as error.
+    The first `smile` quantities are one price at several strikes.
     """
     best = plain_limit(steps, values, stderr, order)
+    # The leading error changes sign along a smile; there its order shows only in the whole.
+    travelled = np.linalg.norm(values[:, :smile] - values[-1, :smile], axis=1, keepdims=True)
+    whole = _fits(observed_order(steps, travelled), order) & (np.arange(values.shape[1]) < smile)
     for terms in range(1, min(len(steps) - 3, 3) + 1):
         weights = np.array([_weights(steps, order, terms, back) for back in (2, 1, 0)])
         column, noise = weights @ values, np.sqrt(weights**2 @ stderr**2)
         earlier, later = np.abs(np.diff(column, axis=0))
         ratio = np.sqrt(steps[-1] / steps[-3])
-        as_expected = (best.order > order - 0.4) & (best.order < order + 1.3)
         # Where two powers compete, the plain values show no order, but the column still settles.
         settling = (later * ratio**order < earlier) & (
             4 * earlier < np.abs(values[-3] - values[-2])
@@ -73,9 +85,8 @@ def limit(
         # Noise can hide the order; then it is enough that the column moves no more than noise does.
         unclear = np.maximum(earlier, later) < 3 * np.hypot(noise[-1], noise[-2])
         change = np.maximum(later, earlier / ratio ** (order + terms))
-        bias = _SAFETY * change / (ratio**order - 1)
-        better = (as_expected | settling | unclear) & (
-            bias + cover * noise[-1] < best.bias + cover * best.stderr
-        )
+        supported = _fits(best.order, order) | settling | unclear
+        bias = _SAFETY * change / (ratio**order - 1) * np.where(supported, 1, 2)
+        better = (supported | whole) & (bias + cover * noise[-1] < best.bias + cover * best.stderr)
         best = Limit(*np.where(better, [column[-1], bias, noise[-1], best.order], best))
     return best

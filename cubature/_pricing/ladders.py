@@ -14,7 +14,7 @@ from cubature._methods.tree import Tree
 from cubature._payoffs.base import Roughness, Struck
 
 # Work is counted, not timed, so that a result does not depend on the machine.
-BUDGET = 1.2e8  # in nodes of a recombined tree: about a minute on two cores
+BUDGET = 6e7  # in nodes of a recombined tree: about half a minute on two cores
 _LEVEL_COST = 1e4
 _PATH_COST = 0.012  # per coordinate of a sampled step or of a leaf
 
@@ -46,10 +46,18 @@ def first_method(problem: Problem, probe: Probe, tol: float, steps: Any) -> Meth
     tolerance = 1e-2 * (1e6 * tol / problem.model.size()) ** 1.3
     tolerance = np.clip(tolerance, 1e-5, 0.1 if problem.exercises else 0.03)
     tolerance /= 20 if probe.second_order else 1 if probe == Probe() else 3
-    tolerance /= 5 if problem.claim.shape else 1  # the worst of many strikes decides
+    tolerance /= 2 if problem.claim.shape else 1  # the worst of many strikes decides
     if problem.claim.averages and problem.dim == 3 and probe == Probe():
         return Recombination(float(f"{tolerance / 8:.1g}"), degree=3)  # 20 moments in place of 56
     return Recombination(float(f"{tolerance:.1g}"))
+
+
+def first_levels(problem: Problem, method: Method, tol: float) -> int:
+    """How many levels to start with. Those that will be needed anyway are best run side by side."""
+    if problem.exercises or isinstance(method, Tree):
+        return 3
+    relative = tol / problem.model.size() / (3 if problem.claim.shape else 1)
+    return 4 if method.random else 4 + (relative < 5e-7) + (relative < 2e-7)
 
 
 def step_counts(problem: Problem, probe: Probe, method: Method) -> list[Any]:

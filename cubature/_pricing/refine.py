@@ -16,7 +16,8 @@ from cubature._pricing import extrapolation, guards, ladders
 Run = tuple[Any, Method]  # steps and a method
 
 _ROUNDING = 2e-14
-_LOOSER, _NOISIER = 4, 2.5  # a tolerance this much looser makes errors this much larger
+_LOOSER = 4
+_NOISIER = 2 / 3  # recombination's errors grow as this power of its tolerance
 _SPENT = "the budget ran out; raise budget or tol"
 _ROUNDED = "rounding allows no more; raise tol"
 
@@ -32,6 +33,12 @@ class Answer:
     steps: int
     levels: tuple[Any, ...] = ()
     obstacle: str = _ROUNDED  # why it stopped, if short of the tolerance
+
+
+def _loosening(method: Method, other: Method) -> float:
+    if isinstance(method, Recombination) and isinstance(other, Recombination):
+        return other.tolerance / method.tolerance
+    return 1.0
 
 
 class Refiner:
@@ -97,23 +104,36 @@ class Refiner:
                 return answer
         return None
 
+    def _looser(self, run: Run) -> Run | None:
+        """The closest run so far with the same steps and a tolerance looser by one notch."""
+        steps, method = run
+        found = [m for s, m in self.runs if s == steps and 3 < _loosening(method, m) < 12]
+        return (steps, min(found, key=lambda m: _loosening(method, m))) if found else None
+
     def _measure(
         self, wanted: list[Run], checked: list[Run]
     ) -> tuple[np.ndarray, np.ndarray, float]:
-        """The values, their noise, and how many times the noise counts as error."""
-        pairs = [
-            ((steps, method), (steps, replace(method, tolerance=_LOOSER * method.tolerance)))
-            for steps, method in checked
-            if isinstance(method, Recombination)
-        ]
-        runs = self._run([*wanted, *(looser for _, looser in pairs)])[: len(wanted)]
-        values, noise = (
-            np.array([run.value for run in runs]),
-            np.array([run.stderr for run in runs]),
-        )
+        """The values, their noise, and how many times the noise counts as error.
+
+        Recombination's noise shows against looser runs of two levels among `checked`.
+        """
+        extra: list[Run] = []
+        if sum(self._looser(run) is not None for run in checked) < min(len(checked), 2):
+            extra = [
+                (steps, replace(method, tolerance=_LOOSER * method.tolerance))
+                for steps, method in checked[-2:]
+                if isinstance(method, Recombination) and not self._looser((steps, method))
+            ]
+        runs = self._run([*wanted, *extra])[: len(wanted)]
+        values, noise = np.array([r.value for r in runs]), np.array([r.stderr for r in runs])
+        pairs = [(run, looser) for run in checked if (looser := self._looser(run))][-2:]
         if pairs:
-            changes = [self.runs[a].value - self.runs[b].value for a, b in pairs]
-            return values, noise + np.sqrt(np.mean(np.square(changes), axis=0)) / _NOISIER, 2.0
+            changes = [
+                (self.runs[a].value - self.runs[b].value) / _loosening(a[1], b[1]) ** _NOISIER
+                for a, b in pairs
+            ]
+            growth = (self._count(checked[-1][0]) / self._count(pairs[-1][0][0])) ** 1.5
+            return values, noise + growth * np.sqrt(np.mean(np.square(changes), axis=0)), 2.0
         if not runs[-1].freedom:
             return values, noise, 0.0
         from scipy.special import stdtrit
@@ -131,10 +151,11 @@ class Refiner:
         ]
         at = -1 if named is None else rungs.index(named)
         values, noise, cover = self._measure(
-            wanted, wanted[-3:-1] if named is None else [wanted[at]]
+            wanted, wanted[-4:-1] if named is None else [wanted[at]]
         )
+        smile = np.size(getattr(self.problem.claim, "strike", 0))
         limit = extrapolation.limit(
-            np.array(counts, float), values, noise, self.problem.scheme.order, cover
+            np.array(counts, float), values, noise, self.problem.scheme.order, cover, smile
         )
         value, bias, spread = limit.value, limit.bias, limit.stderr
         if named is not None:
@@ -157,7 +178,7 @@ class Refiner:
         ladder, named = ladders.step_counts(self.problem, self.probe, method), None
         if steps is not None:
             ladder, named = ladders.around(self.problem, self.probe, steps)
-        top = min(len(ladder), 3 if self.problem.exercises or isinstance(method, Tree) else 4)
+        top = min(len(ladder), ladders.first_levels(self.problem, method, self.tol))
         answer, refused = None, ""
         while True:
             window = ladder[max(top - 6, 0) : top]
@@ -177,12 +198,14 @@ class Refiner:
             worst = short.argmax()
             excess, share = short[worst], answer.noise[worst] / answer.error[worst]
             latest = max(self._cost(run) for run in self.runs if run[0] in window)
-            if free and (share > 0.35 or (top == len(ladder) and share * excess > 0.5)):
+            # Sharpening runs every level again, so one more level is cheaper while it can suffice.
+            noisy = share > 0.35 and (method.random or share * excess > 0.65)
+            if free and (noisy or (top == len(ladder) and share * excess > 0.5)):
                 method, growth = ladders.sharper(method, 2 * share * excess)
                 if not method.random:  # the coarsest levels are not worth doing again
                     ladder, top = ladder[max(top - 5, 0) :], min(top, 5)
-                needed = 2.5 * growth * latest
-            elif share > 0.7:
+                needed = 2 * growth * latest
+            elif share > 0.7 and not free:
                 return replace(
                     answer, obstacle=f"{method} is too coarse; refine it, or leave it out"
                 )
