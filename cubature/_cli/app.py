@@ -42,7 +42,7 @@ Steps = Annotated[int | None, _option("--steps", "The number of time steps.", "K
 Tol = Annotated[
     float | None, _option("--tol", "The absolute error to reach; by default 1e-5 x spot.")
 ]
-Budget = Annotated[float, _option("--budget", "The work allowed; the default 1 is about a minute.")]
+Budget = Annotated[float, _option("--budget", "The work allowed; the default 1 is about 30 s.")]
 
 
 def _commands() -> Any:
@@ -179,3 +179,5 @@ def main() -> None:
         )
     except (ValueError, TypeError) as error:
         sys.exit(f"error: {error}")
+    finally:
+        gc.freeze()  # or Python's exit would search all of JAX for garbage

@@ -108,7 +108,7 @@ def price(
 
     `error` estimates discretisation, recombination and sampling errors together. Whatever is
     named is used as named: with `steps` there is no extrapolation, and other step counts only
-    measure the error. `budget` scales the work allowed; 1 is about a minute on two cores.
+    measure the error. `budget` scales the work allowed; 1 is about 30 s on two cores.
     If `tol` is not reached, it warns and `converged` is False.
     """
     problem, limit = posed(model, payoff, maturity, tol, scheme, method)
