@@ -1,6 +1,7 @@
 """Sampled paths: Sobol points, plain Monte Carlo, and samples of the tree."""
 
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from math import prod
 from typing import Any, ClassVar
 
@@ -97,7 +98,9 @@ def _gaussian(problem: Problem, legs: Array, size: int, noise: Any) -> Array:
     dynamics = Dynamics(problem)
 
     def step(carry: Any, level: Array) -> tuple[Any, None]:
-        state, ratio = dynamics.advance(legs[level], carry[0], noise(level))
+        # A reverse pass repeats the step faster than it could store the step's arrays.
+        advance = partial(dynamics.advance, legs[level], noise=noise(level))
+        state, ratio = jax.checkpoint(advance, prevent_cse=False)(carry[0])
         return (state, carry[1] * ratio), None
 
     state, weight = widen(dynamics.start(), size), jnp.ones(size)

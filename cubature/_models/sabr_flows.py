@@ -196,10 +196,11 @@ class SabrFlows(Flows):
             u, local = carry
             ordered: Any = (jnp.where(forward, *ab) for ab in zip(*fields, strict=True))
             load, rate, w = fields[0] if n == 1 else ordered
-            relative = exprel(rate * w)
+            angle = rate * w if n == 1 else apart(rate * w)  # keeps the reverse pass's loops short
+            relative = exprel(angle)
             moved = u + local * load * w * relative
             dead = self._radius(u)[0] | self._radius(moved)[0]
-            return (self._absorb(dead, moved), local * (1 + rate * w * relative)), None
+            return (self._absorb(dead, moved), local * (1 + angle * relative)), None
 
         fields = (
             self.spot_rows.T[:, :, None],
@@ -252,7 +253,10 @@ class SabrFlows(Flows):
             return start, power(jnp.where(mean > 0, mean, 1.0), -blend * e) - 1
 
         shape = (1, max(near.shape[1], others.shape[1]))
-        start, change = jax.lax.cond(near.any(), mending, lambda: (y[0], jnp.zeros(shape)))
+        # Without the checkpoint, a reverse pass fills the mending's arrays even where it is skipped.
+        start, change = jax.lax.cond(
+            near.any(), jax.checkpoint(mending), lambda: (y[0], jnp.zeros(shape))
+        )
         (u, vol), ratio = step((start, y[1]), noise)
         dead, after = self._radius(u)
         return (jnp.where(dead, u, u + change * after / e), vol), ratio
