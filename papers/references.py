@@ -51,7 +51,8 @@ def _greeks(problem: str) -> Any:
     model, payoff, maturity = json.loads(problem)
     model = build("model", model)
     wrt = [tuple(case["wrt"]) for case in cases]
-    return cb.greeks(model, build("payoff", payoff), maturity, wrt=wrt, tol=1e-4 * model.size())
+    tol = model.size() * target(cases[0]) / 6  # `greeks` allows second derivatives six times this
+    return cb.greeks(model, build("payoff", payoff), maturity, wrt=wrt, tol=tol)
 
 
 def _problem(case: dict[str, Any]) -> str:

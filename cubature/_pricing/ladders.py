@@ -106,7 +106,7 @@ def sharper(method: Any, excess: float) -> tuple[Method, float]:
 
 
 def cost(problem: Problem, probe: Probe, steps: int, method: Method, estimate: Estimate) -> float:
-    factor = 1 if probe == Probe() and not problem.exercises else 2
+    factor = 3.5 if probe != Probe() else 2.3 if problem.exercises else 1  # the backward pass
     if isinstance(method, Recombination):
         return factor * (estimate.paths + _LEVEL_COST * steps) * max(problem.dim - 1, 1)
     per_path = (steps if method.random else 1) + 10 * problem.smooth
