@@ -8,6 +8,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -72,14 +73,20 @@ def rows() -> Iterator[tuple[str, str, str]]:
         "Sobol: the power of N in its time, 4 to 40 assets", np.log10(basket(40) / basket(4)), 2
     )
 
-    heston = given("heston")
-    wrt = [*heston[0].parameters(), "strike", "maturity"]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "not converged")
-        for method, steps in ((cb.Sobol(2**19), 4), (cb.Recombination(1e-2), 8)):
-            price = timed(partial(cb.price, *heston, steps=steps, method=method))
-            greeks = timed(partial(cb.greeks, *heston, steps=steps, method=method, wrt=wrt))
-            what = f"Heston, {type(method).__name__}: ten first derivatives over the price"
+        for name, method in (
+            ("heston", cb.Sobol(2**19)),
+            ("sabr", cb.Sobol(2**19)),
+            ("heston", cb.Recombination(1e-2)),
+            ("heston", None),
+        ):
+            wrt = [*given(name)[0].parameters(), "strike", "maturity"]
+            named: Any = {"steps": 8, "method": method} if method else {}
+            price = timed(partial(cb.price, *given(name), **named))
+            greeks = timed(partial(cb.greeks, *given(name), wrt=wrt, **named))
+            how = f"{type(method).__name__} at K = 8" if method else "each refined by default"
+            what = f"All first derivatives over the price: {name}, {how}"
             yield _row(what, greeks.seconds / price.seconds, 4)
 
     if sys.platform == "linux":

@@ -62,7 +62,7 @@ class Study:
         if name == "basket":
             result = run(name, scheme, steps, cb.Sobol(self.paths))
         else:
-            result = run(name, scheme, steps, cb.Recombination(1e-2), True)
+            result = run(name, scheme, steps, cb.Recombination(3e-3 if self.quick else 3e-4), True)
         return abs(result.value / self.true[name] - 1), result.stderr / self.true[name]
 
     def convergence(self, path: Path) -> None:
@@ -78,6 +78,7 @@ class Study:
                 ax.plot(steps, error, "x", color=f"C{i}", ms=11)
             ax.set(xscale="log", yscale="log", title=name, xlabel="steps K")
             ax.set_xticks([1, 2, 4, 8, 16, 32], ["1", "2", "4", "8", "16", "32"])
+            ax.set_xticks([], minor=True)
             ax.grid(alpha=0.3)
         figure.axes[0].plot([], [], "kx", label="the paper's table")
         figure.axes[0].set_ylabel("relative bias")
@@ -184,6 +185,7 @@ class Study:
                 )
                 yield name, label, f"{min(e for _, e in points):.0e}", where
             ax.set(title=name, xlabel="seconds, once compiled")
+            ax.tick_params(axis="x", which="minor", labelbottom=False)
             ax.grid(alpha=0.3)
         figure.axes[0].set_ylabel("absolute error")
         figure.legend(

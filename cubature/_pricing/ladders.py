@@ -16,7 +16,7 @@ from cubature._payoffs.base import Roughness, Struck
 # Work is counted, not timed, so that a result does not depend on the machine.
 BUDGET = 6e7  # in nodes of a recombined tree: about half a minute on two cores
 _LEVEL_COST = 1e4
-_PATH_COST = 0.012  # per coordinate of a sampled step or of a leaf
+_PATH_COST = 0.0033  # of a sampled step or a leaf, which take d (d + 2) of these in d dimensions
 
 
 def one_step_is_exact(problem: Problem) -> bool:
@@ -50,6 +50,12 @@ def first_method(problem: Problem, probe: Probe, tol: float, steps: Any) -> Meth
     if problem.claim.averages and problem.dim == 3 and probe == Probe():
         return Recombination(float(f"{tolerance / 8:.1g}"), degree=3)  # 20 moments in place of 56
     return Recombination(float(f"{tolerance:.1g}"))
+
+
+def better_raw(problem: Problem, probe: Probe, method: Method) -> bool:
+    """Whether a kink's last step costs a sampler more to smooth than it saves in noise."""
+    plain = probe == Probe() and problem.claim.roughness == Roughness.KINK
+    return plain and method.random and not one_step_is_exact(problem)
 
 
 def first_levels(problem: Problem, method: Method, tol: float) -> int:
@@ -109,5 +115,6 @@ def cost(problem: Problem, probe: Probe, steps: int, method: Method, estimate: E
     factor = 3.5 if probe != Probe() else 2.3 if problem.exercises else 1  # the backward pass
     if isinstance(method, Recombination):
         return factor * (estimate.paths + _LEVEL_COST * steps) * max(problem.dim - 1, 1)
-    per_path = (steps if method.random else 1) + 10 * problem.smooth
-    return factor * _PATH_COST * estimate.paths * per_path * problem.dim
+    smoothing = problem.smooth * (20 if problem.axis is None else 10)
+    per_path = ((steps if method.random else 1) + smoothing) * problem.dim * (problem.dim + 2)
+    return factor * _PATH_COST * estimate.paths * per_path

@@ -82,7 +82,7 @@ def refined(
         problem.scheme,
         answer.method,
         answer.steps,
-        problem.smooth,
+        refiner.problem.smooth,
         sum(run.paths for run in refiner.runs.values()),
         time.perf_counter() - started,
         None if np.isnan(order) else float(order),

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from cubature._core.tracing import replaced
 from cubature._methods import execution
 from cubature._methods.base import Estimate, Method, Probe, TooLarge
 from cubature._methods.problem import Problem
@@ -61,6 +62,8 @@ class Refiner:
         if method is None and steps is None and (answer := self._by_quadrature()):
             return answer
         first = method or ladders.first_method(self.problem, self.probe, self.tol, steps)
+        if method is None and ladders.better_raw(self.problem, self.probe, first):
+            self.problem = replaced(self.problem, smooth=False)
         return self._climb(first, method is None, steps)
 
     def _count(self, steps: Any) -> int:

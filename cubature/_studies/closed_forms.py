@@ -69,7 +69,7 @@ def _heston(
         if abs(excess(high)) * high < 1e-16:
             break
     scale = np.sqrt(forward * strike) / np.pi
-    return black + scale * total, scale * error
+    return black + scale * total, scale * error + 1e-15 * forward
 
 
 def closed_form(model: Any, payoff: Any, maturity: float) -> tuple[float, float, str] | None:

@@ -112,6 +112,7 @@ class Comparison:
     def plot(self) -> "Figure":
         """The error against steps and against time. Hollow markers are within the noise."""
         from matplotlib import pyplot
+        from matplotlib.ticker import LogFormatterSciNotation
 
         figure, axes = pyplot.subplots(1, 2, figsize=(11, 4.6), sharey=True, layout="constrained")
         schemes, methods = (
@@ -138,10 +139,9 @@ class Comparison:
         axes[0].set_xticks(counts, map(str, counts))
         axes[0].set_xticks([], minor=True)
         axes[1].set(xlabel="seconds, once compiled")
-        if self.rows:
-            figure.legend(
-                *axes[0].get_legend_handles_labels(), loc="outside right center", fontsize=8
-            )
+        axes[1].xaxis.set_minor_formatter(LogFormatterSciNotation(minor_thresholds=(0.7, 0.2)))
+        axes[0].plot([], [], "ko", mfc="white", ms=5, label="hollow: within the noise")
+        figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", fontsize=8)
         figure.suptitle(self.label, parse_math=False)
         return figure
 
