@@ -3,14 +3,16 @@
     python -m papers.references [REGEX]
 
 Errors are relative to the spot, and for derivatives to the value. The target is allowed on top
-of each source's own tolerance. Seconds include compilation where a case is the first of its kind.
+of each source's own tolerance. Seconds include compilation where a case is the first of its kind,
+but a case over the time limit is run again. It ends with the worst of each source.
 """
 
 import json
 import re
 import sys
 import warnings
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,8 +20,10 @@ import numpy as np
 
 import cubature as cb
 from cubature._studies.problem_file import build
+from papers._common import hardware, table
 
 CASES: list[dict[str, Any]] = json.loads(Path(__file__).with_name("published.json").read_text())
+_LIMIT = 30  # seconds
 
 
 class Outcome(NamedTuple):
@@ -44,6 +48,11 @@ def target(case: dict[str, Any]) -> float:
     return {"Bermudan": 5e-5, "BasketCall": 1e-5}.get(payoff, 2e-6)
 
 
+def _compiled(compute: Callable[[], Any]) -> Any:
+    first = compute()
+    return first if getattr(first, "result", first).seconds < _LIMIT else compute()
+
+
 @cache
 def _greeks(problem: str) -> Any:
     """All the derivatives that are published for one problem, in one call."""
@@ -52,7 +61,7 @@ def _greeks(problem: str) -> Any:
     model = build("model", model)
     wrt = [tuple(case["wrt"]) for case in cases]
     tol = model.size() * target(cases[0]) / 6  # `greeks` allows second derivatives six times this
-    return cb.greeks(model, build("payoff", payoff), maturity, wrt=wrt, tol=tol)
+    return _compiled(partial(cb.greeks, model, build("payoff", payoff), maturity, wrt=wrt, tol=tol))
 
 
 def _problem(case: dict[str, Any]) -> str:
@@ -66,7 +75,9 @@ def run(case: dict[str, Any]) -> Outcome:
     else:
         model, payoff = build("model", case["model"]), build("payoff", case["payoff"])
         unit = model.size()
-        result = cb.price(model, payoff, case["maturity"], tol=target(case) * unit)
+        result = _compiled(
+            partial(cb.price, model, payoff, case["maturity"], tol=target(case) * unit)
+        )
         growth = 1.0 if case["quantity"] == "price" else np.exp(model.rate * case["maturity"])
         value, error = growth * result.value, growth * result.error
     allowed = target(case) + case["tolerance"] / unit
@@ -75,19 +86,36 @@ def run(case: dict[str, Any]) -> Outcome:
     )
 
 
+def _kind(case: dict[str, Any]) -> tuple[str, str]:
+    what = "Greeks" if "wrt" in case else case["payoff"]["type"].replace("Put", "Call")
+    source = re.split(r",|;| \(| table| cases?\b", case["source"])[0]
+    return f"{case['model']['type']}, {'European' if what == 'Call' else what}", source
+
+
+def _worst(outcomes: list[Outcome]) -> tuple[Any, ...]:
+    worst = max(outcomes, key=lambda got: abs(got.error) / got.allowed)
+    errors = (f"{abs(e):.1e}" for e in (worst.error, worst.allowed, worst.reported))
+    converged = f"{sum(got.converged for got in outcomes)} of {len(outcomes)}"
+    return *errors, converged, f"{max(got.seconds for got in outcomes):.1f}"
+
+
 def main(pattern: str = "") -> int:
     warnings.filterwarnings("ignore", "not converged")
     print(f"{'case':44} {'error':>8} {'reported':>8} {'allowed':>8} {'seconds':>7}")
     missed = 0
+    kinds: dict[tuple[str, str], list[Outcome]] = {}
     for case in CASES:
         if re.search(pattern, case["id"]):
             got = run(case)
+            kinds.setdefault(_kind(case), []).append(got)
             wrong = bool(abs(got.error) > got.allowed)
             missed += wrong
             notes = " MISSED" * wrong + " not converged" * (not got.converged)
             numbers = f"{got.error:+8.1e} {got.reported:8.1e} {got.allowed:8.1e} {got.seconds:7.1f}"
             print(f"{case['id']:44} {numbers}{notes}", flush=True)
-    print(f"{missed} missed")
+    header = "Problem", "Source", "Error", "Allowed", "Reported", "Converged", "Most seconds"
+    table(header, (kind + _worst(outcomes) for kind, outcomes in kinds.items()))
+    print(f"\n{missed} missed. {hardware()}")
     return int(missed > 0)
 
 

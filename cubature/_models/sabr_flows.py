@@ -253,7 +253,7 @@ class SabrFlows(Flows):
             return start, power(jnp.where(mean > 0, mean, 1.0), -blend * e) - 1
 
         shape = (1, max(near.shape[1], others.shape[1]))
-        # Without the checkpoint, a reverse pass fills the mending's arrays even where it is skipped.
+        # Without the checkpoint, reverse mode fills the mending's arrays even where it is skipped.
         start, change = jax.lax.cond(
             near.any(), jax.checkpoint(mending), lambda: (y[0], jnp.zeros(shape))
         )

@@ -78,7 +78,7 @@ def test_another_order_is_not_trusted(errors):
 
 
 def test_a_smile_lends_its_order_to_the_strike_where_the_leading_error_vanishes():
-    errors = np.outer(STEPS**-2, [0.1, 0.002, -0.1]) - np.outer(STEPS**-3, [0.01] * 3)
+    errors = np.outer(STEPS**-2, [0.1, 0.0025, -0.1]) - np.outer(STEPS**-3, [0.01] * 3)
     alone, together = (
         extrapolation.limit(STEPS[:4], 1 + errors[:4], np.zeros((4, 3)), 2, 0, smile)
         for smile in (0, 3)
