@@ -34,7 +34,12 @@ def finite_differences(name: str, grid: Grid) -> tuple[float, float]:
         process = ql.HestonProcess(flat, flat, spot, m.v0, m.kappa, m.theta, m.xi, m.rho)
         engine = ql.FdHestonVanillaEngine(ql.HestonModel(process), *grid)
     option.setPricingEngine(engine)
-    return option.NPV() - TRUE[name], time.perf_counter() - start
+    value, seconds = option.NPV(), time.perf_counter() - start
+    if seconds < 0.1:  # a first call warms up, which would show on a small grid
+        start = time.perf_counter()
+        option.recalculate()
+        seconds = min(seconds, time.perf_counter() - start)
+    return value - TRUE[name], seconds
 
 
 def refinements(name: str, shape: Grid, richardson: bool) -> Iterator[tuple[float, float, Grid]]:
