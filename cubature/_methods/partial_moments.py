@@ -1,6 +1,6 @@
 """E f(U(z)) for calls, puts and digitals, from U at a few nodes; each strike is then cheap.
 
-U is taken as exp(a z) p(z) with a polynomial p, which is exact for a lognormal and for a normal.
+Each part of U is taken as exp(a z) p(z) with a polynomial p: exact for a lognormal and a normal.
 Writing p = c + (z - a) q - q' gives its integral beyond any point r in closed form:
 
     E[U; z > r] = exp(a^2 / 2) (c Phi(a - r) + q(r) phi(r - a)).
@@ -47,7 +47,7 @@ def _bracket(u: list[Array], strike: Array, tilt: Array) -> tuple[Array, Array, 
         left, right = jnp.where(here, NODES[j], left), jnp.where(here, NODES[j + 1], right)
         u_left, u_right = jnp.where(here, u[j], u_left), jnp.where(here, u[j + 1], u_right)
     rising = u_right > u_left
-    curved = rising & (tilt > 0) & (strike > 0)
+    curved = rising & (tilt > 0) & (strike > 0) & (u_left > 0)
     rise = jnp.where(curved, log(u_right / u_left), u_right - u_left)
     needed = jnp.where(curved, log(strike / u_left), strike - u_left)
     share = jnp.where(rising, needed / rise, jnp.where(under, np.inf, -np.inf))
@@ -56,22 +56,32 @@ def _bracket(u: list[Array], strike: Array, tilt: Array) -> tuple[Array, Array, 
     return jnp.clip(left + share * (right - left), low, high), low, high
 
 
+def _tilt(u: list[Array]) -> Array:
+    """The logarithm's slope at the centre, or zero if the sign changes."""
+    one_sign = (reduce(jnp.minimum, u) > 0) | (reduce(jnp.maximum, u) < 0)
+    return apart(log(jnp.where(one_sign, u[_MIDDLE] / u[_MIDDLE - 1], 1.0)) / (2 * NODES[_MIDDLE]))
+
+
 def _root(
-    p: list[Array], a: Array, strike: Array, guess: tuple[Array, Array, Array], jump: bool
+    p: list[Array], a: Array, tilt: Array, strike: Array, guess: tuple[Array, ...], jump: bool
 ) -> Array:
-    """Where exp(a r) p(r) equals the strike."""
+    """Where the sum of exp(a r) p(r) equals the strike. Both sides are divided by exp(tilt r)."""
 
     def newton(r: Array, p: list[Array], strike: Array) -> Array:
-        value, slope = p[-1], 0 * r
+        value, slope = p[-1], 0 * r[None]
         for coefficient in p[-2::-1]:
-            value, slope = value * r + coefficient, slope * r + value
-        target = strike * jnp.exp(-a * r)
-        slope += a * target
+            value, slope = value * r[None] + coefficient, slope * r[None] + value
+        if len(a) > 1:
+            rate = a - tilt[None]
+            growth = jnp.exp(rate * r[None])
+            value, slope = apart((growth * value, growth * (slope + rate * value)))
+        target = strike * jnp.exp(-tilt * r)
+        value, slope = value.sum(axis=0), slope.sum(axis=0) + tilt * target
         usable = (slope > 1e-14 * jnp.abs(target) + 1e-100) & (jnp.abs(value - target) < 4 * slope)
         return jnp.where(usable, r - (value - target) / jnp.where(usable, slope, 1.0), r)
 
     r, low, high = guess
-    for _ in range(2):
+    for _ in range(2 if len(a) == 1 else 4):
         r = apart(jnp.clip(newton(r, *jax.lax.stop_gradient((p, strike))), low, high))
     # A kink's second derivative needs the root's first, and a jump's its second.
     for _ in range(1 + jump):
@@ -90,30 +100,40 @@ def _stragglers(claim: Struck, u: list[Array], strike: Array, r: Array) -> Array
     return total if claim.kind == "digital" else jnp.abs(total)
 
 
-def expected(claim: Struck, values: Float[Array, "nodes paths"]) -> Float[Array, "strikes paths"]:
+def _polynomials(values: Array, a: Array) -> list[Array]:
+    """The coefficients of p. The middle value is taken out, so rounding is relative to the rest."""
+    base = apart(values[_MIDDLE] * jnp.exp(-NODES[_MIDDLE] * a))
+    level = jnp.unstack(apart(values * jnp.exp(-NODES[:, None, None] * a[None]) - base[None]))
+    terms = (
+        b[:, None, None] * row[None] for b, row in zip(_to_coefficients().T, level, strict=True)
+    )
+    p = list(jnp.unstack(apart(reduce(jnp.add, terms))))
+    return [p[0] + base, *p[1:]]
+
+
+def expected(
+    claim: Struck, values: Float[Array, "nodes parts paths"]
+) -> Float[Array, "strikes paths"]:
     strike, fixed = column(claim.strike), jax.lax.stop_gradient
     values = apart(values)
-    values = apart(jnp.where((values[_MIDDLE] < values[_MIDDLE - 1])[None], values[::-1], values))
-    u = list(jnp.unstack(values[:, None]))
-    seen = fixed(u)
-    ratio = jnp.where(reduce(jnp.minimum, seen) > 0, seen[_MIDDLE] / seen[_MIDDLE - 1], 1.0)
-    a = apart(log(ratio) / (2 * NODES[_MIDDLE]))
-    # The middle value is taken out, so that rounding is relative to the variation.
-    base = apart(u[_MIDDLE] * jnp.exp(-NODES[_MIDDLE] * a))
-    level = jnp.unstack(apart(values * jnp.exp(-NODES[:, None] * a) - base)[:, None])
-    terms = (basis[:, None] * row for basis, row in zip(_to_coefficients().T, level, strict=True))
-    p = list(jnp.unstack(apart(reduce(jnp.add, terms))[:, None]))
-    p[0] += base
-    r = _root(p, a, strike, apart(_bracket(seen, fixed(strike), a)), claim.kind == "digital")
+    falling = (values[_MIDDLE] - values[_MIDDLE - 1]).sum(axis=0) < 0
+    values = apart(jnp.where(falling[None, None], values[::-1], values))
+    u = list(jnp.unstack(apart(values.sum(axis=1, keepdims=True))))
+    a = _tilt(list(jnp.unstack(fixed(values))))
+    tilt = a if len(a) == 1 else _tilt(fixed(u))
+    p, a = [c[:, None] for c in _polynomials(values, a)], a[:, None]  # (parts, 1, paths)
+    guess = apart(_bracket(fixed(u), fixed(strike), tilt))
+    r = _root(p, a, tilt, strike, guess, claim.kind == "digital")
 
     side = -1.0 if claim.kind == "put" else 1.0
     value = apart(normal_tail(side * r))
     if claim.kind != "digital":
-        q = [0.0 * a, 0.0 * a]
+        q, s = [0.0 * a, 0.0 * a], r[None]
         for k in range(_COUNT - 1, 0, -1):
             q.insert(0, p[k] + a * q[0] + (k + 1) * q[1])
         mean = apart((p[0] + a * q[0] + q[1]) * jnp.exp(a**2 / 2))
-        edge = apart(horner(q[:-2], r) * jnp.exp(a * r - r**2 / 2)) / np.sqrt(2 * np.pi)
-        value = side * (mean * apart(normal_tail(side * (r - a))) - strike * value) + edge
+        edge = apart(horner(q[:-2], s) * jnp.exp(a * s - s**2 / 2)) / np.sqrt(2 * np.pi)
+        beyond = side * mean * apart(normal_tail(side * (s - a))) + edge
+        value = beyond.sum(axis=0) - side * strike * value
     value += apart(_stragglers(claim, u, strike, r))
     return jnp.where(value < 0, 0.0, value)

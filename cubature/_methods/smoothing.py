@@ -14,6 +14,7 @@ from cubature._payoffs.base import Claim, Struck
 Outcome = Callable[[Array], tuple[Array, Any, Array]]  # z or s -> state, averages, weight
 
 _REACH = 9.0
+_LEAST_RISE = 0.25  # a cosine
 _SCAN = np.concatenate([[-_REACH], np.linspace(-6, 6, 13), [_REACH]])
 _BREAKS = np.array([-_REACH, -2.5, 2.5, _REACH])
 _LEGENDRE = np.polynomial.legendre.leggauss(16)
@@ -35,11 +36,11 @@ def integrate(
     first = line(None if directions is None else directions[0])
     if isinstance(claim, Struck) and steady:
 
-        def underlying(s: Any) -> tuple[Array, Array]:
+        def parts(s: Any) -> tuple[Array, Array]:
             x, a, ratio = first(s)
-            return claim.underlying(x, a)[0] + 0 * ratio, ratio
+            return claim.parts(x, a) + 0 * ratio[None], ratio
 
-        values, ratios = jax.vmap(underlying)(partial_moments.NODES)
+        values, ratios = jax.vmap(parts)(partial_moments.NODES)
         return partial_moments.expected(claim, values) * ratios[len(ratios) // 2][None]
     if directions is None or claim.terms == 1:
         return _by_pieces(claim, 0, first)
@@ -59,10 +60,26 @@ def _directions(claim: Claim, outcome: Outcome, z: Array) -> Array:
 
     slopes = jax.lax.stop_gradient(jax.vmap(slope, 0, 1)(jnp.eye(len(z))))
     if len(slopes) > 1:
-        slopes = _dual(slopes / (jnp.abs(slopes).max(axis=1, keepdims=True) + 1e-300))
-    size = jnp.abs(slopes).max(axis=1, keepdims=True)
-    slopes = jnp.where(size > 0, slopes / size, jnp.eye(len(z))[:1, :, None])
-    return slopes / jnp.linalg.norm(slopes, axis=1, keepdims=True)
+        slopes = _dual(_unit(slopes)) if claim.terms > 1 else _raising_all(slopes)
+    moving = (slopes != 0).any(axis=1, keepdims=True)
+    return jnp.where(moving, _unit(slopes), jnp.eye(len(z))[:1, :, None])
+
+
+def _unit(rows: Array) -> Array:
+    """Rows of length one, or zero."""
+    rows = rows / (jnp.abs(rows).max(axis=1, keepdims=True) + 1e-300)
+    return rows / jnp.maximum(jnp.linalg.norm(rows, axis=1, keepdims=True), 1e-100)
+
+
+def _raising_all(slopes: Array) -> Array:
+    """The sum's steepest direction, bent until every part rises: it crosses a strike once."""
+    steepest, rows = _unit(slopes.sum(axis=0)[None]), _unit(slopes)
+    lacking = jnp.maximum(_LEAST_RISE - (rows * steepest).sum(axis=1, keepdims=True), 0)
+    return jax.lax.cond(
+        lacking.any(),
+        lambda: steepest + (lacking * _dual(rows)).sum(axis=0)[None],
+        lambda: steepest,
+    )
 
 
 def _dual(rows: Array) -> Array:

@@ -82,7 +82,7 @@ class Claim(eqx.Module):
         return x[:0]
 
     def movers(self, x: Array, a: Any) -> Float[Array, "terms paths"]:
-        """For each term, the quantity that its smoothing direction should move."""
+        """What smoothing should move: for each term its own quantity, or a single term's parts."""
         return self.gaps(0, x, a).sum(axis=0)[None]
 
     def focus(self) -> tuple[bool, Any] | None:
@@ -114,14 +114,15 @@ class Struck(Claim):
     def __init__(self, strike: Any) -> None:
         self.strike = checks.number("strike", strike, max_rank=1)
 
-    def underlying(self, x: Array, a: Any) -> Float[Array, "1 paths"]:
+    def parts(self, x: Array, a: Any) -> Float[Array, "parts paths"]:
+        """The underlying is their sum. Over one step, each is nearly normal or lognormal."""
         return x[:1]
 
     def gaps(self, i: Any, x: Array, a: Any) -> Array:
-        return self.underlying(x, a) - column(self.strike)
+        return self.parts(x, a).sum(axis=0)[None] - column(self.strike)
 
     def movers(self, x: Array, a: Any) -> Array:
-        return self.underlying(x, a)
+        return self.parts(x, a)
 
     def intrinsic(self, x: Array, a: Any) -> Array:
         gap = self.gaps(0, x, a)

@@ -44,7 +44,7 @@ class _Asian(Struck):
             return x[:1]
         return jnp.log(jnp.where(x[:1] == 0, 1e-300, x[:1]))  # zero is an absorbed spot
 
-    def underlying(self, x: Array, a: Any) -> Array:
+    def parts(self, x: Array, a: Any) -> Array:
         return a if self.average == "arithmetic" else jnp.exp(a)
 
     @property

@@ -64,9 +64,9 @@ class BasketCall(Struck):
             )
         return BasketCall(self.strike, np.full(n, 1 / n) if self.weights is None else self.weights)
 
-    def underlying(self, x: Array, a: Any) -> Array:
+    def parts(self, x: Array, a: Any) -> Array:
         weights = column(self.weights)
-        return (weights * x[: len(weights)]).sum(axis=0)[None]
+        return weights * x[: len(weights)]
 
 
 class MaxCall(Claim):

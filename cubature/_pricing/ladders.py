@@ -33,7 +33,7 @@ def quadratures(problem: Problem) -> list[tuple[int, Tree]]:
     free = d - problem.smooth
     if not free:  # no normal is left to refine, so a second step checks the smoothing itself
         return [(2, Tree(64)), (1, Tree())]
-    counts = (8, 12, 16, 24, 32, 48) if free > 2 else (24, 48, 96)
+    counts = (8, 12, 16, 24, 32, 48) if free > 2 else (24, 48, 96, 192)
     return [(1, Tree(n)) for n in counts if n**free <= 4e5]
 
 

@@ -59,12 +59,16 @@ class Refiner:
 
     def solve(self, steps: Any, method: Method | None) -> Answer:
         """Whatever is given is used as it is."""
-        if method is None and steps is None and (answer := self._by_quadrature()):
-            return answer
+        quick = self._by_quadrature() if method is None and steps is None else None
+        if quick and not self._short(quick).any():
+            return quick
         first = method or ladders.first_method(self.problem, self.probe, self.tol, steps)
         if method is None and ladders.better_raw(self.problem, self.probe, first):
             self.problem = replaced(self.problem, smooth=False)
-        return self._climb(first, method is None, steps)
+        answer = self._climb(first, method is None, steps)
+        if quick and self._short(quick).max() < self._short(answer).max():
+            return replace(quick, obstacle=answer.obstacle)
+        return answer
 
     def _count(self, steps: Any) -> int:
         return steps if isinstance(steps, int) else len(steps) - 1
@@ -98,14 +102,17 @@ class Refiner:
         return np.where(done, 0, answer.error / allowed)
 
     def _by_quadrature(self) -> Answer | None:
-        rungs = ladders.quadratures(self.problem)
+        rungs, answer, earlier = ladders.quadratures(self.problem), None, np.zeros(1)
         for coarse, fine in zip(rungs, rungs[1:], strict=False):
             before, after = self._run([coarse, fine])
-            error = 2 * np.abs(after.value - before.value) + self._rounding(after.value)
+            change = np.abs(after.value - before.value)
+            # A change far under the last one may be luck.
+            error = 2 * np.maximum(change, earlier / 30) + self._rounding(after.value)
             answer = Answer(after.value, error, error, after.stderr, error * np.nan, fine[1], 1)
             if not self._short(answer).any():
-                return answer
-        return None
+                break
+            earlier = change
+        return answer
 
     def _looser(self, run: Run) -> Run | None:
         """The closest run so far with the same steps and a tolerance looser by one notch."""

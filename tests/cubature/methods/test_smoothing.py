@@ -1,6 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.integrate import quad
 from scipy.stats import multivariate_normal, norm
 
 import cubature as cb
@@ -61,6 +62,28 @@ def test_a_spread_is_margrabes():
     assert smoothed(model, cb.BasketCall(0.0, [1, -1]), cb.Tree(12)).value == pytest.approx(
         expected, abs=1e-10
     )
+
+
+@pytest.mark.parametrize(
+    ("sigma", "rho", "weights", "strike"),
+    [
+        ([0.1, 2.2], 0.5, [0.75, 0.25], 1.0),  # no single exponential fits the sum
+        ([0.25, 1.5], 0.6, [1.0, -0.7], 0.4),  # its steepest line crosses the strike twice
+        ([0.2, 0.3], -0.9, [1.0, 1.0], 2.1),
+    ],
+)
+def test_unlike_assets_against_conditional_black_scholes(sigma, rho, weights, strike):
+    def given_first(z):
+        first = weights[0] * np.exp(sigma[0] * z - sigma[0] ** 2 / 2)
+        forward = weights[1] * np.exp(sigma[1] * rho * z - (sigma[1] * rho) ** 2 / 2)
+        relative = (strike - first) / forward
+        call = black(relative, sigma[1] * np.sqrt(1 - rho**2))[0]
+        return abs(forward) * (call if forward > 0 else call - 1 + relative) * norm.pdf(z)
+
+    expected = quad(given_first, -10, 10, epsabs=1e-13, epsrel=1e-13, limit=500)[0]
+    model = cb.BlackScholes([1.0, 1.0], sigma, correlation=rho)
+    result = cb.price(model, cb.BasketCall(strike, weights), 1.0, tol=1e-6)
+    assert abs(result.value - expected) <= result.error + 1e-11
 
 
 def test_a_call_on_the_maximum_is_stulzs():
