@@ -50,8 +50,12 @@ class Recombination(Method):
         """The defaults filled in, or a refusal."""
         dim, noises = problem.dim, problem.model.noises
         nodes = problem.model.nodes(problem.traits)
-        if problem.claim.averages:  # an average blurs the nodes, so fewer will do
-            nodes = tuple(max(3, int(np.ceil(0.65 * n))) for n in nodes)
+        if problem.claim.averages:  # its kink sharpens fast; it blurs the other normals' nodes
+            own = problem.model.spot_noise if noises <= 2 else None
+            nodes = tuple(
+                max(n, 9) if i == own else max(3, int(np.ceil(0.65 * n)))
+                for i, n in enumerate(nodes)
+            )
         points = self.points or (3 if self.sparse else nodes)
         shape = clouds.Shape(points, self.sparse, self.degree or (5 if dim <= 3 else 3))
         moments = _monomials.count(dim, shape.degree)
