@@ -212,7 +212,9 @@ def grow(
                 dates[min(np.searchsorted(dates, grid.fractions[k] + 1e-12), len(dates) - 1)]
                 - grid.fractions[k]
             )
-            cloud = ruler.Cloud(out[dim : 2 * dim], weights * alive, np.where(alive, out[-1], 0))
+            cloud = ruler.Cloud(
+                out[dim : 2 * dim], weights * alive, np.where(alive, out[-1], 0), out[-2]
+            )
             lengths = ruler.ruler(problem, Leg(*row), max(horizon, Leg(*row).length), cloud, kinks)
         weights = np.maximum(weights.ravel()[kept], 1e-100)
         patches = recombine_patches(

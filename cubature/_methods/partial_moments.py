@@ -57,9 +57,15 @@ def _bracket(u: list[Array], strike: Array, tilt: Array) -> tuple[Array, Array, 
 
 
 def _tilt(u: list[Array]) -> Array:
-    """The logarithm's slope at the centre, or zero if the sign changes."""
+    """The logarithm's slope at the centre, or zero if the sign changes.
+
+    It is lowered where U levels off, or the Gaussian would be moved out to where p is wild.
+    """
     one_sign = (reduce(jnp.minimum, u) > 0) | (reduce(jnp.maximum, u) < 0)
-    return apart(log(jnp.where(one_sign, u[_MIDDLE] / u[_MIDDLE - 1], 1.0)) / (2 * NODES[_MIDDLE]))
+    centre = log(jnp.where(one_sign, u[_MIDDLE] / u[_MIDDLE - 1], 1.0)) / (2 * NODES[_MIDDLE])
+    rise = jnp.where(centre > 0, u[-1] / u[_MIDDLE], u[0] / u[_MIDDLE - 1])
+    outer = log(jnp.where(one_sign, rise, 1.0)) / (NODES[-1] - NODES[_MIDDLE])
+    return jnp.sign(centre) * jnp.clip(outer, 0, jnp.abs(centre))
 
 
 def _root(
@@ -112,15 +118,17 @@ def _polynomials(values: Array, a: Array) -> list[Array]:
 
 
 def expected(
-    claim: Struck, values: Float[Array, "nodes parts paths"]
+    claim: Struck, values: Float[Array, "nodes parts paths"], exact: bool
 ) -> Float[Array, "strikes paths"]:
+    """Unless the step is `exact`, no tilt may move the Gaussian beyond the nodes."""
     strike, fixed = column(claim.strike), jax.lax.stop_gradient
     values = apart(values)
     falling = (values[_MIDDLE] - values[_MIDDLE - 1]).sum(axis=0) < 0
     values = apart(jnp.where(falling[None, None], values[::-1], values))
     u = list(jnp.unstack(apart(values.sum(axis=1, keepdims=True))))
     a = _tilt(list(jnp.unstack(fixed(values))))
-    tilt = a if len(a) == 1 else _tilt(fixed(u))
+    a = apart(a if exact else jnp.where(jnp.abs(a) < NODES[-1], a, 0.0))
+    tilt = a if len(a) == 1 else apart(_tilt(fixed(u)))
     p, a = [c[:, None] for c in _polynomials(values, a)], a[:, None]  # (parts, 1, paths)
     guess = apart(_bracket(fixed(u), fixed(strike), tilt))
     r = _root(p, a, tilt, strike, guess, claim.kind == "digital")

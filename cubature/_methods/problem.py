@@ -159,7 +159,8 @@ class Dynamics:
                 else noise.z.shape[1],
             )
             steady = not (problem.along_rate or problem.scheme.reweights)
-            value = smoothing.integrate(self.claim, outcome, z, problem.axis, turned, steady)
+            exact = problem.traits.exact
+            value = smoothing.integrate(self.claim, outcome, z, problem.axis, turned, steady, exact)
         else:
             x, a, ratio = outcome(noise.z)
             value = self.claim.value(x, a) * ratio[None]

@@ -15,6 +15,7 @@ _CORE = 2.0  # spreads around a kink that are resolved evenly
 _BETWEEN = 1.5  # units for each typical spread between kinks
 _WIDE = 4.0  # total spreads over which a value is smooth away from kinks
 _WIDEST = 1.5  # in logarithms, where a value grows like an exponential
+_BULK = 2.0  # of those lengths from the mean, beyond which they grow with the distance
 _VOLATILITY = 0.5  # units for each e-fold of the variance to come
 
 
@@ -24,6 +25,7 @@ class Cloud(NamedTuple):
     coordinates: np.ndarray  # with a leading axis
     weights: np.ndarray
     spread: np.ndarray  # of the first coordinate's future, or zero if the model does not know
+    growth: np.ndarray  # how large a value is, at most
 
 
 def _variances(x: np.ndarray, weights: np.ndarray) -> tuple[float, float, float]:
@@ -41,6 +43,16 @@ def _variances(x: np.ndarray, weights: np.ndarray) -> tuple[float, float, float]
 def step_size(x: np.ndarray, weights: np.ndarray) -> float:
     """The deviation of one step."""
     return float(np.sqrt(_variances(x, weights)[0]))
+
+
+def _tapered(u: np.ndarray, growth: np.ndarray) -> np.ndarray:
+    """Heavy tails would take nearly every patch. Only exponential growth needs them cut evenly."""
+    far = np.flatnonzero(np.abs(u) > _BULK)
+    tail, out = np.abs(u.flat[far]), u.copy()
+    needed = np.minimum(tail, np.log(growth.flat[far]) / _WIDEST)
+    slowed = _BULK * (1 + np.log(tail / _BULK))
+    out.flat[far] = np.copysign(np.maximum(slowed, needed), u.flat[far])
+    return out
 
 
 def _focused(x: np.ndarray, kinks: np.ndarray, typical: float, local: Any) -> np.ndarray:
@@ -72,11 +84,10 @@ def ruler(
             fading = leg.rest / (leg.rest + leg.before + 1e-300)
             to_come = np.sqrt(max(step / leg.length * horizon / 3 * fading**2, 1e-8 * whole, floor))
         wide = min(_WIDE * total, _WIDEST) if axis < states and model.logarithmic else _WIDE * total
+        out[axis] = _tapered((x - mean) / wide, cloud.growth)
         if target is None or kinks is None:
-            out[axis] = (x - mean) / (min(to_come if rough else total, wide))
-            continue
-        out[axis] = (x - mean) / wide
-        if axis == target:
+            out[axis] *= max(wide / (to_come if rough else total), 1)
+        elif axis == target:
             local = np.where(cloud.spread > 0, np.clip(cloud.spread / spot_to_come, 1e-3, 50), 1)
             out[axis] += _focused(x, kinks, to_come, local)
     return out

@@ -21,7 +21,13 @@ _LEGENDRE = np.polynomial.legendre.leggauss(16)
 
 
 def integrate(
-    claim: Claim, outcome: Outcome, z: Array, axis: int | None, turned: bool, steady: bool
+    claim: Claim,
+    outcome: Outcome,
+    z: Array,
+    axis: int | None,
+    turned: bool,
+    steady: bool,
+    exact: bool,
 ) -> Array:
     """The weighted payoff, (outputs, paths). `steady`: the weight ignores that direction."""
 
@@ -41,7 +47,7 @@ def integrate(
             return claim.parts(x, a) + 0 * ratio[None], ratio
 
         values, ratios = jax.vmap(parts)(partial_moments.NODES)
-        return partial_moments.expected(claim, values) * ratios[len(ratios) // 2][None]
+        return partial_moments.expected(claim, values, exact) * ratios[len(ratios) // 2][None]
     if directions is None or claim.terms == 1:
         return _by_pieces(claim, 0, first)
     terms = jnp.arange(claim.terms), directions

@@ -148,6 +148,10 @@ class Model(eqx.Module):
     def traits(self) -> Traits:
         return Traits()
 
+    def boundary_order(self) -> float:
+        """The order of the error that splitting schemes make at a boundary."""
+        return np.inf
+
     @property
     def assets(self) -> int:
         """How many leading coordinates a basket is made of."""

@@ -64,6 +64,17 @@ class _SabrFamily(Model):
             return {"beta": "zero absorbs the spot for every beta > 0, but not at beta = 0"}
         return {}
 
+    def boundary_order(self) -> float:
+        """Near zero a value is X times a series in r = X^(1 - beta), or in r^2 if rho is 0.
+
+        Weighed by X, the layer r < sqrt(h) holds h^(1 + 1 / (2 - 2 beta)) of the paths. Each of
+        1 / h steps misses their mean of r by sqrt(h), and that of r^2 by h.
+        """
+        if self.assets > 1 or np.all(self.beta % 1 == 0):
+            return np.inf
+        even = np.all(self.volvol * getattr(self, "rho", 1) == 0)
+        return float((1 + even + 1 / (1 - np.max(self.beta))) / 2)
+
     def flows(self, mode: Hashable = None) -> Flows:
         return SabrFlows(self._coefficients())
 

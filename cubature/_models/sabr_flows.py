@@ -21,6 +21,8 @@ from cubature._models.base import Flows, ItoForm, State, Step, mix
 from trees._compile import apart
 
 _LAYER = (3.5, 6.0)  # distances from zero, in one step's deviations, where the mending fades
+_WILD = 0.17  # as if 1 - beta were this much: steps of relative size over 1 are mended too
+_NIL = -1e200  # the logarithm of an absorbed spot
 _GRID = np.linspace(-4.6, 6.2, 28)  # for Gaussian means of the kinked spot
 
 
@@ -219,7 +221,7 @@ class SabrFlows(Flows):
         return u, shifted * jnp.exp(rise) if self.plain else shifted + rise
 
     def near_boundary(self, step: Step, h: Any, y: State, noise: Noise) -> tuple[State, Any]:
-        """Keep a single spot a martingale within a few deviations of zero.
+        """Keep a single spot a martingale within a few deviations of zero, and in huge steps.
 
         Absorbing at the ends of flows alone misses paths that touch zero in between, and the
         mean drifts up. So the step is rescaled to have the right mean over the first normal.
@@ -227,30 +229,35 @@ class SabrFlows(Flows):
         if self.assets > 1:
             return step(y, noise)
         dead, r = self._radius(y[0])
-        deviation = self.e * self._local(y[1]) * jnp.sqrt(h)
-        near = ~dead & ~self.normal & (r < _LAYER[1] * deviation)
-        e = jnp.where(self.e == 0, 1.0, self.e)
+        deviation = self._local(y[1]) * jnp.sqrt(h)
+        # With rho > 0 the lognormal spot is no martingale, and with volvol = 0 the step is exact.
+        reach = jnp.maximum(self.e, _WILD * ((self.skew >= 0) & (self.c.volvol > 0))) * deviation
+        near = ~dead & ~self.normal & (r < _LAYER[1] * reach)
         others = noise.z if noise.others is None else noise.others
 
         def mending() -> tuple[Array, Array]:
-            """Where to start the step, and the relative change of r after it."""
-            size = jnp.where(near, deviation, 1.0)
-            depth = jnp.clip((_LAYER[1] - r / size) / (_LAYER[1] - _LAYER[0]), 0, 1)
+            """Where to start the step, and the change of u after it, in units of r."""
+            depth = (_LAYER[1] - r / jnp.where(near, reach, 1.0)) / (_LAYER[1] - _LAYER[0])
+            depth = jnp.clip(depth, 0, 1)
             blend = jnp.where(near, depth**3 * (10 - 15 * depth + 6 * depth**2), 0.0)
             # From too close, every branch would be absorbed; start further out, and scale back.
-            closest = size**2 * (self.c.beta / e + 0.25)
-            lifted = r + blend * (jnp.sqrt(jnp.sqrt(jnp.sqrt(r**8 + closest**4))) - r)
-            start = apart(jnp.where(near, (lifted - 1) / e, y[0]))
+            closest = deviation**2 * self.e * (self.c.beta + self.e / 4)
+            lift = jnp.sqrt(jnp.sqrt(jnp.sqrt(r**8 + closest**4))) - r
+            start = apart(y[0] + blend * lift / jnp.where(self.e == 0, 1.0, self.e))
 
             def growth(z: Any) -> tuple[Array, Array]:
                 (u, _), ratio = step((start, y[1]), replace(noise, z=others.at[0].set(z)))
-                return power(jnp.where(near, (1 + e * u) / r, 1.0), 1 / e), ratio * jnp.ones(1)
+                absorbed, moved = self._log_spot(u)
+                return jnp.where(absorbed, _NIL, moved), ratio * jnp.ones(1)
 
             rule = gauss_hermite(noise.points) if noise.points else (_GRID, np.exp(-(_GRID**2) / 2))
-            spots, ratios = apart(jax.vmap(growth)(rule[0]))
+            logs, ratios = apart(jax.vmap(growth)(rule[0]))
             ratios *= rule[1][:, None]
-            mean = (ratios[:, None] * spots).sum(axis=0) / ratios.sum(axis=0)[None]
-            return start, power(jnp.where(mean > 0, mean, 1.0), -blend * e) - 1
+            top = jax.lax.stop_gradient(logs.max(axis=0))
+            total = (ratios[:, None] * jnp.exp(logs - top[None])).sum(axis=0)
+            excess = top + log(total / ratios.sum(axis=0)[None]) - self._log_spot(y[0])[1]
+            shrink = -blend * jnp.where(near & (top > _NIL), excess, 0.0)
+            return start, shrink * exprel(self.e * shrink)
 
         shape = (1, max(near.shape[1], others.shape[1]))
         # Without the checkpoint, reverse mode fills the mending's arrays even where it is skipped.
@@ -259,4 +266,4 @@ class SabrFlows(Flows):
         )
         (u, vol), ratio = step((start, y[1]), noise)
         dead, after = self._radius(u)
-        return (jnp.where(dead, u, u + change * after / e), vol), ratio
+        return (jnp.where(dead, u, u + change * after), vol), ratio

@@ -1,5 +1,6 @@
 """The limit of values at several step counts, and how far it can be trusted."""
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -27,13 +28,19 @@ def observed_order(steps: np.ndarray, values: np.ndarray) -> np.ndarray:
         return np.interp(np.log(earlier / later), np.log(gaps[0] / gaps[1]), _ORDERS)
 
 
-def _weights(steps: np.ndarray, order: int, terms: int, back: int) -> np.ndarray:
-    """Richardson's weights, which remove `terms` powers, on the levels that end `back` early."""
-    used = slice(len(steps) - back - terms - 1, len(steps) - back)
-    powers = np.append(0, order + np.arange(terms))[:, None]
+def _weights(steps: np.ndarray, powers: np.ndarray, back: int) -> np.ndarray:
+    """Richardson's weights, which remove these powers, on the levels that end `back` early."""
+    used = slice(len(steps) - back - len(powers) - 1, len(steps) - back)
+    matrix = (steps[used][-1] / steps[used]) ** np.append(0, powers)[:, None]
     weights = np.zeros(len(steps))
-    weights[used] = np.linalg.solve((steps[used][-1] / steps[used]) ** powers, np.eye(terms + 1)[0])
+    weights[used] = np.linalg.solve(matrix, np.eye(len(matrix))[0])
     return weights
+
+
+def _series(order: int, boundary: float) -> list[np.ndarray]:
+    """The powers of 1 / K that an error may hold. A boundary adds its own, in steps of a half."""
+    regular = order + np.arange(4.0)
+    return [regular, boundary + np.arange(4) / 2] if boundary < order else [regular]
 
 
 def plain_limit(steps: np.ndarray, values: np.ndarray, stderr: np.ndarray, order: int) -> Limit:
@@ -52,7 +59,7 @@ def plain_limit(steps: np.ndarray, values: np.ndarray, stderr: np.ndarray, order
     return Limit(values[-1], _SAFETY * change / (ratio**rate - 1), stderr[-1], seen)
 
 
-def _fits(seen: np.ndarray, order: int) -> np.ndarray:
+def _fits(seen: np.ndarray, order: float) -> np.ndarray:
     return (seen > order - 0.4) & (seen < order + 1.3)
 
 
@@ -63,30 +70,32 @@ def limit(
     order: int,
     cover: float,
     smile: int = 0,
+    boundary: float = np.inf,
 ) -> Limit:
     """The best of the plain value and of those extrapolations that the observed order supports.
 
     `values` and `stderr` are (levels, quantities), and `cover` standard errors count as error.
-    The first `smile` quantities are one price at several strikes.
+    The first `smile` quantities are one price at several strikes. `boundary` is the order of
+    the error that a boundary makes, if paths reach it.
     """
     best = plain_limit(steps, values, stderr, order)
     # The leading error changes sign along a smile; there its order shows only in the whole.
     travelled = np.linalg.norm(values[:, :smile] - values[-1, :smile], axis=1, keepdims=True)
-    whole = _fits(observed_order(steps, travelled), order) & (np.arange(values.shape[1]) < smile)
-    for terms in range(1, min(len(steps) - 3, 3) + 1):
-        weights = np.array([_weights(steps, order, terms, back) for back in (2, 1, 0)])
+    overall = np.where(np.arange(values.shape[1]) < smile, observed_order(steps, travelled), np.nan)
+    for powers, terms in product(_series(order, boundary), range(1, min(len(steps) - 3, 3) + 1)):
+        lead = powers[0]
+        weights = np.array([_weights(steps, powers[:terms], back) for back in (2, 1, 0)])
         column, noise = weights @ values, np.sqrt(weights**2 @ stderr**2)
         earlier, later = np.abs(np.diff(column, axis=0))
         ratio = np.sqrt(steps[-1] / steps[-3])
         # Where two powers compete, the plain values show no order, but the column still settles.
-        settling = (later * ratio**order < earlier) & (
-            4 * earlier < np.abs(values[-3] - values[-2])
-        )
+        settling = (later * ratio**lead < earlier) & (4 * earlier < np.abs(values[-3] - values[-2]))
         # Noise can hide the order; then it is enough that the column moves no more than noise does.
         unclear = np.maximum(earlier, later) < 3 * np.hypot(noise[-1], noise[-2])
-        change = np.maximum(later, earlier / ratio ** (order + terms))
-        supported = _fits(best.order, order) | settling | unclear
-        bias = _SAFETY * change / (ratio**order - 1) * np.where(supported, 1, 2)
-        better = (supported | whole) & (bias + cover * noise[-1] < best.bias + cover * best.stderr)
+        change = np.maximum(later, earlier / ratio ** powers[terms])
+        supported = _fits(best.order, lead) | settling | unclear
+        bias = _SAFETY * change / (ratio**lead - 1) * np.where(supported, 1, 2)
+        usable = supported | _fits(overall, lead)
+        better = usable & (bias + cover * noise[-1] < best.bias + cover * best.stderr)
         best = Limit(*np.where(better, [column[-1], bias, noise[-1], best.order], best))
     return best

@@ -164,8 +164,10 @@ class Refiner:
             wanted, wanted[-4:-1] if named is None else [wanted[at]]
         )
         smile = np.size(getattr(self.problem.claim, "strike", 0))
+        scheme = self.problem.scheme
+        boundary = self.problem.model.boundary_order() if scheme.splits else np.inf
         limit = extrapolation.limit(
-            np.array(counts, float), values, noise, self.problem.scheme.order, cover, smile
+            np.array(counts, float), values, noise, scheme.order, cover, smile, boundary
         )
         value, bias, spread = limit.value, limit.bias, limit.stderr
         if named is not None:

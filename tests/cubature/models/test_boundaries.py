@@ -111,6 +111,18 @@ def test_normal_sabr_has_no_boundary():
     assert result.value == pytest.approx(0.02 * norm.pdf(0.5) - 0.01 * norm.sf(0.5), abs=1e-8)
 
 
+def test_a_wild_lognormal_volatility_keeps_parity():
+    model = cb.SABR(1.0, 0.2, 1.0, 1.0, -0.75)
+    call, put = (cb.price(model, p(1.0), 2.0, tol=2e-5) for p in (cb.Call, cb.Put))
+    assert abs(call.value - put.value) <= call.error + put.error
+
+
+def test_heavy_tails_do_not_swell_the_tree():
+    model, method = cb.SABR(0.07, 0.4, 0.5, 0.8, 0.0), cb.Recombination(0.1)
+    result = cb.expectation(model, cb.Call(0.07), 10.0, steps=16, smooth=True, method=method)
+    assert max(level.points for level in result.levels) < 5000
+
+
 def sized(low, high):
     return st.floats(low, high) | st.just(float(low))
 

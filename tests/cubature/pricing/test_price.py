@@ -77,6 +77,12 @@ def test_another_order_is_not_trusted(errors):
     assert found.bias >= abs(errors[-1])
 
 
+def test_a_boundarys_order_is_extrapolated():
+    values = 1 + (0.1 / STEPS**1.2 + 0.02 / STEPS**1.7)[:, None]
+    found = extrapolation.limit(STEPS, values, np.zeros((5, 1)), 2, 0, boundary=1.2)
+    assert abs(found.value - 1) <= found.bias + 1e-14 < 1e-10
+
+
 def test_a_smile_lends_its_order_to_the_strike_where_the_leading_error_vanishes():
     errors = np.outer(STEPS**-2, [0.1, 0.0025, -0.1]) - np.outer(STEPS**-3, [0.01] * 3)
     alone, together = (
