@@ -15,7 +15,6 @@ from papers._common import TRUE, Timing, given, timed
 Grid = tuple[int, int, int]  # time, spot, volatility
 
 SHAPES = ((1, 8, 1), (2, 64, 1), (2, 12, 1))
-_LONGEST = 2.5  # seconds for one grid
 
 
 @cache
@@ -42,8 +41,10 @@ def finite_differences(name: str, grid: Grid) -> tuple[float, float]:
     return value - TRUE[name], seconds
 
 
-def refinements(name: str, shape: Grid, richardson: bool) -> Iterator[tuple[float, float, Grid]]:
-    """Errors and seconds on ever finer grids of one shape."""
+def refinements(
+    name: str, shape: Grid, richardson: bool, longest: float = 2.5
+) -> Iterator[tuple[float, float, Grid]]:
+    """Errors and seconds on ever finer grids of one shape, until one takes over `longest`."""
     for n in (6, 8, 12, 16, 24, 32, 48, 64, 96, 128):
         grid = n * shape[0], n * shape[1], n * shape[2]
         error, seconds = finite_differences(name, grid)
@@ -52,23 +53,23 @@ def refinements(name: str, shape: Grid, richardson: bool) -> Iterator[tuple[floa
             yield (4 * error - coarse[0]) / 3, seconds + coarse[1], grid
         elif not richardson:
             yield error, seconds, grid
-        if seconds > _LONGEST:
+        if seconds > longest:
             return
 
 
-def cheapest_grid(name: str, tol: float, richardson: bool) -> tuple[float, str]:
+def cheapest_grid(name: str, tol: float, richardson: bool, longest: float) -> tuple[float, str]:
     """Chosen with the answer known. The next finer grid must get there too, which rules out luck.
 
     If none does, the time of the quickest of the finest grids tried stands as a lower bound.
     """
-    found, longest = [], []
+    found, finest = [], []
     for shape in SHAPES:
-        runs = list(refinements(name, shape, richardson))
-        longest.append(runs[-1][1])
+        runs = list(refinements(name, shape, richardson, longest))
+        finest.append(runs[-1][1])
         for i, (_, seconds, grid) in enumerate(runs):
             if all(abs(run[0]) <= tol for run in runs[i : i + 2]):
                 found.append((seconds, "×".join(map(str, grid))))
-    return min(found, default=(min(longest), "not reached in"))
+    return min(found, default=(min(finest), "no grid: a lower bound"))
 
 
 def diffrax_euler(name: str, steps: int, paths: int) -> Timing:

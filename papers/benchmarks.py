@@ -55,7 +55,9 @@ def against_quantlib() -> Iterator[Line]:
         for name in ("sabr", "heston"):
             ours = timed(partial(cb.price, *given(name), tol=tol))
             assert abs(ours.result.value - TRUE[name]) <= tol
-            seconds, grid = _peers.cheapest_grid(name, tol, richardson)
+            seconds, grid = _peers.cheapest_grid(
+                name, tol, richardson, max(target * ours.seconds, 2.5)
+            )
             rival = f"QuantLib{' + Richardson' * richardson}, {grid}"
             yield line(f"`price` {name} to {tol:.0e}", ours, rival, seconds, target)
 

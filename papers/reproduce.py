@@ -7,6 +7,7 @@ It prints Markdown, and draws convergence.png and methods.png. `--quick` stops d
 
 import argparse
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -77,7 +78,8 @@ class Study:
                 steps, _, error, _ = THEIRS[name][i]
                 ax.plot(steps, error, "x", color=f"C{i}", ms=11)
             ax.set(xscale="log", yscale="log", title=name, xlabel="steps K")
-            ax.set_xticks([1, 2, 4, 8, 16, 32], ["1", "2", "4", "8", "16", "32"])
+            ticks = [1, 2, 4, 8, 16, 32][name != "basket" :]
+            ax.set_xticks(ticks, [str(k) for k in ticks])
             ax.set_xticks([], minor=True)
             ax.grid(alpha=0.3)
         figure.axes[0].plot([], [], "kx", label="the paper's table")
@@ -201,22 +203,26 @@ def main() -> None:
     options = parser.parse_args()
     options.folder.mkdir(parents=True, exist_ok=True)
     print(hardware())
+    beside = ThreadPoolExecutor(1)  # for what is not timed, while the convergence study compiles
+    corrections = beside.submit(lambda: list(_corrections.evidence(options.quick)))
     study = Study(options.quick)
+    girsanov = beside.submit(lambda: list(study.girsanov()))
     print(f"The basket, extrapolated: {study.true['basket']:.6f} ± {study.basket_stderr:.0e}")
     study.convergence(options.folder / "convergence.png")
+    beside.shutdown()
     pairs = [
         f"{what}, {whose}" for what in ("M", "Bias", "Seconds") for whose in ("theirs", "ours")
     ]
     table(("Problem", "Scheme", "K", *pairs), study.timings())
     table(
         ("Problem", "Weight's variance", "As sampled", "Call, Girsanov", "Call, drift trick"),
-        study.girsanov(),
+        girsanov.result(),
     )
     table(
         ("Problem", "Method", "Least error", "Errors at which it is ahead of Sobol"),
         study.methods(options.folder / "methods.png"),
     )
-    table(("Correction", "Evidence"), _corrections.evidence(options.quick))
+    table(("Correction", "Evidence"), corrections.result())
 
 
 if __name__ == "__main__":

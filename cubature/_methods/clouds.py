@@ -65,6 +65,11 @@ class Level:
     label: np.ndarray | None = None  # (branches, parents): of each child, or -1 if dropped
 
 
+def way_out(problem: Problem) -> str:
+    """What to do about a problem that is too large."""
+    return "use Tree(sparse=True) on few dates" if problem.exercises else "use Sobol(samples)"
+
+
 def block_size(per_node: int) -> int:
     return int(np.clip(2 ** int(np.log2(2**14 / per_node)), 16, 128))
 
@@ -189,7 +194,7 @@ def grow(
             raise TooLarge(
                 f"level {k} of the recombined tree would have {count:,} nodes before reduction, "
                 f"and the limit is {MAX_CHILDREN:,}. Raise tolerance from {tolerance:g}, lower "
-                f"points from {shape.points}, or use Sobol(samples)."
+                f"points from {shape.points}, or {way_out(problem)}."
             )
         out = _blockwise(_children, block_size(rule.size), shape, on_device, row, level.states)
         weights, flat = out[-3] * level.weights, out.reshape(len(out), -1)

@@ -63,8 +63,8 @@ class Recombination(Method):
             raise TooLarge(
                 f"the state has {dim} dimensions and {noises} Brownian motions, with degree "
                 f"{shape.degree} and {points} points. Recombination serves up to {_MAX_DIM} "
-                f"dimensions, {_MAX_MOMENTS} moments and {_MAX_BRANCHES:,} branches. Use "
-                "Sobol(samples)."
+                f"dimensions, {_MAX_MOMENTS} moments and {_MAX_BRANCHES:,} branches, so "
+                f"{clouds.way_out(problem)}."
             )
         return shape
 

@@ -15,7 +15,7 @@ _CORE = 2.0  # spreads around a kink that are resolved evenly
 _BETWEEN = 1.5  # units for each typical spread between kinks
 _WIDE = 4.0  # total spreads over which a value is smooth away from kinks
 _WIDEST = 1.5  # in logarithms, where a value grows like an exponential
-_BULK = 2.0  # of those lengths from the mean, beyond which they grow with the distance
+_BULK = 4.0  # of those lengths from the mean, beyond which they grow with the distance
 _VOLATILITY = 0.5  # units for each e-fold of the variance to come
 
 

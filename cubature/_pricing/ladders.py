@@ -37,6 +37,20 @@ def quadratures(problem: Problem) -> list[tuple[int, Tree]]:
     return [(1, Tree(n)) for n in counts if n**free <= 4e5]
 
 
+def _heavy(problem: Problem) -> bool:
+    """A Bermudan that Sobol would get for its dimension, if Sobol could exercise."""
+    return bool(problem.exercises) and problem.dim > 2
+
+
+def _loosest(problem: Problem, probe: Probe) -> float:
+    """Frequent exercise makes for small patches, but also for small kinks."""
+    if not problem.exercises:
+        return 0.03
+    if _heavy(problem):
+        return 2.0
+    return 0.1 * np.clip(problem.exercises / 7, 1, 15) if probe == Probe() else 0.1
+
+
 def first_method(problem: Problem, probe: Probe, tol: float, steps: Any) -> Method:
     """Recombination in low dimension, Sobol in high."""
     low = max(problem.dim, problem.model.noises) <= 3
@@ -44,12 +58,12 @@ def first_method(problem: Problem, probe: Probe, tol: float, steps: Any) -> Meth
         return Sobol(2**16, replicates=16)
     # Fitted to the built-in models, whose errors fall about as the 3/4 power of the tolerance.
     tolerance = 1e-2 * (1e6 * tol / problem.model.size()) ** 1.3
-    tolerance = np.clip(tolerance, 1e-5, 0.1 if problem.exercises else 0.03)
+    tolerance = np.clip(tolerance, 1e-5, _loosest(problem, probe))
     tolerance /= 20 if probe.second_order else 1 if probe == Probe() else 3
     tolerance /= 2 if problem.claim.shape else 1  # the worst of many strikes decides
     if problem.claim.averages and problem.dim == 3 and probe == Probe():
         return Recombination(float(f"{tolerance / 8:.1g}"), degree=3)  # 20 moments in place of 56
-    return Recombination(float(f"{tolerance:.1g}"))
+    return Recombination(float(f"{tolerance:.1g}"), degree=3 if _heavy(problem) else None)
 
 
 def better_raw(problem: Problem, probe: Probe, method: Method) -> bool:
@@ -61,7 +75,7 @@ def better_raw(problem: Problem, probe: Probe, method: Method) -> bool:
 def first_levels(problem: Problem, method: Method, tol: float) -> int:
     """How many levels to start with. Those that will be needed anyway are best run side by side."""
     if problem.exercises or isinstance(method, Tree):
-        return 3
+        return 3 - _heavy(problem)
     relative = tol / problem.model.size() / (3 if problem.claim.shape else 1)
     return 4 if method.random else 4 + (relative < 5e-7) + (relative < 2e-7)
 
