@@ -45,7 +45,7 @@ def refinements(
     name: str, shape: Grid, richardson: bool, longest: float = 2.5
 ) -> Iterator[tuple[float, float, Grid]]:
     """Errors and seconds on ever finer grids of one shape, until one takes over `longest`."""
-    for n in (6, 8, 12, 16, 24, 32, 48, 64, 96, 128):
+    for n in (6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256):
         grid = n * shape[0], n * shape[1], n * shape[2]
         error, seconds = finite_differences(name, grid)
         if richardson and n >= 12:

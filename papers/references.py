@@ -88,7 +88,8 @@ def run(case: dict[str, Any]) -> Outcome:
 
 def _kind(case: dict[str, Any]) -> tuple[str, str]:
     what = "Greeks" if "wrt" in case else case["payoff"]["type"].replace("Put", "Call")
-    source = re.split(r",|;| \(| table| cases?\b", case["source"])[0]
+    source = re.split(r",|;|@| \(| table| param| cases?\b|/issues", case["source"])[0]
+    source = source.removeprefix("https://github.com/")
     return f"{case['model']['type']}, {'European' if what == 'Call' else what}", source
 
 
