@@ -32,9 +32,12 @@ def given(name: str) -> tuple[Any, Any, float]:
 
 
 def timed(function: Callable[[], Any], repeats: int = 3) -> Timing:
-    """The best of some runs after a first one; what the first took beyond that is compilation."""
-    seconds = []
-    for _ in range(1 + repeats):
+    """The best of some runs after a first one; what the first took beyond that is compilation.
+
+    Short runs are repeated for half a second per repeat, since a busy machine hits them hardest.
+    """
+    seconds: list[float] = []
+    while len(seconds) <= repeats or (repeats > 1 and sum(seconds[1:]) < min(repeats / 2, 2)):
         start = time.perf_counter()
         result = function()
         seconds.append(time.perf_counter() - start)

@@ -34,7 +34,7 @@ def finite_differences(name: str, grid: Grid) -> tuple[float, float]:
         engine = ql.FdHestonVanillaEngine(ql.HestonModel(process), *grid)
     option.setPricingEngine(engine)
     value, seconds = option.NPV(), time.perf_counter() - start
-    if seconds < 0.1:  # a first call warms up, which would show on a small grid
+    for _ in range(2 if seconds < 0.5 else 0):  # warming up and noise would show on a small grid
         start = time.perf_counter()
         option.recalculate()
         seconds = min(seconds, time.perf_counter() - start)

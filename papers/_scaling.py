@@ -44,7 +44,7 @@ def rows() -> Iterator[tuple[str, str, str]]:
     run = partial(cb.expectation, sabr, call, 1.0)
     for tol in (1e-5, 1e-6):
         one = timed(partial(cb.price, sabr, call, 1.0, tol=tol))
-        smile = timed(partial(cb.price, sabr, cb.Call(np.linspace(0.7, 1.4, 50)), 1.0, tol=tol), 1)
+        smile = timed(partial(cb.price, sabr, cb.Call(np.linspace(0.7, 1.4, 50)), 1.0, tol=tol))
         yield _row(
             f"`price` SABR to {tol:.0e}: 50 strikes over one", smile.seconds / one.seconds, 3
         )
