@@ -1,4 +1,5 @@
 import gc
+import os
 from types import SimpleNamespace
 
 import jax
@@ -9,6 +10,8 @@ from hypothesis import settings
 import cubature as cb
 from cubature._studies import problem_file
 
+# Most of the tests' time is compilation, so LLVM optimises less here.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 matplotlib.use("agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
