@@ -86,8 +86,6 @@ class Refiner:
         )
         # The other methods use every core by themselves.
         mapping: Any = execution.in_threads if isinstance(wanted[0][1], Recombination) else map
-        if mapping is not map and not (self.runs or self.problem.dates or self.probe != Probe()):
-            new.insert(1, (1, wanted[0][1]))  # compiles the last step while the others compile
         for run, estimate in zip(new, mapping(one, new), strict=True):
             self.runs[run] = estimate
             self.left -= self._cost(run)

@@ -104,3 +104,9 @@ def test_mistakes_in_the_users_terms(drift, diffusion, message):
         cb.expectation(
             cb.SDE([1.0], drift, diffusion), cb.Put(1.0), 1.0, steps=8, scheme=cb.Euler()
         )
+
+
+def test_price_does_not_depend_on_a_single_step_that_would_blow_up():
+    model = cb.SDE([1.0], lambda t, x, p: -3 * x * jnp.sqrt(x), lambda t, x, p: 0 * x[:, None])
+    result = cb.price(model, lambda x: x[0], 2.0, tol=1e-3)
+    assert abs(result.value - 1 / 16) <= result.error  # x = (1 + 3 t / 2)^-2
