@@ -34,7 +34,7 @@ def given(name: str) -> tuple[Any, Any, float]:
 def timed(function: Callable[[], Any], repeats: int = 3) -> Timing:
     """The best of some runs after a first one; what the first took beyond that is compilation.
 
-    Short runs are repeated for half a second per repeat, since a busy machine hits them hardest.
+    With `repeats` over 1, short runs go on for up to 2 s, since a busy machine hits them hardest.
     """
     seconds: list[float] = []
     while len(seconds) <= repeats or (repeats > 1 and sum(seconds[1:]) < min(repeats / 2, 2)):

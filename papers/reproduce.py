@@ -78,7 +78,7 @@ class Study:
                 steps, _, error, _ = THEIRS[name][i]
                 ax.plot(steps, error, "x", color=f"C{i}", ms=11)
             ax.set(xscale="log", yscale="log", title=name, xlabel="steps K")
-            ticks = [1, 2, 4, 8, 16, 32][name != "basket" :]
+            ticks = [1, 2, 4, 8, 16, 32] if name == "basket" else [2, 4, 8, 16, 32]
             ax.set_xticks(ticks, [str(k) for k in ticks])
             ax.set_xticks([], minor=True)
             ax.grid(alpha=0.3)

@@ -38,7 +38,7 @@ def quadratures(problem: Problem) -> list[tuple[int, Tree]]:
 
 
 def _heavy(problem: Problem) -> bool:
-    """A Bermudan that Sobol would get for its dimension, if Sobol could exercise."""
+    """A Bermudan in three dimensions or more: slow to recombine, and Sobol cannot exercise."""
     return bool(problem.exercises) and problem.dim > 2
 
 
@@ -75,7 +75,7 @@ def better_raw(problem: Problem, probe: Probe, method: Method) -> bool:
 def first_levels(problem: Problem, method: Method, tol: float) -> int:
     """How many levels to start with. Those that will be needed anyway are best run side by side."""
     if problem.exercises or isinstance(method, Tree):
-        return 3 - _heavy(problem)
+        return 2 if _heavy(problem) else 3
     relative = tol / problem.model.size() / (3 if problem.claim.shape else 1)
     return 4 if method.random else 4 + (relative < 5e-7) + (relative < 2e-7)
 
