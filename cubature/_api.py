@@ -1,29 +1,43 @@
-"""Every public name."""
+"""Every public name. Problem files and the command line find their classes here too."""
 
+from cubature._core.noise import Noise
 from cubature._formulas.formula import Formula
+from cubature._methods.base import AbstractMethod
 from cubature._methods.grid import kusuoka_grid
 from cubature._methods.recombination import Recombination
 from cubature._methods.sampling import MonteCarlo, Sobol, TreeSampling
 from cubature._methods.tree import Tree
+from cubature._models.base import AbstractModel
 from cubature._models.black_scholes import BlackScholes
 from cubature._models.sabr import SABR, GeneralizedSABR, MultiSABR
 from cubature._models.sde import SDE
 from cubature._models.square_root import CIR, Heston
+from cubature._payoffs.asian import AsianCall, AsianPut
+from cubature._payoffs.base import AbstractPayoff
 from cubature._payoffs.custom import PathPayoff, Payoff
-from cubature._payoffs.dated import AsianCall, AsianPut, Bermudan, ZeroCouponBond
-from cubature._payoffs.european import BasketCall, Call, Digital, MaxCall, Put
+from cubature._payoffs.european import BasketCall, Call, Digital, MaxCall, Put, ZeroCouponBond
+from cubature._payoffs.exercise import Bermudan
 from cubature._pricing.expectation import expectation
 from cubature._pricing.explicit import tree
 from cubature._pricing.greeks import Greeks, greeks
 from cubature._pricing.price import price
 from cubature._pricing.result import Result
+from cubature._schemes.base import AbstractScheme
 from cubature._schemes.euler import Euler
+from cubature._schemes.fields import Fields
+from cubature._schemes.fujiwara import Fujiwara
 from cubature._schemes.lyons_victoir import LyonsVictoir
-from cubature._schemes.splitting import Girsanov, NinomiyaVictoir
+from cubature._schemes.ninomiya_ninomiya import NinomiyaNinomiya
+from cubature._schemes.ninomiya_victoir import Girsanov, NinomiyaVictoir
+from cubature._schemes.strang import Strang
 from cubature._studies.compare import compare
 from cubature._studies.comparison import Comparison
 
 __all__ = [
+    "AbstractMethod",
+    "AbstractModel",
+    "AbstractPayoff",
+    "AbstractScheme",
     "AsianCall",
     "AsianPut",
     "BasketCall",
@@ -34,7 +48,9 @@ __all__ = [
     "Comparison",
     "Digital",
     "Euler",
+    "Fields",
     "Formula",
+    "Fujiwara",
     "GeneralizedSABR",
     "Girsanov",
     "Greeks",
@@ -43,7 +59,9 @@ __all__ = [
     "MaxCall",
     "MonteCarlo",
     "MultiSABR",
+    "NinomiyaNinomiya",
     "NinomiyaVictoir",
+    "Noise",
     "PathPayoff",
     "Payoff",
     "Put",
@@ -52,6 +70,7 @@ __all__ = [
     "SABR",
     "SDE",
     "Sobol",
+    "Strang",
     "Tree",
     "TreeSampling",
     "ZeroCouponBond",

@@ -2,15 +2,21 @@
 
 import os
 import platform
+import subprocess
+import sys
 import time
+import tomllib
 from collections.abc import Callable, Iterable, Sequence
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
-from cubature._studies import examples, problem_file
+import cubature as cb
 
-PROBLEMS = {name: problem_file.load(name) for name in examples.NAMES}
+T = TypeVar("T")
+Loose: TypeAlias = Any  # a model, payoff or table whose kind the script knows from its name
+
 # SABR: QuantLib's extrapolated finite differences agree to 3e-9. Heston: by Fourier inversion.
 # The Asian, undiscounted: a converged PDE solution.
 TRUE = {
@@ -21,17 +27,35 @@ TRUE = {
 }
 
 
-class Timing(NamedTuple):
-    result: Any
+class Timing(NamedTuple, Generic[T]):
+    result: T
     seconds: float
     compile_seconds: float
 
 
-def given(name: str) -> tuple[Any, Any, float]:
-    return PROBLEMS[name].model, PROBLEMS[name].payoff, PROBLEMS[name].maturity
+def build(table: dict[str, Loose]) -> Loose:
+    """A model or a payoff, from its type and its arguments."""
+    arguments = {k: build(v) if isinstance(v, dict) else v for k, v in table.items() if k != "type"}
+    return getattr(cb, table["type"])(**arguments)
 
 
-def timed(function: Callable[[], Any], repeats: int = 3) -> Timing:
+@cache
+def given(name: str) -> tuple[Loose, Loose, float]:
+    """The model, payoff and maturity of a built-in problem."""
+    text = subprocess.check_output([sys.executable, "-m", "cubature", "example", name], text=True)
+    content = tomllib.loads(text)
+    return build(content["model"]), build(content["payoff"]), content["maturity"]
+
+
+def closed_form(model: Loose, payoff: Loose, maturity: float) -> float:
+    """The undiscounted expectation that `compare` takes for its reference, with no row run."""
+    refused = cb.Tree(max_leaves=1)
+    found = cb.compare(model, payoff, maturity, steps=2, schemes=cb.Euler(), methods=refused)
+    assert found.reference["source"].startswith("closed form")
+    return found.reference["value"]
+
+
+def timed(function: Callable[[], T], repeats: int = 3) -> Timing[T]:
     """The best of some runs after a first one; what the first took beyond that is compilation.
 
     With `repeats` over 1, short runs go on for up to 2 s, since a busy machine hits them hardest.
@@ -44,7 +68,7 @@ def timed(function: Callable[[], Any], repeats: int = 3) -> Timing:
     return Timing(result, min(seconds[1:]), max(seconds[0] - min(seconds[1:]), 0))
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Print Markdown, a row as soon as it is known."""
     print("\n| " + " | ".join(header) + " |\n|" + "---|" * len(header), flush=True)
     for row in rows:

@@ -5,16 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 
 import cubature as cb
-from cubature._pricing.result import with_error
-from cubature._studies.closed_forms import closed_form
 from papers import _plain
-from papers._common import given
+from papers._common import closed_form, given
 
 
 def evidence(quick: bool) -> Iterator[tuple[str, str]]:
     for name, printed in (("sabr", 0.09400046), ("generalized-sabr", 0.1767505855)):
         result = cb.price(*given(name), tol=3e-7 if quick else 1e-8)
-        found = with_error(result.value, result.error)
+        found = repr(result).splitlines()[0]
         yield (
             f"The value of {name}",
             f"{found}, which is {result.value - printed:.1e} above {printed}",
@@ -31,13 +29,12 @@ def evidence(quick: bool) -> Iterator[tuple[str, str]]:
 
     heston, call, counts = cb.Heston(1, 0.04, 1.5, 0.04, 0.4, -0.7), cb.Call(1.05), (8, 16, 32, 64)
     known, samples = closed_form(heston, call, 1.0), 2**17 if quick else 2**20
-    assert known is not None
     clipped = [_plain.clipped_heston_call(heston, 1.05, k, samples) for k in counts]
     ours = [
         cb.expectation(heston, call, 1.0, steps=k, smooth=True, method=cb.Recombination(3e-3)).value
         for k in counts
     ]
-    errors = [", ".join(f"{abs(v - known[0]):.1e}" for v in values) for values in (clipped, ours)]
+    errors = [", ".join(f"{abs(v - known):.1e}" for v in values) for values in (clipped, ours)]
     yield (
         "Heston's clipped flow",
         f"errors at K = 8, 16, 32, 64: {errors[0]} clipped; {errors[1]} ours",

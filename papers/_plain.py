@@ -1,27 +1,39 @@
 """The Ninomiya-Victoir scheme written out in NumPy, as a research script would have it."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 from scipy.stats import qmc
 
-from cubature._methods.normals import bridge
+from papers._common import Loose
 
 _CHUNK = 4096
 
 
+def bridge(steps: int) -> np.ndarray:
+    """From normals, coarse first, to increments over sqrt(h): a Cholesky factor, reordered."""
+    order, spans = [steps], [(0, steps)]
+    for low, high in spans:
+        if high - low > 1:
+            order.append((low + high) // 2)
+            spans += [(low, order[-1]), (order[-1], high)]
+    factor = np.linalg.cholesky(np.minimum.outer(order, order).astype(float))
+    return np.diff(factor[np.argsort(order)], axis=0, prepend=0)
+
+
 def increments(steps: int, samples: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Chunks of (steps, 2, paths) increments over unit time, and (steps, paths) coins."""
-    engine, matrix = qmc.Sobol(3 * steps, rng=0), bridge(np.full(steps, 1 / steps))
+    engine, matrix = qmc.Sobol(3 * steps, rng=0), bridge(steps)
     for _ in range(samples // _CHUNK):
         u = np.ascontiguousarray(engine.random(_CHUNK).T) + 2.0**-31
         dw = matrix @ ndtri(u[: 2 * steps]).reshape(steps, -1) / np.sqrt(steps)
         yield dw.reshape(steps, 2, -1), u[2 * steps :] > 0.5
 
 
-def sabr_step(xp: Any, m: Any, h: float, r: Any, vol: Any, dw: Any, coin: Any) -> tuple[Any, Any]:
+def sabr_step(
+    xp: Loose, m: Loose, h: float, r: Loose, vol: Loose, dw: Loose, coin: Loose
+) -> tuple[Loose, Loose]:
     """With the drift trick, in r = X^(1 - beta). Zero stops a flow but does not absorb."""
     e, b, own = 1 - m.beta, m.volvol, (1 - m.rho**2) ** 0.5
     first = xp.exp(b * m.rho * (dw[0] - b * m.rho * h / 2))
@@ -32,7 +44,7 @@ def sabr_step(xp: Any, m: Any, h: float, r: Any, vol: Any, dw: Any, coin: Any) -
     return xp.sqrt(xp.maximum(r**2 - m.beta * e * vol**2 * h / 2, 0)), vol
 
 
-def sabr_call(m: Any, strike: float, steps: int, samples: int) -> float:
+def sabr_call(m: Loose, strike: float, steps: int, samples: int) -> float:
     total = 0.0
     for dw, coins in increments(steps, samples):
         r, vol = m.spot ** (1 - m.beta), m.vol
@@ -42,11 +54,11 @@ def sabr_call(m: Any, strike: float, steps: int, samples: int) -> float:
     return total / samples
 
 
-def clipped_heston_call(m: Any, strike: float, steps: int, samples: int) -> float:
+def clipped_heston_call(m: Loose, strike: float, steps: int, samples: int) -> float:
     """The variance's flow stops at zero, where the true one passes through it."""
     h, total, level = 1 / steps, 0.0, m.theta - m.xi**2 / (4 * m.kappa)
 
-    def drift(x: Any, v: Any) -> tuple[Any, Any]:
+    def drift(x: Loose, v: Loose) -> tuple[Loose, Loose]:
         after = level + (v - level) * np.exp(-m.kappa * h / 2)
         area = level * h / 2 + (v - after) / m.kappa
         return x - area / 2 - m.rho * m.xi * h / 8, after

@@ -8,15 +8,14 @@ ten years, and strikes up to four deviations from the forward. The truth is the 
 
 import sys
 import warnings
-from typing import Any
 
 import numpy as np
 
 import cubature as cb
-from cubature._studies.closed_forms import closed_form
+from papers._common import Loose, closed_form
 
 
-def problem(seed: int) -> tuple[Any, Any, float]:
+def problem(seed: int) -> tuple[Loose, Loose, float]:
     rng = np.random.default_rng(seed)
 
     def between(low: float, high: float) -> float:
@@ -24,7 +23,7 @@ def problem(seed: int) -> tuple[Any, Any, float]:
 
     spot, maturity, sigma = between(0.01, 1e4), between(1 / 365, 10), between(0.08, 0.7)
     rate, dividend = rng.uniform(-0.01, 0.08), rng.uniform(0, 0.04)
-    model: Any = cb.BlackScholes(spot, sigma, rate, dividend)
+    model: Loose = cb.BlackScholes(spot, sigma, rate, dividend)
     if seed % 2:
         theta, rho = sigma**2 * between(0.4, 2.5), rng.uniform(-0.9, 0.5)
         model = cb.Heston(
@@ -34,12 +33,11 @@ def problem(seed: int) -> tuple[Any, Any, float]:
     return model, (cb.Call, cb.Put)[rng.integers(2)](spot * np.exp(moneyness)), maturity
 
 
-def run(seed: int) -> tuple[float, Any]:
+def run(seed: int) -> tuple[float, Loose]:
     """The true error over the reported one, and the result."""
     model, payoff, maturity = problem(seed)
     result, known = cb.price(model, payoff, maturity), closed_form(model, payoff, maturity)
-    assert known is not None
-    return abs(result.value - known[0] * np.exp(-model.rate * maturity)) / result.error, result
+    return abs(result.value - known * np.exp(-model.rate * maturity)) / result.error, result
 
 
 def main(count: int = 200, first: int = 0) -> None:

@@ -9,15 +9,19 @@ at K = 5, against Runge-Kutta on the same paths cut into eight times as many pie
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 import cubature as cb
+import trees
 from papers._common import given, hardware, table, timed
 
+State = tuple[Array, ...]
+
+_PATHS = cb.Formula.of_degree(5, 2)
 # Yoshida's symmetric compositions, by order: the shares of a piece that come before the middle one.
 _OUTER = {
     2: (),
@@ -26,33 +30,36 @@ _OUTER = {
 }
 
 
-@dataclass(frozen=True, init=False)
-class Composed(cb.LyonsVictoir):
-    """Each piece is a symmetric composition of the flows."""
+@dataclass(frozen=True)
+class Composed(cb.AbstractScheme):
+    """The degree-5 paths, with a symmetric composition of the flows along each piece."""
 
-    outer: tuple[float, ...]
+    solver_order: int
+    order = 2
 
-    def __init__(self, order: int) -> None:
-        super().__init__()
-        object.__setattr__(self, "outer", _OUTER[order])
+    def normals(self, fields: cb.Fields) -> int:
+        return 0
 
-    def step(self, chart: Any, t: Any, h: Any, y: Any, noise: Any) -> Any:
-        def piece(y: Any, part: Any) -> Any:
-            for share in (*self.outer, 1 - 2 * sum(self.outer), *self.outer[::-1]):
-                dt, dw = share * h * part[0] / 2, share * jnp.sqrt(h) * part[1] / 2
-                y = chart.diffuse(t, chart.drift(t, y, dt, True), dw, dt, True)
-                y = chart.drift(t, chart.diffuse(t, y, dw, dt, False), dt, True)
+    def choices(self, fields: cb.Fields) -> list[list[float]]:
+        return [_PATHS.weights.tolist()]
+
+    def step(self, fields: cb.Fields, t: Array, h: Array, y: State, noise: cb.Noise) -> State:
+        outer, pieces = _OUTER[self.solver_order], _PATHS.increments.shape[1]
+
+        def piece(y: State, increment: Array) -> tuple[State, None]:
+            for share in (*outer, 1 - 2 * sum(outer), *outer[::-1]):
+                dt, dw = share * h / pieces / 2, share * jnp.sqrt(h) * increment / 2
+                y = fields.diffuse(t, fields.drift(t, y, dt, True), dw, dt)
+                y = fields.drift(t, fields.diffuse(t, y, dw, dt, reverse=True), dt, True)
             return y, None
 
-        paths = max(block.shape[1] for block in (*y, noise.z))
-        y = tuple(jnp.broadcast_to(block, (1, paths)) for block in y)
-        return jax.lax.scan(piece, y, self._pieces(noise, 2))[0], 1.0
+        increments = jnp.take(_PATHS.increments.transpose(1, 2, 0), noise.choices[0], axis=2)
+        return jax.lax.scan(piece, trees.widen(y, trees.node_count((y, increments))), increments)[0]
 
 
 def rows(name: str) -> Iterator[tuple[str, ...]]:
     run = partial(cb.expectation, given(name)[0], lambda x: x[0] ** 2, 1.0, steps=5)
-    whole = cb.Formula.of_degree(5, 2)
-    cut = cb.Formula(np.repeat(whole.increments / 8, 8, axis=1), whole.weights)
+    cut = cb.Formula(np.repeat(_PATHS.increments / 8, 8, axis=1), _PATHS.weights)
     exact = run(scheme=cb.LyonsVictoir(formula=cut)).value
     schemes = {"Runge-Kutta, order 5": cb.LyonsVictoir()}
     for label, scheme in (schemes | {f"Flows, order {n}": Composed(n) for n in _OUTER}).items():

@@ -14,15 +14,14 @@ import warnings
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 import cubature as cb
-from cubature._studies.problem_file import build
-from papers._common import hardware, table
+from papers._common import Loose, build, hardware, table
 
-CASES: list[dict[str, Any]] = json.loads(Path(__file__).with_name("published.json").read_text())
+CASES: list[dict[str, Loose]] = json.loads(Path(__file__).with_name("published.json").read_text())
 _LIMIT = 30  # seconds
 
 
@@ -34,7 +33,12 @@ class Outcome(NamedTuple):
     seconds: float
 
 
-def target(case: dict[str, Any]) -> float:
+def spot(model: Loose) -> float:
+    """The unit of a price; that of a bond is 1."""
+    return float(np.abs(getattr(model, "spot", 1.0)).mean())
+
+
+def target(case: dict[str, Loose]) -> float:
     """The accuracy asked for, relative to the spot or, for a derivative, to the value."""
     model, payoff = case["model"]["type"], case["payoff"]["type"]
     if case["quantity"] == "derivative":
@@ -48,33 +52,34 @@ def target(case: dict[str, Any]) -> float:
     return {"Bermudan": 5e-5, "BasketCall": 1e-5}.get(payoff, 2e-6)
 
 
-def _compiled(compute: Callable[[], Any]) -> Any:
+def _compiled(compute: Callable[[], Loose]) -> Loose:
     first = compute()
-    return first if getattr(first, "result", first).seconds < _LIMIT else compute()
+    result: Loose = getattr(first, "result", first)
+    return first if result.seconds < _LIMIT else compute()
 
 
 @cache
-def _greeks(problem: str) -> Any:
+def _greeks(problem: str) -> Loose:
     """All the derivatives that are published for one problem, in one call."""
     cases = [c for c in CASES if _problem(c) == problem and "wrt" in c]
     model, payoff, maturity = json.loads(problem)
-    model = build("model", model)
+    model = build(model)
     wrt = [tuple(case["wrt"]) for case in cases]
-    tol = model.size() * target(cases[0]) / 6  # `greeks` allows second derivatives six times this
-    return _compiled(partial(cb.greeks, model, build("payoff", payoff), maturity, wrt=wrt, tol=tol))
+    tol = spot(model) * target(cases[0]) / 6  # `greeks` allows second derivatives six times this
+    return _compiled(partial(cb.greeks, model, build(payoff), maturity, wrt=wrt, tol=tol))
 
 
-def _problem(case: dict[str, Any]) -> str:
+def _problem(case: dict[str, Loose]) -> str:
     return json.dumps([case["model"], case["payoff"], case["maturity"]])
 
 
-def run(case: dict[str, Any]) -> Outcome:
+def run(case: dict[str, Loose]) -> Outcome:
     if case["quantity"] == "derivative":
         found, key, unit = _greeks(_problem(case)), tuple(case["wrt"]), abs(case["value"])
         value, error, result = found[key], found.error[key], found.result
     else:
-        model, payoff = build("model", case["model"]), build("payoff", case["payoff"])
-        unit = model.size()
+        model, payoff = build(case["model"]), build(case["payoff"])
+        unit = spot(model)
         result = _compiled(
             partial(cb.price, model, payoff, case["maturity"], tol=target(case) * unit)
         )
@@ -86,14 +91,14 @@ def run(case: dict[str, Any]) -> Outcome:
     )
 
 
-def _kind(case: dict[str, Any]) -> tuple[str, str]:
+def _kind(case: dict[str, Loose]) -> tuple[str, str]:
     what = "Greeks" if "wrt" in case else case["payoff"]["type"].replace("Put", "Call")
     source = re.split(r",|;|@| \(| table| param| cases?\b|/issues", case["source"])[0]
     source = source.removeprefix("https://github.com/")
     return f"{case['model']['type']}, {'European' if what == 'Call' else what}", source
 
 
-def _worst(outcomes: list[Outcome]) -> tuple[Any, ...]:
+def _worst(outcomes: list[Outcome]) -> tuple[Loose, ...]:
     worst = max(outcomes, key=lambda got: abs(got.error) / got.allowed)
     errors = (f"{abs(e):.1e}" for e in (worst.error, worst.allowed, worst.reported))
     converged = f"{sum(got.converged for got in outcomes)} of {len(outcomes)}"

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import settings
 
 import cubature as cb
-from cubature._studies import problem_file
+from cubature._files import problem_file
 
 # Most of the tests' time is compilation, so LLVM optimises less here.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")

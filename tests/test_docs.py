@@ -7,7 +7,7 @@ import pytest
 
 import cubature as cb
 import trees
-from cubature._studies import problem_file
+from cubature._files import problem_file
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -3,8 +3,27 @@
 Nothing here knows an SDE or a payoff.
 """
 
-from trees._branching import Branching
+from trees._branching import Branching, node_count, widen
 from trees._explicit import ExplicitTree, Level, grow
+from trees._fit import PatchFit
+from trees._patches import recombine_patches
 from trees._recombine import recombine
+from trees._sample import Particles, descend
+from trees._stream import Stream
+from trees._walk import Walk
 
-__all__ = ["Branching", "ExplicitTree", "Level", "grow", "recombine"]
+__all__ = [
+    "Branching",
+    "ExplicitTree",
+    "Level",
+    "Particles",
+    "PatchFit",
+    "Stream",
+    "Walk",
+    "descend",
+    "grow",
+    "node_count",
+    "recombine",
+    "recombine_patches",
+    "widen",
+]

@@ -1,21 +1,31 @@
-"""A tree given by its branching function, and the exact walk over its nodes."""
+"""A tree given by its branching function, and sums over the children of its nodes."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import prod
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
-from trees._compile import apart
-
-State = Any  # a pytree of arrays, with nodes on the last axis of each
+State: TypeAlias = Any  # a pytree of arrays, with nodes on the last axis of each
+Depth: TypeAlias = Any  # a level's number, or whatever else tells `branch` where it is
+T = TypeVar("T")
 
 _SLICE = 64  # branches taken at once where there are many
 _CHUNK = 2**16  # children per chunk: large against the overhead, small against the cache
+
+
+def widen(state: T, nodes: int) -> T:
+    """Broadcast a state's last axis to `nodes`."""
+    return jax.tree.map(lambda a: jnp.broadcast_to(a, (*a.shape[:-1], nodes)), state)
+
+
+def node_count(state: State) -> int:
+    """How many nodes a state holds. Arrays that all nodes share have one."""
+    return max(a.shape[-1] for a in jax.tree.leaves(state))
 
 
 @dataclass(frozen=True)
@@ -30,13 +40,83 @@ class Branching:
     """
 
     factors: Sequence[np.ndarray]
-    branch: Callable[[Any, State, Array], tuple[State, Any]]
-    odds: Callable[[Any, State], Array | None] = lambda level, state: None
+    branch: Callable[[Depth, State, Array], tuple[State, ArrayLike]]
+    odds: Callable[[Depth, State], Array | None] = lambda level, state: None
 
     @property
     def size(self) -> int:
         """The number of children of a node."""
         return prod(len(factor) for factor in self.factors)
+
+    def map_children(
+        self,
+        visit: Callable[..., T],
+        level: Depth,
+        state: State,
+        *per_branch: ArrayLike,
+        index: Int[Array, " branches"] | None = None,
+    ) -> T:
+        """Stack `visit(child, weight, *per_branch)` over the branches, which share the parents."""
+        choice, weight = decode(self, np.arange(self.size) if index is None else index)
+        nodes = node_count(state)
+
+        def one(choice: Array, weight: Array, *rest: ArrayLike) -> T:
+            child, ratio = self.branch(level, state, choice[:, None])
+            return visit(widen(child, nodes), jnp.broadcast_to(weight * ratio, (nodes,)), *rest)
+
+        return jax.vmap(one)(choice.T, weight, *per_branch)
+
+    def expand(self, level: Depth, state: State) -> tuple[State, Float[Array, " children"]]:
+        """All children as one flat state, branch by branch, and their conditional weights."""
+        stacked = self.map_children(lambda child, weight: (child, weight), level, state)
+        return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1), stacked)
+
+    def mean_of_children(
+        self, level: Depth, state: State, cost: int = 1
+    ) -> Float[Array, "outputs nodes"]:
+        """Each node's weighted sum over its children, which take `cost` numbers each to make."""
+
+        def total(index: Array | None) -> Array:
+            weighted = self.map_children(lambda a, w: a * w[None], level, state, index=index)
+            return jax.lax.optimization_barrier(weighted).sum(axis=0)
+
+        width = max(_SLICE, _CHUNK // (cost * node_count(state)))
+        if self.size <= width:
+            return total(None)
+        part = jax.checkpoint(lambda start: total(start + jnp.arange(width)))
+        start = jnp.zeros(jax.eval_shape(part, 0).shape)
+        starts = jnp.arange(0, self.size, width)
+        return jax.lax.scan(lambda acc, i: (acc + part(i), None), start, starts)[0]
+
+    def fold_back(
+        self,
+        state: State,
+        levels: range,
+        last: Callable[[State], Array],
+        decide: Callable[[int, State, Array], Array],
+    ) -> Float[Array, "outputs nodes"]:
+        """Backward induction below `state`, depth first where a level would be large.
+
+        `last` values the nodes after `levels`. `decide(level, child, value)` may change the value
+        of the children that `level` makes, as an optimal stopping rule does.
+        """
+        if not levels:
+            return last(state)
+        level, nodes = levels[0], node_count(state)
+        children, weight = self.expand(level, state)
+
+        def value_of(children: State) -> Array:
+            return decide(level, children, self.fold_back(children, levels[1:], last, decide))
+
+        if nodes * self.size**2 <= _CHUNK:
+            value = value_of(children)
+            value = value.reshape(*value.shape[:-1], -1, nodes)
+        else:
+            by_branch = jax.tree.map(
+                lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], -1, nodes), -2, 0), children
+            )
+            value = jnp.moveaxis(jax.lax.map(jax.checkpoint(value_of), by_branch), 0, -2)
+        return (value * weight.reshape(1, -1, nodes)).sum(axis=-2)
 
 
 def weight_table(branching: Branching) -> Float[np.ndarray, "factors choices"]:
@@ -45,136 +125,10 @@ def weight_table(branching: Branching) -> Float[np.ndarray, "factors choices"]:
     return np.array([np.pad(f, (0, width - len(f))) for f in branching.factors])
 
 
-def decode(branching: Branching, index: Any) -> tuple[Any, Any]:
+def decode(branching: Branching, index: Array | np.ndarray) -> tuple[Array, Array]:
     """The choices and the weight of each numbered branch. Past the last, the weight is zero."""
     xp: Any = np if isinstance(index, np.ndarray) else jnp
     sizes = np.array([len(factor) for factor in branching.factors])[:, None]
-    choice = index[None] // (branching.size // np.cumprod(sizes, axis=0)) % sizes
+    choice = xp.asarray(index[None] // (branching.size // np.cumprod(sizes, axis=0)) % sizes)
     weight = xp.take_along_axis(weight_table(branching), choice, axis=1).prod(axis=0)
     return choice, xp.where(index < branching.size, weight, 0)
-
-
-def widen(state: State, nodes: int) -> State:
-    """Broadcast a state's last axis to `nodes`."""
-    return jax.tree.map(lambda a: jnp.broadcast_to(a, (*a.shape[:-1], nodes)), state)
-
-
-def node_count(state: State) -> int:
-    return max(a.shape[-1] for a in jax.tree.leaves(state))
-
-
-def map_children(
-    branching: Branching,
-    visit: Callable[..., Any],
-    level: Any,
-    state: State,
-    *per_branch: Array,
-    index: Array | None = None,
-) -> Any:
-    """Stack `visit(child, weight, *per_branch)` over the branches, sharing the parents' work."""
-    choice, weight = decode(branching, np.arange(branching.size) if index is None else index)
-    nodes = node_count(state)
-
-    def one(choice: Array, weight: Array, *rest: Array) -> Any:
-        child, ratio = branching.branch(level, state, choice[:, None])
-        return visit(widen(child, nodes), jnp.broadcast_to(weight * ratio, (nodes,)), *rest)
-
-    return jax.vmap(one)(choice.T, weight, *per_branch)
-
-
-def expand(branching: Branching, level: Any, state: State) -> tuple[State, Array]:
-    """All children as one flat state, branch by branch, and their conditional weights."""
-    stacked = map_children(branching, lambda child, weight: (child, weight), level, state)
-    return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1), stacked)
-
-
-def mean_of_children(branching: Branching, level: Any, state: State, cost: int = 1) -> Array:
-    """Each node's weighted sum over its children, (outputs, nodes) arrays of `cost` numbers."""
-
-    def total(index: Array | None) -> Array:
-        weighted = map_children(branching, lambda a, w: a * w[None], level, state, index=index)
-        return apart(weighted).sum(axis=0)
-
-    width = max(_SLICE, _CHUNK // (cost * node_count(state)))
-    if branching.size <= width:
-        return total(None)
-    part = jax.checkpoint(lambda start: total(start + jnp.arange(width)))
-    start = jnp.zeros(jax.eval_shape(part, 0).shape)
-    starts = jnp.arange(0, branching.size, width)
-    return jax.lax.scan(lambda acc, i: (acc + part(i), None), start, starts)[0]
-
-
-@dataclass(frozen=True)
-class Walk:
-    """One level of a tree, cut into chunks of equal size.
-
-    A chunk follows `stems` paths down from the root, then takes all their descendants for the
-    last `shared` levels, so nearly all work on common prefixes is done once.
-    """
-
-    branches: int
-    depth: int
-    shared: int
-    stems: int
-
-    @classmethod
-    def plan(cls, branches: int, depth: int, nodes: int) -> "Walk":
-        """Chunks of about `nodes` nodes."""
-        shared = 0
-        while shared < depth and branches**shared < 16 and 8 * branches ** (shared + 1) <= nodes:
-            shared += 1
-        stems = min(max(nodes // branches**shared // 8 * 8, 1), branches ** (depth - shared))
-        return cls(branches, depth, shared, stems)
-
-    @property
-    def chunks(self) -> int:
-        return -(-(self.branches ** (self.depth - self.shared)) // self.stems)
-
-    def chunk(self, branching: Branching, root: State, number: Any) -> tuple[State, Array]:
-        """The states and weights of a chunk. Padding has weight zero."""
-        top = self.depth - self.shared
-        stem = number * self.stems + jnp.arange(self.stems)
-        carry = widen(root, self.stems), jnp.where(stem < self.branches**top, 1.0, 0.0)
-
-        def follow(carry: tuple[State, Array], level: Array) -> tuple[tuple[State, Array], None]:
-            digit = stem // self.branches ** (top - 1 - level) % self.branches
-            choice, weight = decode(branching, digit)
-            state, ratio = branching.branch(level, carry[0], choice)
-            return (widen(state, self.stems), carry[1] * weight * ratio), None
-
-        state, weight = jax.lax.scan(follow, carry, jnp.arange(top))[0] if top else carry
-        for level in range(top, self.depth):
-            state, conditional = expand(branching, level, state)
-            weight = jnp.tile(weight, self.branches) * conditional
-        return state, weight
-
-
-def fold_back(
-    branching: Branching,
-    state: State,
-    levels: range,
-    last: Callable[[State], Array],
-    decide: Callable[[Any, State, Array], Array],
-) -> Array:
-    """Backward induction below `state`, depth first where a level would be large.
-
-    `last` values the nodes after `levels`. `decide(level, child, value)` may change the value
-    of the children that `level` makes, as an optimal stopping rule does.
-    """
-    if not levels:
-        return last(state)
-    level, nodes = levels[0], node_count(state)
-    children, weight = expand(branching, level, state)
-
-    def value_of(children: State) -> Array:
-        return decide(level, children, fold_back(branching, children, levels[1:], last, decide))
-
-    if nodes * branching.size**2 <= _CHUNK:
-        value = value_of(children)
-        value = value.reshape(*value.shape[:-1], -1, nodes)
-    else:
-        apart = jax.tree.map(
-            lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], -1, nodes), -2, 0), children
-        )
-        value = jnp.moveaxis(jax.lax.map(jax.checkpoint(value_of), apart), 0, -2)
-    return (value * weight.reshape(1, -1, nodes)).sum(axis=-2)

@@ -1,17 +1,17 @@
 """Carathéodory's reduction, for many small measures at once."""
 
+from collections.abc import Callable
+from functools import cache
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from scipy.sparse import csr_array
 
-from trees._compile import kernel
-
 BATCH = 16  # problems per call; fixed, so that the kernel compiles once per number of moments
 
 
-@kernel(nested=False, barriers=False)
 def _halve(rows: Float[Array, "batch two_m m"]) -> Float[Array, "batch two_m"]:
     """Factors f >= 0, at most m of them non-zero, with f @ rows equal to the sum of the rows.
 
@@ -53,9 +53,24 @@ def _halve(rows: Float[Array, "batch two_m m"]) -> Float[Array, "batch two_m"]:
     return jnp.zeros(rows.shape[:2]).at[jnp.arange(batch)[:, None], kept].set(factor.T)
 
 
+@cache
+def _compiled() -> Callable[[np.ndarray], Array]:
+    """Callers spread the work over the cores, so XLA's own splitting would only add overhead."""
+    options = {
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_cpu_experimental_ynn_fusion_type": "",
+    }
+    try:
+        jax.jit(jnp.negative, compiler_options=options)(1.0)
+    except jax.errors.JaxRuntimeError:  # another XLA; no option changes a result
+        return jax.jit(_halve)
+    return jax.jit(_halve, compiler_options=options)
+
+
 def _halve_all(rows: np.ndarray, batch: int) -> np.ndarray:
     with jax.enable_x64(True):
-        pending = [_halve(rows[i : i + batch]) for i in range(0, len(rows), batch)]
+        pending = [_compiled()(rows[i : i + batch]) for i in range(0, len(rows), batch)]
     return np.concatenate([np.asarray(part) for part in pending])
 
 

@@ -2,21 +2,22 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
-from trees._branching import Branching, State, expand
+from trees._branching import Branching, State
 
 if TYPE_CHECKING:
     import networkx
     from matplotlib.axes import Axes
 
-MAX_NODES = 5_000_000
-_MAX_GRAPH_NODES = 500_000
+_MAX_GRAPH_NODES = 500_000  # networkx takes about a kilobyte for each
 _DRAWN = 3000  # nodes drawn per level, the heaviest first
+_FAINTEST = 1e-6  # of the heaviest; lighter nodes would only stretch the axis
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,8 @@ class Level:
 
 class ExplicitTree:
     """Every level of a weighted tree. `states` and `weights` are those of its leaves."""
+
+    max_nodes: ClassVar[int] = 5_000_000  # a few hundred megabytes
 
     def __init__(
         self,
@@ -54,7 +57,7 @@ class ExplicitTree:
             raise IndexError(f"level is {k}; this tree has levels 0 to {self.steps}.")
         return self._levels[k]
 
-    def expectation(self, f: Callable[[Any], Any]) -> Any:
+    def expectation(self, f: Callable[[Array], object]) -> np.ndarray:
         """The weighted sum over the leaves of f, a JAX function of one state."""
         with jax.enable_x64(True):
             values = np.asarray(jax.vmap(f)(jnp.asarray(self.states)), dtype=float)
@@ -88,7 +91,7 @@ class ExplicitTree:
             if k:
                 labels = {b: self._label(int(b)) for b in np.unique(level.branches)}
                 above = self._levels[k - 1].weights[level.parents]
-                share = level.weights / np.where(above > 0, above, 1)
+                share = level.weights / np.where(above != 0, above, 1)
                 graph.add_edges_from(
                     ((k - 1, int(p)), (k, i), {"branch": labels[b], "weight": float(share[i])})
                     for i, (p, b) in enumerate(zip(level.parents, level.branches, strict=True))
@@ -104,9 +107,10 @@ class ExplicitTree:
             raise ValueError(f"coordinate is {coordinate}; pass 0 to {len(self.names) - 1}.")
         ax = ax or pyplot.subplots(figsize=(7, 4.5), layout="constrained")[1]
         for k, level in enumerate(self._levels):
-            shown = np.argsort(-level.weights)[:_DRAWN]
-            shown = shown[level.weights[shown] >= 1e-6 * level.weights.max()]
-            shade = np.sqrt(level.weights[shown] / level.weights.max())
+            weights = np.abs(level.weights)
+            shown = np.argsort(-weights)[:_DRAWN]
+            shown = shown[weights[shown] >= _FAINTEST * weights.max()]
+            shade = np.sqrt(weights[shown] / weights.max())
             ends = np.column_stack(
                 [np.full(len(shown), level.time), level.states[shown, coordinate]]
             )
@@ -117,7 +121,7 @@ class ExplicitTree:
                 lines = LineCollection(list(np.stack([starts, ends], axis=1)), linewidths=0.6)
                 lines.set_alpha(0.03 + 0.5 * shade)
                 ax.add_collection(lines)
-            size = 1 + 200 * np.sqrt(level.weights[shown])
+            size = 1 + 200 * np.sqrt(weights[shown])
             ax.scatter(
                 ends[:, 0],
                 ends[:, 1],
@@ -132,21 +136,36 @@ class ExplicitTree:
         return ax
 
 
-def grow_levels(
-    branching: Branching, root: State, times: Sequence[float], observe: Callable[[State], Any]
-) -> list[Level]:
-    """Every node down to the last time. `observe` turns a state into a (dim, nodes) array."""
-    depth = len(times) - 1
-    if depth * np.log(branching.size) > np.log(MAX_NODES):
+def grow(
+    branching: Branching,
+    root: State,
+    depth: int,
+    *,
+    times: Sequence[float] | np.ndarray | None = None,
+    observe: Callable[[State], Array] | None = None,
+) -> ExplicitTree:
+    """The whole tree below the state vector `root`; `branch` sees states as (dim, nodes).
+
+    With `observe`, the state may be any pytree, which `observe` turns into (dim, nodes) for the
+    record. `times` labels the levels, which are otherwise counted from 0.
+    """
+    if depth < 0:
+        raise ValueError(f"depth is {depth}; pass a whole number from 0 up.")
+    times = range(depth + 1) if times is None else times
+    if len(times) != depth + 1:
+        raise ValueError(f"times has {len(times)} entries; pass one per level, {depth + 1}.")
+    if depth * np.log(branching.size) > np.log(ExplicitTree.max_nodes):
         leaves = f"{branching.size**depth:,}" if depth < 20 else f"{branching.size}^{depth}"
         raise ValueError(
             f"{depth} steps of {branching.size:,} branches give {leaves} leaves, and a tree held "
-            f"in memory may have {MAX_NODES:,}. Use fewer steps, or recombine it."
+            f"in memory may have {ExplicitTree.max_nodes:,}. Use fewer steps, or recombine it."
         )
+    if observe is None:
+        root, observe = np.asarray(root, dtype=float).reshape(-1, 1), lambda state: state
 
     @jax.jit
-    def step(level: int, state: State) -> tuple[State, Any, Any]:
-        state, weight = expand(branching, level, state)
+    def step(level: int, state: State) -> tuple[State, Array, Array]:
+        state, weight = branching.expand(level, state)
         return state, weight, observe(state)
 
     none = np.zeros(0, dtype=int)
@@ -160,12 +179,4 @@ def grow_levels(
             levels.append(
                 Level(float(times[k + 1]), np.asarray(seen).T, weights, parents, branches)
             )
-    return levels
-
-
-def grow(branching: Branching, root: Any, depth: int) -> ExplicitTree:
-    """The whole tree below the state vector `root`; `branch` sees states as (dim, nodes)."""
-    if depth < 0:
-        raise ValueError(f"depth is {depth}; pass a whole number from 0 up.")
-    state = np.asarray(root, dtype=float).reshape(-1, 1)
-    return ExplicitTree(grow_levels(branching, state, range(depth + 1), lambda state: state))
+    return ExplicitTree(levels)

@@ -1,8 +1,8 @@
 """Recombination seen backwards: a polynomial on each patch, fitted at the points it kept.
 
 Values at those points alone would interpolate, but a Carathéodory support can be nearly
-degenerate, and says nothing across a flat patch. So each point has twins, one slightly displaced
-along each axis, and the fit is by least squares to values and slopes.
+degenerate, and says nothing across a flat patch. So each point is also evaluated slightly
+displaced along each axis, and the fit is by least squares to values and slopes.
 """
 
 from dataclasses import dataclass
@@ -13,9 +13,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from trees import _monomials
-from trees._compile import apart
 
 _SLOPE = 0.25  # slopes are weighed as differences over this share of a patch's half-width
+_DISPLACEMENT = 1e-4  # of a patch's half-width: the slope's bias and its rounding are both small
+_LEAST_DISPLACEMENT = 1e-7  # of a typical coordinate, where the patch is flat
+_ROUNDING = 1e-13  # a relative width below which a coordinate counts as constant
+_RIDGE = 1e-8, 1e2  # for the constant, and how many times more for the highest degree
 
 
 def _spread(
@@ -31,29 +34,31 @@ def _shares(weights: np.ndarray, patch: np.ndarray) -> tuple[np.ndarray, np.ndar
     return weights / np.add.reduceat(weights, first)[patch], first
 
 
-def with_twins(x: np.ndarray, weights: np.ndarray, patch: np.ndarray) -> np.ndarray:
-    """(dim, nodes) points become (dim, 1 + dim, nodes). Twins lie above, so bounds at 0 hold."""
-    typical = np.sqrt(np.average(x**2, axis=1, weights=weights))[:, None]
-    spread = _spread(x, *_shares(weights, patch), patch)[1]
-    shift = np.maximum(1e-4 * spread, 1e-7 * np.where(typical > 0, typical, 1))[:, patch]
-    return x[:, None] + np.eye(len(x), 1 + len(x), 1)[:, :, None] * shift[:, None]
-
-
 @dataclass(frozen=True)
-class Fit:
-    """The linear map from values at points and their twins to each patch's coefficients."""
+class PatchFit:
+    """The linear map from values at displaced points to each patch's coefficients."""
 
     boxes: np.ndarray  # (patches, 2 dim): centres, then inverse half-widths
-    operator: np.ndarray  # (1 + dim, moments, nodes), for values and then twins' differences
+    operator: np.ndarray  # (1 + dim, moments, nodes), for values and then for differences
+
+    @staticmethod
+    def displace(x: np.ndarray, weights: np.ndarray, patch: np.ndarray) -> np.ndarray:
+        """(dim, nodes) points become (dim, 1 + dim, nodes). They move up, so bounds at 0 hold."""
+        typical = np.sqrt(np.average(x**2, axis=1, weights=weights))[:, None]
+        spread = _spread(x, *_shares(weights, patch), patch)[1]
+        least = _LEAST_DISPLACEMENT * np.where(typical > 0, typical, 1)
+        shift = np.maximum(_DISPLACEMENT * spread, least)[:, patch]
+        return x[:, None] + np.eye(len(x), 1 + len(x), 1)[:, :, None] * shift[:, None]
 
     @classmethod
-    def of(cls, x: np.ndarray, weights: np.ndarray, patch: np.ndarray, degree: int) -> "Fit":
+    def of(cls, x: np.ndarray, weights: np.ndarray, patch: np.ndarray, degree: int) -> "PatchFit":
         """`x` is (dim, 1 + dim, nodes), and `patch` is sorted and has no gaps."""
         dim, (share, first) = len(x), _shares(weights, patch)
         centre, half = _spread(x[:, 0], share, first, patch)
         moved = np.abs(x[:, 1:] - x[:, :1])
+        # A flat patch is given a width in which the displacements are still small.
         half = np.maximum(half, 1e3 * np.add.reduceat(moved.max(axis=1) * share, first, axis=1))
-        half = np.where(half > 1e-13 * np.abs(centre), half, np.inf)
+        half = np.where(half > _ROUNDING * np.abs(centre), half, np.inf)
         local = (x - centre[:, None, patch]) / half[:, None, patch]
         rows = _monomials.weighted(local, np.ones(x.shape[1:]), degree)
         rows[:, 1:] -= rows[:, :1]
@@ -68,7 +73,7 @@ class Fit:
         design[patch, place] = (rows * scale).T
         flat = design.reshape(len(first), -1, len(rows))
         # Where the data leave a choice, this ridge takes the lowest degree.
-        ridge = np.diag(1e-8 * 1e2 ** (_monomials.degrees(dim, degree) / degree))
+        ridge = np.diag(_RIDGE[0] * _RIDGE[1] ** (_monomials.degrees(dim, degree) / degree))
         ridge = ridge * np.maximum(np.linalg.norm(flat, axis=1), 1)[:, None]
         q, r = np.linalg.qr(np.concatenate([flat, ridge], axis=1))
         inverse = q[:, : flat.shape[1]] @ np.linalg.inv(r).mT
@@ -79,23 +84,24 @@ class Fit:
         operator[:, 0, 0] += share
         return cls(np.vstack([centre, 1 / half]).T, operator.transpose(1, 2, 0))
 
+    @staticmethod
+    def coefficients(
+        operator: Array, values: Float[Array, "outputs points nodes"], patch: Array, patches: int
+    ) -> Float[Array, "patches moments outputs"]:
+        """These nodes' part of every patch's coefficients, given their columns of `operator`."""
+        data = [values[:, 0]] + [values[:, j] - values[:, 0] for j in range(1, len(operator))]
+        parts = jnp.asarray(sum(operator[j][:, None] * row[None] for j, row in enumerate(data)))
+        parts = jax.lax.optimization_barrier(parts)
+        return jax.ops.segment_sum(parts.transpose(2, 0, 1), patch, patches)
 
-def coefficients(
-    operator: Array, values: Float[Array, "outputs twins nodes"], patch: Array, patches: int
-) -> Float[Array, "patches moments outputs"]:
-    """These nodes' part of every patch's coefficients."""
-    data = [values[:, 0]] + [values[:, j] - values[:, 0] for j in range(1, len(operator))]
-    parts = jnp.asarray(sum(operator[j][:, None] * row[None] for j, row in enumerate(data)))
-    return jax.ops.segment_sum(apart(parts).transpose(2, 0, 1), patch, patches)
-
-
-def evaluate(
-    table: Array, boxes: Array, x: Float[Array, "dim twins nodes"], patch: Array, degree: int
-) -> Float[Array, "outputs twins nodes"]:
-    """Each node's own patch's polynomial, at the node and its twins."""
-    terms, box = (
-        jnp.moveaxis(jnp.take(a, patch, axis=0, mode="clip"), 0, -1) for a in (table, boxes)
-    )
-    terms, box, x = apart((terms, box, x))
-    local = [((x[i] - box[i][None]) * box[len(x) + i][None])[None] for i in range(len(x))]
-    return _monomials.polynomial(jnp.unstack(terms[:, :, None]), local, degree)
+    @staticmethod
+    def evaluate(
+        table: Array, boxes: Array, x: Float[Array, "dim points nodes"], patch: Array, degree: int
+    ) -> Float[Array, "outputs points nodes"]:
+        """Each node's own patch's polynomial, from a `table` of coefficients."""
+        terms, box = (
+            jnp.moveaxis(jnp.take(a, patch, axis=0, mode="clip"), 0, -1) for a in (table, boxes)
+        )
+        terms, box, x = jax.lax.optimization_barrier((terms, box, x))
+        local = [((x[i] - box[i][None]) * box[len(x) + i][None])[None] for i in range(len(x))]
+        return _monomials.polynomial(jnp.unstack(terms[:, :, None]), local, degree)

@@ -1,11 +1,12 @@
 """The monomials of total degree up to r, which are the test functions of recombination."""
 
+from collections.abc import Sequence
 from functools import cache
 from itertools import combinations_with_replacement
 from math import comb
-from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 
 
 def count(dim: int, degree: int) -> int:
@@ -38,8 +39,8 @@ def weighted(x: np.ndarray, weights: np.ndarray, degree: int) -> np.ndarray:
     return out
 
 
-def polynomial(coefficients: Any, x: Any, degree: int) -> Any:
-    """The sum of coefficients[i] times monomial i, by Horner's rule, for NumPy or JAX arrays."""
+def polynomial(coefficients: Sequence[Array], x: Sequence[Array], degree: int) -> Array:
+    """The sum of coefficients[i] times monomial i, by Horner's rule."""
     terms = list(coefficients)
     for i, (earlier, axis) in reversed(list(enumerate(recipe(len(x), degree), 1))):
         terms[earlier] = terms[earlier] + terms[i] * x[axis]

@@ -38,7 +38,7 @@ def _radix_order(code: np.ndarray, bits: int) -> np.ndarray:
 
 
 def _partition(
-    ruler: np.ndarray, mass: np.ndarray, power: int, tolerance: float, fewest: int, grain: float
+    scaled: np.ndarray, mass: np.ndarray, power: int, tolerance: float, fewest: int, grain: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Bisect until mass * radius^power <= tolerance. Patches are runs of the Morton order.
 
@@ -46,14 +46,14 @@ def _partition(
     A side with under `fewest` points stays with its neighbour, so every patch can carry a fit.
     So does one that occupies too few cells of size `grain` to show curvature.
     """
-    dim, size = ruler.shape
+    dim, size = scaled.shape
     bits = min(16, 48 // dim)
-    low = ruler.min(axis=1)
-    extent = ruler.max(axis=1) - low
+    low = scaled.min(axis=1)
+    extent = scaled.max(axis=1) - low
     side = max(extent.max(), 1e-100) * (1 + 1e-9)
     code = np.zeros(size, dtype=np.int64)
     for axis in range(dim):
-        cell = ((ruler[axis] - low[axis]) * (2**bits / side)).astype(np.intp)
+        cell = ((scaled[axis] - low[axis]) * (2**bits / side)).astype(np.intp)
         code |= (_spread_bits(dim, bits) << (dim - 1 - axis))[cell]
     order = _radix_order(code, bits * dim)
     code = code[order]
@@ -118,7 +118,7 @@ def recombine_patches(
     points: np.ndarray,
     weights: np.ndarray,
     *,
-    ruler: np.ndarray,
+    scaled: np.ndarray,
     mass: np.ndarray,
     degree: int,
     tolerance: float,
@@ -126,11 +126,12 @@ def recombine_patches(
 ) -> Patches:
     """Reduce a (dim, N) cloud, keeping each patch's moments up to `degree`.
 
-    Patches are cut in the coordinates `ruler`, in which the integrand varies over lengths of
+    Patches are cut in the `scaled` coordinates, in which the integrand varies over lengths of
     about one, until their share of `mass` times radius^(degree + 1) is under `tolerance`.
+    With `grain`, each spans several cells of that size, so that it can show curvature.
     """
     moments = _monomials.count(len(points), degree)
-    order, start, sparse = _partition(ruler, mass, degree + 1, tolerance, moments, grain)
+    order, start, sparse = _partition(scaled, mass, degree + 1, tolerance, moments, grain)
     size = np.diff(start, append=len(order))
     label = np.empty(len(order), dtype=np.int32)
     label[order] = np.repeat(np.arange(len(start), dtype=np.int32), size)

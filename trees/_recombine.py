@@ -9,8 +9,10 @@ from scipy.sparse import csr_array
 from trees import _monomials
 from trees._caratheodory import reduce_rows
 
-_MAX_MOMENTS = 4000
+_MAX_MOMENTS = 4000  # the work grows as their cube, and takes minutes here
 _BLOCK = 2**19  # numbers held at once
+_POOLS = 32  # groups per moment in one round: few passes over the points, and a small matrix
+_RANK = 1e-13  # of the largest singular value: what rounding leaves of a dependent moment
 
 
 def _numbers(name: str, values: ArrayLike) -> np.ndarray:
@@ -29,9 +31,11 @@ def _require_finite(name: str, values: np.ndarray) -> None:
         )
 
 
-def _cloud(points: ArrayLike, weights: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    x, w = _numbers("points", points), _numbers("weights", weights)
+def _cloud(points: ArrayLike, weights: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
+    x = _numbers("points", points)
     x = x[:, None] if x.ndim == 1 else x
+    equal = np.ones(x.shape[:1]) / max(x.shape[:1] + (1,))
+    w = equal if weights is None else _numbers("weights", weights)
     if x.ndim != 2 or not x.size or w.shape != x.shape[:1]:
         raise ValueError(
             f"points has shape {x.shape} and weights {w.shape}; pass (N, dim) points and "
@@ -67,19 +71,31 @@ def _polynomial_sums(
     return sums
 
 
+def _independent(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """New weights with the same sum of `rows`, which are zero on all but independent ones."""
+    rows = rows / np.maximum(np.abs(rows).max(axis=0), 1e-300)
+    left, singular, _ = np.linalg.svd(rows, full_matrices=False)
+    rank = int((singular > _RANK * singular[0]).sum())
+    if rank == len(rows):
+        return weights
+    kept, factor = reduce_rows(left[:, :rank] * weights[:, None], np.zeros(len(rows), np.intp), 1)
+    return np.bincount(kept, factor, len(rows)) * weights
+
+
 def recombine(
     points: ArrayLike,
-    weights: ArrayLike,
+    weights: ArrayLike | None = None,
     degree: int = 1,
     *,
     functions: Callable[[np.ndarray], ArrayLike] | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Find a positive measure on few of the points that has the same moments.
 
-    `points` is (N, dim) or (N,). The total mass and all polynomial moments up to `degree` are
-    kept. With `functions`, which maps the (N, dim) points to (N, m) values, the mass and those
-    m integrals are kept instead. Returns `(indices, new_weights)`, with at most as many entries
-    as there are moments, the mass included.
+    `points` is (N, dim) or (N,), and `weights` are 1 / N by default. The total mass and all
+    polynomial moments up to `degree` are kept. With `functions`, which maps the (N, dim) points
+    to (N, m) values, the mass and those m integrals are kept instead. Returns
+    `(indices, new_weights)`, with at most as many entries as there are moments that are linearly
+    independent on these points, the mass included.
     """
     x, w = _cloud(points, weights)
     if isinstance(degree, bool) or not isinstance(degree, int | np.integer) or degree < 0:
@@ -98,7 +114,7 @@ def recombine(
     index = np.flatnonzero(w)
     if degree != 1 or len(index) < len(w) or len(index) <= moments:
         _require_finite(name, x)  # otherwise the first pass over the points shows it for free
-    if len(index) <= moments:
+    if moments > _MAX_MOMENTS and len(index) <= moments:
         return index, w[index]
     if moments > _MAX_MOMENTS:
         raise ValueError(
@@ -109,7 +125,7 @@ def recombine(
     w = w[index] / unit
     scaled = x / np.maximum(np.abs(x).max(axis=0), 1e-300) if degree > 1 else x
     while len(index) > moments:
-        groups = min(len(index), 32 * moments)
+        groups = min(len(index), _POOLS * moments)
         ends = np.arange(groups + 1) * len(index) // groups
         if degree == 1:
             rows = np.column_stack([np.add.reduceat(w, ends[:-1]), _pool(w, index, ends, x)])
@@ -123,5 +139,6 @@ def recombine(
         size = np.diff(ends)[kept]
         alive = np.arange(size.sum()) + np.repeat(ends[kept] - np.cumsum(size) + size, size)
         index, w = index[alive], w[alive] * np.repeat(factor, size)
-    w *= unit
+    index, w = index[w > 0], w[w > 0]
+    w = _independent(_monomials.weighted(scaled[index].T, np.ones(len(w)), degree).T, w) * unit
     return index[w > 0], w[w > 0]

@@ -7,23 +7,26 @@ import sys
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Protocol
 
 import jax
 import numpy as np
 
 from cubature._core import checks, files
+from cubature._files import problem_file
 from cubature._methods import execution
 from cubature._methods.recombination import Recombination
 from cubature._methods.tree import Tree
+from cubature._models.subclassed import as_model
 from cubature._pricing.expectation import expectation
 from cubature._pricing.explicit import tree
 from cubature._pricing.greeks import greeks
 from cubature._pricing.price import price
 from cubature._pricing.result import Result
-from cubature._schemes.splitting import NinomiyaVictoir
-from cubature._studies import problem_file, records
+from cubature._schemes.ninomiya_victoir import NinomiyaVictoir
+from cubature._studies import records
 from cubature._studies.comparison import Comparison
+from cubature._studies.records import Data
 
 _KIND, _VERSION = "cubature-result", 1
 _PLOTS = (".png", ".svg", ".pdf")
@@ -54,8 +57,12 @@ def _check_target(option: str, path: Path | None, suffixes: tuple[str, ...]) -> 
             )
 
 
-def _draw(drawable: Any, path: Path | None) -> None:
-    if path is not None:
+class _Drawable(Protocol):
+    def plot(self) -> Data: ...
+
+
+def _draw(drawable: _Drawable | None, path: Path | None) -> None:
+    if path is not None and drawable is not None:
         import matplotlib
 
         matplotlib.use("agg")
@@ -64,7 +71,7 @@ def _draw(drawable: Any, path: Path | None) -> None:
         files.write_atomically(path, image.getvalue())
 
 
-def _choice(section: str, text: str) -> Any:
+def _choice(section: str, text: str) -> Data:
     """A scheme or a method, from NAME or NAME:key=value,key=value."""
     name, _, settings = text.partition(":")
     pairs = (setting.partition("=")[::2] for setting in settings.split(",") if setting)
@@ -131,7 +138,7 @@ class Run:
             yield
 
     def _emit(
-        self, command: str, text: str, result: Result, rows: list[dict[str, Any]], **more: Any
+        self, command: str, text: str, result: Result, rows: list[dict[str, Data]], **more: Data
     ) -> int:
         spec = self.spec
         inputs = {
@@ -160,8 +167,8 @@ class Run:
             )
         return _UNCONVERGED if result.converged is False else 0
 
-    def _settings(self, tol: float | None, steps: int | None) -> dict[str, Any]:
-        typed: dict[str, Any] = {"tol": tol, "steps": steps}
+    def _settings(self, tol: float | None, steps: int | None) -> dict[str, Data]:
+        typed: dict[str, Data] = {"tol": tol, "steps": steps}
         self.spec = replace(self.spec, **{k: v for k, v in typed.items() if v is not None})
         return {name: getattr(self.spec, name) for name in ("tol", "steps", "scheme", "method")}
 
@@ -193,15 +200,15 @@ class Run:
         named = self._settings(None, steps)
         method = named["method"] if isinstance(named["method"], Tree | Recombination) else Tree()
         method = Recombination() if recombine and isinstance(method, Tree) else method
-        settings: dict[str, Any] = {
-            "steps": (2 if self.spec.model.noises <= 4 else 1)
+        settings: dict[str, Data] = {
+            "steps": (2 if as_model(self.spec.model).noises <= 4 else 1)
             if named["steps"] is None
             else named["steps"],
             "scheme": named["scheme"] or NinomiyaVictoir(),
             "method": method if points is None else replace(method, points=points),
         }
         with self._working():
-            drawn = self.plot and tree(self.spec.model, self.spec.maturity, **settings)
+            drawn = tree(self.spec.model, self.spec.maturity, **settings) if self.plot else None
             result = expectation(*self.given, **settings)
         text = f"{self.spec.label}: the undiscounted expectation of the discrete scheme\n{result}"
         if result.levels:
@@ -242,7 +249,7 @@ class Run:
         return self._emit("greeks", text, found.result, rows, derivatives=derivatives)
 
 
-def _entries(result: Result) -> list[dict[str, Any]]:
+def _entries(result: Result) -> list[dict[str, Data]]:
     """A row per strike."""
     columns = np.broadcast(result.value, result.stderr, result.error)
     return [

@@ -2,21 +2,25 @@
 
 import difflib
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from cubature._core.tracing import concrete, is_traced, require_float64
+from cubature._core.types import Given, Numbers
 
 
 class Range(NamedTuple):
-    holds: Callable[[Any], Any]
+    holds: Callable[[Array], Array]
     words: str
 
 
-MAX_ASSETS = 1000
+MAX_ASSETS = 1000  # every step multiplies by a correlation matrix of this size
+ANY_RANK = 32  # the most axes that an array may have
+_ROUNDING = 1e-12  # what typing a matrix to twelve digits may leave
 REAL = Range(lambda x: x == x, "a finite number")
 POSITIVE = Range(lambda x: x > 0, "a positive, finite number")
 NON_NEGATIVE = Range(lambda x: x >= 0, "a finite number, zero or positive")
@@ -24,7 +28,7 @@ UNIT = Range(lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
 CORRELATION = Range(lambda x: abs(x) < 1, "strictly between -1 and 1")
 
 
-def require(value: Any, holds: Any, message: Callable[[], str], traced_message: str) -> Any:
+def require(value: Array, holds: Numbers, message: Callable[[], str], traced_message: str) -> Array:
     """Return `value` if `holds`. Under `jit` the check waits for the numbers."""
     known = concrete(holds)
     if known is None:
@@ -34,7 +38,7 @@ def require(value: Any, holds: Any, message: Callable[[], str], traced_message: 
     return value
 
 
-def number(name: str, value: Any, allowed: Range = REAL, max_rank: int = 0) -> Any:
+def number(name: str, value: object, allowed: Range = REAL, max_rank: int = 0) -> Array:
     """`value` as float64, with at most `max_rank` axes and every entry in range."""
     array: Any
     if is_traced(value):
@@ -54,8 +58,8 @@ def number(name: str, value: Any, allowed: Range = REAL, max_rank: int = 0) -> A
         kinds = ("one number", "a number or a non-empty vector", "a number or a matrix")
         raise ValueError(f"{name} has shape {array.shape}; pass {kinds[min(max_rank, 2)]}.")
     known = concrete(array)
-    seen: Any = array if known is None else known
-    holds = allowed.holds(seen) & (abs(seen) < np.inf)
+    seen = array if known is None else known
+    holds = allowed.holds(cast(Array, seen)) & (abs(seen) < np.inf)
 
     def message() -> str:
         index = np.argwhere(~np.asarray(holds))[0]
@@ -65,9 +69,10 @@ def number(name: str, value: Any, allowed: Range = REAL, max_rank: int = 0) -> A
     return require(array, holds, message, f"{name} must be {allowed.words}.")
 
 
-def whole(name: str, value: Any, low: int = 1, high: int | None = None) -> int:
+def whole(name: str, value: object, low: int = 1, high: int | None = None) -> int:
     """A count. 1e6 is accepted, as it is how people write a million."""
     is_number = isinstance(value, int | float | np.integer | np.floating)
+    value = cast(float, value)
     if isinstance(value, bool) or not is_number or not abs(value) < 1e300 or value != int(value):
         raise ValueError(f"{name} is {value!r}; it must be a whole number, at least {low}.")
     if value < low or (high is not None and value > high):
@@ -80,13 +85,13 @@ def whole(name: str, value: Any, low: int = 1, high: int | None = None) -> int:
     return int(value)
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} is {value!r}; pass True or False.")
     return bool(value)
 
 
-def suggest(word: Any, valid: Iterable[str]) -> str:
+def suggest(word: object, valid: Iterable[str]) -> str:
     """The nearest valid name, and the others."""
     names = {name.lower(): name for name in valid}
     nearest = difflib.get_close_matches(str(word).lower(), names, n=1, cutoff=0.5)
@@ -94,20 +99,20 @@ def suggest(word: Any, valid: Iterable[str]) -> str:
     return f"{guess}Valid: {', '.join(names.values())}."
 
 
-def one_of(name: str, value: Any, valid: Iterable[str]) -> str:
+def one_of(name: str, value: object, valid: Iterable[str]) -> str:
     valid = list(valid)
     if value not in valid:
         raise ValueError(f"{name} is {value!r}. {suggest(value, valid)}")
     return str(value)
 
 
-def instance(name: str, value: Any, kind: type, example: str) -> None:
+def instance(name: str, value: object, kind: type, example: str) -> None:
     if not isinstance(value, kind):
         hint = " (note the brackets)" if isinstance(value, type) else ""
         raise TypeError(f"{name} is {value!r}; pass one such as {example}{hint}.")
 
 
-def per_asset(values: dict[str, Any]) -> dict[str, Any]:
+def per_asset(values: dict[str, Array]) -> dict[str, Array]:
     """Repeat single numbers to the length that the vectors among `values` share."""
     lengths = {name: len(value) for name, value in values.items() if np.ndim(value)}
     if len(set(lengths.values())) > 1:
@@ -129,7 +134,7 @@ def per_asset(values: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def correlation_matrix(value: Any, size: int, layout: str = "one per asset") -> Any:
+def correlation_matrix(value: Given, size: int, layout: str = "one per asset") -> Array:
     """A valid correlation matrix, or one number that stands for all off-diagonal entries."""
     given = number("correlation", value, max_rank=2)
     if given.shape not in ((), (size, size)):
@@ -142,8 +147,8 @@ def correlation_matrix(value: Any, size: int, layout: str = "one per asset") -> 
         matrix = as_matrix(given, size)
         holds = (
             jnp.isfinite(jnp.linalg.cholesky(matrix)).all()
-            & (abs(matrix - matrix.T) <= 1e-12).all()
-            & (abs(jnp.diag(matrix) - 1) <= 1e-12).all()
+            & (abs(matrix - matrix.T) <= _ROUNDING).all()
+            & (abs(jnp.diag(matrix) - 1) <= _ROUNDING).all()
         )
         words = "correlation must be symmetric and positive definite, with a unit diagonal."
         return require(given, holds, lambda: words, words)
@@ -157,7 +162,7 @@ def correlation_matrix(value: Any, size: int, layout: str = "one per asset") -> 
     return given
 
 
-def as_matrix(correlation: Any, size: int) -> Any:
+def as_matrix(correlation: Array, size: int) -> Array:
     return (
         correlation
         if np.ndim(correlation)
@@ -166,19 +171,19 @@ def as_matrix(correlation: Any, size: int) -> Any:
 
 
 def _check_matrix(matrix: np.ndarray) -> None:
-    def entry(i: Any, j: Any) -> str:
+    def entry(i: int | np.integer, j: int | np.integer) -> str:
         return f"correlation[{i}, {j}] = {matrix[i, j]:.12g}"
 
-    uneven = np.argwhere(np.triu(np.abs(matrix - matrix.T) > 1e-12))
+    uneven = np.argwhere(np.triu(np.abs(matrix - matrix.T) > _ROUNDING))
     if len(uneven):
         pairs = "; ".join(f"{entry(i, j)} but {entry(j, i)}" for i, j in uneven[:3])
         raise ValueError(
             f"correlation is not symmetric: {pairs} (counting from 0). Make them equal."
         )
-    for i in np.flatnonzero(np.abs(np.diag(matrix) - 1) > 1e-12):
+    for i in np.flatnonzero(np.abs(np.diag(matrix) - 1) > _ROUNDING):
         raise ValueError(f"{entry(i, i)}; the diagonal must be 1. Is this a covariance matrix?")
     values, vectors = np.linalg.eigh(matrix)
-    if values[0] <= 1e-12:
+    if values[0] <= _ROUNDING:
         blame = np.triu(np.outer(vectors[:, 0], vectors[:, 0]) * matrix, 1)
         worst = zip(*np.unravel_index(np.argsort(blame, axis=None)[:3], blame.shape), strict=True)
         named = ", ".join(entry(i, j) for i, j in worst if blame[i, j] < 0)

@@ -1,25 +1,22 @@
 """A user's function as data: its program keys compiled code, and its constants are arguments."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from cubature._core import tracing
+from cubature._core.types import Given
 
 
 class Program:
     """Equal for functions that compute alike, so a fresh lambda does not recompile."""
 
-    def __init__(self, name: str, function: Callable[..., Any], sizes: tuple[int, ...]) -> None:
-        self._recipe = name, function, sizes
-        closed = tracing.trace(name, tracing.as_array(function), *map(np.ones, sizes))
-        tracing.require_in_range(name, closed, 0)
-        self.jaxpr, self.constants = closed.jaxpr, closed.consts
+    def __init__(self, closed: jax.extend.core.ClosedJaxpr) -> None:
+        self.jaxpr = closed.jaxpr
         self.shape: tuple[int, ...] = tuple(closed.out_avals[0].shape)
         self._digest = tracing.digest([closed.jaxpr])
 
@@ -29,30 +26,38 @@ class Program:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Program) and self._digest == other._digest
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Program, self._recipe  # a jaxpr cannot be sent to a worker; the function can
-
 
 class Closure(eqx.Module):
-    """A function of one or more vectors."""
+    """`function(*vectors, parameters)`, traced for vectors of the given sizes."""
 
-    constants: list[Any]
+    constants: list[Array]
     program: Program = eqx.field(static=True)
 
-    def __init__(self, name: str, function: Any, *sizes: int) -> None:
-        if not callable(function) or isinstance(function, type):
-            raise TypeError(f"{name} is {function!r}; pass a JAX function of the state.")
-        program = Program(name, function, sizes)
-        self.constants, program.constants = list(program.constants), []
-        self.program = program
+    def __init__(
+        self,
+        name: str,
+        function: Callable[..., Given],
+        sizes: list[int],
+        parameters: Mapping[str, Array],
+    ) -> None:
+        blank = {key: np.ones(np.shape(value)) for key, value in parameters.items()}
+        closed = tracing.trace(name, tracing.as_array(function), *map(np.ones, sizes), blank)
+        tracing.require_in_range(name, closed, 0)
+        self.constants, self.program = list(closed.consts), Program(closed)
         tracing.require_float64([c for c in self.constants if tracing.is_traced(c)])
 
-    def per_path(self, *blocks: Array, run: Any = jax.core.eval_jaxpr) -> Array:
-        """Flattened values, (outputs, paths), of (size, paths) arguments."""
+    def per_path(
+        self,
+        blocks: tuple[Float[Array, "size paths"], ...],
+        parameters: Mapping[str, Array],
+        run: Callable[..., list[Array]] = jax.core.eval_jaxpr,
+    ) -> Float[Array, "outputs paths"]:
+        """Flattened values. `run` may read something else off the program."""
         paths = max(block.shape[1] for block in blocks)
         wide = [jnp.broadcast_to(block, (len(block), paths)) for block in blocks]
+        leaves = jax.tree.leaves(parameters)
 
         def one(*vectors: Array) -> Array:
-            return run(self.program.jaxpr, self.constants, *vectors)[0].reshape(-1)
+            return run(self.program.jaxpr, self.constants, *vectors, *leaves)[0].reshape(-1)
 
         return jax.vmap(one, 1, 1)(*wide)

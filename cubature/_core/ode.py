@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from cubature._core.types import Numbers, PyTree, Scalar
 
 _UNROLLED = 4  # stages; more are looped over, to keep compilation short
 
@@ -39,13 +40,13 @@ def tableau(order: int) -> tuple[np.ndarray, np.ndarray]:
     return np.pad(method.A, ((0, 0), (0, len(method.B) - method.A.shape[1]))), method.B
 
 
-def solve(field: Callable[[Any, Any], Any], y: Any, order: int) -> Any:
-    """One step of dy/ds = field(s, y) from s = 0 to s = 1. `y` is a pytree."""
+def solve(field: Callable[[Scalar, PyTree], PyTree], y: PyTree, order: int) -> PyTree:
+    """One step of dy/ds = field(s, y) from s = 0 to s = 1."""
     a, b = tableau(order)
     if len(b) <= _UNROLLED:
-        slopes: list[Any] = []
+        slopes: list[PyTree] = []
 
-        def advance(row: np.ndarray) -> Any:
+        def advance(row: np.ndarray) -> PyTree:
             return jax.tree.map(
                 lambda y, *k: y + sum(float(c) * s for c, s in zip(row, k, strict=False) if c),
                 y,
@@ -56,7 +57,7 @@ def solve(field: Callable[[Any, Any], Any], y: Any, order: int) -> Any:
             slopes.append(field(float(row.sum()), advance(row)))
         return advance(b)
 
-    def stage(points: Any, step: tuple[Any, Any, Any]) -> tuple[Any, None]:
+    def stage(points: PyTree, step: tuple[Numbers, ...]) -> tuple[PyTree, None]:
         i, time, column = step
         slope = field(time, jax.tree.map(lambda p: p[i], points))
         return jax.tree.map(lambda p, k: p + column[:, None, None] * k[None], points, slope), None
@@ -67,5 +68,6 @@ def solve(field: Callable[[Any, Any], Any], y: Any, order: int) -> Any:
         y,
         jax.eval_shape(field, 0.0, y),
     )
-    points, _ = jax.lax.scan(stage, points, (np.arange(len(b)), a.sum(axis=1), np.vstack([a, b]).T))
+    stages: tuple[Numbers, ...] = np.arange(len(b)), a.sum(axis=1), np.vstack([a, b]).T
+    points, _ = jax.lax.scan(stage, points, stages)
     return jax.tree.map(lambda p: p[-1], points)

@@ -4,14 +4,17 @@ import contextlib
 import copy
 import functools
 import hashlib
-from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+from jaxtyping import Array
 
-from trees._compile import staging
+from cubature._core.compilation import staging
+from cubature._core.types import Given, PyTree
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -23,31 +26,33 @@ FLOAT32 = (
 )
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def concrete(value: Any) -> np.ndarray | None:
+def concrete(value: Given | np.generic) -> np.ndarray | None:
     """The numbers in `value`: known under `jax.grad`, but None under `jit` and `vmap`."""
     if is_traced(value):
         value = jax.lax.stop_gradient(value)
     return None if is_traced(value) else np.asarray(value)
 
 
-def frozen(tree: Any) -> Any | None:
+def frozen(tree: R) -> R | None:
     """A copy of `tree` that holds plain numbers, or None if they are not known yet."""
     leaves, structure = jax.tree.flatten(tree)
     known = [concrete(leaf) for leaf in leaves]
     return None if any(leaf is None for leaf in known) else jax.tree.unflatten(structure, known)
 
 
-def shown(value: Any) -> str:
+def shown(value: object) -> str:
     """A parameter as it would be typed."""
+    if not isinstance(value, np.ndarray | np.generic | jax.Array):
+        return repr(value)
     known = concrete(value)
     return repr(value if known is None else known.tolist())
 
 
-def replaced(module: R, **fields: Any) -> R:
+def replaced(module: R, **fields: object) -> R:
     """A copy of a frozen object with other fields, unchecked."""
     changed = copy.copy(module)
     for name, value in fields.items():
@@ -55,7 +60,7 @@ def replaced(module: R, **fields: Any) -> R:
     return changed
 
 
-def require_float64(tree: Any) -> None:
+def require_float64(tree: PyTree) -> None:
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, jax.core.Tracer) and leaf.dtype.kind == "f" and leaf.dtype.itemsize < 8:
             raise TypeError(FLOAT32)
@@ -81,7 +86,7 @@ def in_float64(function: Callable[P, R]) -> Callable[P, R]:
     return wrapper
 
 
-def trace(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+def trace(name: str, function: Callable[..., PyTree], *arguments: PyTree) -> ClosedJaxpr:
     """Trace a user's function, and explain a failure in their terms. Returns its jaxpr."""
     try:
         with jax.enable_x64(True):
@@ -97,29 +102,29 @@ def trace(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
             "place: jnp.exp for np.exp, jnp.array for np.array."
         ) from error
     except (TypeError, ValueError, IndexError, KeyError) as error:
-        shapes = ", ".join(str(jax.tree.map(np.shape, a)) for a in arguments)
+        shapes = ", ".join(str(jax.tree.map(np.shape, a)) for a in arguments if jax.tree.leaves(a))
         raise ValueError(
             f"{name} failed on arguments of shapes {shapes}, with {type(error).__name__}: {error}. "
             "Check its signature and its shapes, and that it uses jax.numpy, not NumPy."
         ) from error
 
 
-def as_array(function: Callable[..., Any]) -> Callable[..., Any]:
+def as_array(function: Callable[..., Given]) -> Callable[..., Array]:
     return lambda *arguments: jnp.asarray(function(*arguments), dtype=float)
 
 
-def _inner(equation: Any) -> list[Any]:
+def _inner(equation: JaxprEqn) -> list[Jaxpr]:
     leaves = jax.tree.leaves(equation.params, is_leaf=lambda p: hasattr(p, "eqns"))
     return [leaf for leaf in leaves if hasattr(leaf, "eqns")]
 
 
-def equations(jaxpr: Any, only: list[Any] | None = None) -> list[Any]:
+def equations(jaxpr: Jaxpr | ClosedJaxpr, only: list[JaxprEqn] | None = None) -> list[JaxprEqn]:
     """A jaxpr's equations, or `only` some, with those of the functions that they call."""
     own = list(only or jaxpr.eqns)
     return own + [e for equation in own for inner in _inner(equation) for e in equations(inner)]
 
 
-def require_in_range(function: str, jaxpr: Any, place: int) -> None:
+def require_in_range(function: str, jaxpr: ClosedJaxpr, place: int) -> None:
     """JAX clamps x[i] past the end of x, which would silently read another coordinate."""
     size = jaxpr.in_avals[place].size
     asked = {}  # from the result of wrapping a negative index around, to the index
@@ -136,7 +141,7 @@ def require_in_range(function: str, jaxpr: Any, place: int) -> None:
                 )
 
 
-def digest(jaxprs: list[Any]) -> str:
+def digest(jaxprs: Sequence[Jaxpr | ClosedJaxpr]) -> str:
     """What a user's functions compute now, as part of the key of compiled code.
 
     Without it, a function that reads a global would keep the value it had at the first call.

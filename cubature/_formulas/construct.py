@@ -7,7 +7,7 @@ import numpy as np
 
 from cubature._formulas import gaussian, signature
 
-_MAX_WORDS = 1500
+SEARCHED = {(1, 7), (1, 9), (1, 11), (2, 7)}  # (dim, degree) that the plain search reaches
 
 
 @cache
@@ -37,16 +37,14 @@ def from_template(dim: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def by_search(dim: int, degree: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Weigh random paths, in +- pairs, by non-negative least squares on the even words."""
+    """Weigh random paths, in +- pairs, by non-negative least squares on the even words.
+
+    Its paths have half as many pieces as those found by symmetry, so they are quicker to follow.
+    """
     from scipy.optimize import nnls
 
     even = range(0, degree, 2)
     words = sum(signature.word_count(dim, k) for k in even)
-    if words > _MAX_WORDS:
-        raise ValueError(
-            f"degree {degree} with {dim} Brownian motions has {words:,} conditions, and the "
-            f"search takes at most {_MAX_WORDS:,}. Use a lower degree; 3 and 5 have no limit."
-        )
     scale = np.concatenate([np.full(signature.word_count(dim, k), factorial(k // 2)) for k in even])
     target = np.vstack(signature.expected(dim, degree - 1)[::2])[:, 0] * scale
     rng = np.random.default_rng(seed)

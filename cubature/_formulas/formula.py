@@ -3,19 +3,24 @@
 import json
 import os
 from functools import cache, cached_property
-from typing import TYPE_CHECKING, Any
+from itertools import count
+from math import factorial
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cubature._core import checks, files
-from cubature._formulas import construct, signature
+from cubature._formulas import construct, signature, symmetric
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _KIND, _VERSION = "cubature-formula", 1
-_TOLERANCE = 1e-12
-_MAX_WORK = 2e10  # words x paths x pieces
+_TOLERANCE = 1e-12  # what rounding leaves of a sum over thousands of paths
+_MAX_WORK = 2e10  # words x paths x pieces: some minutes
+_MAX_WORDS = 2e7  # that fit in memory
+_MAX_DEGREE = 40  # beyond it even one Brownian motion has more words than that
 _MAX_DIM = 64
 
 
@@ -28,10 +33,16 @@ class Formula:
     """
 
     def __init__(
-        self, increments: Any, weights: Any, times: Any = None, degree: int | None = None
+        self,
+        increments: ArrayLike,
+        weights: ArrayLike,
+        times: ArrayLike | None = None,
+        degree: int | None = None,
     ) -> None:
-        self.increments = checks.number("increments", increments, max_rank=9)
-        self.weights = checks.number("weights", weights, checks.POSITIVE, max_rank=1)
+        self.increments = np.asarray(
+            checks.number("increments", increments, max_rank=checks.ANY_RANK)
+        )
+        self.weights = np.asarray(checks.number("weights", weights, checks.POSITIVE, max_rank=1))
         shape = self.increments.shape
         if len(shape) != 3 or self.weights.shape != shape[:1]:
             raise ValueError(
@@ -49,6 +60,7 @@ class Formula:
                 raise ValueError(f"{name} add up to {worst}; scale them to add up to 1.")
         self.dim: int = shape[2]
         self.increments.flags.writeable = self.weights.flags.writeable = False
+        self._verified = 0  # the degree checked so far, which takes seconds for a large formula
         if degree is not None:
             self.verify(degree)
 
@@ -75,7 +87,7 @@ class Formula:
 
     def _errors(self, degree: int) -> list[np.ndarray]:
         words = signature.word_count(self.dim, degree)
-        if words * self.times.size > _MAX_WORK or words > 2e7:
+        if words * self.times.size > _MAX_WORK or words > _MAX_WORDS:
             raise ValueError(
                 f"degree {degree} with {self.dim} Brownian motions has {words:,} words, too many "
                 f"to check on {len(self):,} paths. Check a lower degree or fewer dimensions."
@@ -95,12 +107,14 @@ class Formula:
         """
         return {
             signature.word(self.dim, k, int(i)): float(error[i])
-            for k, error in enumerate(self._errors(checks.whole("degree", degree, 1, 40)))
+            for k, error in enumerate(self._errors(checks.whole("degree", degree, 1, _MAX_DEGREE)))
             for i in np.flatnonzero(np.abs(error) > _TOLERANCE)
         }
 
     def verify(self, degree: int) -> None:
         """Raise, naming the words that fail, unless the formula has this degree."""
+        if checks.whole("degree", degree, 1, _MAX_DEGREE) <= self._verified:
+            return
         failures = self.failures(degree)
         if failures:
             listed = "; ".join(f"{w} is off by {e:.3g}" for w, e in list(failures.items())[:8])
@@ -108,18 +122,24 @@ class Formula:
                 f"the formula does not have degree {degree}: {len(failures)} words fail (letter 0 "
                 f"is time). {listed}. Correct the paths or weights, or claim a lower degree."
             )
+        self._verified = degree
 
     @cached_property
     def degree(self) -> int:
         """The highest degree to which it matches the expected signature, as computed."""
-        degree = 0
-        while np.abs(self._errors(degree + 1)[-1]).max() <= _TOLERANCE:
-            degree += 1
-        return degree
+        ends = self.increments[:, :, 0].sum(axis=1)
+        for k in count(self._verified + 1):
+            # The word 1...1 is a moment of the end point: cheap, and mostly the first to fail.
+            gaussian = 0.0 if k % 2 else 1 / (2 ** (k // 2) * factorial(k // 2))
+            if abs(self.weights @ ends**k / factorial(k) - gaussian) > _TOLERANCE:
+                break
+            if np.abs(self._errors(k)[-1]).max() > _TOLERANCE:
+                break
+        return k - 1
 
     def scaled(self, h: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
         """The corners on [0, h]: times (paths, pieces + 1), and values (paths, pieces + 1, d)."""
-        h = checks.number("h", h, checks.POSITIVE)
+        h = float(checks.number("h", h, checks.POSITIVE))
         times = np.pad(self.times, ((0, 0), (1, 0))).cumsum(axis=1)
         values = np.pad(self.increments, ((0, 0), (1, 0), (0, 0))).cumsum(axis=1)
         return h * times, np.sqrt(h) * values
@@ -136,7 +156,7 @@ class Formula:
         ax.set(xlabel="time", ylabel=f"W[{coordinate}]", title=f"{len(self)} paths")
         return ax
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, object]:
         """What `save` writes."""
         arrays = {k: getattr(self, k).tolist() for k in ("weights", "times", "increments")}
         return {"format": _KIND, "version": _VERSION, **arrays}
@@ -150,13 +170,15 @@ class Formula:
         """Read what `save` wrote. The degree is computed again, never read."""
         content = files.read_stored(path, _KIND, _VERSION)
         try:
-            return cls(content.get("increments"), content.get("weights"), content.get("times"))
+            return cls(
+                content.get("increments", ()), content.get("weights", ()), content.get("times")
+            )
         except (TypeError, ValueError) as error:
             raise ValueError(f"{path}: {error}") from None
 
 
-def odd_degree(degree: Any) -> int:
-    degree = checks.whole("degree", degree, 3, 39)
+def odd_degree(degree: int) -> int:
+    degree = checks.whole("degree", degree, 3, _MAX_DEGREE - 1)
     if degree % 2 == 0:
         raise ValueError(f"degree is {degree}; it must be odd: 3, 5, 7 and so on.")
     return degree
@@ -166,4 +188,5 @@ def odd_degree(degree: Any) -> int:
 def _standard(degree: int, dim: int, seed: int) -> Formula:
     if degree <= 5:
         return Formula(*construct.from_template(dim, degree))
-    return Formula(*construct.by_search(dim, degree, seed), degree=degree)
+    search = construct.by_search if (dim, degree) in construct.SEARCHED else symmetric.by_symmetry
+    return Formula(*search(dim, degree, seed), degree=degree)

@@ -1,53 +1,83 @@
-"""What pricing may ask of a method."""
+"""What a method must say, and what pricing may ask of one."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Self
 
-from jaxtyping import Array
+import jax
+import jax.numpy as jnp
+import numpy as np
 
+from cubature._core import subclasses
+from cubature._core.tracing import is_traced
+from cubature._core.types import Given
+from cubature._methods.estimate import Estimate, Readout
 from cubature._methods.grid import Grid
+from cubature._methods.paths import Integrand
 from cubature._methods.problem import Problem
 
+if TYPE_CHECKING:
+    from cubature._methods.refinement import Refinement
 
-@dataclass(frozen=True)
-class Probe:
-    """What to read off a linear piece of the expectation: here its value; for Greeks, more.
 
-    Probes are linear and hashable, so methods apply them chunk by chunk, in compiled code.
+class AbstractMethod:
+    """A way to integrate over the noise of a whole path. Give `integrate`.
+
+    `price` takes the method's own error from replicates, if `integrate` returns them, or else from
+    `finer`. With neither, it checks the result against its default method.
     """
 
-    def __call__(self, piece: Callable[[Problem], Array], problem: Problem) -> Array:
-        """A vector that starts with `piece(problem)`."""
-        return piece(problem)
+    def __new__(cls, *arguments: object, **keywords: object) -> Self:
+        # The package's own methods work step by step, and give `_estimate` instead.
+        if cls.integrate is AbstractMethod.integrate and cls._estimate is AbstractMethod._estimate:
+            raise TypeError(f"{cls.__name__} lacks integrate(self, f), which a method must have.")
+        return super().__new__(cls)
 
-    @property
-    def second_order(self) -> frozenset[str]:
-        """The parameters that appear in second derivatives."""
-        return frozenset()
+    def integrate(self, f: Integrand) -> Given:
+        """An estimate of E f(z, u), of shape (outputs,), or independent ones, a row each.
 
+        z holds `f.normals` standard normals and u holds `f.uniforms` uniforms on (0, 1). `f` takes
+        them as (paths, f.normals) and (paths, f.uniforms), and returns (paths, outputs). The first
+        normals matter most: they are the coarsest of a Brownian bridge. For Greeks the outputs
+        include the derivatives, so a method needs no autodiff of its own.
+        """
+        raise NotImplementedError(f"{type(self).__name__} works step by step, not on whole paths.")
 
-@dataclass(frozen=True)
-class Estimate:
-    """A probe's vector, integrated."""
+    def finer(self) -> "AbstractMethod | None":
+        """The same method with at most half of the error, if there is one."""
+        return None
 
-    value: Any
-    stderr: Any
-    paths: int  # leaves, samples, or nodes visited
-    freedom: int = 0  # degrees of freedom behind `stderr`
-    levels: tuple[Any, ...] = field(default=())
+    def __repr__(self) -> str:
+        listed = (f"{name}={value!r}" for name, value in subclasses.settings(self).items())
+        return f"{type(self).__name__}({', '.join(listed)})"
 
+    # The package's own methods change the following.
 
-class Method(ABC):
-    """A way to integrate over the noise. Subclasses are frozen dataclasses."""
+    def _estimate(self, problem: Problem, grid: Grid, readout: Readout) -> Estimate:
+        f = Integrand(problem, grid, readout)
+        found = self.integrate(f)
+        xp = jnp if is_traced(found) else np
+        rows = xp.asarray(found, dtype=float)
+        if not f.evaluations or rows.shape[-1:] != (f.outputs,) or rows.ndim > 2 or not rows.size:
+            raise ValueError(
+                f"{type(self).__name__}.integrate returned shape {rows.shape}; it must average "
+                f"the rows of f(z, u), and return ({f.outputs},) or (replicates, {f.outputs})."
+            )
+        rows = rows.reshape(-1, f.outputs)
+        freedom = len(rows) - 1
+        with np.errstate(invalid="ignore", over="ignore"):
+            fixed = jax.lax.stop_gradient(rows) if xp is jnp else rows
+            stderr = fixed.std(axis=0) / np.sqrt(max(freedom, 1))
+            return Estimate(rows.mean(axis=0), stderr, f.evaluations, freedom)
 
-    random: ClassVar[bool] = False
-    gaussian: ClassVar[bool] = False  # its increments are normal, not nodes of a rule
+    def _independent(self, number: int) -> "AbstractMethod | None":
+        """A copy whose random errors are independent of its other numbers', if it can make one."""
+        return None
 
-    @abstractmethod
-    def integrate(self, problem: Problem, grid: Grid, probe: Probe) -> Estimate: ...
+    def _refinement(self, problem: Problem, readout: Readout, adjustable: bool) -> "Refinement":
+        """How `price` refines it. Only an `adjustable` method's settings may be changed."""
+        from cubature._methods.refinement import Refinement
 
+        return Refinement(problem, readout, adjustable)
 
-class TooLarge(ValueError):
-    """Work that was refused for its size."""
+    def _missed_kink(self, problem: Problem) -> str | None:
+        """Why second derivatives through the payoff's decisions would be wrong, if they would."""
+        return "autodiff misses the kink at the exercise boundary. Use Recombination()."

@@ -9,30 +9,35 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar, copy_context
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from cubature._core.compilation import kernel, staging
 from cubature._core.tracing import float64, is_traced
-from cubature._methods.base import Probe
+from cubature._core.types import Numbers, PyTree
+from cubature._methods import cluster
+from cubature._methods.estimate import Readout
 from cubature._methods.problem import Problem
-from trees._compile import kernel, staging
 
-Job = Callable[[Problem, Any, Array], Array]  # hashable: (problem, data, chunk number) -> sums
+A = TypeVar("A")
+B = TypeVar("B")
+Job = Callable[[Problem, PyTree, Array], Array]  # hashable: (problem, data, chunk number) -> sums
 
 _TASK = 32  # chunks in one call of compiled code
+_LEAST_TASKS = 8  # so that a small job still spreads over the cores
 _WAVE = 512  # tasks in flight
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
-_client: ContextVar[Any] = ContextVar("client", default=None)
+_client: ContextVar[cluster.Client | None] = ContextVar("client", default=None)
 _progress: ContextVar[Callable[[float], None] | None] = ContextVar("progress", default=None)
 
 
 @contextlib.contextmanager
-def _setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+def _setting(variable: ContextVar[A | None], value: A | None) -> Iterator[None]:
     token = variable.set(variable.get() if value is None else value)
     try:
         yield
@@ -40,8 +45,8 @@ def _setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
         variable.reset(token)
 
 
-def on_cluster(client: Any) -> contextlib.AbstractContextManager[None]:
-    if client is not None and not all(hasattr(client, name) for name in ("submit", "gather")):
+def on_cluster(client: cluster.Client | None) -> contextlib.AbstractContextManager[None]:
+    if client is not None and not all(hasattr(client, name) for name in ("submit", "map")):
         raise TypeError(f"client is {client!r}; pass a dask.distributed.Client, or None.")
     return _setting(_client, client)
 
@@ -64,10 +69,10 @@ def report(share: float) -> None:
         callback(share)
 
 
-def in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+def in_threads(function: Callable[[A], B], items: Sequence[A]) -> Iterator[B]:
     """`map` on all cores. XLA and NumPy release the interpreter's lock."""
 
-    def in_float64(item: Any) -> Any:
+    def in_float64(item: A) -> B:
         with float64():
             return function(item)
 
@@ -83,44 +88,61 @@ def in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator
 
 
 @kernel(static=2)
-def _task(job: Job, probe: Probe, problem: Problem, data: Any, first: int, count: int) -> Array:
+def _task(
+    job: Job, readout: Readout, problem: Problem, data: PyTree, first: int, count: int
+) -> Array:
     @jax.jit  # traced once, for its shape and for the loop
     def chunk(number: Array) -> Array:
-        return probe(lambda problem: job(problem, data, number), problem)
+        return readout(lambda problem: job(problem, data, number), problem)
 
     out = jnp.zeros((_TASK, *chunk.eval_shape(first).shape))
     return jax.lax.fori_loop(0, count, lambda i, out: out.at[i].set(chunk(first + i)), out)
 
 
-def _run_task(work: tuple[Job, Probe, Problem, Any], span: tuple[int, int]) -> np.ndarray:
+def _run_task(work: tuple[Job, Readout, Problem, PyTree], span: cluster.Span) -> np.ndarray:
     with float64():
         return np.asarray(_task(*work, *span))[: span[1]]
 
 
+def _packaged(job: Job, readout: Readout, problem: Problem, data: PyTree) -> bytes | None:
+    leaves, structure = jax.tree.flatten((problem, data))
+
+    def task(leaves: list[Array], first: int, count: int) -> Array:
+        return _task(job, readout, *jax.tree.unflatten(structure, leaves), first, count)
+
+    return cluster.package(task, leaves)
+
+
 @kernel(static=3)
-def _traced(job: Job, chunks: int, groups: int, problem: Problem, data: Any) -> Array:
+def _traced(job: Job, chunks: int, groups: int, problem: Problem, data: PyTree) -> Array:
     def group(numbers: Array) -> Array:
         return jax.lax.map(jax.checkpoint(partial(job, problem, data)), numbers).sum(axis=0)
 
     return jax.lax.map(group, jnp.arange(chunks).reshape(groups, -1))
 
 
-def run(job: Job, probe: Probe, problem: Problem, data: Any, chunks: int, groups: int = 1) -> Any:
+def run(
+    job: Job, readout: Readout, problem: Problem, data: PyTree, chunks: int, groups: int = 1
+) -> Numbers:
     """The sums of `groups` equal runs of consecutive chunks, a row each."""
     if is_traced(problem) or staging():
         return _traced(job, chunks, groups, problem, data)
-    size, work, client = min(_TASK, -(-chunks // 8)), (job, probe, problem, data), _client.get()
-    sums, done = None, 0
+    size, work, client = (
+        min(_TASK, -(-chunks // _LEAST_TASKS)),
+        (job, readout, problem, data),
+        _client.get(),
+    )
+    sums, done = np.zeros((groups, 1)), 0
+    packaged = None if client is None else _packaged(*work)
     while done < chunks:
         stop = min(chunks, done + size * _WAVE)
         spans = [(first, min(size, stop - first)) for first in range(done, stop, size)]
-        if client is None:
+        if client is None or packaged is None:
             parts = in_threads(partial(_run_task, work), spans)
         else:
-            futures = client.map(partial(_run_task, work), spans, pure=False)
-            parts = (future.result() for future in futures)
+            parts = cluster.run(client, packaged, spans)
         for part in parts:
-            sums = np.zeros((groups, part.shape[1])) if sums is None else sums
+            sums = sums if done else np.zeros((groups, part.shape[1]))
             with np.errstate(invalid="ignore", over="ignore"):
                 np.add.at(sums, (done + np.arange(len(part))) // (chunks // groups), part)
             done += len(part)

@@ -1,38 +1,41 @@
 """Time grids, and what happens on each of their steps."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Array
 
 from cubature._core import checks
 from cubature._core.tracing import concrete, is_traced
+from cubature._core.types import Given, Scalar
 
-MAX_STEPS = 100_000
+MAX_STEPS = 100_000  # beyond this, rounding outweighs the bias of a second-order scheme
+_SAME = 1e-12  # of the maturity; times this close differ by rounding only
 
 
-class Leg(NamedTuple):
+class Interval(NamedTuple):
     """One step. Times are fractions of the maturity."""
 
-    start: Any
-    length: Any
-    before: Any  # the weights of its two ends in a time average
-    after: Any
-    rest: Any  # the weight that later steps hold
-    date: Any  # 1 if it ends on a fixing or exercise date
+    start: Array
+    length: Array
+    before: Array  # the weights of its two ends in a time average
+    after: Array
+    rest: Array  # the weight that later steps hold
+    date: Array  # 1 if it ends on a fixing or exercise date
+    fixed_start: Array  # the parts of `start` and `length` that stay when the maturity moves
+    fixed_length: Array
 
 
 def kusuoka_grid(maturity: float, steps: int, gamma: float = 2.0) -> np.ndarray:
     """The times T (1 - (1 - k/K)^gamma), k = 0..K, which crowd toward maturity."""
-    maturity = checks.number("maturity", maturity, checks.POSITIVE)
-    steps, gamma = (
-        checks.whole("steps", steps, 1, MAX_STEPS),
-        checks.number("gamma", gamma, checks.POSITIVE),
-    )
-    return maturity * (1 - (1 - np.arange(steps + 1) / steps) ** gamma)
+    end = checks.number("maturity", maturity, checks.POSITIVE)
+    power = checks.number("gamma", gamma, checks.POSITIVE)
+    steps = checks.whole("steps", steps, 1, MAX_STEPS)
+    return np.asarray(end * (1 - (1 - np.arange(steps + 1) / steps) ** power))
 
 
-def _fractions(steps: Any, maturity: Any) -> np.ndarray:
+def _fractions(steps: Given, maturity: Scalar) -> np.ndarray:
     if is_traced(steps):
         raise TypeError(
             "steps is traced, but it sets array sizes. Pass a count or a NumPy grid; a grid is "
@@ -41,40 +44,87 @@ def _fractions(steps: Any, maturity: Any) -> np.ndarray:
     if not isinstance(steps, list | tuple) and np.ndim(steps) == 0:
         count = checks.whole("steps", steps, 1, MAX_STEPS)
         return np.arange(count + 1) / count
-    times = checks.number("steps", steps, checks.NON_NEGATIVE, max_rank=1)
+    times = np.asarray(checks.number("steps", steps, checks.NON_NEGATIVE, max_rank=1))
     times = times if times[0] == 0 else np.append(0.0, times)
     if len(times) < 2 or (np.diff(times) <= 0).any():
         raise ValueError(f"steps is {steps}; a time grid must increase strictly from 0.")
     end = concrete(maturity)
-    if end is not None and abs(times[-1] - end) > 1e-12 * end:
+    if end is not None and abs(times[-1] - end) > _SAME * end:
         raise ValueError(f"steps ends at {times[-1]}, but maturity is {end}. End the grid there.")
     return times / times[-1]
 
 
-@dataclass(frozen=True)
+def _distance(times: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """From each time to the nearest of the sorted `others`."""
+    padded = np.concatenate([[-np.inf], others, [np.inf]])
+    place = np.searchsorted(padded, times)
+    return np.minimum(padded[place] - times, times - padded[place - 1])
+
+
+@dataclass(frozen=True, eq=False)
 class Grid:
     fractions: np.ndarray  # from 0 to 1
-    legs: np.ndarray  # a `Leg` a row
-
-    @classmethod
-    def of(cls, steps: Any, maturity: Any, dates: int | None = None) -> "Grid":
-        fractions = _fractions(steps, maturity)
-        length = np.diff(fractions)
-        date, before, after = np.zeros_like(length), length / 2, length / 2
-        if dates:
-            wanted = np.arange(1, dates + 1) / dates
-            place = np.searchsorted(fractions, wanted - 1e-12)
-            missed = wanted[np.abs(fractions[place] - wanted) > 1e-12]
-            if len(missed):
-                raise ValueError(
-                    f"steps is {steps}, which misses the payoff's date at {missed[0]:.6g} of the "
-                    f"maturity. Use a multiple of {dates} steps, or a grid with all {dates} dates."
-                )
-            date[place - 1] = 1
-            before, after = 0 * date, date / dates
-        rest = np.maximum(1 - np.cumsum(before + after), 0)
-        return cls(fractions, np.column_stack([fractions[:-1], length, before, after, rest, date]))
+    intervals: np.ndarray  # an `Interval` a row
 
     @property
     def steps(self) -> int:
-        return len(self.legs)
+        return len(self.intervals)
+
+    def __hash__(self) -> int:
+        return hash(self.fractions.tobytes())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Grid) and np.array_equal(self.intervals, other.intervals)
+
+
+@dataclass(frozen=True, eq=False)
+class Stops:
+    """Where every grid of a problem must stop, as fractions of the maturity.
+
+    The payoff's `dates` move with the maturity. The model's `breaks` stay where they are.
+    """
+
+    dates: np.ndarray
+    breaks: np.ndarray
+
+    @property
+    def pieces(self) -> int:
+        return len(self._ends()) - 1
+
+    def _ends(self) -> np.ndarray:
+        return self._with_breaks(np.union1d(self.dates, [0.0, 1.0]))
+
+    def _with_breaks(self, fractions: np.ndarray) -> np.ndarray:
+        return np.union1d(fractions, self.breaks[_distance(self.breaks, fractions) > _SAME])
+
+    def named(self, steps: Given, maturity: Scalar) -> Grid:
+        """A user's count or grid, and the breaks besides."""
+        fractions = _fractions(steps, maturity)
+        missed = self.dates[_distance(self.dates, fractions) > _SAME]
+        if len(missed):
+            count = len(self.dates)
+            raise ValueError(
+                f"steps is {steps}, which misses the payoff's date at {missed[0]:.6g} of the "
+                f"maturity. Use a multiple of {count} steps, or a grid with all {count} dates."
+            )
+        return self._grid(self._with_breaks(fractions))
+
+    def level(self, parts: int) -> Grid:
+        """Every piece between stops in equal parts, so that the error is smooth in their number."""
+        ends = self._ends()
+        if not len(self.breaks):
+            return self._grid(np.arange(parts * self.pieces + 1) / (parts * self.pieces))
+        places = np.arange(parts * self.pieces + 1) / parts
+        return self._grid(np.interp(places, np.arange(len(ends)), ends))
+
+    def _grid(self, fractions: np.ndarray) -> Grid:
+        length = np.diff(fractions)
+        date = 1.0 * (_distance(fractions[1:], self.dates) <= _SAME)
+        before, after = length / 2, length / 2
+        if len(self.dates):
+            before, after = 0 * date, date / len(self.dates)
+        rest = np.maximum(1 - np.cumsum(before + after), 0)
+        ends = self._ends()
+        fixed = np.interp(fractions, ends, ends * (_distance(ends, self.breaks) <= _SAME))
+        columns = fractions[:-1], length, before, after, rest, date, fixed[:-1], np.diff(fixed)
+        return Grid(fractions, np.column_stack(columns))

@@ -1,13 +1,17 @@
 """Geometric Brownian motion, for one asset or many."""
 
 from collections.abc import Hashable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from cubature._core import checks
-from cubature._models.base import Flows, ItoForm, Model, State, Traits, column, mix, soft_log
+from cubature._core.types import Given, Scalar, State
+from cubature._models.base import Means, Model, Traits
+from cubature._models.charts import Flows, ItoForm, column, mix
+from cubature._models.geometry import AssetGeometry, Geometry
 
 
 class BlackScholes(Model):
@@ -17,11 +21,11 @@ class BlackScholes(Model):
     matrix or one number for every pair; without it the assets are independent.
     """
 
-    spot: Any
-    sigma: Any
-    rate: Any
-    dividend: Any
-    correlation: Any
+    spot: Array
+    sigma: Array
+    rate: Array
+    dividend: Array
+    correlation: Array | None
 
     ranges: ClassVar = {
         "spot": checks.POSITIVE,
@@ -32,7 +36,12 @@ class BlackScholes(Model):
     volatility: ClassVar = "sigma"
 
     def __init__(
-        self, spot: Any, sigma: Any, rate: Any = 0, dividend: Any = 0, correlation: Any = None
+        self,
+        spot: Given,
+        sigma: Given,
+        rate: Given = 0,
+        dividend: Given = 0,
+        correlation: Given | None = None,
     ) -> None:
         self._store(spot=spot, sigma=sigma, dividend=dividend, max_rank=1)
         self._store(rate=rate)
@@ -42,9 +51,19 @@ class BlackScholes(Model):
             None if correlation is None else checks.correlation_matrix(correlation, self.assets)
         )
 
+    def drift(self, t: Scalar, x: Array) -> Array:
+        return (self.rate - self.dividend) * x
+
+    def diffusion(self, t: Scalar, x: Array) -> Array:
+        return x[:, None] * _Coefficients(self).loading
+
     @property
     def names(self) -> tuple[str, ...]:
         return ("spot",) if self.assets == 1 else tuple(f"spot[{i}]" for i in range(self.assets))
+
+    def means(self, t: float) -> Means:
+        forward = np.ravel(self.spot * np.exp((self.rate - self.dividend) * t))
+        return Means(forward, forward)
 
     def traits(self) -> Traits:
         return Traits(commuting=True, exact=True)
@@ -55,8 +74,8 @@ class BlackScholes(Model):
     def ito(self) -> ItoForm:
         return _Spots(self)
 
-    def coordinates(self, x: Array, remaining: Any, maturity: Any) -> Array:
-        return soft_log(x, 1e-6 * column(self.spot))
+    def geometry(self) -> Geometry:
+        return AssetGeometry(column(self.spot))
 
 
 class _Coefficients:
@@ -64,7 +83,7 @@ class _Coefficients:
         self.spot, self.sigma = column(model.spot), column(model.sigma)
         self.carry = model.rate - column(model.dividend)
         self.loading = self.sigma
-        if model.assets > 1:
+        if model.correlation is not None and model.assets > 1:
             self.loading *= jnp.linalg.cholesky(checks.as_matrix(model.correlation, model.assets))
 
 
@@ -80,13 +99,13 @@ class _LogSpots(_Coefficients, Flows):
     def gamma(self) -> Array:
         return jnp.zeros_like(self.spot)
 
-    def velocity(self, t: Any, y: State, dt: Any, dw: Array, trick: bool) -> State:
+    def velocity(self, t: Scalar, y: State, dt: Scalar, dw: Array, trick: bool) -> State:
         return ((self.carry - self.sigma**2 / 2) * dt + mix(self.loading, dw),)
 
-    def drift(self, t: Any, y: State, s: Any, trick: bool) -> State:
+    def drift(self, t: Scalar, y: State, s: Scalar, trick: bool) -> State:
         return (y[0] + (self.carry - self.sigma**2 / 2) * s,)
 
-    def diffuse(self, t: Any, y: State, dw: Array, tilt: Any, forward: Any) -> State:
+    def diffuse(self, t: Scalar, y: State, dw: Array, dt: Scalar, forward: Array) -> State:
         return (y[0] + mix(self.loading, dw),)
 
 
@@ -97,5 +116,5 @@ class _Spots(_Coefficients, ItoForm):
     def natural(self, y: State) -> Array:
         return y[0]
 
-    def increment(self, t: Any, y: State, dt: Any, dw: Array) -> State:
+    def increment(self, t: Scalar, y: State, dt: Scalar, dw: Array) -> State:
         return (y[0] * (self.carry * dt + mix(self.loading, dw)),)

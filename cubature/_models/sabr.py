@@ -2,30 +2,31 @@
 
 from abc import abstractmethod
 from collections.abc import Hashable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from cubature._core import checks
-from cubature._core.special import exprel, log, power
 from cubature._core.tracing import concrete
-from cubature._models.base import Flows, ItoForm, Model, Traits, column, soft_log
+from cubature._core.types import Given, Scalar
+from cubature._models.base import Means, Model, Traits
+from cubature._models.charts import Flows, ItoForm, column
+from cubature._models.geometry import Geometry
 from cubature._models.sabr_flows import Coefficients, SabrFlows, SabrIto
+from cubature._models.sabr_geometry import SabrGeometry
 
-_APART = 50.0  # moves absorbed paths away from live ones, so that they share no patch
 
-
-def _cholesky(rho: Any) -> Array:
+def _cholesky(rho: Array) -> Array:
     return jnp.array([[1.0, 0.0], [rho, jnp.sqrt(1 - rho**2)]])
 
 
 class _SabrFamily(Model):
-    spot: Any
-    vol: Any
-    beta: Any
-    volvol: Any
+    spot: Array
+    vol: Array
+    beta: Array
+    volvol: Array
 
     ranges: ClassVar = {
         **dict.fromkeys(("spot", "vol", "vol_power", "scale"), checks.POSITIVE),
@@ -34,7 +35,26 @@ class _SabrFamily(Model):
         "rho": checks.CORRELATION,
     }
     volatility: ClassVar = "vol"
-    initial: ClassVar = ("spot", "vol")
+
+    @property
+    def initial(self) -> tuple[str, ...]:
+        return "spot", "vol"
+
+    def _increment(self, x: Array, dt: float, dw: Array) -> Array:
+        c = self._coefficients()
+        y = column(x[: self.assets]) + c.shift, column(x[self.assets :])
+        return jnp.concatenate(SabrIto(c).increment(0.0, y, dt, dw))
+
+    def drift(self, t: Scalar, x: Array) -> Array:
+        return self._increment(x, 1.0, jnp.zeros((len(x), 1)))[:, 0]
+
+    def diffusion(self, t: Scalar, x: Array) -> Array:
+        return self._increment(x, 0.0, jnp.eye(len(x)))
+
+    def means(self, t: float) -> Means:
+        """With beta = 1, a volatility that rises with the spot leaves a local martingale only."""
+        spot, strict = np.ravel(self.spot), (self.beta == 1) & (getattr(self, "rho", 1) > 0)
+        return Means(np.where(strict, -getattr(self, "shift", 0.0), spot), spot)
 
     @abstractmethod
     def _coefficients(self) -> Coefficients: ...
@@ -81,35 +101,8 @@ class _SabrFamily(Model):
     def ito(self) -> ItoForm:
         return SabrIto(self._coefficients())
 
-    def coordinates(self, x: Array, remaining: Any, maturity: Any) -> Array:
-        """X^(1 - beta), but linear in X near zero as values are, and the log of Y^alpha."""
-        c = self._coefficients()
-        spot, vol = x[: self.assets] + c.shift, x[self.assets :]
-        e, normal = 1 - c.beta, c.beta == 0
-        origin = jnp.where(normal, 1.0, c.spot + c.shift)
-        reach = e * c.scale * c.vol**c.alpha * jnp.sqrt(maturity) / origin**e
-        knee = power(reach, 1 / jnp.maximum(e, 1e-3)) / 2 + 1e-12
-        relative = log(jnp.where(normal, 1.0, spot / origin + knee))
-        first = jnp.where(
-            normal, spot / (c.vol * jnp.sqrt(maturity)) / 2, relative * exprel(e * relative)
-        )
-        floor = 1e-3 * c.vol
-        if c.kappa is not None:
-            floor += c.kappa * c.theta * remaining / 2
-        second = 2 * c.alpha * soft_log(vol + floor, floor / 2) - _APART * ((spot <= 0) & ~normal)
-        return jnp.concatenate([first, second])
-
-    def nodes(self, traits: Traits) -> tuple[int, ...]:
-        return (8, 3) if self.assets == 1 else super().nodes(traits)
-
-    def spread(self, x: Array, remaining: Any, maturity: Any) -> Array:
-        c, vol = self._coefficients(), jnp.maximum(x[self.assets :], 0)
-        if c.kappa is not None:
-            vol = c.theta + (vol - c.theta) * exprel(-c.kappa * remaining)
-        unit = jnp.where(
-            c.beta == 0, 2 * c.vol * jnp.sqrt(maturity), power(c.spot + c.shift, 1 - c.beta)
-        )
-        return (c.scale * power(vol, c.alpha) * jnp.sqrt(remaining) / unit)[0]
+    def geometry(self) -> Geometry:
+        return SabrGeometry(self._coefficients())
 
 
 class SABR(_SabrFamily):
@@ -118,13 +111,13 @@ class SABR(_SabrFamily):
     For beta > 0, X + shift is absorbed at zero. beta = 0 is normal SABR, with no boundary.
     """
 
-    rho: Any
-    shift: Any
+    rho: Array
+    shift: Array
 
     ranges: ClassVar = {**_SabrFamily.ranges, "spot": checks.REAL, "shift": checks.REAL}
 
     def __init__(
-        self, spot: Any, vol: Any, beta: Any, volvol: Any, rho: Any, shift: Any = 0
+        self, spot: Given, vol: Given, beta: Given, volvol: Given, rho: Given, shift: Given = 0
     ) -> None:
         self._store(spot=spot, vol=vol, beta=beta, volvol=volvol, rho=rho, shift=shift)
         self.spot = checks.require(
@@ -141,15 +134,12 @@ class SABR(_SabrFamily):
         spot, vol, beta, volvol = self._columns("spot", "vol", "beta", "volvol")
         return Coefficients(spot, vol, beta, volvol, _cholesky(self.rho), shift=self.shift)
 
-    def floor(self) -> Any:
+    def floor(self) -> Scalar:
         return jnp.where(self.beta == 0, -jnp.inf, -self.shift)
 
     def size(self) -> float:
-        return float(abs(self.spot) or self.shift or self.vol)
-
-    def growth(self, x: Array) -> Array:
-        reach = jnp.where(self.beta == 0, self.vol + abs(self.spot), self.spot + self.shift)
-        return 1 + jnp.abs(x[0] + self.shift) / reach
+        """Rates pass through zero, so a year's deviation or the shift may be the larger scale."""
+        return float(max(abs(self.spot), self.shift, self.vol * (self.beta == 0)))
 
 
 class GeneralizedSABR(_SabrFamily):
@@ -158,23 +148,23 @@ class GeneralizedSABR(_SabrFamily):
     B and W have correlation `rho`, and the state is (X, Y).
     """
 
-    rho: Any
-    kappa: Any
-    theta: Any
-    vol_power: Any
-    scale: Any
+    rho: Array
+    kappa: Array
+    theta: Array
+    vol_power: Array
+    scale: Array
 
     def __init__(
         self,
-        spot: Any,
-        vol: Any,
-        beta: Any,
-        volvol: Any,
-        rho: Any,
-        kappa: Any,
-        theta: Any,
-        vol_power: Any,
-        scale: Any = 1,
+        spot: Given,
+        vol: Given,
+        beta: Given,
+        volvol: Given,
+        rho: Given,
+        kappa: Given,
+        theta: Given,
+        vol_power: Given,
+        scale: Given = 1,
     ) -> None:
         self._store(spot=spot, vol=vol, beta=beta, volvol=volvol, rho=rho)
         self._store(kappa=kappa, theta=theta, vol_power=vol_power, scale=scale)
@@ -189,23 +179,23 @@ class MultiSABR(_SabrFamily):
     `correlation` is 2N by 2N. It, and the state, list the assets and then their volatilities.
     """
 
-    correlation: Any
-    kappa: Any
-    theta: Any
-    vol_power: Any
-    scale: Any
+    correlation: Array
+    kappa: Array
+    theta: Array
+    vol_power: Array
+    scale: Array
 
     def __init__(
         self,
-        spot: Any,
-        vol: Any,
-        beta: Any,
-        volvol: Any,
-        correlation: Any,
-        kappa: Any,
-        theta: Any,
-        vol_power: Any,
-        scale: Any = 1,
+        spot: Given,
+        vol: Given,
+        beta: Given,
+        volvol: Given,
+        correlation: Given,
+        kappa: Given,
+        theta: Given,
+        vol_power: Given,
+        scale: Given = 1,
     ) -> None:
         given = {"kappa": kappa, "theta": theta, "vol_power": vol_power, "scale": scale}
         self._store(max_rank=1, spot=spot, vol=vol, beta=beta, volvol=volvol, **given)

@@ -6,7 +6,6 @@
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +14,11 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
 from cubature._core import ode
+from cubature._core.compilation import materialize
 from cubature._core.noise import Noise, gauss_hermite
 from cubature._core.special import exprel, log, logrel, power, root
-from cubature._models.base import Flows, ItoForm, State, Step, mix
-from trees._compile import apart
+from cubature._core.types import Scalar, State
+from cubature._models.charts import Flows, ItoForm, Step, mix
 
 _LAYER = (3.5, 6.0)  # distances from zero, in one step's deviations, where the mending fades
 _WILD = 0.17  # as if 1 - beta were this much: steps of relative size over 1 are mended too
@@ -28,18 +28,18 @@ _GRID = np.linspace(-4.6, 6.2, 28)  # for Gaussian means of the kinked spot
 
 @dataclass(frozen=True)
 class Coefficients:
-    """Columns with a row per asset. `kappa` and `theta` are None in the plain model."""
+    """Columns with a row per asset. `kappa` is None in the plain model."""
 
     spot: Array
     vol: Array
     beta: Array
     volvol: Array
     cholesky: Array  # (2N, 2N): assets, then volatilities
-    kappa: Any = None
-    theta: Any = None
-    alpha: Any = 1.0
-    scale: Any = 1.0
-    shift: Any = 0.0
+    kappa: Array | None = None
+    theta: Scalar = 0.0
+    alpha: Scalar = 1.0
+    scale: Scalar = 1.0
+    shift: Scalar = 0.0
 
 
 class SabrIto(ItoForm):
@@ -57,7 +57,7 @@ class SabrIto(ItoForm):
     def unclipped(self, y: State) -> Array:
         return jnp.concatenate([y[0] - self.c.shift, y[1]])
 
-    def increment(self, t: Any, y: State, dt: Any, dw: Array) -> State:
+    def increment(self, t: Scalar, y: State, dt: Scalar, dw: Array) -> State:
         c, x, vol = self.c, y[0], jnp.maximum(y[1], 0)
         shock = mix(c.cholesky, dw)
         local = jnp.where(c.beta == 0, 1.0, power(x, c.beta))
@@ -100,11 +100,11 @@ class SabrFlows(Flows):
             self.skew if n == 1 else solve_triangular(self.spot_rows, self.skew, lower=True)
         )
         # What the last N entries of gamma do to l. Unlike them, it is finite at b = 0.
-        self.vol_tilt = -self.decay - mix(self.vol_rows[:, :n], self.spot_gamma)
+        self.vol_gamma = -self.decay - mix(self.vol_rows[:, :n], self.spot_gamma)
 
     def gamma(self) -> Array:
         b, n = self.c.volvol, self.assets
-        rest = self.vol_tilt / jnp.where(b == 0, 1.0, b)
+        rest = self.vol_gamma / jnp.where(b == 0, 1.0, b)
         at_zero = -b / 2 - mix(self.c.cholesky[n:, :n], self.spot_gamma)  # exact when kappa = 0
         rest = solve_triangular(
             self.c.cholesky[n:, n:], jnp.where(b == 0, at_zero, rest), lower=True
@@ -141,23 +141,23 @@ class SabrFlows(Flows):
     def _local(self, vol: Array) -> Array:
         return self.scale * (vol if self.plain else jnp.exp(self.c.alpha * vol))
 
-    def _spot_velocity(self, u: Array, local: Array, dt: Any, shock: Any) -> Array:
+    def _spot_velocity(self, u: Array, local: Array, dt: Scalar, shock: Scalar) -> Array:
         dead, r = self._radius(u)
         return jnp.where(dead, 0.0, local * (shock - self.c.beta * local * dt / (2 * r)))
 
-    def velocity(self, t: Any, y: State, dt: Any, dw: Array, trick: bool) -> State:
+    def velocity(self, t: Scalar, y: State, dt: Scalar, dw: Array, trick: bool) -> State:
         c, n = self.c, self.assets
         shock, rise = mix(self.spot_rows, dw[:n]), mix(self.vol_rows, dw)
         if trick:
             shock += mix(self.spot_rows, self.spot_gamma) * dt
-            rise += (mix(self.vol_rows[:, :n], self.spot_gamma) + self.vol_tilt) * dt
+            rise += (mix(self.vol_rows[:, :n], self.spot_gamma) + self.vol_gamma) * dt
         else:
             shock, rise = shock + self.skew * dt, rise - self.decay * dt
-        rise = rise * y[1] if self.plain else rise + c.kappa * c.theta * jnp.exp(-y[1]) * dt
+        rise = rise * y[1] if c.kappa is None else rise + c.kappa * c.theta * jnp.exp(-y[1]) * dt
         return self._spot_velocity(y[0], self._local(y[1]), dt, shock), rise
 
-    def drift(self, t: Any, y: State, s: Any, trick: bool) -> State:
-        """With the trick, Y grows linearly and r^2 falls by beta e times the integral of s^2."""
+    def drift(self, t: Scalar, y: State, s: Scalar, trick: bool) -> State:
+        """With the trick (section 3.2), Y grows linearly and r^2 falls by beta e int s^2 dt."""
         if not trick:
             return self._classical_drift(y, s)
         c, (u, vol) = self.c, y
@@ -171,34 +171,36 @@ class SabrFlows(Flows):
         square = r**2 - c.beta * self.e * variance
         return self._absorb(dead | (square <= 0), u - c.beta * variance / (r + root(square))), vol
 
-    def _classical_drift(self, y: State, s: Any) -> State:
-        """Y has a closed form; u has none, and takes a Runge-Kutta step."""
+    def _classical_drift(self, y: State, s: Scalar) -> State:
+        """As in section 2.2, Y has a closed form; u has none, and takes a Runge-Kutta step."""
 
-        def vol(time: Any) -> Array:
-            if self.plain:
+        def vol(time: Scalar) -> Array:
+            if self.c.kappa is None:
                 return y[1] * jnp.exp(-self.decay * time)
             inflow = self.c.kappa * self.c.theta * time * exprel(-self.decay * time)
             return log(jnp.exp(y[1] - self.decay * time) + inflow)
 
-        def field(part: float, u: Array) -> Array:
+        def field(part: Scalar, u: Array) -> Array:
             return self._spot_velocity(u, self._local(vol(part * s)), s, self.skew * s)
 
-        return self.constrain((ode.solve(field, y[0], order=4), vol(s)))
+        return self.constrain((ode.solve(field, y[0], self.order), vol(s)))
 
-    def diffuse(self, t: Any, y: State, dw: Array, tilt: Any, forward: Any) -> State:
+    def diffuse(self, t: Scalar, y: State, dw: Array, dt: Scalar, forward: Array) -> State:
         """V_j for a time w: l += b M_j w, u += L_j s w exprel(alpha b M_j w).
 
         The last N fields only translate l, so they are taken together.
         """
         n, forward = self.assets, jnp.reshape(forward, (1, -1))
-        times = dw[:n] + self.spot_gamma * tilt
-        translation = mix(self.vol_rows[:, n:], dw[n:]) + self.vol_tilt * tilt
+        times = dw[:n] + self.spot_gamma * dt
+        translation = mix(self.vol_rows[:, n:], dw[n:]) + self.vol_gamma * dt
 
-        def flow(carry: Any, fields: Any) -> tuple[Any, None]:
+        def flow(carry: State, fields: tuple[State, State]) -> tuple[State, None]:
             u, local = carry
-            ordered: Any = (jnp.where(forward, *ab) for ab in zip(*fields, strict=True))
+            ordered = (jnp.where(forward, a, b) for a, b in zip(*fields, strict=True))
             load, rate, w = fields[0] if n == 1 else ordered
-            angle = rate * w if n == 1 else apart(rate * w)  # keeps the reverse pass's loops short
+            angle = (
+                rate * w if n == 1 else materialize(rate * w)
+            )  # keeps the reverse pass's loops short
             relative = exprel(angle)
             moved = u + local * load * w * relative
             dead = self._radius(u)[0] | self._radius(moved)[0]
@@ -206,21 +208,21 @@ class SabrFlows(Flows):
 
         fields = (
             self.spot_rows.T[:, :, None],
-            (self.c.alpha * self.vol_rows[:, :n]).T[:, :, None],
+            (self.vol_rows[:, :n] * self.c.alpha).T[:, :, None],
             times[:, None],
         )
         shifted = y[1] * jnp.exp(translation) if self.plain else y[1] + translation
         local = self._local(jnp.where(forward, y[1], shifted))
-        carry: Any = tuple(jnp.broadcast_arrays(y[0], local, times)[:2])
-        both = fields, tuple(part[::-1] for part in fields)
+        carry = tuple(jnp.broadcast_arrays(y[0], local, times)[:2])
+        both: tuple[State, State] = fields, tuple(part[::-1] for part in fields)
         if n == 1:
-            (u, _), _ = flow(carry, jax.tree.map(lambda part: part[0], both))
+            carry, _ = flow(carry, jax.tree.map(lambda part: part[0], both))
         else:
-            (u, _), _ = jax.lax.scan(flow, carry, both)
+            carry, _ = jax.lax.scan(flow, carry, both)
         rise = mix(self.vol_rows[:, :n], times)
-        return u, shifted * jnp.exp(rise) if self.plain else shifted + rise
+        return carry[0], shifted * jnp.exp(rise) if self.plain else shifted + rise
 
-    def near_boundary(self, step: Step, h: Any, y: State, noise: Noise) -> tuple[State, Any]:
+    def near_boundary(self, step: Step, h: Scalar, y: State, noise: Noise) -> tuple[State, Scalar]:
         """Keep a single spot a martingale within a few deviations of zero, and in huge steps.
 
         Absorbing at the ends of flows alone misses paths that touch zero in between, and the
@@ -243,15 +245,15 @@ class SabrFlows(Flows):
             # From too close, every branch would be absorbed; start further out, and scale back.
             closest = deviation**2 * self.e * (self.c.beta + self.e / 4)
             lift = jnp.sqrt(jnp.sqrt(jnp.sqrt(r**8 + closest**4))) - r
-            start = apart(y[0] + blend * lift / jnp.where(self.e == 0, 1.0, self.e))
+            start = materialize(y[0] + blend * lift / jnp.where(self.e == 0, 1.0, self.e))
 
-            def growth(z: Any) -> tuple[Array, Array]:
+            def growth(z: Scalar) -> tuple[Array, Scalar]:
                 (u, _), ratio = step((start, y[1]), replace(noise, z=others.at[0].set(z)))
                 absorbed, moved = self._log_spot(u)
                 return jnp.where(absorbed, _NIL, moved), ratio * jnp.ones(1)
 
             rule = gauss_hermite(noise.points) if noise.points else (_GRID, np.exp(-(_GRID**2) / 2))
-            logs, ratios = apart(jax.vmap(growth)(rule[0]))
+            logs, ratios = materialize(jax.vmap(growth)(rule[0]))
             ratios *= rule[1][:, None]
             top = jax.lax.stop_gradient(logs.max(axis=0))
             total = (ratios[:, None] * jnp.exp(logs - top[None])).sum(axis=0)

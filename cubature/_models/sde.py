@@ -1,7 +1,7 @@
 """The user's own equation."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, ClassVar
+import warnings
+from collections.abc import Hashable, Mapping, Sequence
 
 import equinox as eqx
 import jax
@@ -10,24 +10,52 @@ import numpy as np
 from jaxtyping import Array
 
 from cubature._core import checks, tracing
-from cubature._models.base import Flows, ItoForm, Model, Traits
-from cubature._models.sde_flows import Equation, SdeFlows, flow_errors
+from cubature._core.types import Given, PyTree, Scalar
+from cubature._models import breakpoints
+from cubature._models.base import Model, Traits
+from cubature._models.equation import Equation, Function, expect
+from cubature._models.sde_flows import SdeFlows, flow_errors, per_path
 
 _RESERVED = ("x0", "rate", "maturity", "strike", "params")
+_FLOW_TOLERANCE = 1e-7  # far above the check's own error, and far below that of a wrong flow
+_INSIDE = 4e-12  # of a step's end: more than the rounding of a breakpoint, and too little to matter
 
 
-def _leaf_name(path: tuple[Any, ...]) -> str:
+def _leaf_name(path: tuple[object, ...]) -> str:
     name = jax.tree_util.keystr(path, simple=True, separator=".")
     if not name:
         return "params"
     return name if name[0].isalpha() and name not in _RESERVED else f"params.{name}"
 
 
+def _names(given: Sequence[str] | None, size: int) -> tuple[str, ...]:
+    if given is None:
+        return tuple(f"x[{i}]" for i in range(size))
+    names = (given,) if isinstance(given, str) else given
+    listed = isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)
+    if not listed or len(names) != size or len(set(names)) != size:
+        raise ValueError(f"names is {given!r}; pass {size} different strings, one per coordinate.")
+    return tuple(names)
+
+
+def _times(given: Given | None) -> tuple[float, ...]:
+    if given is None or (isinstance(given, list | tuple | np.ndarray) and not np.size(given)):
+        return ()
+    times = tracing.concrete(checks.number("breakpoints", given, checks.NON_NEGATIVE, max_rank=1))
+    if times is None:
+        raise TypeError("breakpoints is traced, but it sets the time grid. Pass plain numbers.")
+    return tuple(np.unique(times).tolist())
+
+
 class SDE(Model):
     """dX = drift(t, X, params) dt + diffusion(t, X, params) dW, written with `jax.numpy`.
 
     `drift` has shape (n,) and `diffusion` (n, d). `calculus` is "ito" or "stratonovich"; the
-    other form comes by autodiff. `params` is any pytree of numbers, and `rate` discounts prices.
+    other form comes by autodiff. `params` is any pytree of numbers, and `names` labels the
+    coordinates. `rate` discounts prices; it is a number or a function of (t, x, params).
+
+    Time grids stop wherever a coefficient jumps or kinks in time. Such times are found from the
+    functions themselves, and `breakpoints` lists any that you know.
 
     `flows` maps j to `flow(t, x, params, s)`, which follows field j from x for a time s. Field
     j >= 1 is column j - 1 of the diffusion, at the fixed time t. Field 0 is the Stratonovich
@@ -35,100 +63,75 @@ class SDE(Model):
     `gamma` is a vector of length d, or a function of `params` that returns one.
     """
 
-    x0: Any
-    params: Any
-    rate: Any
-    _gamma: Any
+    x0: Array
+    params: PyTree
+    _rate: Array
+    _gamma: Array | None
+    _step: tuple[Scalar, Scalar] | None  # the times that coefficients are read between
+    breakpoints: tuple[float, ...] = eqx.field(static=True)
+    _names: tuple[str, ...] = eqx.field(static=True)
     _equation: Equation = eqx.field(static=True)
-
-    initial: ClassVar = ("x0",)
-    spot_noise: ClassVar = None
-    logarithmic: ClassVar = False
-    bond_rate: ClassVar = True
 
     def __init__(
         self,
-        x0: Any,
-        drift: Callable[..., Any],
-        diffusion: Callable[..., Any],
-        params: Any = None,
+        x0: Given,
+        drift: Function,
+        diffusion: Function,
+        params: PyTree = None,
         calculus: str = "ito",
-        flows: Mapping[int, Callable[..., Any]] | Sequence[Callable[..., Any] | None] | None = None,
-        gamma: Any = None,
-        rate: Any = 0,
+        flows: Mapping[int, Function] | Sequence[Function | None] | None = None,
+        gamma: Given | Function | None = None,
+        rate: Given | Function = 0,
+        breakpoints: Given | None = None,
+        names: Sequence[str] | None = None,
     ) -> None:
-        self.x0 = checks.number("x0", x0, max_rank=1).reshape(-1)
-        self.rate = checks.number("rate", rate)
-        self.params = jax.tree_util.tree_map_with_path(
-            lambda path, leaf: checks.number(
-                f"params{jax.tree_util.keystr(path)}", leaf, max_rank=9
-            ),
-            params,
-        )
-        self._gamma = (
-            None if gamma is None or callable(gamma) else checks.number("gamma", gamma, max_rank=1)
-        )
         listed = flows if isinstance(flows, Mapping) else dict(enumerate(flows or ()))
-        given = {j: flow for j, flow in listed.items() if flow is not None}
-        self._equation = self._traced(
-            Equation(
-                drift,
-                diffusion,
-                checks.one_of("calculus", calculus, ("ito", "stratonovich")) == "ito",
-                tuple(given.items()),
-                gamma if callable(gamma) else None,
-            )
+        equation = Equation(
+            drift,
+            diffusion,
+            checks.one_of("calculus", calculus, ("ito", "stratonovich")) == "ito",
+            {j: flow for j, flow in listed.items() if flow is not None},
+            gamma if callable(gamma) else None,
+            rate if callable(rate) else None,
         )
+        self._set_up(equation, x0, params, breakpoints, names)
+        self._rate = checks.number("rate", 0 if callable(rate) else rate)
+        self._gamma = None
+        if gamma is not None and not callable(gamma):
+            self._gamma = checks.number("gamma", gamma, max_rank=1)
+            expect("gamma", np.shape(self._gamma), (self.noises,))
 
-    def _traced(self, equation: Equation) -> Equation:
-        """Trace every function once, to check its shape and to take its fingerprint."""
-        n, jaxprs = len(self.x0), []
-        blank = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf)), (0.0, self.x0, self.params))
+    def _set_up(
+        self,
+        equation: Equation,
+        x0: Given,
+        params: PyTree,
+        breakpoints: Given | None,
+        names: Sequence[str] | None,
+    ) -> None:
+        def checked(path: tuple[object, ...], leaf: Given) -> Array:
+            name = f"params{jax.tree_util.keystr(path)}"
+            return checks.number(name, leaf, max_rank=checks.ANY_RANK)
 
-        def shape_of(name: str, function: Any, *arguments: Any) -> tuple[int, ...]:
-            if not callable(function):
-                raise TypeError(f"{name} is {function!r}; pass a function of (t, x, params).")
-            jaxprs.append(tracing.trace(name, tracing.as_array(function), *arguments))
-            if len(arguments) > 1:
-                tracing.require_in_range(name, jaxprs[-1], 1)
-            if tracing.is_traced(jaxprs[-1].consts):
-                raise TypeError(f"{name} reads a traced value from outside. Pass it in params.")
-            return tuple(jaxprs[-1].out_avals[0].shape)
+        self.x0 = checks.number("x0", x0, max_rank=1).reshape(-1)
+        self.params = jax.tree_util.tree_map_with_path(checked, params)
+        self.breakpoints, self._names = _times(breakpoints), _names(names, len(self.x0))
+        self._equation, self._step = equation.traced(len(self.x0), self.params), None
 
-        def expect(name: str, shape: tuple[int, ...], wanted: tuple[int, ...]) -> None:
-            if shape != wanted:
-                raise ValueError(f"{name} has shape {shape}; it must have shape {wanted}.")
-
-        expect(
-            f"drift(t, x, params), for x0 of length {n},",
-            shape_of("drift", equation.drift, *blank),
-            (n,),
-        )
-        shape = shape_of("diffusion", equation.diffusion, *blank)
-        if len(shape) != 2 or shape[0] != n or not shape[1]:
-            raise ValueError(
-                f"diffusion(t, x, params) has shape {shape}; it must have shape ({n}, d), a column "
-                "per Brownian motion. For one of them, return v[:, None]; for one each, "
-                "jnp.diag(v)."
-            )
-        for j, flow in equation.flows:
-            checks.whole("a key of flows", j, 0, shape[1])
-            expect(f"flows[{j}](t, x, params, s)", shape_of(f"flows[{j}]", flow, *blank, 0.0), (n,))
-        if equation.gamma:
-            expect("gamma(params)", shape_of("gamma", equation.gamma, blank[2]), shape[1:])
-        elif self._gamma is not None:
-            expect("gamma", np.shape(self._gamma), shape[1:])
-        return equation._replace(noises=shape[1], fingerprint=tracing.digest(jaxprs))
+    @property
+    def rate(self) -> Array | Function:
+        return self._rate if self._equation.rate is None else self._equation.rate
 
     def checked(self) -> Model:
-        model = tracing.replaced(self, _equation=self._traced(self._equation))
+        """The functions are traced again, since one may read a global that has changed."""
+        model = tracing.replaced(self, _equation=self._equation.traced(len(self.x0), self.params))
         known = tracing.frozen(model)
         if known is not None and self._equation.flows:
             known.check_flows()
         return model
 
     @tracing.in_float64
-    def check_flows(self, tolerance: float = 1e-7) -> dict[int, float]:
+    def check_flows(self, tolerance: float = _FLOW_TOLERANCE) -> dict[int, float]:
         """Compare each supplied flow with a numerical solution of its field, around x0.
 
         Returns the largest relative difference per field, and raises if one is over `tolerance`.
@@ -149,49 +152,111 @@ class SDE(Model):
                 )
         return errors
 
-    def parameters(self) -> dict[str, Any]:
-        leaves = jax.tree_util.tree_leaves_with_path(self.params)
-        return {
-            "x0": self.x0,
-            **{_leaf_name(path): leaf for path, leaf in leaves},
-            "rate": self.rate,
-        }
+    def drift(self, t: Scalar, x: Array) -> Array:
+        return self.flows().drift_at(t, x, ito=True)
 
-    def with_parameters(self, values: dict[str, Any]) -> Model:
+    def diffusion(self, t: Scalar, x: Array) -> Array:
+        return self.flows().diffusion_at(t, x)
+
+    @property
+    def initial(self) -> tuple[str, ...]:
+        return ("x0",)
+
+    def _leaves(self) -> dict[str, Array]:
+        leaves = jax.tree_util.tree_leaves_with_path(self.params)
+        return {_leaf_name(path): leaf for path, leaf in leaves}
+
+    def parameters(self) -> dict[str, Array]:
+        rate = {"rate": self._rate} if self._equation.rate is None else {}
+        return {"x0": self.x0, **self._leaves(), **rate}
+
+    def with_parameters(self, values: dict[str, Array]) -> Model:
         params = jax.tree_util.tree_map_with_path(
             lambda path, leaf: values.get(_leaf_name(path), leaf), self.params
         )
-        own = {name: values[name] for name in ("x0", "rate") if name in values}
-        return tracing.replaced(self, params=params, **own)
+        x0, rate = values.get("x0", self.x0), values.get("rate", self._rate)
+        return tracing.replaced(self, params=params, x0=x0, _rate=rate)
 
-    def floor(self) -> Any:
-        return -np.inf
-
-    def start(self) -> Array:
-        return self.x0
+    def undefined_derivatives(self) -> dict[str, str]:
+        moving = breakpoints.switching(self._equation, self.x0, self.params).leaves
+        reason = "it moves a time at which the coefficients switch, and autodiff misses that"
+        return {name: reason for place, name in enumerate(self._leaves()) if place in moving}
 
     @property
     def names(self) -> tuple[str, ...]:
-        return tuple(f"x[{i}]" for i in range(len(self.x0)))
+        return self._names
+
+    @property
+    def assets(self) -> int:
+        return len(self.x0)
 
     @property
     def noises(self) -> int:
         return self._equation.noises
 
+    def start(self) -> Array:
+        return self.x0
+
+    def floor(self) -> None:
+        return None
+
     def size(self) -> float:
-        return float(abs(self.x0[0])) or 1.0
+        return float(abs(self.start()[0])) or 1.0
+
+    def breaks(self, maturity: Scalar, resolve: bool) -> np.ndarray:
+        equation, end = self._equation, tracing.concrete(maturity)
+        switching = breakpoints.switching(equation, self.x0, self.params)
+        # Leaves that no switch reads may stay unknown.
+        leaves, structure = jax.tree.flatten(self.params)
+        known = [tracing.concrete(leaf) for leaf in leaves]
+        if end is None or any(known[place] is None for place in switching.leaves):
+            if (switching.found and not self.breakpoints) or (end is None and self.breakpoints):
+                warnings.warn(
+                    "the coefficients may jump in time, but under jit or vmap it is not known "
+                    "where, so the time grid may step over a jump. Keep the maturity static, and "
+                    "list the times in breakpoints.",
+                    stacklevel=2,
+                )
+            return np.zeros(0) if end is None else self._given_breaks(float(end))
+        found = self._given_breaks(float(end))
+        if switching.found:
+            filled = [
+                np.zeros(a.shape) if b is None else b for a, b in zip(leaves, known, strict=True)
+            ]
+            params, x = jax.tree.unflatten(structure, filled), np.zeros(len(self.x0))
+            found = np.append(found, breakpoints.jumps(equation, x, params, float(end)))
+        found = breakpoints.distinct(found, float(end))
+        if resolve and equation.reads_time:
+            ends = np.concatenate([[0], found, [end]])
+            found = np.union1d(found, breakpoints.abrupt(equation, self.start(), self.params, ends))
+        return found
+
+    def _given_breaks(self, maturity: float) -> np.ndarray:
+        return breakpoints.distinct(np.array(self.breakpoints), maturity)
+
+    def during(self, start: Scalar, end: Scalar) -> Model:
+        """At a jump, each step must read the value on its own side."""
+        if not (self.breakpoints or breakpoints.switching(self._equation, self.x0, self.params)[0]):
+            return self
+        return tracing.replaced(self, _step=(start + _INSIDE * end, end - _INSIDE * end))
+
+    def discount(self, t: Scalar) -> Scalar:
+        return jnp.exp(-self._rate * t)
+
+    def has_random_rate(self, bond: bool) -> bool:
+        return bond or self._equation.rate is not None
+
+    def short_rate(self, t: Scalar, x: Array) -> Array:
+        rate, inside = self._equation.rate, self.flows().inside
+        if rate is None:
+            return x[0]
+        return per_path(lambda x: tracing.as_array(rate)(inside(t), x, self.params), x)
 
     def traits(self) -> Traits:
-        return Traits(commuting=self.noises == 1)
+        return Traits(commuting=self.noises == 1, spot_noise=None)
 
-    def flows(self, mode: Hashable = None) -> Flows:
-        return SdeFlows(self._equation, self.x0, self.params, self._gamma)
+    def flows(self, mode: Hashable = None) -> SdeFlows:
+        return SdeFlows(self._equation, self.start(), self.params, self._gamma, self._step)
 
-    def ito(self) -> ItoForm:
-        return SdeFlows(self._equation, self.x0, self.params, self._gamma)
-
-    def coordinates(self, x: Array, remaining: Any, maturity: Any) -> Array:
-        return x
-
-    def growth(self, x: Array) -> Array:
-        return jnp.ones_like(x[0])
+    def ito(self) -> SdeFlows:
+        return self.flows()

@@ -7,7 +7,6 @@ threshold at which the construction switches, so it can be differentiated.
 
 from functools import cache
 from math import comb, factorial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +16,7 @@ from numpy.polynomial import Chebyshev
 
 from cubature._core.noise import Noise, gauss_hermite
 from cubature._core.special import exprel, horner, log
+from cubature._core.types import Scalar
 
 _MAX_NODES = 7  # beyond this, a Gauss rule made from moments loses too many digits
 _LOG_PSI = (np.log(0.08), np.log(1e7))  # below, (b + z)^2 is never cut off; above, v is nil
@@ -27,7 +27,7 @@ def _cut_off_tables() -> tuple[np.ndarray, np.ndarray]:
     """b and log E (b + z)_+^2, as polynomials in the scaled log of variance / mean^2."""
     from scipy.special import ndtr
 
-    b = np.linspace(-5.3, 7.1, 4000)
+    b = np.linspace(-5.3, 7.1, 4000)  # a little more than the range of _LOG_PSI
     below, density = ndtr(b), np.exp(-(b**2) / 2) / np.sqrt(2 * np.pi)
     second = (b**2 + 1) * below + b * density
     fourth = (b**4 + 6 * b**2 + 3) * below + (b**3 + 5 * b) * density
@@ -46,9 +46,8 @@ def _nodes_and_weights(diagonal: list[Array], below: list[Array]) -> tuple[Array
     n, recurrence = len(diagonal), (jnp.stack(diagonal)[:, None], jnp.stack(below)[:, None])
     fixed = jax.lax.stop_gradient(recurrence)
 
-    def polynomials(x: Array, a: Array, b: Array) -> tuple[list[Any], Array]:
-        p: list[Any] = [0.0, 1.0]
-        slope: list[Any] = [0.0, 0.0]
+    def polynomials(x: Array, a: Array, b: Array) -> tuple[list[Array], Array]:
+        p, slope = [0 * x, 0 * x + 1], [0 * x, 0 * x]
         for k in range(n):
             slope.append(p[-1] + (x - a[k]) * slope[-1] - b[k] * slope[-2])
             p.append((x - a[k]) * p[-1] - b[k] * p[-2])
@@ -68,6 +67,7 @@ def _nodes_and_weights(diagonal: list[Array], below: list[Array]) -> tuple[Array
         p, slope = polynomials(x, a, b)
         return x - p[-1] / slope
 
+    # Eleven halvings separate the roots; Newton's steps then double their digits.
     x = jax.lax.fori_loop(0, 11, bisect, jnp.tile((low + high) / 2, (n, 1)))
     x = jax.lax.fori_loop(0, 3, lambda _, x: newton(x, *fixed), x)
     x = jax.lax.fori_loop(0, 2, lambda _, x: newton(x, *recurrence), x)  # two orders of derivatives
@@ -81,7 +81,7 @@ def _nodes_and_weights(diagonal: list[Array], below: list[Array]) -> tuple[Array
 class Transition:
     """The law of v after a time h: a scaled non-central chi-square."""
 
-    def __init__(self, kappa: Any, theta: Any, xi: Any, v: Array, h: Any) -> None:
+    def __init__(self, kappa: Array, theta: Array, xi: Array, v: Array, h: Scalar) -> None:
         span = h * exprel(-kappa * h)
         self.unit = xi**2 * span / 2
         # The floor keeps the law non-degenerate when v and theta are both zero.
@@ -89,7 +89,7 @@ class Transition:
         self.carried = v * jnp.exp(-kappa * h)
         self.mean = self.inflow + self.carried
 
-    def cumulant(self, n: int, scale: Any) -> Array:
+    def cumulant(self, n: int, scale: Scalar) -> Array:
         """The n-th cumulant of v / scale."""
         size = (self.inflow + n * self.carried) / scale
         return factorial(n - 1) * (self.unit / scale) ** (n - 1) * size
@@ -98,11 +98,14 @@ class Transition:
         """Deviations from the mean, and their weights, that match 2 * points - 1 moments."""
         n = min(points, _MAX_NODES)
         scale = jnp.sqrt(self.cumulant(2, 1.0) + self.unit**2)
-        moments: list[Any] = [jnp.ones_like(scale), jnp.zeros_like(scale)]
+        moments = [jnp.ones_like(scale), jnp.zeros_like(scale)]
         cumulants = {j: self.cumulant(j, scale) for j in range(2, 2 * n)}
         for k in range(2, 2 * n):
             moments.append(
-                sum(comb(k - 1, j - 1) * cumulants[j] * moments[k - j] for j in range(2, k + 1))
+                sum(
+                    (comb(k - 1, j - 1) * cumulants[j] * moments[k - j] for j in range(2, k + 1)),
+                    moments[1],
+                )
             )
         # Chebyshev's algorithm: the three-term recurrence from the moments.
         row = jnp.concatenate(moments)
@@ -135,7 +138,7 @@ class Transition:
         cut = jnp.maximum(shift + z, 0) ** 2 * jnp.exp(-norm) - 1
         return self.mean * jnp.where(far, whole, cut)
 
-    def draw(self, noise: Noise) -> tuple[Array, Any]:
+    def draw(self, noise: Noise) -> tuple[Array, Scalar]:
         """The deviation that the first normal stands for, and its branch's weight multiplier."""
         if noise.points is None or noise.node is None:
             return self.from_normal(noise.z[:1]), 1.0

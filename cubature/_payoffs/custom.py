@@ -1,144 +1,190 @@
 """The user's own payoffs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from math import prod
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from cubature._core import checks
+from cubature._core import checks, subclasses, switches
 from cubature._core.closure import Closure
-from cubature._core.tracing import concrete, frozen
-from cubature._models.base import Model, column
-from cubature._payoffs import kinks
-from cubature._payoffs.base import Claim, Roughness
-from cubature._payoffs.dated import MAX_DATES
+from cubature._core.switches import Roughness
+from cubature._core.tracing import concrete, frozen, replaced
+from cubature._core.types import Averages, Given
+from cubature._models.base import Means, Model
+from cubature._models.charts import column
+from cubature._payoffs.base import MAX_DATES, AbstractPayoff, Claim, Focus
 
-_MAX_FOUND = 200  # switches that are worth following
+Function: TypeAlias = Callable[..., Given]
+AnyPayoff: TypeAlias = AbstractPayoff | Function
+
+_MAX_GAPS = 200  # smoothing looks for each root of each; with more, no kink counts as located
+_TRIALS = 256  # states around the start at which the kinks are examined
+_SPREAD = 1.5  # the largest deviation of their logarithms, about that of a long maturity
+_PARALLEL = 1e-9  # how far from 1 the cosine of two directions may be by rounding
 
 
-@dataclass(frozen=True, eq=False)
-class Payoff:
+class Payoff(AbstractPayoff):
     """`function(x)` of the terminal state, with its kinks and jumps declared.
 
     They lie where `of(x)`, by default x[0], equals one of the levels in `kink`; `kink=()` says
     that there are none. Without `kink`, they are looked for in the function itself.
     """
 
-    function: Callable[..., Any]
-    kink: Any = None
-    of: Callable[..., Any] | None = None
+    function: Function
+    kink: Given | None = None
+    of: Function | None = None
 
-    def __call__(self, x: Any) -> Any:
-        return self.function(x)
+    def __call__(self, x: Array) -> Array:
+        return jnp.asarray(self.function(x))
 
 
-@dataclass(frozen=True, eq=False)
-class PathPayoff:
+class PathPayoff(AbstractPayoff):
     """`function(x, a)`, where a is the time average of `integrand(x)`, a number or a vector.
 
     The average is continuous, or over the dates kT/n for `fixings=n`; it extends the state.
     `kink` is as in `Payoff`, with levels of `of(x, a)`, by default the first average.
     """
 
-    function: Callable[..., Any]
-    integrand: Callable[..., Any]
-    fixings: int | None = None
-    kink: Any = None
-    of: Callable[..., Any] | None = None
+    function: Function
+    integrand: Function
+    fixings: int | None = eqx.field(default=None, static=True)
+    kink: Given | None = None
+    of: Function | None = None
+
+    def __call__(self, x: Array, a: Given = ()) -> Array:
+        return jnp.asarray(self.function(x, a))
+
+
+class _Facts(NamedTuple):
+    roughness: Roughness
+    located: bool = True
+    on_spot: bool = False
+    searched: bool = False  # the gaps are the function's own switches
+    crosses_zero: bool = False  # it lapses, and that makes a kink
 
 
 class Custom(Claim):
-    """A user's payoff, traced for one model."""
+    """A user's function or subclass, traced for one model. If it `lapses`, it is cut off at 0."""
 
     function: Closure
     averaged: Closure | None
-    levels: Any
-    of: Closure | None
+    of: Closure | None  # its values meet `levels` at the kinks
+    levels: Array | None
+    fields: dict[str, Array]
     fixings: int | None = eqx.field(static=True)
-    facts: tuple[Roughness, bool, bool] = eqx.field(static=True)  # roughness, located, on_spot
+    lapses: bool = eqx.field(static=True)
+    facts: _Facts = eqx.field(static=True)
 
-    def __init__(self, given: Payoff | PathPayoff, model: Model) -> None:
-        sizes, self.averaged, self.fixings = [len(model.names)], None, None
-        shape: tuple[int, ...] = ()
-        if isinstance(given, PathPayoff):
-            self.averaged = Closure("integrand", given.integrand, *sizes)
-            shape = self.averaged.program.shape
-            sizes.append(int(np.prod(shape)))
-            if given.fixings is not None:
-                self.fixings = checks.whole("fixings", given.fixings, 1, MAX_DATES)
+    def __init__(self, given: AnyPayoff, model: Model, lapses: bool) -> None:
+        given = given if isinstance(given, AbstractPayoff) else Payoff(given)
+        declares_levels = isinstance(given, Payoff | PathPayoff)
+        self.fields = {} if declares_levels else subclasses.numeric_fields(given)
+        self.lapses, self.averaged, self.fixings = lapses, None, None
+        sizes, shapes = [len(model.names)], list[tuple[int, ...]]()
 
-        def closure(name: str, f: Any) -> Closure:
-            shaped = (lambda x, a: f(x, a.reshape(shape))) if self.averaged else f
-            return Closure(name, shaped if callable(f) else f, *sizes)
+        def traced(name: str, member: str) -> Closure:
+            if not callable(getattr(given, member)) or isinstance(getattr(given, member), type):
+                found = getattr(given, member)
+                raise TypeError(f"{name} is {found!r}; pass a JAX function of the state.")
 
-        self.function = closure("payoff", given.function)
-        self.of = None if given.of is None else closure("of", given.of)
-        if self.of is not None and (self.of.program.shape or given.kink is None):
+            def function(x: Array, *rest: Array) -> Given:
+                averages = (a.reshape(shape) for a, shape in zip(rest, shapes, strict=False))
+                return getattr(replaced(given, **rest[-1]), member)(x, *averages)  # type: ignore[arg-type]
+
+            return Closure(name, function, sizes, self.fields)
+
+        if given.averages if isinstance(given, Claim) else hasattr(given, "integrand"):
+            self.averaged = traced("integrand", "integrand")
+            shapes.append(self.averaged.program.shape)
+            sizes.append(prod(shapes[0]))
+            if (fixings := getattr(given, "fixings", None)) is not None:
+                self.fixings = checks.whole("fixings", fixings, 1, MAX_DATES)
+        self.function = traced("payoff", "function" if declares_levels else "__call__")
+        kink, member = getattr(given, "kink", None), "of"
+        if not declares_levels:
+            kink, member = (0.0 if hasattr(given, "kinks") else None), "kinks"
+        self.of = traced(member, member) if getattr(given, member, None) is not None else None
+        if declares_levels and self.of and (self.of.program.shape or kink is None):
             raise ValueError(
-                f"of returns shape {self.of.program.shape} and kink is {given.kink}; `of` must "
-                "return one number, and `kink` list the levels of it where the payoff breaks."
+                f"of returns shape {self.of.program.shape} and kink is {kink}; `of` must return "
+                "one number, and `kink` list the levels of it where the payoff breaks."
             )
-        roughness, visible = kinks.survey(self.function.program.jaxpr)
-        self.levels = None
-        if given.kink is None:
-            self.facts = roughness, *self._found(model, sizes, roughness, visible)
-        elif isinstance(given.kink, list | tuple) and not given.kink:
-            self.facts = Roughness.SMOOTH, True, False
+        none = isinstance(kink, list | tuple) and not kink
+        none = none or bool(self.of and 0 in self.of.program.shape)
+        self.levels = None if kink is None or none else checks.number("kink", kink, max_rank=1)
+        roughness, visible = switches.survey(self.function.program.jaxpr)
+        if kink is None:
+            self.facts = _Facts(roughness, visible, searched=True)
         else:
-            self.levels = checks.number("kink", given.kink, max_rank=1)
-            self.facts = min(roughness, Roughness.KINK), True, not self.of and not self.averaged
+            roughness = Roughness.SMOOTH if none else min(roughness, Roughness.KINK)
+            self.facts = _Facts(roughness, on_spot=not (none or self.of or self.averaged))
+        self.facts = self._examined(model, trusted=declares_levels and kink is not None)
 
-    def _found(
-        self, model: Model, sizes: list[int], roughness: Roughness, visible: bool
-    ) -> tuple[bool, bool]:
-        """Whether one direction crosses every switch once, and whether the spot's does.
-
-        It does if, at states around the start, their gradients are parallel and never turn.
-        """
-        function, start = frozen(self.function), concrete(model.start())
-        if roughness == Roughness.SMOOTH or function is None or start is None:
-            return roughness == Roughness.SMOOTH, False
+    def _examined(self, model: Model, trusted: bool) -> _Facts:
+        """What states around the start show. Kinks declared as levels are `trusted`."""
+        facts, known, start = self.facts, frozen(self), concrete(model.start())
+        if facts.roughness == Roughness.SMOOTH and not self.lapses:
+            return facts
+        if known is None or start is None:
+            roughness = min(facts.roughness, Roughness.KINK)
+            return facts if trusted else facts._replace(roughness=roughness, located=False)
         rng = np.random.default_rng(0)
-        start = np.append(start, np.full(sum(sizes[1:]), start[0]))[:, None]
-        shocks = rng.standard_normal((len(start), 256)) * rng.uniform(0, 1.5, 256)
-        states = np.where(start == 0, 3 * shocks, start * np.exp(shocks))
-        slopes = np.nan_to_num(np.asarray(_gap_slopes(function, states, sizes[0])))
-        size = np.linalg.norm(slopes, axis=0)
-        units = slopes / np.where(size > 0, size, 1)
-        total = np.linalg.norm(units, axis=0).sum(axis=1)
-        steady = np.all(np.linalg.norm(units.sum(axis=2), axis=0) >= 0.5 * total)
-        steady &= np.all(np.einsum("agp,agq->gpq", units[:, :16], units[:, :16]) > -1e-9)
-        cosines = np.abs(np.einsum("agp,ahp->ghp", units[:, :16], units[:, :16]))
-        parallel = np.all(
-            (cosines < 1e-300) & (size[:16, None] * size[None, :16] == 0) | (cosines > 1 - 1e-9)
-        )
-        located = visible and steady and parallel and len(size) <= _MAX_FOUND
-        return bool(located), not slopes[1:].any()
+        start = np.append(start, np.full(self.averages, start[0]))[:, None]
+        shocks = rng.standard_normal((len(start), _TRIALS)) * rng.uniform(0, _SPREAD, _TRIALS)
+        states = np.where(start == 0, 2 * _SPREAD * shocks, start * np.exp(shocks))
+        x, a = np.split(states, [len(model.names)])
+        if self.lapses and (_intrinsic(known, x, a) < 0).any():
+            facts = facts._replace(
+                roughness=min(facts.roughness, Roughness.KINK), crosses_zero=True
+            )
+        elif trusted or facts.roughness == Roughness.SMOOTH:
+            return facts
+        slopes = np.nan_to_num(np.asarray(_gap_slopes(replaced(known, facts=facts), x, a)))
+        located = facts.located and slopes.shape[1] <= _MAX_GAPS and _one_direction(slopes)
+        return facts._replace(located=located, on_spot=not slopes[1:].any())
 
-    def _blocks(self, x: Array, a: Any) -> tuple[Array, ...]:
+    def parameters(self) -> dict[str, Array]:
+        return self.fields
+
+    def with_parameters(self, values: dict[str, Array]) -> Claim:
+        return replaced(self, fields=self.fields | values)
+
+    def _blocks(self, x: Array, a: Averages) -> tuple[Array, ...]:
         return (x, a) if self.averaged else (x,)
 
-    def value(self, x: Array, a: Any) -> Array:
-        return self.function.per_path(*self._blocks(x, a))
+    def intrinsic(self, x: Array, a: Averages) -> Array:
+        return self.function.per_path(self._blocks(x, a), self.fields)
 
-    def gaps(self, i: Any, x: Array, a: Any) -> Array:
-        blocks = self._blocks(x, a)
-        if self.levels is None:
-            return self.function.per_path(*blocks, run=kinks.switches)[:_MAX_FOUND]
-        return (self.of.per_path(*blocks) if self.of else blocks[-1][:1]) - column(self.levels)
+    def value(self, x: Array, a: Averages) -> Array:
+        return jnp.maximum(self.intrinsic(x, a), 0.0) if self.lapses else self.intrinsic(x, a)
 
-    def movers(self, x: Array, a: Any) -> Array:
+    def bounds(self, means: Means | None, floor: float) -> tuple[Given, Given]:
+        return 0.0 if self.lapses else -np.inf, np.inf
+
+    def all_gaps(self, x: Array, a: Averages) -> Float[Array, "gaps paths"]:
+        blocks, found = self._blocks(x, a), x[:0]
+        if self.facts.searched:
+            found = self.function.per_path(blocks, self.fields, switches.gaps)
+        elif self.levels is not None:
+            quantity = self.of.per_path(blocks, self.fields) if self.of else blocks[-1][:1]
+            found = quantity - column(self.levels)
+        return jnp.concatenate([self.intrinsic(x, a), found]) if self.facts.crosses_zero else found
+
+    def gaps(self, i: int | Array, x: Array, a: Averages) -> Array:
+        return self.all_gaps(x, a)[: _MAX_GAPS if self.facts.searched else None]
+
+    def movers(self, x: Array, a: Averages) -> Array:
         gaps = self.gaps(0, x, a)
         # Unequal factors, so that gaps of opposite signs cannot cancel.
         return (gaps * np.sqrt(np.arange(2, len(gaps) + 2))[:, None]).sum(axis=0)[None]
 
-    def focus(self) -> tuple[bool, Any] | None:
-        return None if self.levels is None or self.of else (bool(self.averaged), self.levels)
+    def focus(self) -> Focus | None:
+        return None if self.levels is None or self.of else Focus(bool(self.averaged), self.levels)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -146,35 +192,37 @@ class Custom(Claim):
 
     @property
     def roughness(self) -> Roughness:
-        return self.facts[0]
+        return self.facts.roughness
 
     @property
     def located(self) -> bool:
-        return self.facts[1]
+        return self.facts.located
 
     @property
     def on_spot(self) -> bool:
-        return self.facts[2]
+        return self.facts.on_spot
 
     @property
     def averages(self) -> int:
-        return int(np.prod(self.averaged.program.shape)) if self.averaged else 0
+        return prod(self.averaged.program.shape) if self.averaged else 0
 
-    def integrand(self, x: Array) -> Array:
-        return self.averaged.per_path(x) if self.averaged else x[:0]
+    def integrand(self, x: Array) -> Averages:
+        return self.averaged.per_path((x,), self.fields) if self.averaged else x[:0]
 
     @property
     def dates(self) -> int | None:
         return self.fixings
 
 
-@jax.jit(static_argnums=2)
-def _gap_slopes(function: Closure, states: Array, n: int) -> Array:
-    """(coordinates, switches, states)."""
+_intrinsic = jax.jit(Custom.intrinsic)
+
+
+@jax.jit
+def _gap_slopes(claim: Custom, x: Array, a: Averages) -> Float[Array, "coordinates gaps states"]:
+    states = jnp.concatenate([x, a])
 
     def gaps(states: Array) -> Array:
-        blocks = jnp.split(states, [n]) if len(states) > n else [states]
-        return function.per_path(*blocks, run=kinks.switches)
+        return claim.all_gaps(states[: len(x)], states[len(x) :])
 
     def along(axis: Array) -> Array:
         return jax.jvp(gaps, (states,), (jnp.broadcast_to(axis[:, None], states.shape),))[1]
@@ -182,15 +230,11 @@ def _gap_slopes(function: Closure, states: Array, n: int) -> Array:
     return jax.vmap(along)(jnp.eye(len(states)))
 
 
-def as_claim(payoff: Any, model: Model) -> Claim:
-    """Any kind of payoff, checked against the model."""
-    if isinstance(payoff, Claim):
-        return payoff.bind(model)
-    if not isinstance(payoff, Payoff | PathPayoff):
-        if not callable(payoff) or isinstance(payoff, type):
-            raise TypeError(
-                f"payoff is {payoff!r}; pass one such as Call(strike=1.05), or a JAX function of "
-                "the state."
-            )
-        payoff = Payoff(payoff)
-    return Custom(payoff, model)
+def _one_direction(slopes: Float[np.ndarray, "coordinates gaps states"]) -> bool:
+    """Whether one direction crosses every gap once: their gradients are parallel and never turn."""
+    size = np.linalg.norm(slopes, axis=0)
+    units = slopes / np.where(size > 0, size, 1)
+    steady = np.einsum("agp,agq->gpq", units, units).min(initial=0) > -_PARALLEL
+    steepest = np.take_along_axis(units, size.argmax(axis=0)[None, None], axis=1)
+    cosines = np.abs((units * steepest).sum(axis=0))
+    return bool(steady and np.all((size == 0) | (cosines > 1 - _PARALLEL)))

@@ -1,9 +1,8 @@
-"""The probe that reads derivatives, by autodiff."""
+"""The readout of derivatives, by autodiff."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from math import prod
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,51 +10,72 @@ import numpy as np
 from jaxtyping import Array
 
 from cubature._core.tracing import replaced
-from cubature._methods.base import Probe
+from cubature._core.types import Scalar
+from cubature._methods.estimate import Readout
 from cubature._methods.problem import Problem
 
 Key = tuple[str, ...]  # no name for the price, one for a first derivative, two for a second
 
 
-def parameters(problem: Problem) -> dict[str, Any]:
+def _payoff_names(problem: Problem) -> dict[str, str]:
+    """The payoff's parameters, by the names that set them apart from the model's."""
+    taken = {*problem.model.parameters(), "maturity"}
+    return {"payoff." * (name in taken) + name: name for name in problem.claim.parameters()}
+
+
+def parameters(problem: Problem) -> dict[str, Scalar]:
     """Every name that a derivative may be taken by. The strikes of a smile move together."""
     found = {**problem.model.parameters(), "maturity": problem.maturity}
-    if hasattr(problem.claim, "strike"):
-        found["strike"] = 0.0
-    return found
+    return found | dict.fromkeys(_payoff_names(problem), 0.0)
+
+
+def _mirrored(problem: Problem, values: dict[str, Array]) -> dict[str, Array]:
+    """An entry of a correlation matrix takes its mirror image along."""
+    matrix = values.get("correlation")
+    if matrix is None or np.ndim(matrix) < 2 or not hasattr(problem.model, "correlation"):
+        return values
+    return values | {"correlation": (matrix + matrix.T) * (1 - np.eye(len(matrix)))}
 
 
 def _moved(problem: Problem, shifts: dict[str, Array]) -> Problem:
-    now, claim = problem.model.parameters(), problem.claim
-    values = {name: now[name] + shift for name, shift in shifts.items() if name in now}
-    if np.ndim(shifts.get("correlation", 0)) == 2 and hasattr(problem.model, "correlation"):
-        shift = shifts["correlation"]  # an entry takes its mirror image along
-        values["correlation"] = now["correlation"] + (shift + shift.T) * (1 - np.eye(len(shift)))
-    if "strike" in shifts:
-        claim = replaced(claim, strike=claim.arguments()["strike"] + shifts["strike"])
-    maturity = problem.maturity + shifts["maturity"] if "maturity" in shifts else problem.maturity
+    shifts, of_model, of_claim = (
+        _mirrored(problem, shifts),
+        problem.model.parameters(),
+        problem.claim.parameters(),
+    )
+    model = {name: value + shifts[name] for name, value in of_model.items() if name in shifts}
+    claim = {
+        n: of_claim[n] + shifts[key] for key, n in _payoff_names(problem).items() if key in shifts
+    }
     return replaced(
-        problem, model=problem.model.with_parameters(values), claim=claim, maturity=maturity
+        problem,
+        model=problem.model.with_parameters(model),
+        claim=problem.claim.with_parameters(claim),
+        maturity=problem.maturity + shifts["maturity"]
+        if "maturity" in shifts
+        else problem.maturity,
     )
 
 
-def _by_name(gradient: Problem) -> dict[str, Any]:
+def _by_name(gradient: Problem) -> dict[str, Array]:
     """The transpose of `_moved`."""
-    slopes = parameters(gradient)
-    if "strike" in slopes:
-        slopes["strike"] = np.sum(gradient.claim.arguments()["strike"])
-    if np.ndim(slopes.get("correlation", 0)) == 2 and hasattr(gradient.model, "correlation"):
-        slope = slopes["correlation"]
-        slopes["correlation"] = (slope + slope.T) * (1 - np.eye(len(slope)))
-    return slopes
+    of_claim = gradient.claim.parameters()
+    summed = {key: jnp.sum(of_claim[name]) for key, name in _payoff_names(gradient).items()}
+    return (
+        _mirrored(gradient, gradient.model.parameters()) | summed | {"maturity": gradient.maturity}
+    )
 
 
 @dataclass(frozen=True)
-class Derivatives(Probe):
+class Derivatives(Readout):
     """The value, then these first derivatives, then these second ones."""
 
     first: tuple[str, ...]
     second: tuple[tuple[str, str], ...]
+
+    @property
+    def differentiates(self) -> bool:
+        return True
 
     @property
     def second_order(self) -> frozenset[str]:
@@ -75,8 +95,8 @@ class Derivatives(Probe):
         def at(shifts: dict[str, Array]) -> Array:
             return piece(_moved(problem, shifts))
 
-        def zeros(names: Any) -> dict[str, Any]:
-            return {name: np.zeros(np.shape(values[name])) for name in names}
+        def zeros(names: Iterable[str]) -> dict[str, Array]:
+            return {name: jnp.zeros(np.shape(values[name])) for name in names}
 
         shifts = zeros(self.first)
         if not shifts:

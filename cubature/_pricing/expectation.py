@@ -1,57 +1,89 @@
 """The researcher's calls: exactly what was named."""
 
 import time
-from typing import Any
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 
 from cubature._core import checks
 from cubature._core.tracing import in_float64, is_traced
+from cubature._core.types import Given, Numbers
 from cubature._methods import execution
-from cubature._methods.base import Method, Probe
+from cubature._methods.base import AbstractMethod
+from cubature._methods.cluster import Client
+from cubature._methods.estimate import Readout, TooLarge
+from cubature._methods.grid import Grid
 from cubature._methods.problem import Problem
 from cubature._methods.tree import Tree
-from cubature._models.base import Model
+from cubature._models.base import AbstractModel
+from cubature._payoffs.custom import AnyPayoff
 from cubature._pricing import guards
 from cubature._pricing.result import Result
-from cubature._schemes.base import Scheme
-from cubature._schemes.splitting import NinomiyaVictoir
+from cubature._schemes.base import AbstractScheme
+from cubature._schemes.ninomiya_victoir import NinomiyaVictoir
+
+T = TypeVar("T")
 
 
-def shaped(vector: Any, shape: tuple[int, ...]) -> Any:
+def shaped(vector: Numbers, shape: tuple[int, ...]) -> Numbers:
     """NumPy float64, unless a transformation is tracing it."""
     return (
         jnp.reshape(vector, shape) if is_traced(vector) else np.asarray(vector).reshape(shape)[()]
     )
 
 
+def on_named_grid(problem: Problem, steps: Given, run: Callable[[Grid], T]) -> tuple[Grid, T]:
+    """Run on these steps and the model's breaks, or without the breaks if that is too large."""
+    stops = problem.stops()
+    grid = stops.named(steps, problem.maturity)
+    try:
+        return grid, run(grid)
+    except TooLarge:
+        bare = replace(stops, breaks=stops.breaks[:0]).named(steps, problem.maturity)
+        if bare.steps == grid.steps:
+            raise
+    found = run(bare)
+    warnings.warn(
+        f"the coefficients jump or kink at {len(stops.breaks)} times, and this method cannot take "
+        f"the {grid.steps} steps that stop at them all. These {bare.steps} steps pass over them. "
+        "Use another method, or price.",
+        stacklevel=4,
+    )
+    return bare, found
+
+
 @in_float64
 def expectation(
-    model: Model,
-    payoff: Any,
-    maturity: Any,
+    model: AbstractModel,
+    payoff: AnyPayoff,
+    maturity: Given,
     *,
-    steps: Any,
-    scheme: Scheme = NinomiyaVictoir(),
-    method: Method = Tree(),
+    steps: Given,
+    scheme: AbstractScheme = NinomiyaVictoir(),
+    method: AbstractMethod = Tree(),
     smooth: bool = False,
-    client: Any = None,
+    client: Client | None = None,
 ) -> Result:
     """E[payoff] under the discrete scheme: undiscounted, and with no extrapolation.
 
-    `steps` is a count or a grid of times that ends at `maturity`. With `smooth`, the last step
-    is integrated against the true Gaussian across the payoff's kink or jump. `client` is a Dask
-    client for trees and samplers. It works under `jax.grad`, and, except with `Recombination`,
-    under `jax.jit` and `jax.vmap`; read `.value`.
+    `steps` is a count or a grid of times that ends at `maturity`; the times at which the model's
+    coefficients jump are added to it. With `smooth`, the last step is integrated against the true
+    Gaussian across the payoff's kink or jump. `client` is a Dask client for trees and samplers.
+    It works under `jax.grad`, and, except with `Recombination`, under `jax.jit` and `jax.vmap`;
+    read `.value`.
     """
     started = time.perf_counter()
-    checks.instance("method", method, Method, "Tree() or Sobol(2**16)")
+    checks.instance("method", method, AbstractMethod, "Tree() or Sobol(2**16)")
     problem = Problem.of(model, payoff, maturity, scheme, smooth, discounted=False)
-    grid, shape = problem.grid(steps), problem.claim.shape
     with execution.on_cluster(client):
-        estimate = guards.integrate(method, problem, grid, Probe())
-    value = estimate.value
+        grid, estimate = on_named_grid(
+            problem, steps, lambda grid: guards.integrate(method, problem, grid, Readout())
+        )
+    value, shape = estimate.value, problem.claim.shape
     if is_traced(value):
         value = guards.warn_from_order(value, *guards.first_wrong_derivative(problem, method))
     return Result(

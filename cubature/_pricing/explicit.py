@@ -1,85 +1,112 @@
 """A model's tree, held in memory."""
 
-from typing import Any
+from collections.abc import Callable, Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from cubature._core.tracing import in_float64, replaced
-from cubature._methods import clouds
+from cubature._core.types import Given
+from cubature._methods.dynamics import Dynamics
+from cubature._methods.estimate import TooLarge
 from cubature._methods.grid import Grid
-from cubature._methods.problem import Dynamics, Problem
-from cubature._methods.recombination import Recombination
+from cubature._methods.problem import Problem
+from cubature._methods.recombination import BlowUp, Recombination
 from cubature._methods.tree import Tree
-from cubature._models.base import Model
-from cubature._payoffs.base import Claim
-from cubature._payoffs.dated import Bermudan
+from cubature._models.base import AbstractModel, Model
+from cubature._payoffs.base import AbstractPayoff
+from cubature._payoffs.binding import bind
 from cubature._payoffs.european import Call
+from cubature._pricing.expectation import on_named_grid
 from cubature._pricing.guards import BLOW_UP
-from cubature._schemes.base import Scheme
-from cubature._schemes.splitting import NinomiyaVictoir
-from trees._explicit import MAX_NODES, ExplicitTree, Level, grow_levels
+from cubature._schemes.base import AbstractScheme
+from cubature._schemes.ninomiya_victoir import NinomiyaVictoir
+from trees import ExplicitTree, Level, grow
 
 
 class _Anywhere(Call):
     """Stands for a payoff that is not known yet, so that no region of the tree is favoured."""
 
-    def focus(self) -> Any:
+    def focus(self) -> None:
         return None
 
 
 class _ModelTree(ExplicitTree):
-    def __init__(self, levels: list[Level], label: Any, model: Model) -> None:
+    def __init__(self, levels: Sequence[Level], label: Callable[[int], str], model: Model) -> None:
         super().__init__(levels, label, model.names)
         self._model = model
 
-    def expectation(self, f: Any) -> Any:
+    @in_float64
+    def expectation(self, f: Callable[[Array], object]) -> np.ndarray:
         """The weighted sum over the leaves of a payoff, or of a JAX function of one state."""
-        if not isinstance(f, Claim | Bermudan):
+        if not isinstance(f, AbstractPayoff):
             return super().expectation(f)
-        if isinstance(f, Bermudan) or f.averages or f.is_bond:
+        claim, decision = bind(f, self._model)
+        if decision or claim.averages or claim.is_bond:
             raise ValueError(f"f is {f!r}, which needs whole paths. Use cubature.expectation.")
-        claim = f.bind(self._model)
-        return super().expectation(lambda x: claim.value(x[:, None], None).reshape(claim.shape))
+        return super().expectation(claim)
 
 
-def _recombined(problem: Problem, grid: Grid, method: Recombination) -> list[Level]:
-    dynamics, levels, nodes = Dynamics(problem), list[Level](), 0
-    natural = jax.jit(lambda states: dynamics.observe(clouds.unstack(dynamics, states))[0])
-    for level in clouds.grow(method.shape(problem), method.tolerance, problem, grid, grid.steps):
-        count = len(level.weights)
-        nodes += count
-        if nodes > MAX_NODES:
-            raise ValueError(
-                f"steps is {grid.steps}, which gives over {MAX_NODES:,} nodes. Use fewer."
+def _levels(problem: Problem, grid: Grid, method: Tree | Recombination) -> list[Level]:
+    """Those of a scheme with one variant."""
+    levels, most = list[Level](), ExplicitTree.max_nodes
+    if isinstance(method, Recombination):
+        for level in method._levels(problem, grid):
+            levels.append(level)
+            if (most := most - len(level.weights)) < 0:
+                raise TooLarge(
+                    f"steps is {grid.steps}, which gives over {ExplicitTree.max_nodes:,} nodes. "
+                    "Use fewer."
+                )
+        return levels
+    dynamics = Dynamics(problem)
+    branching = dynamics.branching(method._rule(problem), jnp.asarray(grid.intervals))
+    times = grid.fractions * problem.maturity
+
+    def natural(state: tuple[Array, ...]) -> Array:
+        return dynamics.observe(state)[0]
+
+    try:
+        grown = grow(branching, dynamics.start(), grid.steps, times=times, observe=natural)
+    except ValueError as refusal:
+        raise TooLarge(*refusal.args) from None
+    return [grown.level(k) for k in range(grid.steps + 1)]
+
+
+def _joined(parts: list[tuple[float, list[Level], int]]) -> list[Level]:
+    """One root over the variants' trees, given their weights and their first branch numbers."""
+    levels, above = parts[0][1][:1], np.zeros(len(parts), int)
+    for k in range(1, len(parts[0][1])):
+        own = [
+            (
+                level[k].states,
+                weight * level[k].weights,
+                level[k].parents + a,
+                level[k].branches + b,
             )
-        states = np.concatenate(
-            [natural(*block) for block in clouds.blocks(4096, level.states)], axis=1
-        )
-        branches, parents = (
-            np.divmod(level.origin, len(levels[-1].weights)) if levels else [level.origin[:0]] * 2
-        )
-        levels.append(
-            Level(level.report.time, states[:, :count].T, level.weights, parents, branches)
-        )
+            for (weight, level, b), a in zip(parts, above, strict=True)
+        ]
+        levels.append(Level(parts[0][1][k].time, *map(np.concatenate, zip(*own, strict=True))))
+        above = np.cumsum([0, *(len(states) for states, *_ in own[:-1])])
     return levels
 
 
 @in_float64
 def tree(
-    model: Model,
+    model: AbstractModel,
     maturity: float,
     *,
-    steps: Any,
-    scheme: Scheme = NinomiyaVictoir(),
+    steps: Given,
+    scheme: AbstractScheme = NinomiyaVictoir(),
     points: int | None = None,
     method: Tree | Recombination | None = None,
 ) -> ExplicitTree:
     """Every node of the tree, with `points` Gauss-Hermite nodes per normal (by default 3).
 
     With `method=Recombination()` it is the recombined tree, where a node's weight stands for
-    its whole patch and may exceed its parent's.
+    its whole patch and may exceed its parent's. A scheme's variants hang side by side under the
+    root, with their signed weights.
     """
     method = Tree() if method is None else method
     if not isinstance(method, Tree | Recombination):
@@ -87,24 +114,22 @@ def tree(
     if points is not None:
         method = replaced(method, points=Tree(points, sparse=method.sparse).points)
     problem = Problem.of(model, _Anywhere(0.0), maturity, scheme, smooth=False, discounted=False)
-    grid, dynamics = problem.grid(steps), Dynamics(problem)
-    try:
-        if isinstance(method, Recombination):
-            rule, levels = (
-                method.shape(problem).rules(problem)[0],
-                _recombined(problem, grid, method),
-            )
-        else:
-            rule = problem.rules(method.points, method.sparse)[0]
-            branching, times = (
-                dynamics.branching(rule, jnp.asarray(grid.legs)),
-                grid.fractions * problem.maturity,
-            )
-            levels = grow_levels(
-                branching, dynamics.start(), times, lambda s: dynamics.observe(s)[0]
-            )
-        if not np.isfinite(levels[-1].states).all():
-            raise clouds.BlowUp
-    except clouds.BlowUp:
-        raise ValueError(BLOW_UP.format(steps=grid.steps)) from None
-    return _ModelTree(levels, rule.label, problem.model)
+    variants = problem.split_up()
+    rules = [method._rule(variant) for _, variant in variants]
+    firsts = np.cumsum([0, *(rule.size for rule in rules[:-1])]).tolist()
+
+    def label(branch: int) -> str:
+        k = int(np.searchsorted(firsts, branch, "right")) - 1
+        return f"variant {k}, " * (len(rules) > 1) + rules[k].label(branch - firsts[k])
+
+    def grown(grid: Grid) -> list[Level]:
+        try:
+            parts = zip(variants, firsts, strict=True)
+            levels = _joined([(w, _levels(p, grid, method), first) for (w, p), first in parts])
+            if np.isfinite(levels[-1].states).all():
+                return levels
+        except BlowUp:
+            pass
+        raise ValueError(BLOW_UP.format(steps=grid.steps))
+
+    return _ModelTree(on_named_grid(problem, steps, grown)[1], label, problem.model)

@@ -5,8 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-_SAFETY = 1.5
-_ORDERS = np.linspace(0.05, 8, 160)
+_SAFETY = 1.5  # on the rest of a series, for the terms after its first
+_ORDERS = np.linspace(0.05, 8, 160)  # that can be observed
+_SLOWEST = (
+    0.4  # no order counts as lower: a little under the 1/2 of a boundary that is stepped over
+)
+_BAND = 0.4, 1.3  # how far the observed order may lie under and over: the next term adds up to 1
+_SETTLED = 4  # times smaller than the plain values' changes must those of an extrapolation be
 
 
 class Limit(NamedTuple):
@@ -50,7 +55,7 @@ def plain_limit(steps: np.ndarray, values: np.ndarray, stderr: np.ndarray, order
         return Limit(values[-1], np.full_like(seen, np.inf), stderr[-1], seen)
     changes = np.abs(np.diff(values[-3:], axis=0))
     noisy = changes[-1] < 2 * np.hypot(stderr[-1], stderr[-2])
-    rate = np.where(np.isnan(seen) | noisy, 1.0, np.clip(seen, 0.4, order))
+    rate = np.where(np.isnan(seen) | noisy, 1.0, np.clip(seen, _SLOWEST, order))
     ratio = steps[-1] / steps[-2]
     # One small change may be luck, so the one before it counts too.
     change = np.maximum(
@@ -60,7 +65,7 @@ def plain_limit(steps: np.ndarray, values: np.ndarray, stderr: np.ndarray, order
 
 
 def _fits(seen: np.ndarray, order: float) -> np.ndarray:
-    return (seen > order - 0.4) & (seen < order + 1.3)
+    return (seen > order - _BAND[0]) & (seen < order + _BAND[1])
 
 
 def limit(
@@ -89,7 +94,9 @@ def limit(
         earlier, later = np.abs(np.diff(column, axis=0))
         ratio = np.sqrt(steps[-1] / steps[-3])
         # Where two powers compete, the plain values show no order, but the column still settles.
-        settling = (later * ratio**lead < earlier) & (4 * earlier < np.abs(values[-3] - values[-2]))
+        settling = (later * ratio**lead < earlier) & (
+            _SETTLED * earlier < np.abs(values[-3] - values[-2])
+        )
         # Noise can hide the order; then it is enough that the column moves no more than noise does.
         unclear = np.maximum(earlier, later) < 3 * np.hypot(noise[-1], noise[-2])
         change = np.maximum(later, earlier / ratio ** powers[terms])

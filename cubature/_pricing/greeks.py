@@ -1,28 +1,33 @@
 """Derivatives of the price."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from math import prod
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
 from cubature._core import checks
 from cubature._core.tracing import in_float64
-from cubature._methods.base import Method
+from cubature._core.types import Given
+from cubature._methods.base import AbstractMethod
+from cubature._methods.cluster import Client
 from cubature._methods.problem import Problem
-from cubature._methods.recombination import Recombination
-from cubature._models.base import Model
+from cubature._models.base import AbstractModel, Model
+from cubature._payoffs.custom import AnyPayoff
 from cubature._pricing import guards
 from cubature._pricing.derivatives import Derivatives, Key, parameters
-from cubature._pricing.price import posed, refined
+from cubature._pricing.price import Request
+from cubature._pricing.refine import Goal
 from cubature._pricing.result import Printable, Result, with_error
-from cubature._schemes.base import Scheme
+from cubature._schemes.base import AbstractScheme
+
+Name: TypeAlias = str | Sequence[str]  # a parameter, or a pair of them
 
 _MONEY = ("spot", "strike", "shift", "x0")  # measured in spots
 
 
-def _key(given: Any) -> Key:
+def _key(given: Name) -> Key:
     names = (given,) if isinstance(given, str) else given
     if (
         not isinstance(names, tuple | list)
@@ -42,10 +47,10 @@ def _label(key: Key) -> str:
 class Table:
     """Numbers by key: t["xi"], t["spot", "v0"], t.price, t.delta, t.gamma and t.vega."""
 
-    def __init__(self, entries: dict[Key, Any], spot: str, volatility: str | None) -> None:
+    def __init__(self, entries: dict[Key, np.ndarray], spot: str, volatility: str | None) -> None:
         self._entries, self._spot, self._volatility = entries, spot, volatility
 
-    def __getitem__(self, given: Any) -> Any:
+    def __getitem__(self, given: Name) -> np.ndarray:
         key = _key(given)
         if key in self._entries or key[::-1] not in self._entries:
             if key not in self._entries:
@@ -57,40 +62,40 @@ class Table:
         axes = np.ndim(self._entries[key[1:]]) - lead
         return np.moveaxis(value, range(lead, lead + axes), range(-axes, 0))[()]
 
-    def keys(self) -> list[Any]:
+    def keys(self) -> list[Name]:
         return [key if len(key) > 1 else key[0] for key in self._entries if key]
 
-    def items(self) -> list[tuple[Any, Any]]:
+    def items(self) -> list[tuple[Name, np.ndarray]]:
         return [(key, self[key]) for key in self]
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Name]:
         return iter(self.keys())
 
-    def __contains__(self, given: Any) -> bool:
+    def __contains__(self, given: Name) -> bool:
         return _key(given) in self._entries or _key(given)[::-1] in self._entries
 
     def __repr__(self) -> str:
         return repr({"price": self.price, **dict(self.items())})
 
     @property
-    def price(self) -> Any:
+    def price(self) -> np.ndarray:
         return self._entries[()]
 
     @property
-    def delta(self) -> Any:
+    def delta(self) -> np.ndarray:
         """By the spot, or the initial state: an entry per asset."""
         return self[self._spot]
 
     @property
-    def gamma(self) -> Any:
+    def gamma(self) -> np.ndarray:
         """Twice by the spot: a matrix for several assets."""
         return self[self._spot, self._spot]
 
     @property
-    def vega(self) -> Any:
+    def vega(self) -> np.ndarray:
         """By sigma, vol or v0 (a variance), per unit."""
         if self._volatility is None:
-            raise KeyError("an SDE has no vega; ask by the name of one of its params.")
+            raise KeyError("this model has no vega; ask by the name of one of its parameters.")
         return self[self._volatility]
 
 
@@ -100,7 +105,7 @@ class Greeks(Table, Printable):
     `result` is the price with what was used and what it cost. `converged` covers every entry.
     """
 
-    def __init__(self, tables: list[dict[Key, Any]], model: Model, result: Result) -> None:
+    def __init__(self, tables: list[dict[Key, np.ndarray]], model: Model, result: Result) -> None:
         names = model.initial[0], model.volatility
         super().__init__({**tables[0], (): result.value}, *names)
         self.error, self.stderr = Table(tables[1], *names), Table(tables[2], *names)
@@ -133,9 +138,11 @@ class Greeks(Table, Printable):
         )
 
 
-def _wanted(problem: Problem, wrt: Any, method: Method | None) -> Derivatives:
+def _wanted(
+    problem: Problem, wrt: Name | Sequence[Name] | None, method: AbstractMethod | None
+) -> Derivatives:
     names, undefined = list(parameters(problem)), problem.model.undefined_derivatives()
-    order, reason = guards.first_wrong_derivative(problem, method or Recombination())
+    order, reason = guards.first_wrong_derivative(problem, method)
     if wrt is None:
         keys: list[Key] = [(name,) for name in names if name not in undefined]
         if order > 2:
@@ -163,17 +170,17 @@ def _wanted(problem: Problem, wrt: Any, method: Method | None) -> Derivatives:
 
 @in_float64
 def greeks(
-    model: Model,
-    payoff: Any,
+    model: AbstractModel,
+    payoff: AnyPayoff,
     maturity: float,
     *,
-    wrt: Any = None,
+    wrt: Name | Sequence[Name] | None = None,
     tol: float | None = None,
-    steps: Any = None,
-    scheme: Scheme | None = None,
-    method: Method | None = None,
+    steps: Given | None = None,
+    scheme: AbstractScheme | None = None,
+    method: AbstractMethod | None = None,
     budget: float = 1.0,
-    client: Any = None,
+    client: Client | None = None,
 ) -> Greeks:
     """Derivatives of `price` by autodiff, refined and extrapolated like it.
 
@@ -182,9 +189,10 @@ def greeks(
     derivative is refined to r in units of the spot, or to 3 r relative if that is more; a second
     to 10 r, or 6 r relative. Small ones are refined up to ten times further.
     """
-    problem, limit = posed(model, payoff, maturity, tol, scheme, method)
-    probe, size = _wanted(problem, wrt, method), problem.model.size()
-    layout = probe.layout(problem)
+    request = Request(tol, steps, scheme, method, budget, client)
+    problem, limit = request.pose(model, payoff, maturity)
+    readout, size = _wanted(problem, wrt, method), problem.model.size()
+    layout = readout.layout(problem)
     owners = [key for key, shape in layout.items() for _ in range(prod(shape))]
     absolute = np.array(
         [limit * (1, 1, 10)[len(k)] / size ** sum(n in _MONEY for n in k) for k in owners]
@@ -200,9 +208,7 @@ def greeks(
     def describe(i: int) -> str:
         return f"the derivative by {_label(owners[i])}" if owners[i] else "the price"
 
-    result, answer = refined(
-        problem, probe, allowed, describe, limit, steps, method, budget, client
-    )
+    result, answer = request.result(problem, Goal(readout, allowed, limit), describe)
     ends = np.cumsum([prod(shape) for shape in layout.values()])[:-1]
     tables = [
         {

@@ -1,20 +1,23 @@
 """Checks on the way out: no silent NaN, and no derivative that is silently wrong."""
 
 import warnings
-from typing import Any
+from functools import reduce
+from operator import add
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
+from cubature._core.switches import Roughness
 from cubature._core.tracing import concrete, frozen, replaced
-from cubature._methods.base import Estimate, Method, Probe
+from cubature._core.types import Numbers
+from cubature._methods.base import AbstractMethod
+from cubature._methods.estimate import Estimate, Readout
 from cubature._methods.grid import Grid
 from cubature._methods.problem import Problem
-from cubature._methods.recombination import Recombination
-from cubature._payoffs.base import Roughness
-from cubature._payoffs.dated import ZeroCouponBond
+from cubature._payoffs.european import ZeroCouponBond
 
 BLOW_UP = (
     "the solution blew up: the state became NaN or infinite on some path, with {steps} steps. "
@@ -31,9 +34,29 @@ _BAD_DERIVATIVE = (
 )
 
 
-def integrate(method: Method, problem: Problem, grid: Grid, probe: Probe) -> Estimate:
-    """`method.integrate`, but a value that is not finite is an error that names its cause."""
-    estimate = method.integrate(problem, grid, probe)
+def _combined(method: AbstractMethod, problem: Problem, grid: Grid, readout: Readout) -> Estimate:
+    """The weighted sum over the scheme's variants."""
+    if len(problem.variants) == 1:
+        return method._estimate(problem, grid, readout)
+    parts = [
+        (weight, (method._independent(-number) or method)._estimate(variant, grid, readout))
+        for number, (weight, variant) in enumerate(problem.split_up())
+    ]
+    power = 1 if method._independent(0) is None else 2  # only independent errors add in squares
+    with np.errstate(invalid="ignore", over="ignore"):
+        return Estimate(
+            reduce(add, (weight * part.value for weight, part in parts)),
+            reduce(add, (abs(weight) ** power * part.stderr**power for weight, part in parts))
+            ** (1 / power),
+            sum(part.paths for _, part in parts),
+            min(part.freedom for _, part in parts),
+            parts[-1][1].levels,
+        )
+
+
+def integrate(method: AbstractMethod, problem: Problem, grid: Grid, readout: Readout) -> Estimate:
+    """The method's estimate. A value that is not finite is an error that names its cause."""
+    estimate = _combined(method, problem, grid, readout)
     known, plain = concrete(estimate.value), frozen(problem)
     if known is None or plain is None:
         message = "the expectation is NaN or infinite. Run it outside jit and vmap for the cause."
@@ -43,17 +66,17 @@ def integrate(method: Method, problem: Problem, grid: Grid, probe: Probe) -> Est
         return estimate
     if np.isfinite(known[: int(np.prod(problem.claim.shape))]).all():
         raise ValueError(_BAD_DERIVATIVE)
-    bare = replaced(plain, claim=ZeroCouponBond(), smooth=False, exercises=None)
-    if np.isfinite(method.integrate(bare, grid, Probe()).value).all():
+    bare = replaced(plain, claim=ZeroCouponBond(), smooth=False, discounted=False, decision=None)
+    if np.isfinite(_combined(method, bare, grid, Readout()).value).all():
         raise ValueError(_BAD_PAYOFF)
     raise ValueError(BLOW_UP.format(steps=grid.steps))
 
 
-def first_wrong_derivative(problem: Problem, method: Method) -> tuple[int, str]:
+def first_wrong_derivative(problem: Problem, method: AbstractMethod | None) -> tuple[int, str]:
     """The lowest order that autodiff gets wrong here, or 3, and what to do about it."""
     claim = problem.claim
     what = "jump" if claim.roughness == Roughness.JUMP else "kink"
-    if problem.exercises and claim.roughness == Roughness.JUMP:
+    if problem.decision and claim.roughness == Roughness.JUMP:
         return 1, "the payoff may jump at the exercise dates. Use a continuous payoff."
     if claim.roughness < Roughness.SMOOTH and not claim.located:
         return claim.roughness, (
@@ -65,22 +88,22 @@ def first_wrong_derivative(problem: Problem, method: Method) -> tuple[int, str]:
             claim.roughness,
             f"autodiff misses the payoff's {what}. Pass smooth=True, or use greeks.",
         )
-    if problem.exercises and not isinstance(method, Recombination):
-        return 2, "autodiff misses the kink at the exercise boundary. Use Recombination()."
+    if problem.decision and method is not None and (reason := method._missed_kink(problem)):
+        return 2, reason
     return 3, ""
 
 
-def warn_from_order(value: Any, order: int, reason: str, taken: int = 1) -> Any:
+def warn_from_order(value: Numbers, order: int, reason: str, taken: int = 1) -> Numbers:
     """`value`, with a warning for whoever differentiates it `order` times."""
     if order > 2:
         return value
 
     @jax.custom_jvp
-    def watched(x: Any) -> Any:
+    def watched(x: Numbers) -> Numbers:
         return x
 
     @watched.defjvp
-    def _(primals: Any, tangents: Any) -> Any:
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Numbers, Numbers]:
         if taken < order:
             return warn_from_order(primals[0], order, reason, taken + 1), tangents[0]
         which = "derivative" if order == 1 else "second derivative"

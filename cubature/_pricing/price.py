@@ -3,123 +3,136 @@
 import time
 import warnings
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from cubature._core import checks
-from cubature._core.tracing import in_float64, is_traced
+from cubature._core.compilation import staging
+from cubature._core.tracing import in_float64, is_traced, replaced
+from cubature._core.types import Given
 from cubature._methods import execution
-from cubature._methods.base import Method, Probe
+from cubature._methods.base import AbstractMethod
+from cubature._methods.cluster import Client
+from cubature._methods.estimate import Readout
 from cubature._methods.problem import Problem
-from cubature._models.base import Model
-from cubature._pricing.refine import Answer, Refiner
+from cubature._models.base import AbstractModel
+from cubature._payoffs.custom import AnyPayoff
+from cubature._pricing import audit, defaults
+from cubature._pricing.refine import Answer, Goal, Ledger, Refiner
 from cubature._pricing.result import Result
-from cubature._schemes.base import Scheme
-from cubature._schemes.splitting import NinomiyaVictoir
-from trees._compile import staging
+from cubature._schemes.base import AbstractScheme
+from cubature._schemes.ninomiya_victoir import NinomiyaVictoir
 
-DEFAULT_TOL = 1e-5  # times the spot
+DEFAULT_TOL = 1e-5  # times the spot: a tenth of a basis point
 
 
-def posed(
-    model: Any, payoff: Any, maturity: Any, tol: Any, scheme: Any, method: Any
-) -> tuple[Problem, float]:
-    """The checked problem, and its tolerance."""
-    if method is not None:
-        checks.instance("method", method, Method, "Recombination() or Sobol(2**16)")
-    scheme = NinomiyaVictoir() if scheme is None else scheme
-    problem = Problem.of(model, payoff, maturity, scheme, smooth=True, discounted=True)
-    if is_traced(problem) or staging():
-        raise TypeError(
-            "price and greeks decide from the numbers when to stop, so JAX cannot transform them. "
-            "Use greeks for derivatives, or expectation under jax.grad, jit and vmap."
+@dataclass(frozen=True)
+class Request:
+    """What the user has named. The rest is chosen."""
+
+    tol: float | None = None
+    steps: Given | None = None
+    scheme: AbstractScheme | None = None
+    method: AbstractMethod | None = None
+    budget: float = 1.0
+    client: Client | None = None
+
+    def pose(
+        self, model: AbstractModel, payoff: AnyPayoff, maturity: Given
+    ) -> tuple[Problem, float]:
+        """The checked problem, and its tolerance."""
+        if self.method is not None:
+            checks.instance(
+                "method", self.method, AbstractMethod, "Recombination() or Sobol(2**16)"
+            )
+        scheme = NinomiyaVictoir() if self.scheme is None else self.scheme
+        problem = Problem.of(model, payoff, maturity, scheme, smooth=True, discounted=True)
+        if is_traced(problem) or staging():
+            raise TypeError(
+                "price and greeks decide from the numbers when to stop, so JAX cannot transform "
+                "them. Use greeks for derivatives, or expectation under jax.grad, jit and vmap."
+            )
+        tol = DEFAULT_TOL * problem.model.size() if self.tol is None else self.tol
+        return problem, float(checks.number("tol", tol, checks.POSITIVE))
+
+    def answer(self, problem: Problem, goal: Goal) -> tuple[Answer, int]:
+        """The readout's whole vector with its errors, and the paths that it took."""
+        budget = float(checks.number("budget", self.budget, checks.POSITIVE))
+        ledger, stops = Ledger(budget), problem.stops(resolve=True)
+        with execution.on_cluster(self.client):
+            if self.method is None:
+                answer = defaults.solve(problem, goal, ledger, stops, self.steps)
+            else:
+                sampled = self.method._refinement(problem, goal.readout, False).gaussian
+                if sampled and not problem.claim.located:  # no stderr shows a kink that is missed
+                    problem = replaced(problem, smooth=False)
+                answer = Refiner(problem, goal, ledger, self.method, False).solve(stops, self.steps)
+                answer = audit.against_witness(answer, goal, Ledger(budget), stops)
+        return audit.audited(answer, goal, stops), ledger.paths
+
+    def result(
+        self, problem: Problem, goal: Goal, describe: Callable[[int], str]
+    ) -> tuple[Result, Answer]:
+        """The price, and the whole answer. Warns if any entry misses its tolerance."""
+        started, shape = time.perf_counter(), problem.claim.shape
+        answer, paths = self.answer(problem, goal)
+        limits = goal.allowed(answer.value)
+        converged = bool((answer.error <= limits).all())
+        if not converged:
+            worst = int(np.argmax(answer.error / limits))
+            warnings.warn(
+                f"not converged: the error of {describe(worst)} is {answer.error[worst]:.2g}, and "
+                f"its tolerance {limits[worst]:.2g}. Cause: {answer.obstacle}.",
+                UserWarning,
+                stacklevel=4,
+            )
+        outputs = int(np.prod(shape))
+        value, stderr, error = (a[:outputs] for a in (answer.value, answer.stderr, answer.error))
+        if self.steps is None:  # extrapolation may overshoot a bound, within its error
+            value = np.clip(value, *audit.bounds(problem))
+        order = answer.order[np.argmax(error)]
+        result = Result(
+            value.reshape(shape)[()],
+            stderr.reshape(shape)[()],
+            error.reshape(shape)[()],
+            converged=converged,
+            scheme=NinomiyaVictoir() if self.scheme is None else self.scheme,
+            method=answer.run.method,
+            steps=answer.run.grid.steps,
+            smooth=answer.refinement.problem.smooth,
+            paths=paths,
+            seconds=time.perf_counter() - started,
+            order=None if np.isnan(order) else float(order),
+            levels=answer.estimate.levels,
         )
-    tol = DEFAULT_TOL * problem.model.size() if tol is None else tol
-    return problem, float(checks.number("tol", tol, checks.POSITIVE))
+        return result, answer
 
 
-def refined(
-    problem: Problem,
-    probe: Probe,
-    allowed: Callable[[np.ndarray], np.ndarray],
-    describe: Callable[[int], str],
-    tol: float,
-    steps: Any,
-    method: Method | None,
-    budget: float,
-    client: Any,
-) -> tuple[Result, Answer]:
-    """The price, and the probe's whole vector. Warns if any entry misses its tolerance."""
-    started, shape = time.perf_counter(), problem.claim.shape
-    refiner = Refiner(
-        problem, probe, allowed, tol, float(checks.number("budget", budget, checks.POSITIVE))
-    )
-    with execution.on_cluster(client):
-        answer = refiner.solve(steps, method)
-    converged = bool((answer.error <= allowed(answer.value)).all())
-    if not converged:
-        limits = allowed(answer.value)
-        worst = int(np.argmax(answer.error / limits))
-        warnings.warn(
-            f"not converged: the error of {describe(worst)} is {answer.error[worst]:.2g}, and its "
-            f"tolerance {limits[worst]:.2g}. Cause: {answer.obstacle}.",
-            UserWarning,
-            stacklevel=4,
-        )
-    value, stderr, error = (
-        a[: int(np.prod(shape))].reshape(shape)[()]
-        for a in (answer.value, answer.stderr, answer.error)
-    )
-    order = answer.order[np.argmax(error)]
-    result = Result(
-        np.maximum(value, 0.0)
-        if problem.claim.non_negative
-        else value,  # extrapolation may overshoot
-        stderr,
-        error,
-        converged,
-        problem.scheme,
-        answer.method,
-        answer.steps,
-        refiner.problem.smooth,
-        sum(run.paths for run in refiner.runs.values()),
-        time.perf_counter() - started,
-        None if np.isnan(order) else float(order),
-        answer.levels,
-    )
-    return result, answer
+def price_goal(tol: float) -> Goal:
+    return Goal(Readout(), lambda values: np.full(values.shape, tol), tol)
 
 
 @in_float64
 def price(
-    model: Model,
-    payoff: Any,
+    model: AbstractModel,
+    payoff: AnyPayoff,
     maturity: float,
     *,
     tol: float | None = None,
-    steps: Any = None,
-    scheme: Scheme | None = None,
-    method: Method | None = None,
+    steps: Given | None = None,
+    scheme: AbstractScheme | None = None,
+    method: AbstractMethod | None = None,
     budget: float = 1.0,
-    client: Any = None,
+    client: Client | None = None,
 ) -> Result:
     """The discounted price, to an absolute error of `tol` (by default 1e-5 x spot).
 
-    `error` estimates discretisation, recombination and sampling errors together. Whatever is
+    `error` estimates the errors of the steps, of the method and of the tails together. Whatever is
     named is used as named: with `steps` there is no extrapolation, and other step counts only
     measure the error. `budget` scales the work allowed; 1 is about 30 s on two cores.
     If `tol` is not reached, it warns and `converged` is False.
     """
-    problem, limit = posed(model, payoff, maturity, tol, scheme, method)
-    return refined(
-        problem,
-        Probe(),
-        lambda v: np.full(v.shape, limit),
-        lambda _: "the price",
-        limit,
-        steps,
-        method,
-        budget,
-        client,
-    )[0]
+    request = Request(tol, steps, scheme, method, budget, client)
+    problem, limit = request.pose(model, payoff, maturity)
+    return request.result(problem, price_goal(limit), lambda _: "the price")[0]

@@ -1,236 +1,218 @@
-"""Refine until every quantity of a probe is within its tolerance, or the budget is spent."""
+"""Refine until every quantity of a readout is within its tolerance, or the budget is spent."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 
-from cubature._core.tracing import replaced
+from cubature._core import subclasses
+from cubature._core.types import Given
 from cubature._methods import execution
-from cubature._methods.base import Estimate, Method, Probe, TooLarge
+from cubature._methods.base import AbstractMethod
+from cubature._methods.estimate import Estimate, Readout, TooLarge
+from cubature._methods.grid import MAX_STEPS, Grid, Stops
 from cubature._methods.problem import Problem
-from cubature._methods.recombination import Recombination
-from cubature._methods.tree import Tree
-from cubature._pricing import extrapolation, guards, ladders
+from cubature._methods.refinement import Refinement, Run
+from cubature._pricing import extrapolation, guards
 
-Run = tuple[Any, Method]  # steps and a method
-
-_ROUNDING = 2e-14
-_LOOSER = 4
-_NOISIER = 2 / 3  # recombination's errors grow as this power of its tolerance
+BUDGET = 6e7  # in the units of `Refinement.cost`: about half a minute on two cores
+_ROUNDING = 2e-14  # relative; what some hundred operations in a row leave
+_HOPELESS = 30  # times the rounding error, below which no refinement would help
+_WINDOW = 6  # levels that an extrapolation may use; coarser ones are far from the limit
+_MOSTLY = 0.7  # a share of the error beyond which more steps alone cannot cure it
 _SPENT = "the budget ran out; raise budget or tol"
 _ROUNDED = "rounding allows no more; raise tol"
+
+
+@dataclass(frozen=True)
+class Goal:
+    """`allowed` maps a readout's values to their tolerances; `tol` is that of the price."""
+
+    readout: Readout
+    allowed: Callable[[np.ndarray], np.ndarray]
+    tol: float
 
 
 @dataclass(frozen=True)
 class Answer:
     value: np.ndarray
     error: np.ndarray
-    noise: np.ndarray  # the part of the error that more steps would not cure
+    own: np.ndarray  # the method's part of the error, which more steps would not cure
     stderr: np.ndarray
     order: np.ndarray
-    method: Method
-    steps: int
-    levels: tuple[Any, ...] = ()
+    run: Run  # the finest, or the one that was named
+    estimate: Estimate
+    refinement: Refinement
     obstacle: str = _ROUNDED  # why it stopped, if short of the tolerance
 
 
-def _loosening(method: Method, other: Method) -> float:
-    if isinstance(method, Recombination) and isinstance(other, Recombination):
-        return other.tolerance / method.tolerance
-    return 1.0
+class Ledger:
+    """The work that one call has left, and the paths that it has taken."""
+
+    def __init__(self, budget: float) -> None:
+        self.left, self.paths = budget * BUDGET, 0
+
+
+class _Runs:
+    def __init__(self, refinement: Refinement, ledger: Ledger) -> None:
+        self.refinement, self.ledger = refinement, ledger
+        self._done: dict[Hashable, tuple[Run, Estimate]] = {}
+
+    @staticmethod
+    def _key(run: Run) -> Hashable:
+        return run.grid, id(type(run.method)), subclasses.frozen_settings(vars(run.method))
+
+    def _make(self, run: Run) -> Estimate:
+        problem, readout = self.refinement.problem, self.refinement.readout
+        found = guards.integrate(run.method, problem, run.grid, readout)
+        return replace(found, value=np.asarray(found.value), stderr=np.asarray(found.stderr))
+
+    def __call__(self, wanted: Sequence[Run]) -> list[Estimate]:
+        keys = list(map(self._key, wanted))
+        new = {key: run for key, run in zip(keys, wanted, strict=True) if key not in self._done}
+        longest_first = sorted(new.values(), key=lambda run: -run.grid.steps)
+        made: Iterator[Estimate] = map(self._make, longest_first)
+        if self.refinement.side_by_side and new:
+            made = execution.in_threads(self._make, longest_first)
+        for run, estimate in zip(longest_first, made, strict=True):
+            self._done[self._key(run)] = run, estimate
+            self.ledger.left -= self.refinement.cost(run, estimate)
+            self.ledger.paths += estimate.paths
+        return [self._done[key][1] for key in keys]
+
+    def made(self) -> list[Run]:
+        return [run for run, _ in self._done.values()]
+
+    def dearest(self, grids: Sequence[Grid]) -> float:
+        done = (pair for pair in self._done.values() if pair[0].grid in grids)
+        return max(self.refinement.cost(*pair) for pair in done)
+
+
+@dataclass
+class _Ladder:
+    """Grids from coarse to fine, of which the first `top` are in use."""
+
+    grids: list[Callable[[], Grid]]  # made on demand, since the finest are long
+    top: int
+    named: Grid | None = None
+
+    def window(self) -> list[Grid]:
+        return [grid() for grid in self.grids[max(self.top - _WINDOW, 0) : self.top]]
+
+    @property
+    def exhausted(self) -> bool:
+        return self.top == len(self.grids)
 
 
 class Refiner:
-    """`allowed` maps a probe's values to their tolerances; `tol` is that of the price."""
+    """Adds steps while the scheme's bias dominates, and refines the method while its error does."""
 
     def __init__(
-        self,
-        problem: Problem,
-        probe: Probe,
-        allowed: Callable[[np.ndarray], np.ndarray],
-        tol: float,
-        budget: float,
+        self, problem: Problem, goal: Goal, ledger: Ledger, method: AbstractMethod, adjustable: bool
     ) -> None:
-        self.problem, self.probe, self.allowed, self.tol = problem, probe, allowed, tol
-        self.left = budget * ladders.BUDGET
-        self.runs: dict[Run, Estimate] = {}
+        self.problem, self.goal, self.ledger, self.method = problem, goal, ledger, method
+        self.refinement = method._refinement(problem, goal.readout, adjustable)
+        self.runs = _Runs(self.refinement, ledger)
+        self.unbiased = problem.one_step_is_exact and self.refinement.gaussian
 
-    def solve(self, steps: Any, method: Method | None) -> Answer:
-        """Whatever is given is used as it is."""
-        quick = self._by_quadrature() if method is None and steps is None else None
-        if quick and not self._short(quick).any():
-            return quick
-        first = method or ladders.first_method(self.problem, self.probe, self.tol, steps)
-        if method is None and ladders.better_raw(self.problem, self.probe, first):
-            self.problem = replaced(self.problem, smooth=False)
-        answer = self._climb(first, method is None, steps)
-        if quick and self._short(quick).max() < self._short(answer).max():
-            return replace(quick, obstacle=answer.obstacle)
-        return answer
-
-    def _count(self, steps: Any) -> int:
-        return steps if isinstance(steps, int) else len(steps) - 1
-
-    def _cost(self, run: Run) -> float:
-        return ladders.cost(self.problem, self.probe, self._count(run[0]), run[1], self.runs[run])
-
-    def _run(self, wanted: Sequence[Run]) -> list[Estimate]:
-        def one(run: Run) -> Estimate:
-            found = guards.integrate(run[1], self.problem, self.problem.grid(run[0]), self.probe)
-            return replace(found, value=np.asarray(found.value), stderr=np.asarray(found.stderr))
-
-        new = sorted(
-            (run for run in wanted if run not in self.runs), key=lambda run: -self._count(run[0])
-        )
-        # The other methods use every core by themselves.
-        mapping: Any = execution.in_threads if isinstance(wanted[0][1], Recombination) else map
-        for run, estimate in zip(new, mapping(one, new), strict=True):
-            self.runs[run] = estimate
-            self.left -= self._cost(run)
-        return [self.runs[run] for run in wanted]
-
-    def _rounding(self, value: np.ndarray) -> np.ndarray:
-        unit = self.allowed(0 * value) * self.problem.model.size() / self.tol
+    def rounding(self, value: np.ndarray) -> np.ndarray:
+        unit = self.goal.allowed(0 * value) * self.problem.model.size() / self.goal.tol
         return _ROUNDING * (np.abs(value) + unit)
 
-    def _short(self, answer: Answer) -> np.ndarray:
+    def short(self, answer: Answer) -> np.ndarray:
         """Each error over its tolerance, or zero where no more can or need be done."""
-        allowed = self.allowed(answer.value)
-        done = answer.error <= np.maximum(allowed, 30 * self._rounding(answer.value))
+        allowed = self.goal.allowed(answer.value)
+        done = answer.error <= np.maximum(allowed, _HOPELESS * self.rounding(answer.value))
         return np.where(done, 0, answer.error / allowed)
 
-    def _by_quadrature(self) -> Answer | None:
-        rungs, answer, earlier = ladders.quadratures(self.problem), None, np.zeros(1)
-        for coarse, fine in zip(rungs, rungs[1:], strict=False):
-            before, after = self._run([coarse, fine])
-            change = np.abs(after.value - before.value)
-            # A change far under the last one may be luck.
-            error = 2 * np.maximum(change, earlier / 30) + self._rounding(after.value)
-            answer = Answer(after.value, error, error, after.stderr, error * np.nan, fine[1], 1)
-            if not self._short(answer).any():
-                break
-            earlier = change
-        return answer
-
-    def _looser(self, run: Run) -> Run | None:
-        """The closest run so far with the same steps and a tolerance looser by one notch."""
-        steps, method = run
-        found = [m for s, m in self.runs if s == steps and 3 < _loosening(method, m) < 12]
-        return (steps, min(found, key=lambda m: _loosening(method, m))) if found else None
-
-    def _measure(
-        self, wanted: list[Run], checked: list[Run]
-    ) -> tuple[np.ndarray, np.ndarray, float]:
-        """The values, their noise, and how many times the noise counts as error.
-
-        Recombination's noise shows against looser runs of two levels among `checked`.
-        """
-        extra: list[Run] = []
-        if sum(self._looser(run) is not None for run in checked) < min(len(checked), 2):
-            extra = [
-                (steps, replace(method, tolerance=_LOOSER * method.tolerance))
-                for steps, method in checked[-2:]
-                if isinstance(method, Recombination) and not self._looser((steps, method))
-            ]
-        runs = self._run([*wanted, *extra])[: len(wanted)]
-        values, noise = np.array([r.value for r in runs]), np.array([r.stderr for r in runs])
-        pairs = [(run, looser) for run in checked if (looser := self._looser(run))][-2:]
-        if pairs:
-            changes = [
-                (self.runs[a].value - self.runs[b].value) / _loosening(a[1], b[1]) ** _NOISIER
-                for a, b in pairs
-            ]
-            growth = (self._count(checked[-1][0]) / self._count(pairs[-1][0][0])) ** 1.5
-            return values, noise + growth * np.sqrt(np.mean(np.square(changes), axis=0)), 2.0
-        if not runs[-1].freedom:
-            return values, noise, 0.0
-        from scipy.special import stdtrit
-
-        return values, noise, float(stdtrit(runs[-1].freedom, 0.995))
-
-    def _answer(self, rungs: list[Any], method: Method, free: bool, named: Any) -> Answer:
-        counts = [self._count(steps) for steps in rungs]
-        wanted: list[Run] = [
-            (
-                steps,
-                method if steps == named else ladders.at_level(self.problem, method, count, free),
-            )
-            for steps, count in zip(rungs, counts, strict=True)
-        ]
-        at = -1 if named is None else rungs.index(named)
-        values, noise, cover = self._measure(
-            wanted, wanted[-4:-1] if named is None else [wanted[at]]
-        )
-        smile = np.size(getattr(self.problem.claim, "strike", 0))
-        scheme = self.problem.scheme
-        boundary = self.problem.model.boundary_order() if scheme.splits else np.inf
-        limit = extrapolation.limit(
-            np.array(counts, float), values, noise, scheme.order, cover, smile, boundary
-        )
-        value, bias, spread = limit.value, limit.bias, limit.stderr
-        if named is not None:
-            value, bias, spread = values[at], bias + np.abs(values[at] - value), noise[at]
-        if ladders.one_step_is_exact(self.problem) and method.gaussian:
-            bias = 0 * value
-        return Answer(
-            value,
-            bias + cover * spread + self._rounding(value),
-            cover * spread,
-            spread * method.random,
-            limit.order,
-            method if method.random else wanted[at][1],
-            counts[at],
-            self.runs[wanted[at]].levels,
-        )
-
-    def _climb(self, method: Method, free: bool, steps: Any) -> Answer:
-        """Add steps while bias dominates; sharpen the method, if `free`, while noise does."""
-        ladder, named = ladders.step_counts(self.problem, self.probe, method), None
-        if steps is not None:
-            ladder, named = ladders.around(self.problem, self.probe, steps)
-        top = min(len(ladder), ladders.first_levels(self.problem, method, self.tol))
-        answer, refused = None, ""
+    def solve(self, stops: Stops, steps: Given | None) -> Answer:
+        """With `steps`, the value is that of exactly those, and other grids measure its error."""
+        ladder, answer, refused = self._ladder(stops, steps), None, ""
         while True:
-            window = ladder[max(top - 6, 0) : top]
+            window = ladder.window()
             try:
-                answer = self._answer(window, method, free, named)
+                answer = self._answer(window, ladder.named)
             except TooLarge as refusal:
                 refused = str(refusal).rstrip(".")
                 if answer is not None:
                     return replace(answer, obstacle=refused)
-                if top == 1 or window[-1] == named:
+                if ladder.top == 1 or window[-1] == ladder.named:
                     raise
-                ladder, top = ladder[: top - 1], top - 1
+                ladder.top -= 1
+                del ladder.grids[ladder.top :]
                 continue
-            short = self._short(answer)
-            if not short.any():
+            if not self.short(answer).any():
                 return answer
-            worst = short.argmax()
-            excess, share = short[worst], answer.noise[worst] / answer.error[worst]
-            latest = max(self._cost(run) for run in self.runs if run[0] in window)
-            # Sharpening runs every level again, so one more level is cheaper while it can suffice.
-            noisy = share > 0.35 and (method.random or share * excess > 0.65)
-            if free and (noisy or (top == len(ladder) and share * excess > 0.5)):
-                method, growth = ladders.sharper(method, 2 * share * excess)
-                if not method.random:  # the coarsest levels are not worth doing again
-                    ladder, top = ladder[max(top - 5, 0) :], min(top, 5)
-                needed = 2 * growth * latest
-            elif share > 0.7 and not free:
-                return replace(
-                    answer, obstacle=f"{method} is too coarse; refine it, or leave it out"
-                )
-            elif top == len(ladder):
-                reason = "steps was given; raise it, or leave it out" if named else refused
-                return replace(answer, obstacle=reason or "no finer level exists; raise tol")
-            elif isinstance(method, Tree):
-                top, needed = (
-                    top + 1,
-                    latest * method.leaves(self.problem, 2) / method.leaves(self.problem, 1),
-                )
-            else:
-                twice = excess > 30 and not method.random and self.left > 10 * latest
-                top, needed = min(top + 1 + twice, len(ladder)), 2 * latest
-            if needed > self.left:
-                return replace(answer, obstacle=_SPENT)
+            if obstacle := self._advance(ladder, answer, self.runs.dearest(window), refused):
+                return replace(answer, obstacle=obstacle)
+
+    def _ladder(self, stops: Stops, steps: Given | None) -> _Ladder:
+        named, pieces = None, stops.pieces
+        parts = [1] if self.unbiased else self.refinement.parts(pieces)
+        parts = [k for k in parts if k * pieces <= MAX_STEPS] or [1]
+        if steps is not None:
+            named = self.problem.stops().named(steps, self.problem.maturity)
+            parts = self._around(named.steps / pieces)
+        grids: list[Callable[[], Grid]] = [partial(stops.level, k) for k in parts]
+        if named is not None:
+            grids.insert(sum(k * pieces < named.steps for k in parts), lambda: named)
+        return _Ladder(grids, min(len(grids), self.refinement.first_levels(self.goal.tol)), named)
+
+    def _around(self, parts: float) -> list[int]:
+        """Two levels that measure the error of a named one, coarser if possible."""
+        least = 2 if self.problem.decision and self.goal.readout.second_order else 1
+        coarser = sorted(k for k in {max(int(parts) // n, least) for n in (2, 4)} if k < parts)
+        return [*coarser, *(int(np.ceil(parts)) * n for n in (2, 4))][:2]
+
+    def _advance(self, ladder: _Ladder, answer: Answer, latest: float, refused: str) -> str | None:
+        """Choose the next runs, or say what stands in the way. `latest` is the cost of the last."""
+        short, policy = self.short(answer), self.refinement
+        worst = short.argmax()
+        excess, share = short[worst], answer.own[worst] / answer.error[worst]
+        # With no level left, half of the tolerance is as much as the method may take.
+        wanted = policy.wants_finer(share, excess) or (ladder.exhausted and share * excess > 0.5)
+        finer = policy.finer(self.method, 2 * share * excess) if wanted else None
+        if finer is not None:
+            self.method, needed = finer.method, 2 * finer.growth * latest
+            if not policy.keeps_levels:
+                dropped = max(ladder.top - _WINDOW + 1, 0)
+                ladder.grids, ladder.top = ladder.grids[dropped:], ladder.top - dropped
+        elif share > _MOSTLY and not policy.adjustable:
+            return f"{self.method} is too coarse; refine it, or leave it out"
+        elif ladder.exhausted:
+            reason = "steps was given; raise it, or leave it out" if ladder.named else refused
+            return reason or "no finer level exists; raise tol"
+        else:
+            levels, growth = policy.next_levels(answer.run, excess, self.ledger.left / latest)
+            ladder.top, needed = min(ladder.top + levels, len(ladder.grids)), growth * latest
+        return _SPENT if needed > self.ledger.left else None
+
+    def _answer(self, grids: list[Grid], named: Grid | None) -> Answer:
+        problem, policy = self.problem, self.refinement
+        levels = [
+            Run(grid, self.method if grid == named else policy.at_level(self.method, grid.steps))
+            for grid in grids
+        ]
+        at = -1 if named is None else grids.index(named)
+        checked = (levels[-4:-1] or levels) if named is None else [levels[at]]
+        own, estimates = policy.own_error(levels, checked, self.runs), self.runs(levels)
+        values = np.array([estimate.value for estimate in estimates])
+        limit = extrapolation.limit(
+            np.array([grid.steps for grid in grids], float),
+            values,
+            own.noise,
+            problem.order,
+            own.cover,
+            smile=np.size(problem.claim.parameters().get("strike", 0)),
+            boundary=problem.model.boundary_order() if problem.stepper.scheme.splits else np.inf,
+        )
+        value, bias, noise = limit.value, limit.bias, limit.stderr
+        if named is not None:
+            value, bias, noise = values[at], bias + np.abs(values[at] - value), own.noise[at]
+        own_part = own.cover * noise + own.common
+        error = (0 if self.unbiased else bias) + own_part + self.rounding(value)
+        run = Run(grids[at], self.method) if own.random else levels[at]
+        return Answer(
+            value, error, own_part, noise * own.random, limit.order, run, estimates[at], policy
+        )

@@ -1,17 +1,17 @@
 """What a computation returns."""
 
 import html
-from dataclasses import dataclass, field
+from dataclasses import dataclass, fields
 from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import DTypeLike
 
 from cubature._core.tracing import concrete
-
-
-def _static(default: Any = None) -> Any:
-    return field(default=default, metadata={"static": True})
+from cubature._methods.base import AbstractMethod
+from cubature._methods.estimate import LevelReport
+from cubature._schemes.base import AbstractScheme
 
 
 def with_error(value: float, error: float) -> str:
@@ -27,7 +27,6 @@ class Printable:
         return f"<pre>{html.escape(repr(self))}</pre>"
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
 class Result(Printable):
     """A value, how it was made, and what it cost. `float()` gives the value.
@@ -35,20 +34,23 @@ class Result(Printable):
     `stderr` is the sampling error alone. `error` and `converged` come from `price`, and cover
     every source. `paths` counts leaves, samples or visited nodes, and `seconds` includes
     compilation. `levels` reports each level of a recombined tree.
+
+    As a pytree its leaves are `value`, `stderr` and `error`. `jax.tree.map` over several results
+    keeps the first one's account of how it was made, and refuses to mix converged with not.
     """
 
     value: Any
     stderr: Any
     error: Any = None
-    converged: bool | None = _static()
-    scheme: Any = _static()
-    method: Any = _static()
-    steps: int = _static(0)
-    smooth: bool = _static(False)
-    paths: int = _static(0)
-    seconds: float = _static(0.0)
-    order: float | None = _static()  # as observed by `price`
-    levels: tuple[Any, ...] = _static(())
+    converged: bool | None = None
+    scheme: AbstractScheme | None = None
+    method: AbstractMethod | None = None
+    steps: int = 0
+    smooth: bool = False
+    paths: int = 0
+    seconds: float = 0.0
+    order: float | None = None  # as observed by `price`
+    levels: tuple[LevelReport, ...] = ()
 
     def __float__(self) -> float:
         if np.size(self.value) != 1:
@@ -57,7 +59,7 @@ class Result(Printable):
             )
         return float(self.value.reshape(()))
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.value, dtype=dtype)
 
     def __format__(self, spec: str) -> str:
@@ -79,3 +81,29 @@ class Result(Printable):
         """What was used, and what it cost."""
         steps = f"{self.steps} step{'s' * (self.steps != 1)}" + ", smoothed" * self.smooth
         return f"{self.scheme}, {self.method}, {steps}; {self.paths:,} paths, {self.seconds:.3g} s"
+
+
+class _Account(dict[str, Any]):
+    """How a result was made, which is no part of its structure as a pytree."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Account) and self["converged"] == other["converged"]
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(self["converged"])
+
+
+_LEAVES = "value", "stderr", "error"
+
+
+def _flatten(result: Result) -> tuple[list[tuple[object, object]], _Account]:
+    named = {field.name: getattr(result, field.name) for field in fields(result)}
+    return [(jax.tree_util.GetAttrKey(name), named.pop(name)) for name in _LEAVES], _Account(named)
+
+
+jax.tree_util.register_pytree_with_keys(
+    Result, _flatten, lambda account, leaves: Result(*leaves, **account)
+)

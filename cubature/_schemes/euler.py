@@ -1,29 +1,24 @@
 """The Euler-Maruyama scheme."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
+from jax import Array
 
-from cubature._core.noise import Noise
-from cubature._models.base import Chart, ItoForm, Model, State, Traits
-from cubature._schemes.base import Scheme
+from cubature import AbstractScheme, Fields, Noise
 
 
 @dataclass(frozen=True)
-class Euler(Scheme):
+class Euler(AbstractScheme):
     """Weak order 1, at one evaluation of the coefficients a step. Choose it as a baseline.
 
     Heston steps in log S, with full truncation of the variance.
     """
 
-    @property
-    def order(self) -> int:
-        return 1
+    order = 1
+    ito = True
 
-    def chart(self, model: Model, traits: Traits) -> Chart:
-        return model.ito()
-
-    def step(self, chart: ItoForm, t: Any, h: Any, y: State, noise: Noise) -> tuple[State, Any]:
-        change = chart.increment(t, y, h, jnp.sqrt(h) * noise.z)
-        return chart.constrain(tuple(a + b for a, b in zip(y, change, strict=True))), 1.0
+    def step(
+        self, fields: Fields, t: Array, h: Array, y: tuple[Array, ...], noise: Noise
+    ) -> tuple[Array, ...]:
+        return fields.move(y, fields.increment(t, y, h, jnp.sqrt(h) * noise.z))

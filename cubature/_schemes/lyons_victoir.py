@@ -1,34 +1,37 @@
 """Cubature on Wiener space: solve the ODE along each path of a formula."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from cubature._core import checks, ode
-from cubature._core.noise import Listed, Noise, Rule
+from cubature._core import checks
+from cubature._core.noise import COIN, Noise
+from cubature._core.types import State
 from cubature._formulas.construct import template
 from cubature._formulas.formula import Formula, odd_degree
-from cubature._models.base import Flows, Model, State, Traits
-from cubature._schemes.base import Scheme
-from cubature._schemes.splitting import NinomiyaVictoir
+from cubature._models.base import Model, Traits
+from cubature._schemes.base import AbstractScheme
+from cubature._schemes.fields import Fields
+from cubature._schemes.ninomiya_victoir import NinomiyaVictoir
+from trees import node_count, widen
 
 
 @dataclass(frozen=True, init=False)
-class LyonsVictoir(Scheme):
+class LyonsVictoir(AbstractScheme):
     """Weak order (degree - 1) / 2, at a Runge-Kutta step of order `degree` per piece of a path.
 
-    Choose it for orders above 2, for small trees, or to try a `formula` of your own. The degree
-    is 5 by default, or the formula's. `drift_trick` adds t gamma to the paths and takes it out
-    of the drift field; the ODE stays the same. The formula, not `points`, sets the branches.
+    This is equation (3) of Bayer, Friz and Loeffen. Choose it for orders above 2, for small trees,
+    or to try a `formula` of your own. The degree is 5 by default, or the formula's. `drift_trick`
+    adds t gamma to the paths and takes it out of the drift field; the ODE stays the same. The
+    formula, not `points`, sets the branches.
     """
 
-    degree: int
-    drift_trick: bool
-    formula: Formula | None
+    degree: int = 5
+    drift_trick: bool = True
+    formula: Formula | None = None
 
     def __init__(
         self, degree: int | None = None, drift_trick: bool = True, formula: Formula | None = None
@@ -45,54 +48,54 @@ class LyonsVictoir(Scheme):
     def order(self) -> int:
         return self.degree // 2
 
-    @property
-    def gaussian(self) -> bool:
-        return self.formula is None and self.degree <= 5
+    def _paths(self, fields: Fields) -> Formula:
+        return self.formula or Formula.of_degree(self.degree, fields.noises)
 
-    def check(self, model: Model, traits: Traits) -> None:
-        if traits.hermite_only:
-            raise ValueError(
-                f"scheme is LyonsVictoir, but {traits.hermite_only}, so its ODE may leave the "
-                "domain. Use NinomiyaVictoir()."
+    def normals(self, fields: Fields) -> int:
+        """Up to degree 5, the standard paths are a template that any normal vector can fill."""
+        return fields.noises if self.formula is None and self.degree <= 5 else 0
+
+    def choices(self, fields: Fields) -> Sequence[Sequence[float]]:
+        if not self.normals(fields):
+            return self._tree_noise(fields)[1]
+        return [COIN] * (self.degree == 5 and fields.noises > 1)
+
+    def step(self, fields: Fields, t: Array, h: Array, y: State, noise: Noise) -> State:
+        dt, dw = self._pieces(fields, noise)
+
+        def piece(y: State, part: tuple[Array, Array, Array]) -> tuple[State, None]:
+            start, dt, dw = part
+            return fields.follow(start, y, dt, dw, self.degree, self.drift_trick), None
+
+        parts = t + h * (jnp.cumsum(dt, axis=0) - dt), h * dt, jnp.sqrt(h) * dw
+        return jax.lax.scan(piece, widen(y, node_count((y, dw))), parts)[0]
+
+    def _pieces(
+        self, fields: Fields, noise: Noise
+    ) -> tuple[Float[Array, "pieces 1 paths"], Float[Array, "pieces d paths"]]:
+        """Durations and increments, of the formula's chosen path or from normals."""
+        if not len(noise.z):
+            formula = self._paths(fields)
+            times, increments = (
+                jnp.take(jnp.moveaxis(a, 0, -1), noise.choices[0], axis=-1, mode="clip")
+                for a in (formula.times, formula.increments)
             )
+            return times[:, None], increments
+        shares = template(fields.noises, self.degree)[:, :, None]
+        forward = jnp.reshape(bool(noise.choices) and noise.choices[0] == 1, (1, 1, -1))
+        dw = jnp.where(forward, shares, shares[::-1]) * noise.z[None]
+        return jnp.full((len(shares), 1, 1), 1 / len(shares)), dw
+
+    def _check(self, model: Model, traits: Traits) -> None:
+        super()._check(model, traits)
         if self.formula is not None and self.formula.dim != model.noises:
             raise ValueError(
                 f"formula has dim={self.formula.dim}, but the model has {model.noises} Brownian "
                 f"motions. Use Formula.of_degree({self.degree}, dim={model.noises})."
             )
 
-    def coin(self, traits: Traits, dim: int) -> bool:
-        return self.degree == 5 and dim > 1
+    def _tree_noise(self, fields: Fields) -> tuple[int, Sequence[Sequence[float]]]:
+        return 0, [self._paths(fields).weights.tolist()]
 
-    def rule(self, traits: Traits, counts: tuple[int, ...], sparse: bool) -> Rule:
-        formula = self.formula or Formula.of_degree(self.degree, len(counts))
-        paths = np.concatenate([formula.times[:, :, None], formula.increments], axis=2)
-        return Listed(paths.reshape(len(formula), -1), formula.weights)
-
-    def for_smoothing(self) -> Scheme:
+    def _for_smoothing(self) -> AbstractScheme:
         return NinomiyaVictoir()  # one step of it costs h^3, which orders up to 3 do not see
-
-    def _pieces(self, noise: Noise, dim: int) -> tuple[Array, Array]:
-        """Durations and increments, from a branch of the tree or from normals."""
-        if len(noise.z) > dim:
-            path = noise.z.reshape(-1, 1 + dim, noise.z.shape[1])
-            return path[:, :1], path[:, 1:]
-        shares = template(dim, self.degree)[:, :, None]
-        dw = jnp.where(jnp.reshape(noise.coin, (1, 1, -1)), shares, shares[::-1]) * noise.z[None]
-        return jnp.full((len(shares), 1, 1), 1 / len(shares)), dw
-
-    def step(self, chart: Flows, t: Any, h: Any, y: State, noise: Noise) -> tuple[State, Any]:
-        dt, dw = self._pieces(noise, len(chart.gamma()))
-
-        def piece(y: State, part: tuple[Array, Array, Array]) -> tuple[State, None]:
-            start, dt, dw = part
-
-            def field(s: Any, y: State) -> State:
-                return chart.velocity(start + s * dt, y, dt, dw, self.drift_trick)
-
-            return chart.constrain(ode.solve(field, y, self.degree)), None
-
-        paths = max(a.shape[-1] for a in (*y, dw))
-        y = tuple(jnp.broadcast_to(block, (len(block), paths)) for block in y)
-        parts = t + h * (jnp.cumsum(dt, axis=0) - dt), h * dt, jnp.sqrt(h) * dw
-        return jax.lax.scan(piece, y, parts)[0], 1.0

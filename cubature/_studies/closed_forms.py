@@ -1,15 +1,21 @@
 """Undiscounted expectations that have a formula. They share no code with the schemes."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy.integrate import quad
 from scipy.special import exprel, ndtr
 
+from cubature._core.subclasses import overrides
 from cubature._models.black_scholes import BlackScholes
 from cubature._models.square_root import CIR, Heston
-from cubature._payoffs.dated import ZeroCouponBond
-from cubature._payoffs.european import Call, Digital, Put
+from cubature._payoffs.european import Call, Digital, Put, ZeroCouponBond
+
+
+class Reference(NamedTuple):
+    value: float
+    error: float
+    source: str
 
 
 def _black(forward: float, strike: float, variance: float, digital: bool) -> float:
@@ -20,8 +26,8 @@ def _black(forward: float, strike: float, variance: float, digital: bool) -> flo
 
 
 def _riccati(
-    kappa: Any, theta: float, xi: float, rate: Any, pull: Any, t: float
-) -> tuple[Any, Any]:
+    kappa: float, theta: float, xi: float, rate: complex, pull: complex, t: float
+) -> tuple[complex, complex]:
     """A(t) and B(t) for B' = xi^2 B^2 / 2 - pull B - rate and A' = kappa theta B, from zero.
 
     Written so that nothing is divided by xi.
@@ -44,9 +50,11 @@ def _heston(
     if m.xi == 0 or variance == 0 or strike <= 0:
         return black, 0.0
 
+    kappa, theta, xi, rho = map(float, (m.kappa, m.theta, m.xi, m.rho))
+
     def excess(u: float) -> complex:
         rate = (u**2 + 0.25) / 2
-        a, b = _riccati(m.kappa, m.theta, m.xi, rate, m.kappa - m.rho * m.xi * (0.5 + 1j * u), t)
+        a, b = _riccati(kappa, theta, xi, rate, kappa - rho * xi * (0.5 + 1j * u), t)
         gap = np.exp(a + b * m.v0) - np.exp(-rate * variance)
         return gap / (strike * (0.5 + 1j * u)) if digital else -gap / (2 * rate)
 
@@ -72,11 +80,14 @@ def _heston(
     return black + scale * total, scale * error + 1e-15 * forward
 
 
-def closed_form(model: Any, payoff: Any, maturity: float) -> tuple[float, float, str] | None:
-    """The value, its error and its name, or None if there is no formula."""
+def closed_form(model: object, payoff: object, maturity: float) -> Reference | None:
+    """None if there is no formula, as for a subclass that changes the equation or the payoff."""
+    if overrides(model, "start", "drift", "diffusion") or overrides(payoff, "__call__"):
+        return None
     if isinstance(model, CIR) and isinstance(payoff, ZeroCouponBond):
-        a, b = _riccati(model.kappa, model.theta, model.sigma, 1.0, model.kappa, maturity)
-        return float(np.exp(a + b * model.r0)), 0.0, "closed form (Cox-Ingersoll-Ross)"
+        kappa, theta, sigma = map(float, (model.kappa, model.theta, model.sigma))
+        a, b = _riccati(kappa, theta, sigma, 1.0, kappa, maturity)
+        return Reference(float(np.exp(a + b * model.r0)), 0.0, "closed form (Cox-Ingersoll-Ross)")
     if not (isinstance(payoff, Call | Put | Digital) and isinstance(model, BlackScholes | Heston)):
         return None
     forward = np.ravel(model.spot * np.exp((model.rate - model.dividend) * maturity))[0]
@@ -89,7 +100,7 @@ def closed_form(model: Any, payoff: Any, maturity: float) -> tuple[float, float,
     else:
         variance = np.ravel(model.sigma)[0] ** 2 * maturity
         value, error, name = _black(forward, strike, variance, digital), 0.0, "Black-Scholes"
-    return (
+    return Reference(
         float(value + isinstance(payoff, Put) * (strike - forward)),
         float(error),
         f"closed form ({name})",

@@ -1,54 +1,62 @@
 """Schemes against methods against steps."""
 
-import dataclasses
 import os
 import warnings
 from collections.abc import Sequence
-from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import TypeVar, cast
 
 import numpy as np
 
-from cubature._core import checks
+from cubature._core import checks, subclasses
 from cubature._core.tracing import in_float64
+from cubature._core.types import Given
 from cubature._methods import execution
-from cubature._methods.base import Method, Probe, TooLarge
+from cubature._methods.base import AbstractMethod
+from cubature._methods.cluster import Client
+from cubature._methods.estimate import TooLarge
 from cubature._methods.problem import Problem
 from cubature._methods.recombination import Recombination
 from cubature._methods.sampling import Sobol
 from cubature._methods.tree import Tree
-from cubature._models.base import Model
+from cubature._models.base import AbstractModel
+from cubature._payoffs.custom import AnyPayoff
 from cubature._pricing.expectation import expectation
-from cubature._pricing.refine import Refiner
-from cubature._schemes.base import Scheme
+from cubature._pricing.price import Request, price_goal
+from cubature._pricing.result import Result
+from cubature._schemes.base import AbstractScheme
 from cubature._schemes.euler import Euler
-from cubature._schemes.splitting import NinomiyaVictoir
+from cubature._schemes.ninomiya_victoir import NinomiyaVictoir
 from cubature._studies import records
-from cubature._studies.closed_forms import closed_form
+from cubature._studies.closed_forms import Reference, closed_form
 from cubature._studies.comparison import Comparison, Row
 
+T = TypeVar("T")
+
 _RETIMED = 15.0  # seconds under which a run is repeated, to time it without compilation
+_LOW = 3  # dimensions up to which trees are worth showing
+_MOST_LEAVES = 3_000_000  # of the default tree: a fraction of a second
+_REFERENCE_TOL = 2e-7, 1e-5  # of the spot: in two dimensions, and where that would take long
+_REFERENCE_BUDGET = 0.2  # some seconds, like the rest of a default table
+_CLEAR = 3  # times its noise must an error be before it shows an order
 
 
-def short_name(choice: Any) -> str:
+def short_name(choice: AbstractScheme | AbstractMethod) -> str:
     """A scheme or a method, with only the arguments that differ from the defaults."""
-    if isinstance(choice, NinomiyaVictoir):
+    if type(choice) is NinomiyaVictoir:
         return "NV drift" if choice.drift_trick else "NV"
-    defaults = (
-        {"degree": 5, "drift_trick": True, "formula": None} if isinstance(choice, Scheme) else {}
-    )
-    shown = []
-    for field in dataclasses.fields(choice):
-        value = getattr(choice, field.name)
-        if value != defaults.get(field.name, field.default) and field.name != "max_leaves":
-            bare = field.name in ("samples", "sampler", "tolerance")
-            shown.append(str(value) if bare else f"{field.name}={value}")
+    fields = getattr(choice, "__dataclass_fields__", {})
+    defaults, shown = {name: field.default for name, field in fields.items()}, []
+    for name, value in subclasses.settings(choice).items():
+        usual = name in defaults and np.array_equal(np.asarray(value), defaults[name])
+        if not usual and name != "max_leaves":
+            bare = name in ("samples", "sampler", "tolerance")
+            shown.append(str(value) if bare else f"{name}={value}")
     return type(choice).__name__ + (f"({', '.join(shown)})" if shown else "")
 
 
-def _listed(name: str, given: Any, kind: type, example: str) -> list[Any]:
-    items = list(given) if isinstance(given, list | tuple) else [given]
+def _listed(name: str, given: T | Sequence[T], kind: type, example: str) -> list[T]:
+    items = cast(list[T], list(given) if isinstance(given, list | tuple) else [given])
     if not items:
         raise ValueError(f"{name} is empty; pass a list such as [{example}].")
     for item in items:
@@ -56,26 +64,26 @@ def _listed(name: str, given: Any, kind: type, example: str) -> list[Any]:
     return items
 
 
-def _default_methods(problem: Problem) -> list[Method]:
-    small = problem.model.noises <= 3
+def _default_methods(problem: Problem) -> list[AbstractMethod]:
+    """For a problem with its scheme. With order + 1 nodes, a rule is as accurate as the scheme."""
+    small = problem.model.noises <= _LOW
     sparse = not (small or problem.traits.hermite_only)
-    methods: list[Method] = [Tree(sparse=sparse, max_leaves=3_000_000)]
-    if not problem.exercises:
+    points = max(problem.scheme_order + 1, 3) if problem.stepper.on_tree.normals and small else 3
+    methods: list[AbstractMethod] = [Tree(points, sparse=sparse, max_leaves=_MOST_LEAVES)]
+    if not problem.decision:
         methods.append(Sobol(2**18 if small else 2**16))
-    return methods + [Recombination()] * (small and problem.dim <= 3)
+    return methods + [Recombination()] * (small and problem.dim <= _LOW)
 
 
-def _reference(problem: Problem, payoff: Any, given: Any) -> dict[str, Any]:
+def _reference(problem: Problem, known: Reference | None, given: float | None) -> Reference:
     if given is not None:
-        return {"value": float(checks.number("reference", given)), "error": 0.0, "source": "given"}
-    known = closed_form(problem.model, payoff, float(problem.maturity))
+        return Reference(float(checks.number("reference", given)), 0.0, "given")
     if known is not None:
-        return dict(zip(("value", "error", "source"), known, strict=True))
-    tol = problem.model.size() * (2e-7 if problem.dim <= 2 and not problem.exercises else 1e-5)
-    refiner = Refiner(problem, Probe(), lambda values: np.full(values.shape, tol), tol, budget=0.2)
-    answer = refiner.solve(None, None)
-    source = f"a finer run, {type(answer.method).__name__} to K = {answer.steps}"
-    return {"value": float(answer.value[0]), "error": float(answer.error[0]), "source": source}
+        return known
+    tol = problem.model.size() * _REFERENCE_TOL[problem.dim > 2 or bool(problem.decision)]
+    answer = Request(budget=_REFERENCE_BUDGET).answer(problem, price_goal(tol))[0]
+    source = f"a finer run, {type(answer.run.method).__name__} to K = {answer.run.grid.steps}"
+    return Reference(float(answer.value[0]), float(answer.error[0]), source)
 
 
 def _order(
@@ -84,25 +92,26 @@ def _order(
     """Only where both errors stand clear of the noise, and on the same side."""
     if before is None or before.steps == steps or before.error * error <= 0:
         return None
-    if min(abs(before.error) - 3 * before.stderr, abs(error) - 3 * stderr) <= 3 * reference + 1e-14:
+    clear = min(abs(before.error) - _CLEAR * before.stderr, abs(error) - _CLEAR * stderr)
+    if clear <= _CLEAR * reference + 1e-14:  # and clear of rounding
         return None
     return float(np.log(before.error / error) / np.log(steps / before.steps))
 
 
 @in_float64
 def compare(
-    model: Model,
-    payoff: Any,
+    model: AbstractModel,
+    payoff: AnyPayoff,
     maturity: float,
     *,
-    steps: Sequence[int] | None = None,
-    schemes: Sequence[Scheme] | None = None,
-    methods: Sequence[Method] | None = None,
+    steps: Given | None = None,
+    schemes: AbstractScheme | Sequence[AbstractScheme] | None = None,
+    methods: AbstractMethod | Sequence[AbstractMethod] | None = None,
     smooth: bool = True,
     reference: float | None = None,
     label: str | None = None,
     save: str | os.PathLike[str] | None = None,
-    client: Any = None,
+    client: Client | None = None,
 ) -> Comparison:
     """Run `expectation` for every scheme, method and step count, against one reference.
 
@@ -113,30 +122,32 @@ def compare(
     problem = Problem.of(model, payoff, maturity, NinomiyaVictoir(), smooth=True, discounted=False)
     if problem.claim.shape:
         raise ValueError(f"payoff has shape {problem.claim.shape}; compare one strike at a time.")
-    schemes = _listed(
-        "schemes", [Euler(), NinomiyaVictoir()] if schemes is None else schemes, Scheme, "Euler()"
-    )
-    methods = _listed(
-        "methods", _default_methods(problem) if methods is None else methods, Method, "Tree()"
-    )
-    for scheme in schemes:
-        scheme.check(problem.model, problem.traits)
+    schemes = [Euler(), NinomiyaVictoir()] if schemes is None else schemes
+    pairs = [
+        (scheme, method)
+        for scheme in _listed("schemes", schemes, AbstractScheme, "Euler()")
+        for default in [_default_methods(problem.with_scheme(scheme))]
+        for method in _listed(
+            "methods", default if methods is None else methods, AbstractMethod, "Tree()"
+        )
+    ]
     counts = (
         [k * (problem.dates or 2) for k in (1, 2, 4)] if steps is None else np.ravel(steps).tolist()
     )
-    counts = sorted({problem.grid(count).steps for count in counts or [0]})
+    stops = problem.stops()
+    counts = list({stops.named(k, maturity).steps: k for k in counts or [0]}.values())
     inputs = {"model": records.describe(model), "payoff": records.describe(payoff)}
     label = (
         f"{inputs['model']['type']}, {inputs['payoff']['type']}" if label is None else str(label)
     )
     inputs |= {"maturity": float(problem.maturity), "smooth": checks.flag("smooth", smooth)}
-    runs = list(product(schemes, methods, counts))
+    runs = [(*pair, int(count)) for pair in pairs for count in sorted(counts)]
 
     with execution.on_cluster(client):
         with execution.part_of_progress(0, len(runs) + 1):
-            table = Comparison(
-                label, inputs, _reference(problem, payoff, reference), records.versions()
-            )
+            known = closed_form(model, payoff, float(maturity)) if reference is None else None
+            true = _reference(problem, known, reference)
+            table = Comparison(label, inputs, true._asdict(), records.versions())
         try:
             for number, (scheme, method, count) in enumerate(runs, 1):
                 with execution.part_of_progress(number, len(runs) + 1):
@@ -156,9 +167,13 @@ def _save(table: Comparison, path: str | os.PathLike[str] | None) -> None:
 
 
 def _add_row(
-    table: Comparison, given: tuple[Any, Any, Any], scheme: Scheme, method: Method, steps: int
+    table: Comparison,
+    given: tuple[AbstractModel, AnyPayoff, float],
+    scheme: AbstractScheme,
+    method: AbstractMethod,
+    steps: int,
 ) -> None:
-    def run() -> Any:
+    def run() -> Result:
         return expectation(
             *given, steps=steps, scheme=scheme, method=method, smooth=table.inputs["smooth"]
         )
@@ -176,11 +191,11 @@ def _add_row(
     table.rows.append(
         Row(
             **names,
-            steps=steps,
+            steps=result.steps,
             value=float(result),
             error=error,
             stderr=stderr,
-            order=_order(before, steps, error, stderr, table.reference["error"]),
+            order=_order(before, result.steps, error, stderr, table.reference["error"]),
             paths=result.paths,
             seconds=result.seconds,
             compile_seconds=None if result is first else max(first.seconds - result.seconds, 0.0),

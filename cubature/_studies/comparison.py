@@ -5,13 +5,15 @@ import html
 import io
 import json
 import os
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from cubature._core import files
 from cubature._pricing.result import with_error
 from cubature._studies import records
+from cubature._studies.records import Data
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,7 +25,10 @@ COLUMNS = ("scheme", "method", "K", "value", "error", "stderr", "order", "paths"
 
 @dataclass(frozen=True)
 class Row:
-    """One run. `error` is value less reference; `order` is measured against the run before."""
+    """One run. `error` is value less reference; `order` is measured against the run before.
+
+    Where `compile_seconds` is None, the run was timed once only, and `seconds` may include them.
+    """
 
     scheme: str
     method: str
@@ -36,7 +41,7 @@ class Row:
     seconds: float
     compile_seconds: float | None
     seed: int | None
-    settings: dict[str, Any]  # the scheme and the method in full
+    settings: dict[str, Data]  # the scheme and the method in full
 
     def cells(self) -> tuple[str, ...]:
         return (
@@ -48,7 +53,7 @@ class Row:
             f"{self.stderr:.0e}" if self.stderr else "",
             "" if self.order is None else f"{self.order:.1f}",
             f"{self.paths:.1e}" if self.paths >= 1e5 else str(self.paths),
-            f"{self.seconds:.3f}",
+            f"{self.seconds:.3f}" + "*" * (self.compile_seconds is None),
         )
 
 
@@ -60,11 +65,11 @@ class Comparison:
     """
 
     label: str
-    inputs: dict[str, Any]
-    reference: dict[str, Any]
+    inputs: dict[str, Data]
+    reference: dict[str, Data]
     versions: dict[str, str]
     rows: list[Row] = field(default_factory=list)
-    skipped: list[dict[str, Any]] = field(default_factory=list)
+    skipped: list[dict[str, Data]] = field(default_factory=list)
     complete: bool = False
 
     def _notes(self) -> tuple[list[str], list[str]]:
@@ -78,6 +83,8 @@ class Comparison:
             "A Tree row is the exact expectation of its discrete scheme. Seconds exclude "
             "compilation."
         ]
+        if any(row.compile_seconds is None for row in self.rows):
+            below[0] = below[0][:-1] + ", except at *: such a long run is timed only once."
         reasons: dict[str, list[str]] = {}
         for run in self.skipped:
             names = reasons.setdefault(run["method"], [run["reason"]])
@@ -101,7 +108,7 @@ class Comparison:
         return "\n".join([*above, "", *lines, "", *below])
 
     def _repr_html_(self) -> str:
-        def tagged(tag: str, texts: Any) -> str:
+        def tagged(tag: str, texts: Iterable[str]) -> str:
             return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
 
         above, below = self._notes()
@@ -122,7 +129,11 @@ class Comparison:
             rows = [r for r in self.rows if (r.scheme, r.method) == (scheme, method)]
             errors, m = [max(abs(r.error), 1e-17) for r in rows], methods.index(method)
             noisy = [2 * r.stderr + (self.reference["error"] or 0) > abs(r.error) for r in rows]
-            style: Any = {"color": f"C{schemes.index(scheme)}", "marker": "os^Dv"[m % 5], "ms": 5}
+            style: dict[str, Data] = {
+                "color": f"C{schemes.index(scheme)}",
+                "marker": "os^Dv"[m % 5],
+                "ms": 5,
+            }
             for ax, name in zip(axes, ("steps", "seconds"), strict=True):
                 x = [getattr(r, name) for r in rows]
                 ax.loglog(
@@ -138,14 +149,15 @@ class Comparison:
         axes[0].set(xlabel="steps K", ylabel="absolute error")
         axes[0].set_xticks(counts, map(str, counts))
         axes[0].set_xticks([], minor=True)
-        axes[1].set(xlabel="seconds, once compiled")
+        once = any(row.compile_seconds is None for row in self.rows)
+        axes[1].set(xlabel="seconds" if once else "seconds, once compiled")
         axes[1].xaxis.set_minor_formatter(LogFormatterSciNotation(minor_thresholds=(0.7, 0.2)))
         axes[0].plot([], [], "ko", mfc="white", ms=5, label="hollow: within the noise")
         figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", fontsize=8)
         figure.suptitle(self.label, parse_math=False)
         return figure
 
-    def _stored(self) -> dict[str, Any]:
+    def _stored(self) -> dict[str, Data]:
         return {"format": _KIND, "version": _VERSION, **asdict(self)}
 
     def to_json(self, path: str | os.PathLike[str] | None = None) -> str:
@@ -183,8 +195,8 @@ def _written(text: str, path: str | os.PathLike[str] | None) -> str:
     return text
 
 
-def _from_csv(text: str) -> dict[str, Any]:
-    def value(name: str, cell: str) -> Any:
+def _from_csv(text: str) -> dict[str, Data]:
+    def value(name: str, cell: str) -> Data:
         if name in ("label", "scheme", "method", "format"):
             return cell.removeprefix("'")
         return json.loads(cell if name in _STRUCTURED else cell.lower() or "null")

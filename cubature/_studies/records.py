@@ -5,32 +5,48 @@ import dataclasses
 import io
 import json
 import platform
+from collections.abc import Mapping
 from importlib.metadata import version
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 import cubature
+from cubature._core import subclasses
 from cubature._formulas.formula import Formula
+from cubature._methods.base import AbstractMethod
 from cubature._models.base import Model
 from cubature._payoffs.base import Claim
+from cubature._schemes.base import AbstractScheme
+
+Data: TypeAlias = Any  # what JSON can hold
 
 
-def describe(thing: Any) -> Any:
+def describe(thing: object) -> Data:
     """Plain data, laid out as in a problem file. A function is recorded by its name."""
     if isinstance(thing, Formula):
         return thing.to_dict()
-    if isinstance(thing, Model | Claim):
+    fields: Mapping[str, object]
+    if isinstance(thing, Model | Claim) and subclasses.is_built_in(type(thing)):
         fields = thing.parameters() if isinstance(thing, Model) else thing.arguments()
-    elif dataclasses.is_dataclass(thing):
-        fields = {field.name: getattr(thing, field.name) for field in dataclasses.fields(thing)}
+    elif dataclasses.is_dataclass(thing) or isinstance(thing, AbstractScheme | AbstractMethod):
+        fields = subclasses.settings(thing)
     elif callable(thing):
         return {"type": "function", "name": getattr(thing, "__qualname__", type(thing).__name__)}
     else:
-        return np.asarray(thing).tolist()
+        return _plain(thing)
     return {"type": type(thing).__name__} | {
         k: describe(v) for k, v in fields.items() if v is not None
     }
+
+
+def _plain(thing: object) -> Data:
+    if isinstance(thing, Mapping):
+        return {str(key): describe(value) for key, value in thing.items()}
+    if isinstance(thing, list | tuple):
+        return [describe(value) for value in thing]
+    array = np.asarray(thing)
+    return array.tolist() if array.dtype.kind in "biufU" or thing is None else repr(thing)
 
 
 def versions() -> dict[str, str]:
@@ -42,7 +58,7 @@ def versions() -> dict[str, str]:
     }
 
 
-def _finite(data: Any) -> Any:
+def _finite(data: Data) -> Data:
     if isinstance(data, dict):
         return {key: _finite(value) for key, value in data.items()}
     if isinstance(data, list | tuple):
@@ -50,12 +66,12 @@ def _finite(data: Any) -> Any:
     return None if isinstance(data, float) and not np.isfinite(data) else data
 
 
-def as_json(data: Any) -> str:
+def as_json(data: Data) -> str:
     """Strict JSON: an unknown error is null."""
     return json.dumps(_finite(data), indent=1, allow_nan=False) + "\n"
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: Data) -> Data:
     if isinstance(value, dict | list):
         return json.dumps(_finite(value))
     # A spreadsheet would run "=1+1" and turn "007" into 7; a leading apostrophe keeps them text.
@@ -68,7 +84,7 @@ def _cell(value: Any) -> Any:
     return value
 
 
-def as_csv(rows: list[dict[str, Any]], common: dict[str, Any]) -> str:
+def as_csv(rows: list[dict[str, Data]], common: dict[str, Data]) -> str:
     """A line per row, each with the `common` columns too, so that any line stands alone."""
     lines, text = [row | common for row in rows] or [common], io.StringIO()
     writer = csv.DictWriter(text, list(lines[0]))

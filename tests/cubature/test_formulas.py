@@ -21,6 +21,14 @@ def test_shipped_formulas_have_their_degree_and_no_more(degree, dim):
     assert len(formula) <= SIZES.get((degree, dim), 340)
 
 
+@pytest.mark.parametrize(("degree", "dim"), [(9, 2), (7, 3)])
+def test_formulas_by_symmetry_have_a_pair_of_paths_per_condition(degree, dim):
+    formula = cb.Formula.of_degree(degree, dim)
+    assert formula.failures(degree) == {}
+    assert formula.degree == degree
+    assert len(formula) <= 2 * signature.word_count(dim, degree - 1)
+
+
 def test_signatures_against_signax():
     stored = json.loads((DATA / "signature.json").read_text())
     path = np.array(stored["increments"])[None]

@@ -16,9 +16,9 @@ def square(x):
     return x[0] ** 2
 
 
-def second_moment(model_time):
+def second_moment(model_time, noises=B):
     """E x0^2 for dX = A X dt + B_j X dW_j, whose matrices do not commute."""
-    generator = np.kron(A, np.eye(2)) + np.kron(np.eye(2), A) + sum(np.kron(b, b) for b in B)
+    generator = np.kron(A, np.eye(2)) + np.kron(np.eye(2), A) + sum(np.kron(b, b) for b in noises)
     return (expm(generator * model_time) @ np.kron(LINEAR.x0, LINEAR.x0))[0]
 
 
@@ -30,6 +30,71 @@ def test_lyons_victoir_orders(degree, steps):
         for k in steps
     ]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(degree // 2, abs=0.25)
+
+
+@pytest.mark.parametrize("scheme", [cb.Strang(), cb.NinomiyaNinomiya()], ids=repr)
+def test_order_two_without_a_coin(scheme):
+    errors = [
+        cb.expectation(LINEAR, square, 0.5, steps=k, scheme=scheme).value - second_moment(0.5)
+        for k in (2, 4)
+    ]
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.1)
+
+
+@pytest.mark.parametrize(("order", "steps"), [(4, (2, 4)), (6, (1, 2))])
+def test_fujiwara_orders(order, steps):
+    """The CIR variance is known in closed form."""
+    model, scheme, method = cb.CIR(0.5, 1.0, 0.3, 0.4), cb.Fujiwara(order), cb.Tree(order + 1)
+    decay = np.exp(-1)
+    exact = (0.3 + 0.2 * decay) ** 2 + 0.16 * (1 - decay) * (0.5 * decay + 0.15 * (1 - decay))
+    errors = [
+        cb.expectation(model, square, 1.0, steps=k, scheme=scheme, method=method).value - exact
+        for k in steps
+    ]
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.2)
+
+
+def test_fujiwara_with_numerical_flows_that_do_not_commute():
+    errors = [
+        cb.expectation(LINEAR, square, t, steps=1, scheme=cb.Fujiwara(), method=cb.Tree(5)).value
+        - second_moment(t)
+        for t in (0.2, 0.1)
+    ]
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(5, abs=0.2)  # one step's error
+
+
+@pytest.mark.parametrize(
+    ("scheme", "method"),
+    [
+        (cb.Strang(), cb.Recombination(1e-2)),
+        (cb.Strang(), cb.TreeSampling(2**17, sampler="sobol")),
+        (cb.NinomiyaNinomiya(), cb.Sobol(2**17)),
+        (cb.Fujiwara(), cb.Sobol(2**17)),
+    ],
+    ids=repr,
+)
+def test_the_limit_on_other_methods(paper, scheme, method):
+    result = cb.price(paper.heston, paper.call, 1.0, scheme=scheme, method=method, tol=5e-4)
+    assert abs(result.value - paper.true["heston"]) <= result.error
+
+
+def test_the_tree_of_a_signed_combination():
+    model, scheme = cb.CIR(0.5, 1.0, 0.3, 0.4), cb.Fujiwara()
+    tree = cb.tree(model, 1.0, steps=2, scheme=scheme)
+    assert len(tree.weights) == 6**2 + 18**2
+    exact = cb.expectation(model, square, 1.0, steps=2, scheme=scheme).value
+    assert tree.expectation(square) == pytest.approx(exact, rel=1e-13)
+
+
+def test_degree_seven_has_order_three_with_three_noises():
+    b = np.concatenate([B, [[[0.0, 0.0], [0.3, 0.2]]]])
+    model = cb.SDE([1.0, 0.5], lambda t, x, p: A @ x, lambda t, x, p: (b @ x).T)
+    errors = [
+        cb.expectation(model, square, t, steps=1, scheme=cb.LyonsVictoir(7)).value
+        - second_moment(t, b)
+        for t in (0.1, 0.05)
+    ]
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(4, abs=0.2)  # one step's error
 
 
 def volatile(x):

@@ -5,8 +5,7 @@ import pytest
 from scipy.stats import binom
 
 import trees
-from trees._branching import Walk
-from trees._sample import Flock, descend
+from trees import Particles, Stream, Walk, descend
 
 COUNTING = trees.Branching([np.array([0.7, 0.3])], lambda level, x, choice: (x + choice, 1.0))
 
@@ -40,13 +39,23 @@ def test_the_branching_algorithm_rounds_every_due_without_bias(x64):
     digits = trees.Branching(factors, lambda level, x, choice: (3 * x + choice, 1.0))
     particles = 37
 
-    def counts(key):
-        x, flock = jnp.zeros((1, particles)), Flock.at_root(key, particles, jnp.arange(particles))
+    def counts(seed):
+        x = jnp.zeros((1, particles))
+        source = Particles.at_root(Stream.of(seed), particles, jnp.arange(particles))
         for level in range(3):
-            x, _, flock = descend(digits, level, x, flock)
+            x, _, source = descend(digits, level, x, source)
         return jnp.bincount(x[0].astype(int), length=27)
 
-    got = np.asarray(jax.jit(jax.vmap(counts))(jax.random.split(jax.random.key(0), 4000)))
+    got = np.asarray(jax.jit(jax.vmap(counts))(jnp.arange(4000)))
     due = particles * np.einsum("i,j,k->ijk", *factors * 3).ravel()
     assert ((got == np.floor(due)) | (got == np.ceil(due))).all()
     np.testing.assert_allclose(got.mean(axis=0), due, atol=0.03)
+
+
+def test_a_stream_is_jaxs_default_whatever_the_settings(x64):
+    key = jax.random.fold_in(jax.random.key(2**40 + 5), 3)
+    wide, uniform = jax.random.bits(key, (2, 4), jnp.uint64), jax.random.uniform(key)
+    with jax.default_prng_impl("rbg"), jax.threefry_partitionable(False):
+        stream = Stream.of(2**40 + 5).child(3)
+        assert stream.uniform() == uniform
+        np.testing.assert_array_equal(stream.bits(2, 8), np.hstack([wide >> 32, wide % 2**32]))

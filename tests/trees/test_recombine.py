@@ -6,7 +6,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import trees
-from trees._patches import recombine_patches
 
 KINDS = ("plain", "duplicates", "flat", "line", "zeros", "wild weights", "one point")
 
@@ -50,6 +49,31 @@ def test_moments_are_kept_by_few_positive_weights(kind, size, shape, seed):
     np.testing.assert_allclose(moments(x[index], new, degree), before, rtol=0, atol=1e-12)
 
 
+def test_weights_are_equal_by_default():
+    x = np.random.default_rng(0).random((500, 3))
+    index, new = trees.recombine(x)
+    assert new.sum() == pytest.approx(1, rel=1e-14)
+    np.testing.assert_allclose(new @ x[index], x.mean(axis=0), rtol=1e-13)
+
+
+@pytest.mark.parametrize("size", [40, 5000])
+@pytest.mark.parametrize("offset", [0, 100])
+def test_data_of_lower_rank_keeps_rank_plus_one_points(size, offset):
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((size, 30)) @ rng.standard_normal((30, 50)) + offset
+    index, new = trees.recombine(x)
+    assert len(index) <= 31
+    np.testing.assert_allclose(new @ x[index], x.mean(axis=0), rtol=1e-13, atol=1e-12)
+
+
+def test_a_circle_has_fewer_independent_moments():
+    angle = np.random.default_rng(0).uniform(0, 7, 2000)
+    x, w = np.column_stack([np.cos(angle), np.sin(angle)]), np.full(2000, 5e-4)
+    index, new = trees.recombine(x, w, degree=4)
+    assert len(index) <= 9  # the trigonometric polynomials of degree 4
+    np.testing.assert_allclose(moments(x[index], new, 4), moments(x, w, 4), atol=1e-13)
+
+
 def test_own_functions_of_very_different_sizes():
     x = np.random.default_rng(0).random((5000, 1))
 
@@ -81,7 +105,7 @@ def test_bad_input(points, weights, degree, message):
 def test_every_patch_keeps_its_own_moments():
     rng = np.random.default_rng(1)
     x, w = rng.standard_normal((2, 20000)), rng.random(20000) / 1e4
-    out = recombine_patches(x, w, ruler=x, mass=w, degree=5, tolerance=1e-2)
+    out = trees.recombine_patches(x, w, scaled=x, mass=w, degree=5, tolerance=1e-2)
     assert 10 < out.count < 200
     for patch in range(out.count):
         full, kept = out.label == patch, out.label[out.kept] == patch

@@ -1,5 +1,6 @@
 import os
 
+import jax
 import jax.numpy as jnp
 import pytest
 
@@ -7,6 +8,29 @@ import cubature as cb
 from cubature._methods import execution
 
 distributed = pytest.importorskip("distributed")
+
+
+SETTINGS = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+
+
+def test_workers_price_the_payoff_as_it_is_now(tmp_path, monkeypatch):
+    (tmp_path / "users_payoff.py").write_text("STRIKE = 1.0\ndef f(x): return (x[0] - STRIKE) ** 2")
+    monkeypatch.syspath_prepend(tmp_path)
+    import users_payoff
+
+    def run(**keywords):
+        model, method = cb.BlackScholes([1.0, 1.0], 0.3, correlation=0.2), cb.MonteCarlo(1000)
+        return cb.expectation(model, users_payoff.f, 1.0, steps=2, method=method, **keywords).value
+
+    before = run()
+    with distributed.LocalCluster(1, **SETTINGS) as cluster, distributed.Client(cluster) as client:
+        assert run(client=client) == before
+        users_payoff.STRIKE = 1.3
+        after = run()
+        with jax.default_prng_impl("rbg"), jax.threefry_partitionable(False):
+            with distributed.get_task_stream(client) as stream:
+                assert run(client=client) == run() == after != before
+    assert stream.data
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -17,13 +41,7 @@ def test_two_processes_and_a_lost_one_give_the_same_digits():
         (lambda x: jnp.sqrt(x[0]), {"steps": 2, "method": cb.Sobol(2**18)}),
     ]
     local = [cb.expectation(model, payoff, 1.0, **keywords) for payoff, keywords in runs]
-    settings = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-    }
-    with distributed.LocalCluster(**settings) as cluster, distributed.Client(cluster) as client:
+    with distributed.LocalCluster(2, **SETTINGS) as cluster, distributed.Client(cluster) as client:
         pids, lost = list(client.run(os.getpid).values()), []
 
         def lose_a_worker(share):

@@ -5,7 +5,7 @@ from scipy.special import ndtri
 from scipy.stats import qmc, t
 
 import cubature as cb
-from cubature._methods import normals
+from cubature._methods.sampling import normals
 from cubature._studies.closed_forms import closed_form
 
 BS = cb.BlackScholes(1.0, 0.3)

@@ -76,7 +76,9 @@ def test_heston_where_the_formulas_are_singular():
 def test_gamma_with_the_other_methods(paper, method):
     problem = Problem.of(paper.heston, paper.call, 1.0, cb.NinomiyaVictoir(), True, True)
     with jax.enable_x64(True):
-        found = method.integrate(problem, problem.grid(4), Derivatives((), (("spot", "spot"),)))
+        found = method._estimate(
+            problem, problem.stops().level(4), Derivatives((), (("spot", "spot"),))
+        )
     assert found.value[-1] == pytest.approx(1.426234, rel=0.05)
 
 

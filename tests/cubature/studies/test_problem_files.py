@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import cubature as cb
+from cubature._files.matrix_file import read_matrix
+from cubature._files.problem_file import load
 from cubature._studies import examples, records
-from cubature._studies.matrix_file import read_matrix
-from cubature._studies.problem_file import load
 
 SABR = examples.text("sabr")
 MATRIX = [[1.0, 0.25, -0.5], [0.25, 1.0, 0.0], [-0.5, 0.0, 1.0]]

@@ -3,42 +3,38 @@
 import threading
 from collections.abc import Callable
 from functools import cache, wraps
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 
 T = TypeVar("T")
 
-# The work is already spread over the cores, so XLA's own splitting of loops only adds overhead.
-_UNSPLIT = "cpu-parallel-task-assigner"
-# The first would drop the barriers that `apart` sets, and the second fails on them.
-_BARRIERS_KEPT = f"cse_barrier_expander,small-while-loop-hoisting,{_UNSPLIT}"
+_DISABLED_PASSES = (
+    "cse_barrier_expander",  # it would drop the barriers that `materialize` sets
+    "small-while-loop-hoisting",  # it fails on them
+    "cpu-parallel-task-assigner",  # our own threads already use every core
+)
 _lock = threading.Lock()
 
 
-def apart(values: T) -> T:
+def materialize(values: T) -> T:
     """Compute these once, in a loop of their own. Short loops vectorise; long ones may not."""
     return jax.lax.optimization_barrier(values)
 
 
 @cache
-def _options(barriers: bool) -> dict[str, Any]:
+def _options() -> dict[str, str | int]:
     """None of them changes a result, so they are left out if this XLA does not take them."""
-    options = {
-        "xla_disable_hlo_passes": _BARRIERS_KEPT if barriers else _UNSPLIT,
+    options: dict[str, str | int] = {
+        "xla_disable_hlo_passes": ",".join(_DISABLED_PASSES),
         "xla_cpu_prefer_vector_width": 512,
         "xla_cpu_experimental_ynn_fusion_type": "",
     }
     try:
-        jax.jit(apart, compiler_options=options)(1.0)
+        jax.jit(materialize, compiler_options=options)(1.0)
     except jax.errors.JaxRuntimeError:
         return {}
     return options
-
-
-@jax.jit
-def _zero() -> jax.Array:
-    return jax.numpy.int32(0)
 
 
 def staging() -> bool:
@@ -46,26 +42,29 @@ def staging() -> bool:
     return isinstance(_zero(), jax.core.Tracer)
 
 
-def _transformed(arguments: Any) -> bool:
+@jax.jit
+def _zero() -> jax.Array:
+    return jax.numpy.int32(0)
+
+
+def _transformed(arguments: object) -> bool:
     return any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(arguments)) or staging()
 
 
-def kernel(
-    static: int = 0, nested: bool = True, barriers: bool = True
-) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def kernel(static: int = 0, nested: bool = True) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """Like `jax.jit`, with the first `static` arguments static.
 
     `nested=False` promises that no transformation encloses a call, which saves looking.
     """
 
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
         @cache
-        def jitted(transformed: bool) -> Callable[..., Any]:
-            options = None if transformed else _options(barriers)  # JAX refuses them there
+        def jitted(transformed: bool) -> Callable[..., T]:
+            options = None if transformed else _options()  # JAX refuses them there
             return jax.jit(function, static_argnums=range(static), compiler_options=options)
 
         @wraps(function)
-        def call(*arguments: Any) -> Any:
+        def call(*arguments: object) -> T:
             transformed = nested and _transformed(arguments)
             with _lock:
                 compiled = jitted(transformed)

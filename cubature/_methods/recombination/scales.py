@@ -3,13 +3,13 @@
 Near a kink that length is the spread still to come. It grows with the distance from the kink.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from cubature._methods.grid import Leg
+from cubature._core.switches import Roughness
+from cubature._methods.grid import Interval
 from cubature._methods.problem import Problem
-from cubature._payoffs.base import Roughness
 
 _CORE = 2.0  # spreads around a kink that are resolved evenly
 _BETWEEN = 1.5  # units for each typical spread between kinks
@@ -17,6 +17,9 @@ _WIDE = 4.0  # total spreads over which a value is smooth away from kinks
 _WIDEST = 1.5  # in logarithms, where a value grows like an exponential
 _BULK = 4.0  # of those lengths from the mean, beyond which they grow with the distance
 _VOLATILITY = 0.5  # units for each e-fold of the variance to come
+_CONSTANT = 1e-9  # a relative deviation that is only rounding
+_SETTLED = 1e-8  # of an average's variance; with less to come, its kink is as sharp as it gets
+_LOCAL = 1e-3, 50  # how far a node's own spread may scale the typical one
 
 
 class Cloud(NamedTuple):
@@ -55,39 +58,48 @@ def _tapered(u: np.ndarray, growth: np.ndarray) -> np.ndarray:
     return out
 
 
-def _focused(x: np.ndarray, kinks: np.ndarray, typical: float, local: Any) -> np.ndarray:
+def _focused(x: np.ndarray, kinks: np.ndarray, typical: float, local: np.ndarray) -> np.ndarray:
     """Between kinks one length serves all nodes: lengths that differ slant the patches."""
     inside = np.clip(x, kinks.min(), kinks.max())
     beyond = np.arcsinh((x - inside) / (_CORE * typical * local))
     return _BETWEEN * (inside - kinks.mean()) / typical + _CORE * beyond
 
 
-def ruler(
-    problem: Problem, leg: Leg, horizon: float, cloud: Cloud, kinks: np.ndarray | None
+def scaled(
+    problem: Problem,
+    step: Interval,
+    horizon: float,
+    cloud: Cloud,
+    kinks: np.ndarray | None,
+    logarithmic: bool,
 ) -> np.ndarray:
-    """`horizon` is the time to the next kink in the value, and `kinks` are its coordinates."""
+    """The cloud's coordinates in these lengths.
+
+    `horizon` is the time to the next kink in the value, and `kinks` are its coordinates.
+    """
     model, claim = problem.model, problem.claim
-    states, elapsed = len(model.names), leg.start + leg.length
-    focus = claim.focus() if kinks is not None and not problem.exercises else None
-    target = None if focus is None else states * focus[0]
-    rough = claim.roughness < Roughness.SMOOTH or bool(problem.exercises)
+    states, length = len(model.names), float(step.length)
+    elapsed = float(step.start) + length
+    focus = claim.focus() if kinks is not None and not problem.decision else None
+    target = None if focus is None else states * focus.on_average
+    rough = claim.roughness < Roughness.SMOOTH or bool(problem.decision)
     out, spot_to_come = _VOLATILITY * cloud.coordinates, 0.0
     for axis in (*range(model.assets), *range(states, problem.dim)):
         x = cloud.coordinates[axis]
-        step, whole, mean = _variances(x, cloud.weights)
-        floor = (1e-9 * mean) ** 2 + 1e-200
-        total = np.sqrt(max(step / leg.length, whole / elapsed, floor))
+        one, whole, mean = _variances(x, cloud.weights)
+        floor = (_CONSTANT * mean) ** 2 + 1e-200
+        total = np.sqrt(max(one / length, whole / elapsed, floor))
         if axis < states:
             to_come = total * np.sqrt(horizon)
             spot_to_come = spot_to_come or to_come
         else:
-            fading = leg.rest / (leg.rest + leg.before + 1e-300)
-            to_come = np.sqrt(max(step / leg.length * horizon / 3 * fading**2, 1e-8 * whole, floor))
-        wide = min(_WIDE * total, _WIDEST) if axis < states and model.logarithmic else _WIDE * total
+            fading = float(step.rest / (step.rest + step.before + 1e-300))
+            to_come = np.sqrt(max(one / length * horizon / 3 * fading**2, _SETTLED * whole, floor))
+        wide = min(_WIDE * total, _WIDEST) if axis < states and logarithmic else _WIDE * total
         out[axis] = _tapered((x - mean) / wide, cloud.growth)
         if target is None or kinks is None:
             out[axis] *= max(wide / (to_come if rough else total), 1)
         elif axis == target:
-            local = np.where(cloud.spread > 0, np.clip(cloud.spread / spot_to_come, 1e-3, 50), 1)
+            local = np.where(cloud.spread > 0, np.clip(cloud.spread / spot_to_come, *_LOCAL), 1)
             out[axis] += _focused(x, kinks, to_come, local)
     return out

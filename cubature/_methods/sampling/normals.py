@@ -1,21 +1,19 @@
-"""Uniforms and normals from 32-bit integers, and the ordering of Sobol coordinates in time."""
+"""Uniforms and normals from 32-bit integers, and scrambled Sobol points."""
 
-from collections import deque
 from functools import cache, lru_cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt32
 
+from cubature._core.compilation import materialize
 from cubature._core.special import horner, log
-from trees._compile import apart
 
 MAX_DIMENSION = 21201  # of Joe and Kuo's direction numbers
-_LOW_BITS = 6
-_OFFSET = 6.0
-_SPAN = np.sqrt(_OFFSET + np.array([0.0, 21.5]))
+_LOW_BITS = 6  # points come as 64 fine patterns on coarse ones, one XOR each
+_OFFSET = 6.0  # moves the root's branch point away, so that degree 26 reaches 1e-11
+_SPAN = np.sqrt(_OFFSET + np.array([0.0, 21.5]))  # 21.5 is -log(1 - x^2) in the outermost cell
 
 
 def uniform(bits: Array) -> Array:
@@ -27,18 +25,19 @@ def uniform(bits: Array) -> Array:
 def _quantile_polynomial() -> np.ndarray:
     from scipy.special import ndtri
 
-    def ratio(position: Any) -> Any:
+    def ratio(position: np.ndarray) -> np.ndarray:
         w = (_SPAN.mean() + position * np.diff(_SPAN) / 2) ** 2 - _OFFSET
         x = np.sqrt(-np.expm1(-w))
         return -ndtri(np.exp(-w) / (2 + 2 * x)) / x
 
-    return np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(ratio, 26))
+    series = np.polynomial.chebyshev.chebinterpolate(ratio, 26)  # type: ignore[type-var, arg-type]
+    return np.polynomial.chebyshev.cheb2poly(np.asarray(series, dtype=float))
 
 
 def normal(bits: Array) -> Array:
     """The normal quantile of `uniform(bits)`, as x times a polynomial in sqrt(6 - log(1 - x^2))."""
-    x = apart(2 * uniform(bits) - 1)
-    root = jnp.sqrt(_OFFSET - apart(log((1 - x) * (1 + x))))
+    x = materialize(2 * uniform(bits) - 1)
+    root = jnp.sqrt(_OFFSET - materialize(log((1 - x) * (1 + x))))
     return x * horner(_quantile_polynomial(), (root - _SPAN.mean()) * (2 / (_SPAN[1] - _SPAN[0])))
 
 
@@ -62,20 +61,5 @@ def sobol(directions: Array, shift: Array, first: Array, size: int) -> UInt32[Ar
 
     low = min(size, 2**_LOW_BITS)
     coarse = points(first + jnp.arange(0, size, low)) ^ shift[:, None]
-    coarse, fine = apart((coarse, points(jnp.arange(low))))
+    coarse, fine = materialize((coarse, points(jnp.arange(low))))
     return (coarse[:, :, None] ^ fine[:, None]).reshape(len(shift), size)
-
-
-def bridge(lengths: np.ndarray) -> np.ndarray:
-    """The orthogonal map from a Brownian bridge's normals, coarse first, to those of the steps."""
-    root, columns, spans = np.sqrt(lengths), [], deque([(0, len(lengths))])
-    place = np.arange(len(lengths))
-    while spans:
-        low, high = spans.popleft()
-        if high - low > 1:
-            middle = (low + high) // 2
-            left, right = (low <= place) & (place < middle), (middle <= place) & (place < high)
-            columns.append(root * (left / lengths[left].sum() - right / lengths[right].sum()))
-            spans += [(low, middle), (middle, high)]
-    matrix = np.column_stack([root, *columns])
-    return matrix / np.linalg.norm(matrix, axis=0)

@@ -7,42 +7,33 @@ import tomllib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
+import cubature as cb
 from cubature._core import checks, files
-from cubature._formulas.formula import Formula
-from cubature._methods.recombination import Recombination
-from cubature._methods.sampling import MonteCarlo, Sobol, TreeSampling
-from cubature._methods.tree import Tree
-from cubature._models.black_scholes import BlackScholes
-from cubature._models.sabr import SABR, GeneralizedSABR, MultiSABR
-from cubature._models.square_root import CIR, Heston
-from cubature._payoffs.dated import AsianCall, AsianPut, Bermudan, ZeroCouponBond
-from cubature._payoffs.european import BasketCall, Call, Digital, MaxCall, Put
-from cubature._schemes.euler import Euler
-from cubature._schemes.lyons_victoir import LyonsVictoir
-from cubature._schemes.splitting import Girsanov, NinomiyaVictoir
+from cubature._core.types import Given
+from cubature._files.matrix_file import read_matrix
 from cubature._studies import examples
 from cubature._studies.examples import plain
-from cubature._studies.matrix_file import read_matrix
+
+Data: TypeAlias = Any  # whatever a file holds, before it is checked
 
 VERSION = 1
-MAX_BYTES = 1_000_000
-_KINDS: dict[str, tuple[type, ...]] = {
-    "model": (BlackScholes, Heston, CIR, SABR, GeneralizedSABR, MultiSABR),
-    "payoff": (
-        Call,
-        Put,
-        Digital,
-        BasketCall,
-        MaxCall,
-        AsianCall,
-        AsianPut,
-        ZeroCouponBond,
-        Bermudan,
-    ),
-    "scheme": (Euler, NinomiyaVictoir, Girsanov, LyonsVictoir),
-    "method": (Tree, TreeSampling, Sobol, MonteCarlo, Recombination),
+MAX_BYTES = 1_000_000  # a problem with the largest matrix that is worth typing in
+_BASES = {
+    "model": cb.AbstractModel,
+    "payoff": cb.AbstractPayoff,
+    "scheme": cb.AbstractScheme,
+    "method": cb.AbstractMethod,
+}
+_TAKE_FUNCTIONS = cb.SDE, cb.Payoff, cb.PathPayoff  # which a file cannot hold
+_KINDS = {
+    section: [
+        cls
+        for cls in (getattr(cb, name) for name in dir(cb))
+        if isinstance(cls, type) and issubclass(cls, base) and cls not in (base, *_TAKE_FUNCTIONS)
+    ]
+    for section, base in _BASES.items()
 }
 _TOP = ("version", "label", "maturity", *_KINDS, "steps", "tol")
 _WORDS = ("average", "sampler")
@@ -53,18 +44,18 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 class Specification:
     """What a problem file holds."""
 
-    model: Any
-    payoff: Any
+    model: cb.AbstractModel
+    payoff: cb.AbstractPayoff
     maturity: float
     label: str
-    scheme: Any = None
-    method: Any = None
-    steps: Any = None
+    scheme: cb.AbstractScheme | None = None
+    method: cb.AbstractMethod | None = None
+    steps: Given | None = None
     tol: float | None = None
 
 
-def _unique(pairs: Iterable[tuple[str, Any]], place: str = "") -> dict[str, Any]:
-    table: dict[str, Any] = {}
+def _unique(pairs: Iterable[tuple[str, Data]], place: str = "") -> dict[str, Data]:
+    table: dict[str, Data] = {}
     seen: set[str] = set()
     for key, value in pairs:
         if plain(key) in seen:
@@ -74,7 +65,7 @@ def _unique(pairs: Iterable[tuple[str, Any]], place: str = "") -> dict[str, Any]
     return table
 
 
-def _matched(table: dict[str, Any], valid: Sequence[str], place: str) -> dict[str, Any]:
+def _matched(table: dict[str, Data], valid: Sequence[str], place: str) -> dict[str, Data]:
     """The table under its proper names, whatever their case."""
     names = {plain(name): name for name in valid}
     for key in _unique(table.items(), place):
@@ -85,7 +76,7 @@ def _matched(table: dict[str, Any], valid: Sequence[str], place: str) -> dict[st
     return {names[plain(key)]: value for key, value in table.items() if value is not None}
 
 
-def _value(value: Any, place: str) -> Any:
+def _value(value: Data, place: str) -> Data:
     """Numbers and flags, quoted or not."""
     if isinstance(value, list):
         return [_value(item, f"{place}[{i}]") for i, item in enumerate(value)]
@@ -102,7 +93,7 @@ def _value(value: Any, place: str) -> Any:
     )
 
 
-def _kind(section: str, table: Any, place: str) -> tuple[type, dict[str, Any]]:
+def _kind(section: str, table: Data, place: str) -> tuple[type, dict[str, Data]]:
     """The class that a table names, and its other entries."""
     table = {"type": table} if isinstance(table, str) else table
     classes = {cls.__name__: cls for cls in _KINDS[section]}
@@ -119,11 +110,11 @@ def _kind(section: str, table: Any, place: str) -> tuple[type, dict[str, Any]]:
     raise ValueError(f"{place}.type is {found}. {checks.suggest(str(given)[:60], classes)}")
 
 
-def _arguments(cls: Any) -> dict[str, inspect.Parameter]:
-    return dict(list(inspect.signature(cls.__init__).parameters.items())[1:])
+def _arguments(cls: type) -> dict[str, inspect.Parameter]:
+    return dict(list(inspect.signature(cls.__init__).parameters.items())[1:])  # type: ignore[misc]
 
 
-def build(section: str, table: Any, folder: Path = Path(), place: str | None = None) -> Any:
+def build(section: str, table: Data, folder: Path = Path(), place: str | None = None) -> Data:
     """A model, payoff, scheme or method from its table. Files are looked for in `folder`."""
     place = place or section
     cls, entries = _kind(section, table, place)
@@ -135,7 +126,7 @@ def build(section: str, table: Any, folder: Path = Path(), place: str | None = N
         if name == "payoff":
             arguments[name] = build(name, value, folder, f"{place}.payoff")
         elif name == "formula" and text:
-            arguments[name] = Formula.load(folder / text)
+            arguments[name] = cb.Formula.load(folder / text)
         elif name == "correlation" and text and re.search(r"[^-+\u2212\d.,\seE%]", text):
             arguments[name] = read_matrix(folder / text)
         else:
@@ -158,7 +149,7 @@ def build(section: str, table: Any, folder: Path = Path(), place: str | None = N
         raise ValueError(f"in {place}, {error}") from None
 
 
-def _parse(text: str, is_json: bool) -> dict[str, Any]:
+def _parse(text: str, is_json: bool) -> dict[str, Data]:
     try:
         content = json.loads(text, object_pairs_hook=_unique) if is_json else tomllib.loads(text)
     except (json.JSONDecodeError, tomllib.TOMLDecodeError) as error:
@@ -168,7 +159,7 @@ def _parse(text: str, is_json: bool) -> dict[str, Any]:
     return content
 
 
-def _owners(content: dict[str, Any], name: str) -> list[str]:
+def _owners(content: dict[str, Data], name: str) -> list[str]:
     """The sections whose classes take an argument of this name."""
     found = []
     for section in _KINDS.keys() & content.keys():
@@ -177,7 +168,7 @@ def _owners(content: dict[str, Any], name: str) -> list[str]:
     return sorted(found)
 
 
-def _override(content: dict[str, Any], setting: str) -> None:
+def _override(content: dict[str, Data], setting: str) -> None:
     key, equals, text = (part.strip() for part in setting.partition("="))
     if not equals or not key or not text:
         raise ValueError(f"--set {setting!r} is not of the form key=value, as in model.rho=-0.5.")

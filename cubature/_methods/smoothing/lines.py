@@ -1,66 +1,91 @@
-"""The last step, integrated against the true Gaussian in the direction that crosses the kink."""
+"""Choose a line through the last step's noise, and integrate along it between the kinks."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from cubature._methods import partial_moments
-from cubature._payoffs.base import Claim, Struck
+from cubature._core.types import Averages, Scalar
+from cubature._methods.smoothing import partial_moments
+from cubature._payoffs.base import Claim, Vanilla
 
-Outcome = Callable[[Array], tuple[Array, Any, Array]]  # z or s -> state, averages, weight
-
-_REACH = 9.0
-_LEAST_RISE = 0.25  # a cosine
-_SCAN = np.concatenate([[-_REACH], np.linspace(-6, 6, 13), [_REACH]])
-_BREAKS = np.array([-_REACH, -2.5, 2.5, _REACH])
+_REACH = 9.0  # standard deviations, beyond which the Gaussian's mass is under rounding
+_LEAST_RISE = 0.25  # a cosine: a part that rises more slowly could bend the sum back
+_SCAN = np.concatenate([[-_REACH], np.linspace(-6, 6, 13), [_REACH]])  # for changes of sign
+_BREAKS = np.array([-_REACH, -2.5, 2.5, _REACH])  # pieces on which 16 nodes resolve the Gaussian
 _LEGENDRE = np.polynomial.legendre.leggauss(16)
+_PROBE = 0.1  # the shift of a normal that shows which way the payoff's quantities move
+_SLOPE = 1e-5  # the shift for a gap's slope at its root: the cube root of the rounding error
+_NARROWINGS = 8  # of order 1.7 each, which takes a unit bracket to rounding
+
+
+class Outcome(NamedTuple):
+    """Where the last step ends."""
+
+    x: Float[Array, "n paths"]
+    a: Averages
+    weight: Float[Array, " paths"]
+
+
+class Line(NamedTuple):
+    """What is known of the line beforehand."""
+
+    axis: int | None  # the normal that it runs along, or None to find a direction for each path
+    turned: bool  # z[0] is a placeholder, and the others span the remaining directions
+    steady: bool  # the weight is the same all along it
+    lognormal: bool  # so is each part of the underlying, exactly
+
+
+Outcomes = Callable[[Scalar], Outcome]  # of the normals, or of the place on the line
+
+
+def reach(claim: Claim, lognormal: bool) -> float:
+    """How many standard deviations the integral covers."""
+    return np.inf if lognormal and isinstance(claim, Vanilla) else _REACH
 
 
 def integrate(
-    claim: Claim,
-    outcome: Outcome,
-    z: Array,
-    axis: int | None,
-    turned: bool,
-    steady: bool,
-    exact: bool,
-) -> Array:
-    """The weighted payoff, (outputs, paths). `steady`: the weight ignores that direction."""
+    claim: Claim, outcome: Outcomes, z: Float[Array, "normals paths"], known: Line
+) -> Float[Array, "outputs paths"]:
+    """The weighted payoff, averaged along the line through z."""
+    axis = known.axis
 
-    def line(direction: Array | None) -> Outcome:
+    def line(direction: Array | None) -> Outcomes:
         if direction is None:
             own = np.arange(len(z))[:, None] == axis
             return lambda s: outcome(jnp.where(own, jnp.reshape(s, (1, -1)), z))
-        across = _across(z, direction, turned)
+        across = _across(z, direction, known.turned)
         return lambda s: outcome(across + jnp.reshape(s, (1, -1)) * direction)
 
     directions = None if axis is not None else _directions(claim, outcome, z)
     first = line(None if directions is None else directions[0])
-    if isinstance(claim, Struck) and steady:
+    if isinstance(claim, Vanilla) and known.steady:
 
-        def parts(s: Any) -> tuple[Array, Array]:
+        def parts(s: Scalar) -> tuple[Array, Array]:
             x, a, ratio = first(s)
             return claim.parts(x, a) + 0 * ratio[None], ratio
 
         values, ratios = jax.vmap(parts)(partial_moments.NODES)
-        return partial_moments.expected(claim, values, exact) * ratios[len(ratios) // 2][None]
+        return (
+            partial_moments.expected(claim, values, known.lognormal)
+            * ratios[len(ratios) // 2][None]
+        )
     if directions is None or claim.terms == 1:
         return _by_pieces(claim, 0, first)
     terms = jnp.arange(claim.terms), directions
     return jax.lax.map(lambda term: _by_pieces(claim, term[0], line(term[1])), terms).sum(axis=0)
 
 
-def _directions(claim: Claim, outcome: Outcome, z: Array) -> Array:
+def _directions(claim: Claim, outcome: Outcomes, z: Array) -> Array:
     """Unit vectors (terms, d, paths), each moving its own term's quantity and not the others'."""
 
     def slope(axis: Array) -> Array:
         ends = (
             claim.movers(*outcome(jnp.broadcast_to(s * axis[:, None], z.shape))[:2])
-            for s in (0.1, -0.1)
+            for s in (_PROBE, -_PROBE)
         )
         return next(ends) - next(ends)
 
@@ -91,7 +116,7 @@ def _raising_all(slopes: Array) -> Array:
 def _dual(rows: Array) -> Array:
     """The pseudo-inverse for each path, by Gauss-Jordan, as batched LAPACK is not thread-safe."""
     unit = jnp.eye(len(rows))[:, :, None]
-    gram = (rows[:, None] * rows[None]).sum(axis=2) + 1e-10 * unit
+    gram = (rows[:, None] * rows[None]).sum(axis=2) + 1e-10 * unit  # for dependent rows
 
     def eliminate(k: Array, both: Array) -> Array:
         return both - ((both[:, k] - unit[k]) / both[k, k][None])[:, None] * both[k][None]
@@ -110,7 +135,7 @@ def _across(z: Array, direction: Array, turned: bool) -> Array:
     return z - 2 * ((z * mirror).sum(axis=0) / (mirror**2).sum(axis=0))[None] * mirror
 
 
-def _crossings(gaps: Callable[[Any], Array]) -> Array:
+def _crossings(gaps: Callable[[Scalar], Array]) -> Array:
     """For each gap, the rise through zero and the fall nearest the centre: (2 gaps, paths)."""
     scan = jax.lax.stop_gradient(jax.vmap(gaps)(_SCAN))
     above, count = scan > 0, scan.shape[1]
@@ -122,7 +147,7 @@ def _crossings(gaps: Callable[[Any], Array]) -> Array:
     def own(s: Array) -> Array:
         return jax.vmap(lambda s, row: gaps(s)[row])(s, np.tile(np.arange(count), 2))
 
-    def narrow(_: Any, bracket: tuple[Array, ...]) -> tuple[Array, ...]:
+    def narrow(_: int, bracket: tuple[Array, ...]) -> tuple[Array, ...]:
         """Regula falsi, with Anderson and Björck's damping of the end that stays."""
         a, fa, b, fb = bracket
         c = b - fb * (b - a) / jnp.where(found & (fb != fa), fb - fa, np.inf)
@@ -135,9 +160,9 @@ def _crossings(gaps: Callable[[Any], Array]) -> Array:
     ends = [
         (jnp.take(_SCAN, j), jnp.take_along_axis(scan, j[None], 0)[0]) for j in (cell, cell + 1)
     ]
-    root = jax.lax.fori_loop(0, 8, narrow, (*ends[0], *ends[1]))[2]
-    sides = jax.vmap(lambda shift: own(root + shift))(np.array([-1e-5, 1e-5]))
-    slope = jax.lax.stop_gradient(sides[1] - sides[0]) / 2e-5
+    root = jax.lax.fori_loop(0, _NARROWINGS, narrow, (*ends[0], *ends[1]))[2]
+    sides = jax.vmap(lambda shift: own(root + shift))(np.array([-_SLOPE, _SLOPE]))
+    slope = jax.lax.stop_gradient(sides[1] - sides[0]) / (2 * _SLOPE)
     found &= slope != 0
     slope = jnp.where(found, slope, np.inf)
     # Each chord step from the root makes one more order of its derivatives right.
@@ -145,7 +170,7 @@ def _crossings(gaps: Callable[[Any], Array]) -> Array:
     return jnp.where(found, jnp.clip(root, -_REACH, _REACH), _REACH)
 
 
-def _by_pieces(claim: Claim, i: Any, line: Outcome) -> Array:
+def _by_pieces(claim: Claim, i: int | Array, line: Outcomes) -> Array:
     """Gauss-Legendre between the places where one term breaks."""
     roots = _crossings(lambda s: claim.gaps(i, *line(s)[:2]))
     fixed = jnp.broadcast_to(_BREAKS[:, None], (len(_BREAKS), roots.shape[1]))

@@ -1,0 +1,264 @@
+"""The forward pass of recombination: branch every node, then reduce the cloud patch by patch.
+
+Compiled code sees blocks of a fixed size, so it is the same for every level and every K.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from math import comb
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from cubature._core.compilation import kernel, materialize
+from cubature._core.noise import Rule
+from cubature._core.types import Numbers, State
+from cubature._methods import execution
+from cubature._methods.dynamics import Dynamics, Row
+from cubature._methods.estimate import LevelReport, TooLarge
+from cubature._methods.grid import Grid, Interval
+from cubature._methods.problem import Problem
+from cubature._methods.recombination import scales
+from trees import recombine_patches
+
+MAX_CHILDREN = 4_000_000  # of one level: about a gigabyte while it is reduced
+_NEGLIGIBLE = 1e-18  # weight times growth below which a node cannot change a digit
+_SHUT = 1e-6  # of its parent's weight; a branch that is all but shut still matters to derivatives
+_BLOCK = 2**14  # children per call of compiled code, which then works within the cache
+_WHOLE = 12  # points per moment that a cloud needs before it is worth cutting into patches
+_GRAIN = 0.8  # of one step's deviation: the spacing of the nodes that curvature is read from
+
+
+class BlowUp(Exception):
+    """A state that matters is not finite."""
+
+
+@dataclass(frozen=True)
+class Shape:
+    """All that compiled code needs to know of the method."""
+
+    points: int | tuple[int, ...]
+    sparse: bool
+    degree: int
+    soft: bool = False  # round off the kink of early exercise
+
+    def rules(self, problem: Problem) -> tuple[Rule, Rule]:
+        return problem.rules(self.points, self.sparse)
+
+    def moments(self, problem: Problem) -> int:
+        return comb(problem.dim + self.degree, self.degree)
+
+
+@dataclass(frozen=True)
+class Level:
+    states: np.ndarray  # (dim, nodes), in the scheme's chart
+    weights: np.ndarray
+    origin: np.ndarray  # each node's number among the children, branch by branch
+    report: LevelReport
+    patch: np.ndarray | None = None  # of each node; None if the level was left whole
+    label: np.ndarray | None = None  # (branches, parents): of each child, or -1 if dropped
+
+
+class _Children(NamedTuple):
+    """Those of one level, as (branches, parents) arrays; the first two have a leading axis."""
+
+    states: np.ndarray
+    coordinates: np.ndarray
+    weights: np.ndarray
+    growth: np.ndarray
+    spread: np.ndarray
+
+
+def way_out(problem: Problem) -> str:
+    """What to do about a problem that is too large."""
+    return "use Tree(sparse=True) on few dates" if problem.decision else "use Sobol(samples)"
+
+
+def block_size(per_node: int) -> int:
+    return int(np.clip(2 ** int(np.log2(_BLOCK / per_node)), 16, 128))
+
+
+def blocks(size: int, *arrays: np.ndarray) -> Iterator[list[np.ndarray]]:
+    """Slices of the last axis; the final one is filled up with copies of the last node."""
+    nodes = arrays[0].shape[-1]
+    for start in range(0, nodes, size):
+        index = np.minimum(np.arange(start, start + size), nodes - 1)
+        yield [a.take(index, axis=-1) for a in arrays]
+
+
+def _outlook(problem: Problem, step: Interval) -> tuple[Array, Array]:
+    """The time from the end of a step to the next kink in the value, and the maturity."""
+    # Between decisions it is the same for all steps, so that the coordinates stand still.
+    remaining = 1 / problem.decision.dates if problem.decision else 1 - step.start - step.length
+    return jnp.maximum(remaining, step.length / 2) * problem.maturity, problem.maturity
+
+
+def locate(dynamics: Dynamics, row: Row, state: State) -> Array:
+    """Coordinates at the end of a step. Averages give way to forecasts of their end values."""
+    problem, step, (y, a) = dynamics.problem, Interval(*row), dynamics.split(state)
+    x = dynamics.chart.unclipped(y)
+    placed = problem.model.geometry().coordinates(x, *_outlook(problem, step))
+    if not problem.claim.averages:
+        return placed
+    forecast = a + step.rest * problem.claim.integrand(dynamics.chart.natural(y))
+    return jnp.concatenate([placed, forecast])
+
+
+@kernel(nested=False)
+def _root(problem: Problem, levels: Numbers) -> tuple[Array, Array]:
+    """The initial state, and the coordinates of the spot levels given."""
+    x, floor = jnp.tile(problem.model.start()[:, None], len(levels)), problem.model.floor()
+    x = x.at[0].set(levels if floor is None else jnp.maximum(levels, floor + 1e-100))
+    placed = problem.model.geometry().coordinates(x, 0.0, problem.maturity)
+    return jnp.concatenate(Dynamics(problem).start()), placed[0]
+
+
+@kernel(static=1, nested=False)
+def _branch(shape: Shape, problem: Problem, row: Row, states: Array) -> Array:
+    """The rows of `_Children`, one under another."""
+    dynamics, geometry = Dynamics(problem), problem.model.geometry()
+
+    def describe(child: State, weight: Array) -> list[Array]:
+        child = materialize(child)
+        x, placed = dynamics.observe(child)[0], locate(dynamics, row, child)
+        spread = geometry.spread(x, *_outlook(problem, Interval(*row)))
+        return [*child, placed, weight[None], geometry.growth(x)[None], spread[None]]
+
+    branching = dynamics.branching(shape.rules(problem)[0])
+    parts = branching.map_children(describe, row, dynamics.unstack(states))
+    return jnp.concatenate(materialize([jnp.moveaxis(a, 0, 1) for a in parts]))
+
+
+@kernel(static=1, nested=False)
+def _finish(shape: Shape, problem: Problem, row: Row, states: Array) -> Array:
+    dynamics = Dynamics(problem)
+    return dynamics.last_values(shape.rules(problem)[1], row, dynamics.unstack(states))
+
+
+def _blockwise(function: Callable[[np.ndarray], Array], rule: Rule, level: Level) -> np.ndarray:
+    pending = [function(*block) for block in blocks(block_size(rule.size), level.states)]
+    return np.concatenate(pending, axis=-1)[..., : len(level.weights)]
+
+
+def value(shape: Shape, problem: Problem, grid: Grid, level: Level) -> np.ndarray:
+    """The expectation, from the level before maturity."""
+    finish = partial(_finish, shape, problem, grid.intervals[-1])
+    with np.errstate(invalid="ignore", over="ignore"):
+        return (_blockwise(finish, shape.rules(problem)[1], level) * level.weights).sum(axis=1)
+
+
+def whole_levels(shape: Shape, problem: Problem, grid: Grid) -> int:
+    """The first level to recombine: a cloud too sparse to cut could carry no polynomials."""
+    enough = _WHOLE * shape.moments(problem)
+    first = int(np.ceil(np.log(enough) / np.log(max(shape.rules(problem)[0].size, 2))))
+    if problem.decision:  # gamma needs a polynomial between the root and the first decision
+        first = min(first, int(np.argmax(Interval(*grid.intervals.T).date)))
+    return max(first, 1)
+
+
+def _columns(rows: np.ndarray, children: np.ndarray) -> np.ndarray:
+    return rows.reshape(len(rows), -1).take(children, axis=1)
+
+
+class Growth:
+    """The levels of one recombined tree.
+
+    `labels` keeps every child's patch. `curved` keeps the first patches wide enough for gamma.
+    """
+
+    def __init__(
+        self,
+        shape: Shape,
+        tolerance: float,
+        problem: Problem,
+        grid: Grid,
+        labels: bool = False,
+        curved: bool = False,
+    ) -> None:
+        self.shape, self.tolerance, self.problem, self.grid = shape, tolerance, problem, grid
+        self.labels, self.curved, self.rule = labels, curved, shape.rules(problem)[0]
+        self.first, self.on_device = whole_levels(shape, problem, grid), jax.device_put(problem)
+        self.logarithmic, focus = problem.model.geometry().logarithmic, problem.claim.focus()
+        ends = (
+            np.ones(2) if focus is None else np.array([f(focus.levels) for f in (np.min, np.max)])
+        )
+        self.root, placed = map(np.asarray, _root(problem, ends))
+        self.kinks = None if focus is None else ends if focus.on_average else placed
+
+    def levels(self, depth: int) -> Iterator[Level]:
+        """The root and the next `depth` levels."""
+        level = Level(self.root, np.ones(1), np.zeros(1, int), LevelReport(0.0, 1, 1, 0, 0.0))
+        yield level
+        for k in range(1, depth + 1):
+            children, time = (
+                self._children(level, k),
+                self.grid.fractions[k] * self.problem.maturity,
+            )
+            count = children.weights.size
+            report = LevelReport(float(time), count, count, 0, 0.0)
+            if k < self.first:
+                states = children.states.reshape(-1, count)
+                level = Level(states, children.weights.ravel(), np.arange(count), report)
+            else:
+                level = self._reduced(children, level.weights, k, report)
+                execution.report(k / depth)
+            yield level
+
+    def _children(self, level: Level, k: int) -> _Children:
+        count, dim = self.rule.size * len(level.weights), self.problem.dim
+        if count > MAX_CHILDREN:
+            raise TooLarge(
+                f"level {k} of the recombined tree would have {count:,} nodes before reduction, "
+                f"and the limit is {MAX_CHILDREN:,}. Raise tolerance from {self.tolerance:g}, "
+                f"lower points from {self.shape.points}, or {way_out(self.problem)}."
+            )
+        branch = partial(_branch, self.shape, self.on_device, self.grid.intervals[k - 1])
+        states, coordinates, (weights, growth, spread) = np.split(
+            _blockwise(branch, self.rule, level), [dim, 2 * dim]
+        )
+        return _Children(states, coordinates, weights * level.weights, growth, spread)
+
+    def _horizon(self, k: int) -> float:
+        """From level k to the next decision or the maturity, and at least one step."""
+        fractions, dates = self.grid.fractions, Interval(*self.grid.intervals.T).date
+        later = np.flatnonzero(dates[k:]) + k + 1
+        end = fractions[later[0]] if self.problem.decision and len(later) else 1.0
+        return max(end - fractions[k], fractions[k] - fractions[k - 1])
+
+    def _reduced(self, born: _Children, parents: np.ndarray, k: int, report: LevelReport) -> Level:
+        with np.errstate(invalid="ignore", over="ignore"):
+            alive = ~((born.weights + _SHUT * parents) * born.growth < _NEGLIGIBLE)
+            total = (born.states + born.coordinates).sum(axis=0) + born.weights + born.growth
+            if not np.isfinite((total + born.spread)[alive]).all() or not alive.any():
+                raise BlowUp
+            spread = np.where(alive, born.spread, 0)
+            cloud = scales.Cloud(born.coordinates, born.weights * alive, spread, born.growth)
+            step = Interval(*self.grid.intervals[k - 1])
+            scaled = scales.scaled(
+                self.problem, step, self._horizon(k), cloud, self.kinks, self.logarithmic
+            )
+        weights = np.maximum(born.weights[alive], 1e-100)  # a patch needs some mass to be fitted
+        kept = np.flatnonzero(alive)
+        curved = self.curved and k == self.first
+        patches = recombine_patches(
+            _columns(born.coordinates, kept),
+            weights,
+            scaled=_columns(scaled, kept),
+            mass=weights * born.growth[alive],
+            degree=self.shape.degree,
+            tolerance=self.tolerance,
+            grain=_GRAIN * scales.step_size(scaled[0], cloud.weights) if curved else 0,
+        )
+        origin, label = kept[patches.kept], None
+        if self.labels:
+            label = np.full(alive.shape, -1, dtype=np.int32)
+            label[alive] = patches.label
+        report = report._replace(
+            points=len(origin), patches=patches.count, residual=patches.residual
+        )
+        states = _columns(born.states, origin)
+        return Level(states, patches.weights, origin, report, patches.label[patches.kept], label)

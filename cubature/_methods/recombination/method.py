@@ -1,0 +1,175 @@
+"""The method `Recombination`."""
+
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass, replace
+
+import jax
+import numpy as np
+
+from cubature._core import checks
+from cubature._core.compilation import staging
+from cubature._core.noise import Rule
+from cubature._core.tracing import frozen, is_traced
+from cubature._core.types import Numbers
+from cubature._methods.base import AbstractMethod
+from cubature._methods.dynamics import Dynamics
+from cubature._methods.estimate import Estimate, Readout, TooLarge
+from cubature._methods.grid import Grid, Interval
+from cubature._methods.problem import Problem
+from cubature._methods.recombination import forward
+from cubature._methods.recombination.backward import BackwardPass
+from cubature._methods.refinement import Refinement
+from cubature._methods.tree import Tree
+from trees import Level
+
+# Beyond any of these, one level takes minutes.
+_MAX_DIM = 5
+_MAX_MOMENTS = 130
+_MAX_BRANCHES = 2000
+_MAX_DEGREE = 11
+_MAX_STORED = 2**30  # bytes that a backward pass may keep
+_AVERAGED_NODES = 9, 0.65  # an average's kink sharpens fast, and it blurs the other normals' nodes
+_FLAT = 1e-4  # a relative width over which a polynomial shows no curvature
+_BLOCK = 4096  # nodes per call, when they are turned into natural coordinates
+
+
+@dataclass(frozen=True)
+class Recombination(AbstractMethod):
+    """The tree of `Tree(points)`, cut down after every step, after Litterer and Lyons.
+
+    The cloud is split into patches until weight x radius^(degree + 1) is under `tolerance`, and
+    each patch keeps its moments up to `degree` on few points. It is deterministic, takes time
+    about linear in the steps, and serves states of up to five dimensions. `tolerance` is not an
+    error bound; `price` measures the error. `points` and `degree` default by the model.
+    """
+
+    tolerance: float = 1e-4
+    _: KW_ONLY
+    points: int | tuple[int, ...] | None = None
+    degree: int | None = None
+    sparse: bool = False
+
+    def __post_init__(self) -> None:
+        tolerance = checks.number("tolerance", self.tolerance, checks.POSITIVE)
+        object.__setattr__(self, "tolerance", float(tolerance))
+        if self.degree is not None:
+            object.__setattr__(self, "degree", checks.whole("degree", self.degree, 1, _MAX_DEGREE))
+        points = Tree(3 if self.points is None else self.points, sparse=self.sparse).points
+        object.__setattr__(self, "points", None if self.points is None else points)
+
+    def _shape(self, problem: Problem) -> forward.Shape:
+        """The defaults filled in, or a refusal."""
+        dim, noises = problem.dim, problem.model.noises
+        points = self.points or (3 if self.sparse else _default_points(problem))
+        shape = forward.Shape(points, self.sparse, self.degree or (5 if dim <= 3 else 3))
+        moments = shape.moments(problem)
+        if dim > _MAX_DIM or moments > _MAX_MOMENTS or shape.rules(problem)[0].size > _MAX_BRANCHES:
+            raise TooLarge(
+                f"the state has {dim} dimensions and {noises} Brownian motions, with degree "
+                f"{shape.degree} and {points} points. Recombination serves up to {_MAX_DIM} "
+                f"dimensions, {_MAX_MOMENTS} moments and {_MAX_BRANCHES:,} branches, so "
+                f"{forward.way_out(problem)}."
+            )
+        return shape
+
+    def _estimate(self, problem: Problem, grid: Grid, readout: Readout) -> Estimate:
+        fixed = frozen(problem)
+        if fixed is None or staging():
+            raise TypeError(
+                "method is Recombination, whose sizes depend on the numbers, so it cannot run "
+                "under jax.jit or jax.vmap. Use jax.grad alone, or Tree() or Sobol(samples)."
+            )
+        shape = self._shape(fixed)
+        moving = is_traced(problem) or readout.differentiates
+        backward = moving or bool(problem.decision)
+        if backward and grid.steps <= forward.whole_levels(shape, fixed, grid):
+            return Tree(shape.points, sparse=shape.sparse)._estimate(problem, grid, readout)
+        levels: list[forward.Level] = []
+        reports, stored = [], 0
+        try:
+            curved = bool(readout.second_order) or is_traced(problem)
+            growth = forward.Growth(shape, self.tolerance, fixed, grid, backward, curved)
+            for level in growth.levels(grid.steps - 1):
+                levels = [*levels, level] if backward else [level]
+                reports.append(level.report)
+                stored += backward * _stored_bytes(shape, fixed, level)
+                if stored > _MAX_STORED:
+                    raise TooLarge(
+                        f"the backward pass over {grid.steps} steps would keep more than 1 GB. Use "
+                        f"fewer steps, or raise tolerance from {self.tolerance:g}."
+                    )
+        except forward.BlowUp:
+            return Estimate(np.full(1, np.nan), np.zeros(1), 0)
+        value: Numbers
+        if backward:
+            _check_second_order(readout, fixed, grid, levels[-1])
+            soft = moving and bool(fixed.decision)
+            value = readout(BackwardPass(replace(shape, soft=soft), fixed, grid, levels), problem)
+        else:
+            value = forward.value(shape, fixed, grid, levels[-1])
+        visited = sum(report.children for report in reports)
+        return Estimate(value, np.zeros(value.shape), visited, levels=tuple(reports))
+
+    def _refinement(self, problem: Problem, readout: Readout, adjustable: bool) -> Refinement:
+        from cubature._methods.recombination.refinement import RecombinationRefinement
+
+        points = self._shape(problem).points
+        return RecombinationRefinement(problem, readout, adjustable, points, self.sparse)
+
+    def _missed_kink(self, problem: Problem) -> None:
+        return None
+
+    def _rule(self, problem: Problem) -> Rule:
+        return self._shape(problem).rules(problem)[0]
+
+    def _levels(self, problem: Problem, grid: Grid) -> Iterator[Level]:
+        """The whole recombined tree, in natural coordinates."""
+        dynamics, above = Dynamics(problem), 0
+        natural = jax.jit(lambda states: dynamics.observe(dynamics.unstack(states))[0])
+        growth = forward.Growth(self._shape(problem), self.tolerance, problem, grid)
+        for level in growth.levels(grid.steps):
+            parts = [natural(*block) for block in forward.blocks(_BLOCK, level.states)]
+            states = np.concatenate(parts, axis=1)[:, : len(level.weights)].T
+            branches, parents = np.divmod(level.origin if above else level.origin[:0], above)
+            yield Level(level.report.time, states, level.weights, parents, branches)
+            above = len(level.weights)
+
+
+def _default_points(problem: Problem) -> tuple[int, ...]:
+    noises = problem.model.noises
+    nodes = problem.model.geometry().nodes(noises)
+    if problem.claim.averages:
+        own, (least, share) = problem.traits.spot_noise if noises <= 2 else None, _AVERAGED_NODES
+        nodes = tuple(
+            max(n, least) if i == own else max(3, int(np.ceil(share * n)))
+            for i, n in enumerate(nodes)
+        )
+    # With order + 1 nodes, a rule is as accurate as the scheme.
+    needed, extra = problem.scheme_order + 1, max(problem.stepper.on_tree.normals - noises, 0)
+    return (*(max(n, needed) for n in nodes), *[max(3, needed)] * extra)
+
+
+def _stored_bytes(shape: forward.Shape, problem: Problem, level: forward.Level) -> int:
+    numbers = (1 + problem.dim) * (problem.dim + shape.moments(problem))
+    return 8 * (level.report.children + numbers * level.report.points)
+
+
+def _check_second_order(
+    readout: Readout, problem: Problem, grid: Grid, last: forward.Level
+) -> None:
+    """The polynomials know no curvature across a flat cloud, nor that of an exercise boundary."""
+    others = sorted(readout.second_order - set(problem.model.initial))
+    if problem.decision and readout.second_order and (others or Interval(*grid.intervals[0]).date):
+        raise ValueError(
+            "second derivatives of a Bermudan are available by the initial state only, and need "
+            "at least two steps before the first date. Change wrt or steps."
+        )
+    states = last.states[: len(problem.model.names)]
+    flat = np.ptp(states, axis=1) <= _FLAT * np.abs(states).max(axis=1)
+    moving = readout.second_order - {"spot", "strike"}
+    if (flat.any() and moving) or (flat[0] and readout.second_order):
+        raise ValueError(
+            f"{problem.model.names[flat.argmax()]} is not random here, so a recombined tree has no "
+            f"second derivative by {', '.join(sorted(readout.second_order))}. Pass "
+            "method=Sobol(2**16), or ask for first derivatives only with wrt."
+        )

@@ -1,0 +1,125 @@
+"""How a method gets finer, and how its own error is measured. Each method has its own subclass."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from cubature._methods import smoothing
+from cubature._methods.base import AbstractMethod
+from cubature._methods.estimate import Estimate, Readout
+from cubature._methods.grid import Grid
+from cubature._methods.problem import Problem
+
+# Work is counted, not timed, so that a result does not depend on the machine. Its unit is one
+# child of a recombined tree in two dimensions; the ratios below were measured on two cores.
+_PATH_COST = 0.0033  # a sampled step or a leaf takes n (n + 2) of these in n dimensions
+_SMOOTHING_COST = 10  # steps that a smoothed one is worth, and twice that if it seeks its direction
+_DERIVATIVE_COST = 3.5  # of a pass with derivatives, in plain passes
+_CONFIDENCE = 0.995  # one-sided, so that sampling noise counts as a 99% interval
+
+
+class Run(NamedTuple):
+    grid: Grid
+    method: AbstractMethod
+
+
+class Runs(Protocol):
+    """Makes runs, and remembers them."""
+
+    def __call__(self, wanted: Sequence[Run]) -> list[Estimate]: ...
+
+    def made(self) -> list[Run]: ...
+
+
+class OwnError(NamedTuple):
+    """What a method adds to the scheme's bias."""
+
+    noise: np.ndarray  # (levels, quantities), independent from one level to the next
+    cover: float  # how many times the noise counts as error
+    random: bool = False  # whether the noise is a standard error
+    common: np.ndarray | float = 0.0  # an error that all levels share, so extrapolation keeps it
+
+
+class Finer(NamedTuple):
+    method: AbstractMethod
+    growth: float  # how many times more it costs
+
+
+class Refinement:
+    """The defaults serve a method that integrates whole paths with Gaussian increments."""
+
+    gaussian = True  # its increments are normal, and not the nodes of a rule
+    side_by_side = False  # levels run on a thread each, since one alone would leave cores idle
+    keeps_levels = True  # a finer method runs every level again, and not only the finest few
+
+    def __init__(self, problem: Problem, readout: Readout, adjustable: bool) -> None:
+        self.problem, self.readout, self.adjustable = problem, readout, adjustable
+
+    def parts(self, pieces: int) -> list[int]:
+        """Into how many steps each level cuts every piece between the grid's stops."""
+        return [2**k for k in range(13)]  # noise hides the change between closer levels
+
+    def first_levels(self, tol: float) -> int:
+        """How many levels to start with: four are the fewest that can be extrapolated."""
+        return 4
+
+    def at_level(self, method: AbstractMethod, steps: int) -> AbstractMethod:
+        """The method for one of several levels. Independent errors add in squares."""
+        return method._independent(steps) or method
+
+    def own_error(self, levels: list[Run], checked: list[Run], runs: Runs) -> OwnError:
+        """Any further runs that it takes should repeat some of the `checked` levels."""
+        estimates = runs(levels)
+        noise = np.array([estimate.stderr for estimate in estimates])
+        if estimates[-1].freedom:
+            from scipy.special import stdtrit
+
+            return OwnError(noise, float(stdtrit(estimates[-1].freedom, _CONFIDENCE)), random=True)
+        run = checked[-1]
+        if (finer := run.method.finer()) is None:
+            return OwnError(noise, 0.0)
+        coarse, fine = runs([run, Run(run.grid, finer)])
+        # If the finer method has at most half of the error, this is a bound.
+        return OwnError(noise, 0.0, common=2 * np.abs(coarse.value - fine.value))
+
+    def measures_itself(self, method: AbstractMethod, estimate: Estimate) -> bool:
+        """Whether `own_error` covers all that the method adds, within its reach."""
+        return bool(estimate.freedom) or method.finer() is not None
+
+    def reach(self, run: Run, estimate: Estimate) -> float:
+        """How many standard deviations of the Brownian motion at maturity the run has seen."""
+        from scipy.special import ndtri
+
+        steps, sampled = run.grid.steps, -ndtri(1 / max(estimate.paths, 2))
+        if not self.problem.smooth:
+            return sampled
+        return (sampled * np.sqrt(steps - 1) + self._smoothed_reach()) / np.sqrt(steps)
+
+    def _smoothed_reach(self) -> float:
+        return smoothing.reach(self.problem.claim, self.problem.one_step_is_exact)
+
+    def finer(self, method: AbstractMethod, excess: float) -> Finer | None:
+        """A method whose own error is about `excess` times smaller, if it may choose one."""
+        return None
+
+    def wants_finer(self, share: float, excess: float) -> bool:
+        """Whether to refine the method and not the grid, if it has this share of the error."""
+        return share > 0.35  # more steps would only add to the noise
+
+    def next_levels(self, run: Run, excess: float, affordable: float) -> tuple[int, float]:
+        """How many levels to add, and their cost over that of `run`."""
+        return 1, 2.0
+
+    def cost(self, run: Run, estimate: Estimate) -> float:
+        return self._path_cost(run.grid.steps) * estimate.paths
+
+    def _path_cost(self, steps: int) -> float:
+        problem = self.problem
+        steps += problem.smooth * _SMOOTHING_COST * (2 if problem.axis is None else 1)
+        return self._passes() * _PATH_COST * steps * problem.dim * (problem.dim + 2)
+
+    def _passes(self) -> float:
+        if self.readout.differentiates:
+            return _DERIVATIVE_COST
+        return 2.3 if self.problem.decision else 1.0  # forwards, and then backwards

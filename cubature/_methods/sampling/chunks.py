@@ -1,0 +1,192 @@
+"""Draw paths chunk by chunk, and add them up in independent groups."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import prod
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, UInt32
+
+from cubature._core.tracing import is_traced
+from cubature._core.types import Numbers, State
+from cubature._methods import execution, paths
+from cubature._methods.dynamics import Dynamics, leaf_cost
+from cubature._methods.estimate import Estimate, Readout, TooLarge
+from cubature._methods.grid import Grid
+from cubature._methods.problem import Problem
+from cubature._methods.sampling import normals
+from trees import Particles, Stream, descend, widen
+
+_CHUNK = 64, 4096  # the fewest paths that are worth a call, and the most that fit the cache
+_CACHED = 2**17  # numbers that a chunk may hold
+_MAX_DIRECTIONS = 2**22  # dimensions times replicates: half a gigabyte of direction numbers
+
+Bits = Callable[[int | Array], UInt32[Array, "columns paths"]]  # from a step's number
+
+
+class Plan(NamedTuple):
+    source: str  # "random", "sobol" or "tbba"
+    points: int | None  # of the tree that is sampled, or None for Gaussian increments
+    samples: int
+    groups: int  # independent of each other
+    seed: int
+
+
+class _Scrambles(NamedTuple):
+    directions: Numbers
+    shift: Numbers
+    bridge: Numbers
+
+
+class _Data(NamedTuple):
+    """The numbers that may change without compiling."""
+
+    rows: Numbers
+    seed: int
+    chunks: int  # per group
+    each: int  # samples per group
+    extra: int  # the first so many groups have one more
+    sobol: _Scrambles | None
+
+
+@dataclass(frozen=True)
+class _Chunk:
+    """One chunk of paths. It returns the sum of their values, and perhaps of their squares."""
+
+    source: str
+    points: int | None
+    size: int
+    squares: bool
+
+    def columns(self, problem: Problem) -> int:
+        """Random numbers per step."""
+        if self.points is not None:
+            return max(len(rule.factors) for rule in problem.rules(self.points))
+        layout = paths.Layout.of(problem)
+        return layout.normals + layout.uniforms
+
+    def __call__(self, problem: Problem, data: _Data, number: Array) -> Array:
+        group, place = jnp.divmod(number, data.chunks)
+        index, count = place * self.size + jnp.arange(self.size), data.each + (group < data.extra)
+        stream, rows = Stream.of(data.seed).child(group), jnp.asarray(data.rows)
+        if data.sobol is None:
+            values = self._pseudo_random(problem, rows, stream, place, index, count)
+        else:
+            values = self._quasi_random(problem, rows, data.sobol, group, index[0])
+        values = jnp.where((index < count)[None], values, 0)
+        return jnp.concatenate([values, values**2] if self.squares else [values]).sum(axis=1)
+
+    def _pseudo_random(
+        self,
+        problem: Problem,
+        rows: Array,
+        stream: Stream,
+        place: Array,
+        index: Array,
+        count: Array,
+    ) -> Float[Array, "outputs paths"]:
+        def bits(level: int | Array) -> Array:
+            return stream.child(place).child(level).bits(self.columns(problem), self.size)
+
+        if self.source == "tbba":
+            particles = Particles.at_root(stream, count, jnp.minimum(index, count - 1))
+            return self._on_tree(problem, rows, bits, particles)
+        if self.points is not None:
+            return self._on_tree(problem, rows, bits)
+
+        def source(level: int | Array) -> tuple[Array, Array]:
+            z, u = jnp.split(bits(level), [paths.Layout.of(problem).normals])
+            return normals.normal(z), normals.uniform(u)
+
+        return paths.values(problem, rows, self.size, source)
+
+    def _quasi_random(
+        self, problem: Problem, rows: Array, sobol: _Scrambles, group: Array, first: Array
+    ) -> Float[Array, "outputs paths"]:
+        directions, shift, bridge = map(jnp.asarray, sobol)
+        bits, layout = (
+            normals.sobol(directions[group], shift[group], first, self.size),
+            paths.Layout.of(problem),
+        )
+        if self.points is not None:
+            return self._on_tree(problem, rows, lambda k: bits.reshape(len(rows), -1, self.size)[k])
+        z, u = jnp.split(bits, [len(rows) * layout.normals])
+        source = layout.by_step(bridge, normals.normal(z), normals.uniform(u))
+        return paths.values(problem, rows, self.size, source)
+
+    def _on_tree(
+        self, problem: Problem, rows: Array, bits: Bits, particles: Particles | None = None
+    ) -> Float[Array, "outputs paths"]:
+        dynamics, (rule, last) = Dynamics(problem), problem.rules(self.points or 3)
+        Carry = tuple[State, Array, Particles | None]
+
+        def source(level: int | Array, particles: Particles | None) -> Array | Particles:
+            return normals.uniform(bits(level)) if particles is None else particles
+
+        def step(carry: Carry, level: Array) -> tuple[Carry, None]:
+            state, weight, particles = carry
+            branching = dynamics.branching(rule, rows)
+            state, ratio, particles = descend(branching, level, state, source(level, particles))
+            return (state, weight * ratio, particles), None
+
+        carry = widen(dynamics.start(), self.size), jnp.ones(self.size), particles
+        state, weight, particles = jax.lax.scan(step, carry, jnp.arange(len(rows) - 1))[0]
+        drawn = source(len(rows) - 1, particles)
+        return descend(dynamics.last_branching(last), rows[-1], state, drawn)[0] * weight[None]
+
+
+def power_of_two(at_least: float) -> int:
+    return 1 << max(int(np.ceil(at_least)) - 1, 1).bit_length()
+
+
+def _scrambles(job: _Chunk, problem: Problem, grid: Grid, plan: Plan) -> _Scrambles:
+    dimension = grid.steps * job.columns(problem)
+    if (
+        dimension > normals.MAX_DIMENSION
+        or grid.steps > paths.MAX_BRIDGED
+        or dimension * plan.groups > _MAX_DIRECTIONS
+    ):
+        raise TooLarge(
+            f"steps is {grid.steps}, which needs Sobol dimension {dimension:,} in {plan.groups} "
+            f"replicates; it serves up to dimension {normals.MAX_DIMENSION:,}, "
+            f"{paths.MAX_BRIDGED:,} steps and {_MAX_DIRECTIONS:,} dimensions in all. Use fewer, "
+            "or MonteCarlo(samples)."
+        )
+    directions, shift = normals.scrambles(dimension, plan.groups, plan.seed)
+    return _Scrambles(directions, shift, paths.bridge(problem, grid))
+
+
+def sample(problem: Problem, grid: Grid, readout: Readout, plan: Plan) -> Estimate:
+    paths.require_no_decision(problem)
+    # A scheme that takes no normals is sampled on its own tree.
+    points = plan.points or (None if problem.stepper.sampled.normals else 3)
+    each, extra = divmod(plan.samples, plan.groups)
+    stored = grid.steps * problem.model.noises * (plan.source == "sobol")
+    load = max(stored, 2 * leaf_cost(problem), 2 * problem.dim)
+    size = int(np.clip(power_of_two(_CACHED / load), *_CHUNK))
+    size = min(size, power_of_two(each + (extra > 0)))
+    job = _Chunk(plan.source, points, size, plan.source == "random" and not readout.differentiates)
+    chunks = -(-(each + (extra > 0)) // size)
+    sobol = _scrambles(job, problem, grid, plan) if plan.source == "sobol" else None
+    data = _Data(grid.intervals, plan.seed, chunks, each, extra, sobol)
+    sums = execution.run(job, readout, problem, data, chunks * plan.groups, plan.groups)
+    return _statistics(sums, plan, prod(problem.claim.shape) if job.squares else None)
+
+
+def _statistics(sums: Numbers, plan: Plan, squares_from: int | None) -> Estimate:
+    """The scatter comes from the paths' squares where there are any, and else from the groups."""
+    xp, samples = jnp if is_traced(sums) else np, plan.samples
+    with np.errstate(invalid="ignore", over="ignore"):
+        mean = sums.sum(axis=0) / samples
+        if squares_from is None:
+            counts = (samples - np.arange(plan.groups)[:, None] - 1) // plan.groups + 1
+            scatter = (counts * (sums / counts - mean[None]) ** 2).sum(axis=0)
+            freedom = plan.groups - 1
+        else:
+            mean, freedom = mean[:squares_from], samples - 1
+            scatter = xp.maximum(sums.sum(axis=0)[squares_from:] - samples * mean**2, 0)
+        scatter = jax.lax.stop_gradient(scatter) if xp is jnp else scatter
+        return Estimate(mean, xp.sqrt(scatter / freedom / samples), samples, freedom)

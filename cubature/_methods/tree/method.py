@@ -1,0 +1,149 @@
+"""The method `Tree`: every leaf in chunks, or backward induction where the payoff decides."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from math import log10
+
+import numpy as np
+from jaxtyping import Array
+
+from cubature._core import checks
+from cubature._core.compilation import kernel
+from cubature._core.noise import Rule, gauss_hermite
+from cubature._core.types import Numbers, State
+from cubature._methods import execution
+from cubature._methods.base import AbstractMethod
+from cubature._methods.dynamics import Dynamics, leaf_cost
+from cubature._methods.estimate import Estimate, Readout, TooLarge
+from cubature._methods.grid import Grid
+from cubature._methods.problem import Problem
+from cubature._methods.refinement import Refinement, Run
+from trees import Walk
+
+MAX_POINTS = 200  # the weights of a longer Gauss-Hermite rule underflow
+_LEAVES = 2**16  # a chunk's, if each is cheap
+_LEAST_NODES = 128  # of a chunk, so that the calls cost little
+
+
+def point_counts(points: int | Sequence[int]) -> int | tuple[int, ...]:
+    """One count for all normals, or one each."""
+    if isinstance(points, tuple | list):
+        return tuple(checks.whole("points", n, 1, MAX_POINTS) for n in points)
+    return checks.whole("points", points, 1, MAX_POINTS)
+
+
+@dataclass(frozen=True)
+class _Leaves:
+    points: int | tuple[int, ...]
+    sparse: bool
+    walk: Walk
+
+    def __call__(self, problem: Problem, rows: Array, number: Array) -> Array:
+        dynamics, (rule, last) = Dynamics(problem), problem.rules(self.points, self.sparse)
+        state, weight = self.walk.chunk(dynamics.branching(rule, rows), dynamics.start(), number)
+        return dynamics.last_values(last, rows[-1], state) @ weight
+
+
+@kernel(static=3)
+def _induction(
+    points: int | tuple[int, ...], sparse: bool, readout: Readout, problem: Problem, rows: Array
+) -> Array:
+    def root_value(problem: Problem) -> Array:
+        dynamics, (rule, last) = Dynamics(problem), problem.rules(points, sparse)
+
+        def decide(level: int, state: State, held: Array) -> Array:
+            gain = dynamics.gain(rows[level], state, held)
+            return held if gain is None else held + gain.clip(0)
+
+        finish = partial(dynamics.last_branching(last).mean_of_children, rows[-1])
+        branching, levels = dynamics.branching(rule, rows), range(len(rows) - 1)
+        return branching.fold_back(dynamics.start(), levels, finish, decide)[:, 0]
+
+    return readout(root_value, problem)
+
+
+@dataclass(frozen=True)
+class Tree(AbstractMethod):
+    """The exact expectation of the discrete scheme: every leaf, in constant memory.
+
+    Each normal becomes `points` Gauss-Hermite nodes; a tuple gives each its own count. `sparse`
+    uses a degree-5 rule instead, with far fewer nodes than 3^d. Trees of over `max_leaves` leaves
+    are refused.
+    """
+
+    points: int | tuple[int, ...] = 3
+    _: KW_ONLY
+    sparse: bool = False
+    max_leaves: int = 4_000_000_000
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "points", point_counts(self.points))
+        object.__setattr__(
+            self, "max_leaves", checks.whole("max_leaves", self.max_leaves, 1, 2**62)
+        )
+        if checks.flag("sparse", self.sparse) and self.points != 3:
+            raise ValueError(
+                f"points is {self.points}, but the sparse rule is fixed. Leave it out."
+            )
+
+    def _estimate(self, problem: Problem, grid: Grid, readout: Readout) -> Estimate:
+        rule, last = problem.rules(self.points, self.sparse)
+        leaves = rule.size ** (grid.steps - 1) * last.size
+        if leaves > self.max_leaves:
+            size = log10(leaves)
+            count = f"{leaves:,}" if size < 19 else f"about {10 ** (size % 1):.1f}e+{int(size)}"
+            raise TooLarge(
+                f"the tree has {count} leaves ({rule.size:,} branches, {grid.steps} steps), and "
+                f"max_leaves is {self.max_leaves:,}. Use Recombination(), Sobol(samples) or "
+                "TreeSampling(samples), or raise the limit with Tree(max_leaves=...)."
+            )
+        value: Numbers
+        if problem.decision:
+            value = _induction(self.points, self.sparse, readout, problem, grid.intervals)
+        else:
+            nodes = max(_LEAVES // (last.size * leaf_cost(problem)), _LEAST_NODES)
+            walk = Walk.plan(rule.size, grid.steps - 1, nodes)
+            job = _Leaves(self.points, self.sparse, walk)
+            value = execution.run(job, readout, problem, grid.intervals, walk.chunks)[0]
+        return Estimate(value, np.zeros(value.shape), leaves)
+
+    def _rule(self, problem: Problem) -> Rule:
+        return problem.rules(self.points, self.sparse)[0]
+
+    def _refinement(self, problem: Problem, readout: Readout, adjustable: bool) -> Refinement:
+        return TreeRefinement(problem, readout, adjustable, self.points, self.sparse)
+
+
+class TreeRefinement(Refinement):
+    """A tree cannot see the error of its own quadrature rule, so `price` checks it another way."""
+
+    gaussian = False
+
+    def __init__(
+        self,
+        problem: Problem,
+        readout: Readout,
+        adjustable: bool,
+        points: int | tuple[int, ...],
+        sparse: bool,
+    ) -> None:
+        super().__init__(problem, readout, adjustable)
+        self.rule = problem.rules(points, sparse)[0]
+
+    def parts(self, pieces: int) -> list[int]:
+        return list(range(1, 64))  # with two branches, no deeper tree could be numbered
+
+    def first_levels(self, tol: float) -> int:
+        return 3  # the fewest that show an order
+
+    def reach(self, run: Run, estimate: Estimate) -> float:
+        steps, farthest = run.grid.steps, gauss_hermite(max(self.rule.counts, default=3)).nodes[-1]
+        last = self._smoothed_reach() if self.problem.smooth else farthest
+        return (farthest * (steps - 1) + last) / np.sqrt(steps)
+
+    def next_levels(self, run: Run, excess: float, affordable: float) -> tuple[int, float]:
+        return 1, self.rule.size
+
+    def cost(self, run: Run, estimate: Estimate) -> float:
+        return self._path_cost(1) * estimate.paths

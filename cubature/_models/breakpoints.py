@@ -1,0 +1,126 @@
+"""Find the times at which an equation's coefficients jump, kink or change abruptly.
+
+Jumps and kinks are read off the program: each is a switch that depends on time. Between two
+times at which every switch stands alike there is none, however brief the event.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from cubature._core import switches
+from cubature._core.types import Numbers, PyTree
+from cubature._models.equation import Equation
+
+_TIME, _STATE, _FIRST_LEAF = 0, 1, 2  # places among a coefficient's flattened arguments
+_SCAN = 2**16  # cells; a day in thirty years covers six
+_BATCH = 4096  # times per call, so that one size compiles
+_WAYS = 16  # parts that a cell with a switch is cut into, nine times over: 2^-52 of the maturity
+_ROUNDS = 9
+_APART = 1e-11  # of the maturity; closer breaks are one, seen through rounding
+MAX_BREAKS = 20_000  # daily data for over fifty years
+
+_DEGREE = 6  # of the polynomials that a few steps of a scheme can be trusted to see whole
+_SEEN = 1e-3  # of a coefficient's variation, the misfit that passes as seen
+_FEWEST = 32  # scanned times in a piece that is still worth halving
+
+
+class Switching(NamedTuple):
+    """What the switches that depend on time, and not on the state, read."""
+
+    found: bool
+    leaves: frozenset[int]  # of params
+
+
+def _timed(equation: Equation, t: Array, x: Array, params: PyTree) -> list[tuple[Array, frozenset]]:
+    program = jax.make_jaxpr(equation.coefficients)(t, x, params)
+    found = switches.decisions(program, t, x, *jax.tree.leaves(params))
+    return [(marks, read) for marks, read in found if _TIME in read and _STATE not in read]
+
+
+@lru_cache(maxsize=64)
+def _switching(equation: Equation, structure: PyTree, shapes: tuple[tuple[int, ...]]) -> Switching:
+    sources: list[frozenset] = []
+    x, params = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(s, float) for s in shapes])
+    jax.eval_shape(lambda *a: sources.extend(s for _, s in _timed(equation, *a)), 0.0, x, params)
+    leaves = {place - _FIRST_LEAF for read in sources for place in read if place >= _FIRST_LEAF}
+    return Switching(bool(sources), frozenset(leaves))
+
+
+def switching(equation: Equation, x: Array, params: PyTree) -> Switching:
+    if not (equation.reads_time and equation.rough):
+        return Switching(False, frozenset())
+    leaves, structure = jax.tree.flatten((x, params))
+    return _switching(equation, structure, tuple(map(np.shape, leaves)))
+
+
+@jax.jit(static_argnums=0)
+def _positions(equation: Equation, x: Array, params: PyTree, times: Array) -> Int[Array, " times"]:
+    """A hash of how every switch stands."""
+
+    def one(t: Array) -> Array:
+        marks = jnp.concatenate([marks for marks, _ in _timed(equation, t, x, params)])
+        return (marks * np.random.default_rng(0).integers(1, 2**62, len(marks))).sum()
+
+    return jax.vmap(one)(times)
+
+
+@jax.jit(static_argnums=0)
+def _values(equation: Equation, x: Array, params: PyTree, times: Array) -> Float[Array, "times k"]:
+    return jax.vmap(lambda t: equation.coefficients(t, x, params))(times)
+
+
+def _batched(function: Callable[[np.ndarray], Array], times: np.ndarray) -> np.ndarray:
+    padded = np.resize(times, (-(-times.size // _BATCH), _BATCH))
+    with jax.ensure_compile_time_eval():  # the grid must be known inside a user's `jit` too
+        return np.concatenate([np.asarray(function(row)) for row in padded])[: times.size]
+
+
+def distinct(times: np.ndarray, maturity: float) -> np.ndarray:
+    """Those inside (0, maturity), in order, without the repeats that rounding makes."""
+    times = np.unique(times[(times > _APART * maturity) & (times < (1 - _APART) * maturity)])
+    return times[np.diff(times, prepend=-np.inf) > _APART * maturity]
+
+
+def jumps(equation: Equation, x: Numbers, params: PyTree, maturity: float) -> np.ndarray:
+    """The times at which a switch flips."""
+    cuts = np.linspace(0, maturity, _SCAN + 1)[None]
+    for _ in range(_ROUNDS + 1):
+        stands = _batched(lambda t: _positions(equation, x, params, t), cuts).reshape(cuts.shape)
+        flips = stands[:, 1:] != stands[:, :-1]
+        low, high = cuts[:, :-1][flips], cuts[:, 1:][flips]
+        if len(low) > MAX_BREAKS:
+            raise ValueError(
+                f"the coefficients jump or kink at over {MAX_BREAKS:,} times before the maturity, "
+                f"{maturity:g}. Use a coarser table, or a smooth curve through it."
+            )
+        if not len(low):
+            break
+        cuts = np.linspace(low, high, _WAYS + 1, axis=1)
+    return distinct(high, maturity)
+
+
+def abrupt(equation: Equation, x: Array, params: PyTree, ends: np.ndarray) -> np.ndarray:
+    """Times that cut the pieces between `ends` until the coefficients at x are plain on each."""
+    times = (np.arange(_SCAN) + 0.5) / _SCAN * ends[-1]
+    values = _batched(lambda t: _values(equation, x, params, t), times)
+    values = values[:, np.isfinite(values).all(axis=0)]
+    variation = np.ptp(values, axis=0)
+    moving = variation > 1e-12 * np.abs(values).max(axis=0)  # by more than rounding
+    values, found = values[:, moving] / variation[moving], []
+    pieces = list(zip(ends[:-1], ends[1:], strict=True)) if moving.any() else []
+    while pieces:
+        low, high = pieces.pop()
+        inside = values[slice(*np.searchsorted(times, [low, high]))]
+        if len(inside) >= _FEWEST:
+            basis = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(inside)), _DEGREE)
+            fit = basis @ np.linalg.solve(basis.T @ basis, basis.T @ inside)
+            if np.abs(inside - fit).max() > _SEEN:
+                found.append((low + high) / 2)
+                pieces += [(low, found[-1]), (found[-1], high)]
+    return np.array(found)

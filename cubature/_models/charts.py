@@ -1,0 +1,95 @@
+"""The forms of an equation that schemes step with, each in coordinates of the model's choice."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from cubature._core import ode
+from cubature._core.noise import Noise
+from cubature._core.types import Given, Scalar, State
+
+Step = Callable[[State, Noise], tuple[State, Scalar]]  # also returns a multiplier of the weight
+
+_WRITTEN_OUT = 4  # noises; beyond this a matrix product is quicker than a fused sum
+
+
+def column(value: Given) -> Float[Array, "k 1"]:
+    """A parameter, shaped to broadcast against paths."""
+    return jnp.reshape(jnp.asarray(value), (-1, 1))
+
+
+def mix(matrix: Float[Array, "n d"], dw: Float[Array, "d paths"]) -> Float[Array, "n paths"]:
+    """matrix @ dw, written out when small so that it fuses with what follows."""
+    if len(dw) > _WRITTEN_OUT:
+        return matrix @ dw
+    return sum(
+        (matrix[:, j, None] * dw[j : j + 1] for j in range(1, len(dw))), matrix[:, :1] * dw[:1]
+    )
+
+
+class Chart(ABC):
+    """Coordinates in which a scheme steps."""
+
+    @abstractmethod
+    def start(self) -> State:
+        """The initial state, as one path."""
+
+    @abstractmethod
+    def natural(self, y: State) -> Float[Array, "n paths"]:
+        """The state as the user knows it, spot first."""
+
+    def unclipped(self, y: State) -> Float[Array, "n paths"]:
+        """`natural`, but keeping the negative values that Euler's scheme remembers."""
+        return self.natural(y)
+
+    def constrain(self, y: State) -> State:
+        """Apply the boundary condition after a numerical step."""
+        return y
+
+    def odds(self, h: Scalar, y: State, points: int) -> Float[Array, "points paths"] | None:
+        """The probabilities of the first normal's nodes, if the state changes them."""
+        return None
+
+
+class ItoForm(Chart):
+    """The equation as Euler's scheme takes it."""
+
+    @abstractmethod
+    def increment(self, t: Scalar, y: State, dt: Scalar, dw: Array) -> State:
+        """Itô drift times dt, plus diffusion times dw."""
+
+
+class Flows(Chart):
+    """The Stratonovich fields V0, ..., Vd and their flows.
+
+    With `trick`, V0 stands for V0 - sum_j gamma_j V_j, and the increments carry gamma dt:
+    equations (4) and (5) of Bayer, Friz and Loeffen. A flow that has no closed form is solved
+    well enough for a scheme of weak order `order`.
+    """
+
+    order: int = 2
+
+    @abstractmethod
+    def velocity(self, t: Scalar, y: State, dt: Scalar, dw: Array, trick: bool) -> State:
+        """V0 dt + sum_j V_j dw_j."""
+
+    @abstractmethod
+    def diffuse(
+        self, t: Scalar, y: State, dw: Array, dt: Scalar, forward: Bool[Array, " paths"]
+    ) -> State:
+        """Follow each V_j for the time dw_j + gamma_j dt: V1 first if `forward`, else Vd."""
+
+    def drift(self, t: Scalar, y: State, s: Scalar, trick: bool) -> State:
+        """Follow V0 for the time s."""
+        still = jnp.zeros((len(self.gamma()), 1))
+        return ode.solve(lambda u, y: self.velocity(t + u * s, y, s, still, trick), y, self.order)
+
+    @abstractmethod
+    def gamma(self) -> Float[Array, "d 1"]:
+        """The Brownian drift that leaves V0 with a closed-form flow."""
+
+    def near_boundary(self, step: Step, h: Scalar, y: State, noise: Noise) -> tuple[State, Scalar]:
+        """Take a splitting step, mended where the flows alone would mishandle a boundary."""
+        return step(y, noise)

@@ -1,0 +1,101 @@
+"""A user's coefficient functions, traced once to check their shapes and to key compiled code."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import TypeAlias
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr
+
+from cubature._core import checks, switches, tracing
+from cubature._core.switches import Roughness
+from cubature._core.types import Given, PyTree
+
+Function: TypeAlias = Callable[..., Given]
+
+
+@dataclass(frozen=True)
+class Equation:
+    """Equal where the functions compute alike, so a fresh lambda compiles nothing.
+
+    `drift`, `diffusion` and `rate` take (t, x, params), and `flows` a time besides. `gamma` and
+    the `others`, which only the fingerprint needs, take params alone.
+    """
+
+    drift: Function = field(compare=False)
+    diffusion: Function = field(compare=False)
+    is_ito: bool = True
+    flows: Mapping[int, Function] = field(default_factory=dict, compare=False)
+    gamma: Function | None = field(default=None, compare=False)
+    rate: Function | None = field(default=None, compare=False)
+    others: Mapping[str, Function] = field(default_factory=dict, compare=False)
+    signature: str = "(t, x, params)"  # as the user wrote it, for messages
+    # What tracing finds:
+    noises: int = 0
+    fingerprint: tuple[str, ...] = ()
+    reads: frozenset[int] = frozenset()  # which of t, x and the leaves of params matter
+    rough: bool = False  # whether a coefficient holds a switch
+
+    def traced(self, size: int, params: PyTree) -> "Equation":
+        """This equation, checked for a state of this size, with what its programs show."""
+        blank = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf)), (0.0, np.zeros(size), params))
+        programs: dict[str, ClosedJaxpr] = {}
+
+        def shape_of(name: str, function: Function, *arguments: PyTree) -> tuple[int, ...]:
+            if not callable(function):
+                raise TypeError(f"{name} is {function!r}; pass a function of {self.signature}.")
+            program = programs[name] = tracing.trace(name, tracing.as_array(function), *arguments)
+            if len(arguments) > 1:
+                tracing.require_in_range(name, program, 1)
+            if tracing.is_traced(program.consts):
+                raise TypeError(f"{name} reads a traced value from outside. Pass it in params.")
+            return tuple(program.out_avals[0].shape)
+
+        name = f"drift{self.signature}, for a state of length {size},"
+        expect(name, shape_of("drift", self.drift, *blank), (size,))
+        shape = shape_of("diffusion", self.diffusion, *blank)
+        if len(shape) != 2 or shape[0] != size or not shape[1]:
+            raise ValueError(
+                f"diffusion{self.signature} has shape {shape}; it must have shape ({size}, d), a "
+                "column per Brownian motion. For one of them, return v[:, None]; for one each, "
+                "jnp.diag(v)."
+            )
+        if self.rate is not None:
+            expect(f"rate{self.signature}", shape_of("rate", self.rate, *blank), ())
+        coefficients = list(programs.values())
+        for j, flow in self.flows.items():
+            checks.whole("a key of flows", j, 0, shape[1])
+            found = shape_of(f"flows[{j}]", flow, *blank, 0.0)
+            expect(f"flows[{j}](t, x, params, s)", found, (size,))
+        if self.gamma is not None:
+            expect("gamma(params)", shape_of("gamma", self.gamma, blank[2]), shape[1:])
+        for name, function in self.others.items():
+            shape_of(name, function, blank[2])
+        return replace(
+            self,
+            noises=shape[1],
+            fingerprint=(*programs, tracing.digest(list(programs.values()))),
+            reads=frozenset().union(*map(_read_arguments, coefficients)),
+            rough=any(switches.survey(p.jaxpr)[0] < Roughness.SMOOTH for p in coefficients),
+        )
+
+    @property
+    def reads_time(self) -> bool:
+        return 0 in self.reads
+
+    def coefficients(self, t: Given, x: Given, params: PyTree) -> jax.Array:
+        """All of them in one vector."""
+        functions = (f for f in (self.drift, self.diffusion, self.rate) if f is not None)
+        return jax.numpy.concatenate([tracing.as_array(f)(t, x, params).ravel() for f in functions])
+
+
+def expect(name: str, shape: tuple[int, ...], wanted: tuple[int, ...]) -> None:
+    if shape != wanted:
+        raise ValueError(f"{name} has shape {shape}; it must have shape {wanted}.")
+
+
+def _read_arguments(program: ClosedJaxpr) -> frozenset[int]:
+    jaxpr = program.jaxpr
+    read = {id(v) for equation in jaxpr.eqns for v in equation.invars} | set(map(id, jaxpr.outvars))
+    return frozenset(place for place, v in enumerate(jaxpr.invars) if id(v) in read)

@@ -1,0 +1,99 @@
+"""The method that `price` uses when none is named. No other part of pricing knows one by name."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cubature._core.switches import Roughness
+from cubature._core.tracing import replaced
+from cubature._core.types import Given
+from cubature._methods.base import AbstractMethod
+from cubature._methods.estimate import TooLarge
+from cubature._methods.grid import Stops
+from cubature._methods.problem import Problem
+from cubature._methods.recombination import default_recombination
+from cubature._methods.refinement import Run
+from cubature._methods.sampling import Sobol
+from cubature._methods.tree import Tree
+from cubature._payoffs.base import Vanilla
+from cubature._pricing.refine import Answer, Goal, Ledger, Refiner
+
+_LOW = 3  # dimensions; beyond them recombination is slower than Sobol points
+_FIRST_SOBOL = Sobol(2**16, replicates=16)  # milliseconds a step, and a steady standard error
+_MOST_NODES = 4e5  # of a Gauss-Hermite product rule that is still quicker than Sobol points
+_LUCK = 30  # a change this many times smaller than the one before may be a coincidence
+
+
+def solve(
+    problem: Problem, goal: Goal, ledger: Ledger, stops: Stops, steps: Given | None
+) -> Answer:
+    quadrature = Refiner(problem, goal, ledger, Tree(), adjustable=True)
+    quick = _by_quadrature(quadrature, stops) if steps is None else None
+    if quick and not quadrature.short(quick).any():
+        return quick
+    method = _first_method(problem, goal, steps)
+    if isinstance(method, Sobol) and _better_unsmoothed(problem, goal, doubted=quick is not None):
+        problem = replaced(problem, smooth=False)
+    answer = Refiner(problem, goal, ledger, method, adjustable=True).solve(stops, steps)
+    if quick and quadrature.short(quick).max() < quadrature.short(answer).max():
+        return replace(quick, obstacle=answer.obstacle)
+    return answer
+
+
+def _first_method(problem: Problem, goal: Goal, steps: Given | None) -> AbstractMethod:
+    low = max(problem.dim, problem.model.noises) <= _LOW
+    if not problem.decision and (not low or (problem.one_step_is_exact and steps is None)):
+        return _FIRST_SOBOL
+    method = default_recombination(problem, goal.readout, goal.tol)
+    try:
+        for _, variant in problem.split_up():
+            method._refinement(variant, goal.readout, adjustable=True)
+    except TooLarge:  # the scheme has too many branches
+        if not problem.decision:
+            return _FIRST_SOBOL
+    return method
+
+
+def _better_unsmoothed(problem: Problem, goal: Goal, doubted: bool) -> bool:
+    """Whether a sampler should leave the last step alone, which only a plain price allows.
+
+    A kink costs more to smooth than it saves in noise, unless that step is the only one. And
+    smoothing that is `doubted`, or that misses a kink, has an error which no `stderr` shows.
+    """
+    claim = problem.claim
+    costly = claim.roughness == Roughness.KINK and not problem.one_step_is_exact
+    unsafe = not claim.located or (doubted and not isinstance(claim, Vanilla))
+    return not goal.readout.differentiates and (costly or unsafe)
+
+
+def _rules(problem: Problem, stops: Stops) -> list[Run]:
+    """Ever finer Gauss-Hermite rules, where one step is exact and leaves a smooth integrand."""
+    claim, normals = problem.claim, max(v.stepper.on_tree.normals for v in problem.variants)
+    smooth = isinstance(claim, Vanilla) or claim.roughness == Roughness.SMOOTH
+    if not problem.one_step_is_exact or not (smooth or (normals == 1 and claim.located)):
+        return []
+    free = normals * stops.pieces - problem.smooth
+    if free:
+        counts = (8, 12, 16, 24, 32, 48) if free > 2 else (24, 48, 96, 192)
+        return [Run(stops.level(1), Tree(n)) for n in counts if n**free <= _MOST_NODES]
+    # No normal is left to refine. Smoothing is exact for a vanilla; a second step checks the rest.
+    check = [] if isinstance(claim, Vanilla) else [Run(stops.level(2), Tree(64))]
+    return [*check, Run(stops.level(1), Tree())]
+
+
+def _by_quadrature(refiner: Refiner, stops: Stops) -> Answer | None:
+    problem, answer, earlier = refiner.problem, None, np.zeros(1)
+    rules = _rules(problem, stops)
+    exact = len(rules) == 1 and rules[0].method == Tree()
+    for coarse, fine in zip(rules, rules if exact else rules[1:], strict=False):
+        before, after = refiner.runs([coarse, fine])
+        value, change = np.asarray(after.value), np.abs(after.value - before.value)
+        # The lognormal's exponent is rounded too, in proportion to its variance.
+        variance = np.max(problem.model.parameters()["sigma"]) ** 2 * problem.maturity
+        error = 2 * np.maximum(change, earlier / _LUCK) + refiner.rounding(value) * (1 + variance)
+        policy = fine.method._refinement(problem, refiner.goal.readout, adjustable=True)
+        answer = Answer(value, error, error, 0 * value, np.nan * value, fine, after, policy)
+        if not refiner.short(answer).any():
+            break
+        earlier = change
+    return answer
