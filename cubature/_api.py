@@ -4,6 +4,7 @@ from cubature._core.noise import Noise
 from cubature._formulas.formula import Formula
 from cubature._methods.base import AbstractMethod
 from cubature._methods.grid import kusuoka_grid
+from cubature._methods.lattice import Lattice
 from cubature._methods.recombination import Recombination
 from cubature._methods.sampling import MonteCarlo, Sobol, TreeSampling
 from cubature._methods.tree import Tree
@@ -55,6 +56,7 @@ __all__ = [
     "Girsanov",
     "Greeks",
     "Heston",
+    "Lattice",
     "LyonsVictoir",
     "MaxCall",
     "MonteCarlo",

@@ -6,6 +6,7 @@ Nothing here knows an SDE or a payoff.
 from trees._branching import Branching, node_count, widen
 from trees._explicit import ExplicitTree, Level, grow
 from trees._fit import PatchFit
+from trees._mesh import Mesh
 from trees._patches import recombine_patches
 from trees._recombine import recombine
 from trees._sample import Particles, descend
@@ -16,6 +17,7 @@ __all__ = [
     "Branching",
     "ExplicitTree",
     "Level",
+    "Mesh",
     "Particles",
     "PatchFit",
     "Stream",

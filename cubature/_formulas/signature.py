@@ -4,12 +4,14 @@ A signature is a list whose k-th entry is (words of degree k, paths).
 """
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
 Graded = list[np.ndarray]
 
 
+@cache
 def word_count(dim: int, degree: int) -> int:
     """How many words have exactly this degree."""
     earlier, current = 0, 1

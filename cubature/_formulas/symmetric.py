@@ -13,8 +13,8 @@ from jaxtyping import Float
 from cubature._formulas import signature
 
 _MAX_WORDS = 6000  # of even degree; with more, checking the formula takes many minutes
-_MAX_CLASSES = 400  # with more, the least-squares problem does
-_POOL = 20, 1200  # random paths to choose from: per class of words, and besides
+_MAX_CLASSES = 600  # with more, the least-squares problem does
+_POOL = 16, 1400  # random paths to choose from: per class of words, and besides
 _SIZES = 0.6, 1.9  # of those paths against Brownian ones; high moments need large paths
 _RANK = 1e-11  # of the largest singular value, under which a condition depends on the others
 _RESIDUAL = 1e-14  # well under the 1e-12 that the finished formula is checked to
@@ -66,7 +66,9 @@ def _null_space(conditions: Float[np.ndarray, "words paths"]) -> Float[np.ndarra
 
 def _eliminate(null: Float[np.ndarray, "k paths"]) -> np.ndarray:
     """Carathéodory's reduction: factors on the weights, of which each null vector zeroes one."""
-    factors, null = np.ones(null.shape[1]), null.copy()
+    # Symmetric vectors would zero several at once, which leaves no safe pivot. So mix them.
+    mixing = np.linalg.qr(np.random.default_rng(0).standard_normal((len(null),) * 2))[0]
+    factors, null = np.ones(null.shape[1]), mixing @ null
     for k, vector in enumerate(null):
         # The shorter of the two ways along the vector, so that no weight more than doubles.
         leaving = np.argmax(np.abs(vector) / np.where(factors > 0, factors, np.inf))

@@ -13,6 +13,8 @@ from cubature._methods.estimate import Estimate, Readout
 from cubature._methods.grid import Grid
 from cubature._methods.paths import Integrand
 from cubature._methods.problem import Problem
+from cubature._schemes.base import AbstractScheme
+from cubature._schemes.ninomiya_victoir import NinomiyaVictoir
 
 if TYPE_CHECKING:
     from cubature._methods.refinement import Refinement
@@ -68,6 +70,11 @@ class AbstractMethod:
             stderr = fixed.std(axis=0) / np.sqrt(max(freedom, 1))
             return Estimate(rows.mean(axis=0), stderr, f.evaluations, freedom)
 
+    @staticmethod
+    def _scheme() -> AbstractScheme:
+        """The scheme to use where none is named."""
+        return NinomiyaVictoir()
+
     def _independent(self, number: int) -> "AbstractMethod | None":
         """A copy whose random errors are independent of its other numbers', if it can make one."""
         return None
@@ -80,4 +87,4 @@ class AbstractMethod:
 
     def _missed_kink(self, problem: Problem) -> str | None:
         """Why second derivatives through the payoff's decisions would be wrong, if they would."""
-        return "autodiff misses the kink at the exercise boundary. Use Recombination()."
+        return "autodiff misses the kink at the exercise boundary. Use Lattice()."

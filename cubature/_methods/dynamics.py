@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -42,15 +41,6 @@ class Dynamics:
         y, a = self.split(state)
         return self.chart.natural(y), a
 
-    def times(self, row: Row) -> tuple[Array, Array]:
-        """A step's start and length. A derivative by the maturity leaves the breaks in place."""
-        step, maturity = Interval(*row), self.problem.maturity
-        moved = maturity - jax.lax.stop_gradient(maturity)
-        return (
-            step.start * maturity - step.fixed_start * moved,
-            step.length * maturity - step.fixed_length * moved,
-        )
-
     def _during(self, t: Array, h: Array) -> Fields:
         problem, model = self.problem, self.problem.model.during(t, t + h)
         if model is problem.model:
@@ -63,7 +53,7 @@ class Dynamics:
         """The next state, and a multiplier of the path's weight."""
         problem, row, (y, a) = self.problem, materialize(row), self.split(state)
         scheme = (problem.last_stepper if last else problem.stepper).scheme
-        t, h = self.times(row)
+        t, h = self.problem.times(row)
         fields = self._during(t, h)
 
         def step(y: State, noise: Noise) -> tuple[State, Scalar]:
@@ -82,8 +72,7 @@ class Dynamics:
         if self.claim.averages:
             weights, integrand = Interval(*row), self.claim.integrand
             gathered = weights.before * integrand(before) + weights.after * integrand(after)
-            stretch = 1.0 if self.claim.dates else h / (weights.length * problem.maturity)
-            moved = (*moved, a + stretch * gathered)
+            moved = (*moved, a + problem.stretch(row) * gathered)
         return widen(moved, max(node_count(moved), noise.z.shape[1])), ratio
 
     def finish(
@@ -122,7 +111,7 @@ class Dynamics:
         problem = self.problem
         if problem.decision is None:
             return None
-        discount = jnp.asarray(problem.discount(sum(self.times(row))))
+        discount = jnp.asarray(problem.discount(sum(self.problem.times(row))))
         gain = problem.decision.gain(self.claim, *self.observe(state), discount, held)
         return jnp.where(Interval(*row).date > 0, gain, 0.0)
 
@@ -135,7 +124,7 @@ class Dynamics:
         def odds(level: Array, state: State) -> Array | None:
             if rule.points is None or not self.problem.stepper.scheme.splits:
                 return None
-            t, h = self.times(row(level))
+            t, h = self.problem.times(row(level))
             return self._during(t, h).chart.odds(h, self.split(state)[0], rule.points)
 
         def branch(level: Array, state: State, choice: Array) -> tuple[State, Scalar]:

@@ -21,6 +21,10 @@ class Readout:
         """A vector that starts with `piece(problem)`."""
         return piece(problem)
 
+    def forward_mode(self) -> "Readout":
+        """The same, for a piece with loops of unknown length, which reverse mode cannot take."""
+        return self
+
     @property
     def differentiates(self) -> bool:
         return False

@@ -25,6 +25,7 @@ class Interval(NamedTuple):
     date: Array  # 1 if it ends on a fixing or exercise date
     fixed_start: Array  # the parts of `start` and `length` that stay when the maturity moves
     fixed_length: Array
+    fresh: Array  # 1 if it starts on one of the model's breaks
 
 
 def kusuoka_grid(maturity: float, steps: int, gamma: float = 2.0) -> np.ndarray:
@@ -126,5 +127,6 @@ class Stops:
         rest = np.maximum(1 - np.cumsum(before + after), 0)
         ends = self._ends()
         fixed = np.interp(fractions, ends, ends * (_distance(ends, self.breaks) <= _SAME))
-        columns = fractions[:-1], length, before, after, rest, date, fixed[:-1], np.diff(fixed)
-        return Grid(fractions, np.column_stack(columns))
+        fresh = _distance(fractions[:-1], self.breaks) <= _SAME
+        columns = fractions[:-1], length, before, after, rest, date
+        return Grid(fractions, np.column_stack([*columns, fixed[:-1], np.diff(fixed), fresh]))

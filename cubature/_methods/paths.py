@@ -102,7 +102,7 @@ def require_no_decision(problem: Problem) -> None:
     if problem.decision:
         raise ValueError(
             "the payoff may be exercised early, and that needs backward induction, which sampled "
-            "paths cannot do. Use Recombination() or Tree()."
+            "paths cannot do. Use Lattice(), Recombination() or Tree()."
         )
 
 

@@ -1,6 +1,7 @@
 """A model, a payoff and a scheme, checked against each other and joined."""
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array
 
@@ -9,7 +10,7 @@ from cubature._core.noise import Quadrature, Rule
 from cubature._core.switches import Roughness
 from cubature._core.types import Given, Scalar
 from cubature._formulas import gaussian
-from cubature._methods.grid import Stops
+from cubature._methods.grid import Interval, Stops
 from cubature._methods.stepper import Stepper, Variant, variants
 from cubature._models.base import AbstractModel, Model, Traits
 from cubature._models.subclassed import as_model
@@ -121,6 +122,31 @@ class Problem(eqx.Module):
             return 1.0
         factor = self.model.discount(t)
         return factor if self.discounted else factor / self.model.discount(self.maturity)
+
+    def times(self, row: Array) -> tuple[Array, Array]:
+        """A step's start and length. A derivative by the maturity leaves the breaks in place."""
+        step, maturity = Interval(*row), self.maturity
+        moved = maturity - jax.lax.stop_gradient(maturity)
+        return (
+            step.start * maturity - step.fixed_start * moved,
+            step.length * maturity - step.fixed_length * moved,
+        )
+
+    def stretch(self, row: Array) -> Scalar:
+        """1 in value. Its derivative moves a continuous average's weights with the maturity."""
+        return (
+            1.0
+            if self.claim.dates
+            else self.times(row)[1] / (Interval(*row).length * self.maturity)
+        )
+
+    def share_to_come(self, row: Array) -> Array:
+        """The weight in a time average of the end of this step and of all that follows."""
+        step = Interval(*row)
+        if self.claim.dates:
+            return step.after + step.rest
+        t, h = self.times(row)
+        return 1 - (t + h / 2) / self.maturity
 
     def stops(self, resolve: bool = False) -> Stops:
         """With `resolve`, the model's brief but smooth changes count as breaks too."""

@@ -60,6 +60,12 @@ class Refinement:
         """Into how many steps each level cuts every piece between the grid's stops."""
         return [2**k for k in range(13)]  # noise hides the change between closer levels
 
+    def powers(self) -> list[np.ndarray]:
+        """The series in 1 / steps that the bias may have. A boundary adds its own, by halves."""
+        problem, terms = self.problem, np.arange(5.0)
+        boundary = problem.model.boundary_order() if problem.stepper.scheme.splits else np.inf
+        return [problem.order + terms, *[boundary + terms / 2] * (boundary < problem.order)]
+
     def first_levels(self, tol: float) -> int:
         """How many levels to start with: four are the fewest that can be extrapolated."""
         return 4
@@ -99,8 +105,8 @@ class Refinement:
     def _smoothed_reach(self) -> float:
         return smoothing.reach(self.problem.claim, self.problem.one_step_is_exact)
 
-    def finer(self, method: AbstractMethod, excess: float) -> Finer | None:
-        """A method whose own error is about `excess` times smaller, if it may choose one."""
+    def finer(self, method: AbstractMethod, excess: float, worst: int) -> Finer | None:
+        """A method with about `excess` times less error in the `worst` quantity, if allowed."""
         return None
 
     def wants_finer(self, share: float, excess: float) -> bool:

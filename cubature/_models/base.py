@@ -14,6 +14,7 @@ from cubature._core import checks, subclasses
 from cubature._core.tracing import replaced, shown
 from cubature._core.types import Given, Scalar
 from cubature._models.charts import Flows, ItoForm
+from cubature._models.factors import Factors
 from cubature._models.geometry import Geometry
 
 
@@ -163,6 +164,10 @@ class Model(AbstractModel):
 
     @abstractmethod
     def ito(self) -> ItoForm: ...
+
+    @abstractmethod
+    def factors(self, maturity: Array) -> Factors:
+        """For a state of up to three dimensions."""
 
     def boundary_order(self) -> float:
         """The order of the error that splitting schemes make at a boundary."""

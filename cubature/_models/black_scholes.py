@@ -10,7 +10,9 @@ from jaxtyping import Array
 from cubature._core import checks
 from cubature._core.types import Given, Scalar, State
 from cubature._models.base import Means, Model, Traits
+from cubature._models.black_scholes_factors import BlackScholesFactors
 from cubature._models.charts import Flows, ItoForm, column, mix
+from cubature._models.factors import Factors
 from cubature._models.geometry import AssetGeometry, Geometry
 
 
@@ -55,7 +57,14 @@ class BlackScholes(Model):
         return (self.rate - self.dividend) * x
 
     def diffusion(self, t: Scalar, x: Array) -> Array:
-        return x[:, None] * _Coefficients(self).loading
+        return x[:, None] * self.loading()
+
+    def loading(self) -> Array:
+        """The volatilities times the correlation's Cholesky factor."""
+        if self.correlation is None or self.assets == 1:
+            return column(self.sigma)
+        matrix = checks.as_matrix(self.correlation, self.assets)
+        return column(self.sigma) * jnp.linalg.cholesky(matrix)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -74,6 +83,9 @@ class BlackScholes(Model):
     def ito(self) -> ItoForm:
         return _Spots(self)
 
+    def factors(self, maturity: Array) -> Factors:
+        return BlackScholesFactors(self, maturity)
+
     def geometry(self) -> Geometry:
         return AssetGeometry(column(self.spot))
 
@@ -82,9 +94,7 @@ class _Coefficients:
     def __init__(self, model: BlackScholes) -> None:
         self.spot, self.sigma = column(model.spot), column(model.sigma)
         self.carry = model.rate - column(model.dividend)
-        self.loading = self.sigma
-        if model.correlation is not None and model.assets > 1:
-            self.loading *= jnp.linalg.cholesky(checks.as_matrix(model.correlation, model.assets))
+        self.loading = model.loading()
 
 
 class _LogSpots(_Coefficients, Flows):
@@ -95,6 +105,9 @@ class _LogSpots(_Coefficients, Flows):
 
     def natural(self, y: State) -> Array:
         return jnp.exp(y[0])
+
+    def place(self, x: Array) -> State:
+        return (jnp.log(x),)
 
     def gamma(self) -> Array:
         return jnp.zeros_like(self.spot)
@@ -115,6 +128,9 @@ class _Spots(_Coefficients, ItoForm):
 
     def natural(self, y: State) -> Array:
         return y[0]
+
+    def place(self, x: Array) -> State:
+        return (x,)
 
     def increment(self, t: Scalar, y: State, dt: Scalar, dw: Array) -> State:
         return (y[0] * (self.carry * dt + mix(self.loading, dw)),)

@@ -53,7 +53,7 @@ def _switching(equation: Equation, structure: PyTree, shapes: tuple[tuple[int, .
 
 
 def switching(equation: Equation, x: Array, params: PyTree) -> Switching:
-    if not (equation.reads_time and equation.rough):
+    if not (equation.reads_time and equation.roughness < switches.Roughness.SMOOTH):
         return Switching(False, frozenset())
     leaves, structure = jax.tree.flatten((x, params))
     return _switching(equation, structure, tuple(map(np.shape, leaves)))

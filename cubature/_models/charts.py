@@ -40,6 +40,10 @@ class Chart(ABC):
     def natural(self, y: State) -> Float[Array, "n paths"]:
         """The state as the user knows it, spot first."""
 
+    @abstractmethod
+    def place(self, x: Float[Array, "n paths"]) -> State:
+        """The inverse of `natural`."""
+
     def unclipped(self, y: State) -> Float[Array, "n paths"]:
         """`natural`, but keeping the negative values that Euler's scheme remembers."""
         return self.natural(y)

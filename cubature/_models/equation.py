@@ -13,6 +13,8 @@ from cubature._core.switches import Roughness
 from cubature._core.types import Given, PyTree
 
 Function: TypeAlias = Callable[..., Given]
+# For each noise and coordinate, those that its flow reads, or None if it stays.
+Sparsity: TypeAlias = list[list[list[int] | None]]
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ class Equation:
     noises: int = 0
     fingerprint: tuple[str, ...] = ()
     reads: frozenset[int] = frozenset()  # which of t, x and the leaves of params matter
-    rough: bool = False  # whether a coefficient holds a switch
+    roughness: Roughness = Roughness.SMOOTH  # the worst of the coefficients
 
     def traced(self, size: int, params: PyTree) -> "Equation":
         """This equation, checked for a state of this size, with what its programs show."""
@@ -77,7 +79,7 @@ class Equation:
             noises=shape[1],
             fingerprint=(*programs, tracing.digest(list(programs.values()))),
             reads=frozenset().union(*map(_read_arguments, coefficients)),
-            rough=any(switches.survey(p.jaxpr)[0] < Roughness.SMOOTH for p in coefficients),
+            roughness=min(switches.survey(program.jaxpr)[0] for program in coefficients),
         )
 
     @property
@@ -88,6 +90,28 @@ class Equation:
         """All of them in one vector."""
         functions = (f for f in (self.drift, self.diffusion, self.rate) if f is not None)
         return jax.numpy.concatenate([tracing.as_array(f)(t, x, params).ravel() for f in functions])
+
+
+def sparsity(equation: Equation, x: Given, params: PyTree) -> Sparsity:
+    """What the diffusion's entries read, as NaN spreads through them. Comparisons stop it."""
+    n = np.size(x)
+    moves, reads = np.ones((n, equation.noises), bool), np.ones((n, n, equation.noises), bool)
+    if equation.roughness > Roughness.JUMP:
+
+        def entries(x: np.ndarray, other: float) -> np.ndarray:
+            filled = jax.tree.map(lambda leaf: np.full(np.shape(leaf), other), params)
+            with jax.ensure_compile_time_eval(), jax.debug_nans(False):
+                return np.asarray(equation.diffusion(*jax.device_put((other, x, filled))))
+
+        moves = entries(np.full(n, np.nan), np.nan) != 0
+        reads = np.isnan([entries(np.where(spoilt, np.nan, 1.0), 0.5) for spoilt in np.eye(n)])
+    found: Sparsity = []
+    for j in range(equation.noises):
+        linked = np.linalg.matrix_power(reads[:, :, j].T * moves[:, j, None] + np.eye(n), n) > 0
+        found.append(
+            [np.flatnonzero(row).tolist() if moves[i, j] else None for i, row in enumerate(linked)]
+        )
+    return found
 
 
 def expect(name: str, shape: tuple[int, ...], wanted: tuple[int, ...]) -> None:

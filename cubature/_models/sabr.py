@@ -13,7 +13,9 @@ from cubature._core.tracing import concrete
 from cubature._core.types import Given, Scalar
 from cubature._models.base import Means, Model, Traits
 from cubature._models.charts import Flows, ItoForm, column
+from cubature._models.factors import Factors
 from cubature._models.geometry import Geometry
+from cubature._models.sabr_factors import SabrFactors
 from cubature._models.sabr_flows import Coefficients, SabrFlows, SabrIto
 from cubature._models.sabr_geometry import SabrGeometry
 
@@ -22,7 +24,7 @@ def _cholesky(rho: Array) -> Array:
     return jnp.array([[1.0, 0.0], [rho, jnp.sqrt(1 - rho**2)]])
 
 
-class _SabrFamily(Model):
+class SabrFamily(Model):
     spot: Array
     vol: Array
     beta: Array
@@ -41,7 +43,7 @@ class _SabrFamily(Model):
         return "spot", "vol"
 
     def _increment(self, x: Array, dt: float, dw: Array) -> Array:
-        c = self._coefficients()
+        c = self.coefficients()
         y = column(x[: self.assets]) + c.shift, column(x[self.assets :])
         return jnp.concatenate(SabrIto(c).increment(0.0, y, dt, dw))
 
@@ -57,7 +59,7 @@ class _SabrFamily(Model):
         return Means(np.where(strict, -getattr(self, "shift", 0.0), spot), spot)
 
     @abstractmethod
-    def _coefficients(self) -> Coefficients: ...
+    def coefficients(self) -> Coefficients: ...
 
     def _columns(self, *names: str) -> list[Array]:
         return [column(getattr(self, name)) for name in names]
@@ -96,16 +98,19 @@ class _SabrFamily(Model):
         return float((1 + even + 1 / (1 - np.max(self.beta))) / 2)
 
     def flows(self, mode: Hashable = None) -> Flows:
-        return SabrFlows(self._coefficients())
+        return SabrFlows(self.coefficients())
 
     def ito(self) -> ItoForm:
-        return SabrIto(self._coefficients())
+        return SabrIto(self.coefficients())
+
+    def factors(self, maturity: Array) -> Factors:
+        return SabrFactors(self, maturity)
 
     def geometry(self) -> Geometry:
-        return SabrGeometry(self._coefficients())
+        return SabrGeometry(self.coefficients())
 
 
-class SABR(_SabrFamily):
+class SABR(SabrFamily):
     """dX = Y (X + shift)^beta dB, dY = volvol Y dW, with correlation `rho`. The state is (X, Y).
 
     For beta > 0, X + shift is absorbed at zero. beta = 0 is normal SABR, with no boundary.
@@ -114,7 +119,7 @@ class SABR(_SabrFamily):
     rho: Array
     shift: Array
 
-    ranges: ClassVar = {**_SabrFamily.ranges, "spot": checks.REAL, "shift": checks.REAL}
+    ranges: ClassVar = {**SabrFamily.ranges, "spot": checks.REAL, "shift": checks.REAL}
 
     def __init__(
         self, spot: Given, vol: Given, beta: Given, volvol: Given, rho: Given, shift: Given = 0
@@ -130,7 +135,7 @@ class SABR(_SabrFamily):
             "spot + shift must be positive unless beta is 0.",
         )
 
-    def _coefficients(self) -> Coefficients:
+    def coefficients(self) -> Coefficients:
         spot, vol, beta, volvol = self._columns("spot", "vol", "beta", "volvol")
         return Coefficients(spot, vol, beta, volvol, _cholesky(self.rho), shift=self.shift)
 
@@ -142,7 +147,7 @@ class SABR(_SabrFamily):
         return float(max(abs(self.spot), self.shift, self.vol * (self.beta == 0)))
 
 
-class GeneralizedSABR(_SabrFamily):
+class GeneralizedSABR(SabrFamily):
     """dX = scale Y^vol_power X^beta dB, dY = kappa (theta - Y) dt + volvol Y dW.
 
     B and W have correlation `rho`, and the state is (X, Y).
@@ -169,11 +174,11 @@ class GeneralizedSABR(_SabrFamily):
         self._store(spot=spot, vol=vol, beta=beta, volvol=volvol, rho=rho)
         self._store(kappa=kappa, theta=theta, vol_power=vol_power, scale=scale)
 
-    def _coefficients(self) -> Coefficients:
+    def coefficients(self) -> Coefficients:
         return self._mean_reverting(_cholesky(self.rho))
 
 
-class MultiSABR(_SabrFamily):
+class MultiSABR(SabrFamily):
     """N generalized SABR assets. Each parameter is a number or has one entry per asset.
 
     `correlation` is 2N by 2N. It, and the state, list the assets and then their volatilities.
@@ -202,6 +207,6 @@ class MultiSABR(_SabrFamily):
         layout = "for the assets and then their volatilities"
         self.correlation = checks.correlation_matrix(correlation, 2 * self.assets, layout)
 
-    def _coefficients(self) -> Coefficients:
+    def coefficients(self) -> Coefficients:
         matrix = checks.as_matrix(self.correlation, 2 * self.assets)
         return self._mean_reverting(jnp.linalg.cholesky(matrix))

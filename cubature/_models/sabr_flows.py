@@ -5,7 +5,8 @@
 (Bayer, Friz and Loeffen, sections 3.2 and 3.4.) Zero absorbs X, unless beta = 0.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,8 +27,7 @@ _NIL = -1e200  # the logarithm of an absorbed spot
 _GRID = np.linspace(-4.6, 6.2, 28)  # for Gaussian means of the kinked spot
 
 
-@dataclass(frozen=True)
-class Coefficients:
+class Coefficients(NamedTuple):
     """Columns with a row per asset. `kappa` is None in the plain model."""
 
     spot: Array
@@ -53,6 +53,9 @@ class SabrIto(ItoForm):
 
     def natural(self, y: State) -> Array:
         return jnp.concatenate(jnp.broadcast_arrays(y[0] - self.c.shift, jnp.maximum(y[1], 0)))
+
+    def place(self, x: Array) -> State:
+        return x[: len(x) // 2] + self.c.shift, x[len(x) // 2 :]
 
     def unclipped(self, y: State) -> Array:
         return jnp.concatenate([y[0] - self.c.shift, y[1]])
@@ -112,9 +115,14 @@ class SabrFlows(Flows):
         return jnp.concatenate([self.spot_gamma, rest])
 
     def start(self) -> State:
-        moved = jnp.log(jnp.where(self.normal, 1.0, self.origin / self.unit))
-        u = jnp.where(self.normal, self.origin - 1, moved * exprel(self.e * moved))
-        return u, self.c.vol if self.plain else jnp.log(self.c.vol)
+        return self.place(jnp.concatenate([self.c.spot, self.c.vol]))
+
+    def place(self, x: Array) -> State:
+        spot, vol = x[: self.assets] + self.c.shift, x[self.assets :]
+        dead = ~self.normal & (spot <= 0)
+        moved = jnp.log(jnp.where(self.normal | dead, 1.0, spot / self.unit))
+        u = jnp.where(self.normal, spot - 1, moved * exprel(self.e * moved))
+        return self._absorb(dead, u), vol if self.plain else jnp.log(vol)
 
     def _radius(self, u: Array) -> tuple[Array, Array]:
         """Which paths are absorbed, and r, which is 1 for those and for normal SABR."""

@@ -13,7 +13,9 @@ from cubature._core import checks, tracing
 from cubature._core.types import Given, PyTree, Scalar
 from cubature._models import breakpoints
 from cubature._models.base import Model, Traits
-from cubature._models.equation import Equation, Function, expect
+from cubature._models.equation import Equation, Function, Sparsity, expect, sparsity
+from cubature._models.factors import Factors
+from cubature._models.sde_factors import SdeFactors
 from cubature._models.sde_flows import SdeFlows, flow_errors, per_path
 
 _RESERVED = ("x0", "rate", "maturity", "strike", "params")
@@ -260,3 +262,13 @@ class SDE(Model):
 
     def ito(self) -> SdeFlows:
         return self.flows()
+
+    @property
+    def equation(self) -> Equation:
+        return self._equation
+
+    def sparsity(self) -> Sparsity:
+        return sparsity(self._equation, self.x0, self.params)
+
+    def factors(self, maturity: Array) -> Factors:
+        return SdeFactors(self, maturity)

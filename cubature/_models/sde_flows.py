@@ -51,6 +51,9 @@ class SdeFlows(Flows, ItoForm):
     def natural(self, y: State) -> Array:
         return y[0]
 
+    def place(self, x: Array) -> State:
+        return (x,)
+
     def gamma(self) -> Array:
         return column(self._gamma)
 

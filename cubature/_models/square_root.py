@@ -14,7 +14,9 @@ from cubature._core.tracing import frozen
 from cubature._core.types import Given, Scalar
 from cubature._models.base import Means, Model, Traits
 from cubature._models.charts import ItoForm
+from cubature._models.factors import Factors
 from cubature._models.geometry import AssetGeometry, Geometry
+from cubature._models.square_root_factors import CirFactors, HestonFactors
 from cubature._models.square_root_flows import HestonFlows, RootFlows, splitting_fails
 
 _QUIET = 1e-4  # of the usual variance; below it the spot all but stands still
@@ -100,6 +102,9 @@ class Heston(Model):
     def ito(self) -> ItoForm:
         return self.flows()
 
+    def factors(self, maturity: Array) -> Factors:
+        return HestonFactors(self, maturity)
+
     def geometry(self) -> Geometry:
         return _HestonGeometry(self)
 
@@ -182,3 +187,6 @@ class CIR(Model):
 
     def ito(self) -> ItoForm:
         return self.flows()
+
+    def factors(self, maturity: Array) -> Factors:
+        return CirFactors(self, maturity)

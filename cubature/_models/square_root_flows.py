@@ -35,6 +35,9 @@ class RootFlows(Flows, ItoForm):
     def natural(self, y: State) -> Array:
         return jnp.where(y[-1] < 0, 0.0, y[-1])
 
+    def place(self, x: Array) -> State:
+        return (x,)
+
     def unclipped(self, y: State) -> Array:
         return jnp.concatenate([self.natural(y)[:-1], y[-1]])
 
@@ -100,6 +103,9 @@ class HestonFlows(RootFlows):
 
     def natural(self, y: State) -> Array:
         return jnp.concatenate(jnp.broadcast_arrays(jnp.exp(y[0]), super().natural(y)))
+
+    def place(self, x: Array) -> State:
+        return jnp.log(x[:1]), x[1:]
 
     def gamma(self) -> Array:
         return jnp.zeros((2, 1))

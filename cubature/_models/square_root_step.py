@@ -18,7 +18,7 @@ from cubature._core.noise import Noise, gauss_hermite
 from cubature._core.special import exprel, horner, log
 from cubature._core.types import Scalar
 
-_MAX_NODES = 7  # beyond this, a Gauss rule made from moments loses too many digits
+MAX_NODES = 7  # beyond this, a Gauss rule made from moments loses too many digits
 _LOG_PSI = (np.log(0.08), np.log(1e7))  # below, (b + z)^2 is never cut off; above, v is nil
 
 
@@ -96,7 +96,7 @@ class Transition:
 
     def gauss_rule(self, points: int) -> tuple[Array, Array]:
         """Deviations from the mean, and their weights, that match 2 * points - 1 moments."""
-        n = min(points, _MAX_NODES)
+        n = min(points, MAX_NODES)
         scale = jnp.sqrt(self.cumulant(2, 1.0) + self.unit**2)
         moments = [jnp.ones_like(scale), jnp.zeros_like(scale)]
         cumulants = {j: self.cumulant(j, scale) for j in range(2, 2 * n)}

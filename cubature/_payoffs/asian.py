@@ -20,6 +20,8 @@ class _Asian(Vanilla):
     average: str = eqx.field(static=True)
     fixings: int | None = eqx.field(static=True)
 
+    averages_spot: ClassVar = True
+
     def __init__(
         self, strike: Given, average: str = "arithmetic", fixings: int | None = None
     ) -> None:
@@ -52,6 +54,10 @@ class _Asian(Vanilla):
         if means is not None and self.average == "geometric":  # it is under the arithmetic one
             means = Means(np.zeros(1), means.high)
         return super().bounds(means, floor)
+
+    @property
+    def linear(self) -> bool:
+        return self.average == "arithmetic"
 
     @property
     def on_spot(self) -> bool:

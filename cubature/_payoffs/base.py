@@ -50,6 +50,7 @@ class Claim(AbstractPayoff):
     """
 
     is_bond: ClassVar[bool] = False
+    averages_spot: ClassVar[bool] = False  # the integrand reads the first coordinate alone
 
     def __repr__(self) -> str:
         listed = ", ".join(f"{name}={shown(value)}" for name, value in self.arguments().items())
@@ -117,6 +118,14 @@ class Claim(AbstractPayoff):
     def gaps(self, i: int | Array, x: Array, a: Averages) -> Float[Array, "gaps paths"]:
         return x[:0]
 
+    def smooth_gaps(self, x: Array, a: Averages) -> Float[Array, "gaps paths"]:
+        """Smooth quantities whose zeros hold the kinks of all terms."""
+        return self.gaps(0, x, a)
+
+    def crossing(self, states: int) -> int:
+        """A coordinate that crosses every kink, counting the averages after the states."""
+        return states if self.averages else 0
+
     def movers(self, x: Array, a: Averages) -> Float[Array, "terms paths"]:
         """What smoothing should move: for each term its own quantity, or a single term's parts."""
         return self.gaps(0, x, a).sum(axis=0)[None]
@@ -152,6 +161,11 @@ class Vanilla(Claim):
 
     def parameters(self) -> dict[str, Array]:
         return {"strike": cast(Array, self.strike)}
+
+    @property
+    def linear(self) -> bool:
+        """Whether the underlying is the spot or its arithmetic average, whose mean is known."""
+        return self.on_spot
 
     def parts(self, x: Array, a: Averages) -> Float[Array, "parts paths"]:
         """The underlying is their sum. Over one step, each is nearly normal or lognormal."""

@@ -66,6 +66,7 @@ class _Facts(NamedTuple):
     on_spot: bool = False
     searched: bool = False  # the gaps are the function's own switches
     crosses_zero: bool = False  # it lapses, and that makes a kink
+    crossing: int | None = None  # the coordinate that moves the gaps most often
 
 
 class Custom(Claim):
@@ -142,10 +143,15 @@ class Custom(Claim):
             facts = facts._replace(
                 roughness=min(facts.roughness, Roughness.KINK), crosses_zero=True
             )
-        elif trusted or facts.roughness == Roughness.SMOOTH:
+        elif (trusted and not self.of) or facts.roughness == Roughness.SMOOTH:
             return facts
         slopes = np.nan_to_num(np.asarray(_gap_slopes(replaced(known, facts=facts), x, a)))
         located = facts.located and slopes.shape[1] <= _MAX_GAPS and _one_direction(slopes)
+        often = (slopes != 0).sum(axis=(1, 2))
+        order = np.roll(np.arange(len(often)), self.averages)  # an average wins a tie
+        facts = facts._replace(crossing=int(order[often[order].argmax()]))
+        if trusted and not facts.crosses_zero:
+            return facts
         return facts._replace(located=located, on_spot=not slopes[1:].any())
 
     def parameters(self) -> dict[str, Array]:
@@ -182,6 +188,9 @@ class Custom(Claim):
         gaps = self.gaps(0, x, a)
         # Unequal factors, so that gaps of opposite signs cannot cancel.
         return (gaps * np.sqrt(np.arange(2, len(gaps) + 2))[:, None]).sum(axis=0)[None]
+
+    def crossing(self, states: int) -> int:
+        return super().crossing(states) if self.facts.crossing is None else self.facts.crossing
 
     def focus(self) -> Focus | None:
         return None if self.levels is None or self.of else Focus(bool(self.averaged), self.levels)

@@ -118,6 +118,10 @@ class MaxCall(Claim):
         others = jnp.where(np.arange(self._assets)[:, None] == i, -jnp.inf, x[: self._assets])
         return x[i][None] - jnp.maximum(others.max(axis=0)[None], column(self.strike))
 
+    def smooth_gaps(self, x: Array, a: Averages) -> Array:
+        first, second = np.triu_indices(self._assets, 1)
+        return jnp.concatenate([x[: self._assets] - column(self.strike), x[first] - x[second]])
+
     def movers(self, x: Array, a: Averages) -> Array:
         return x[: self._assets]
 

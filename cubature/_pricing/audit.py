@@ -37,7 +37,7 @@ def against_witness(answer: Answer, goal: Goal, ledger: Ledger, stops: Stops) ->
     finer = Goal(goal.readout, lambda values: scale * goal.allowed(values), scale * goal.tol)
     try:
         problem = policy.problem.with_scheme(NinomiyaVictoir())
-        witness = audited(defaults.solve(problem, finer, ledger, stops, None), finer, stops)
+        witness = audited(defaults.solve(problem, finer, ledger, stops), finer, stops)
     except TooLarge:
         obstacle = f"no other method can check the quadrature rule of {method} here"
         return _raised(answer, goal, np.full_like(answer.error, np.inf), obstacle)

@@ -10,6 +10,7 @@ from cubature._core.types import Given
 from cubature._methods.base import AbstractMethod
 from cubature._methods.estimate import TooLarge
 from cubature._methods.grid import Stops
+from cubature._methods.lattice import MAX_DIM, default_lattice
 from cubature._methods.problem import Problem
 from cubature._methods.recombination import default_recombination
 from cubature._methods.refinement import Run
@@ -17,6 +18,8 @@ from cubature._methods.sampling import Sobol
 from cubature._methods.tree import Tree
 from cubature._payoffs.base import Vanilla
 from cubature._pricing.refine import Answer, Goal, Ledger, Refiner
+from cubature._schemes.base import AbstractScheme
+from cubature._schemes.strang import Strang
 
 _LOW = 3  # dimensions; beyond them recombination is slower than Sobol points
 _FIRST_SOBOL = Sobol(2**16, replicates=16)  # milliseconds a step, and a steady standard error
@@ -25,19 +28,44 @@ _LUCK = 30  # a change this many times smaller than the one before may be a coin
 
 
 def solve(
-    problem: Problem, goal: Goal, ledger: Ledger, stops: Stops, steps: Given | None
+    problem: Problem,
+    goal: Goal,
+    ledger: Ledger,
+    stops: Stops,
+    steps: Given | None = None,
+    scheme: AbstractScheme | None = None,
 ) -> Answer:
-    quadrature = Refiner(problem, goal, ledger, Tree(), adjustable=True)
-    quick = _by_quadrature(quadrature, stops) if steps is None else None
-    if quick and not quadrature.short(quick).any():
-        return quick
+    """Try the quickest method first, and go on to the next while the tolerance is not met.
+
+    `problem` has the named `scheme`, or else Ninomiya and Victoir's.
+    """
+    judge = Refiner(problem, goal, ledger, Tree(), adjustable=True)
+    answers = [quick] if steps is None and (quick := _by_quadrature(judge, stops)) else []
+
+    def best() -> Answer:
+        answer = min(answers, key=lambda answer: judge.short(answer).max())
+        return replace(answer, obstacle=answers[-1].obstacle)
+
+    if answers and not judge.short(best()).any():
+        return best()
+    doubted, granted = bool(answers), ledger.left
+    if problem.dim <= MAX_DIM and scheme in (None, Strang()):
+        split = problem.with_scheme(Strang())
+        lattice = default_lattice(split, goal.readout, goal.tol)
+        answers.append(Refiner(split, goal, ledger, lattice, adjustable=True).solve(stops, steps))
+        if not judge.short(best()).any() or steps is not None or _suits_lattice(answers[-1]):
+            return best()
+        ledger.left = max(ledger.left, granted / 2)
     method = _first_method(problem, goal, steps)
-    if isinstance(method, Sobol) and _better_unsmoothed(problem, goal, doubted=quick is not None):
+    if isinstance(method, Sobol) and _better_unsmoothed(problem, goal, doubted):
         problem = replaced(problem, smooth=False)
-    answer = Refiner(problem, goal, ledger, method, adjustable=True).solve(stops, steps)
-    if quick and quadrature.short(quick).max() < quadrature.short(answer).max():
-        return replace(quick, obstacle=answer.obstacle)
-    return answer
+    answers.append(Refiner(problem, goal, ledger, method, adjustable=True).solve(stops, steps))
+    return best()
+
+
+def _suits_lattice(answer: Answer) -> bool:
+    """If most of the error is the steps', no other method would do better."""
+    return bool(answer.own.max() < answer.error.max() / 2)
 
 
 def _first_method(problem: Problem, goal: Goal, steps: Given | None) -> AbstractMethod:

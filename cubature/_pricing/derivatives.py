@@ -1,7 +1,7 @@
 """The readout of derivatives, by autodiff."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 
 import jax
@@ -72,6 +72,10 @@ class Derivatives(Readout):
 
     first: tuple[str, ...]
     second: tuple[tuple[str, str], ...]
+    reverse: bool = True
+
+    def forward_mode(self) -> Readout:
+        return replace(self, reverse=False)
 
     @property
     def differentiates(self) -> bool:
@@ -104,17 +108,17 @@ class Derivatives(Readout):
         elif outputs == 1 and hasattr(piece, "gradient"):
             value, gradient = piece.gradient()
             slopes = _by_name(gradient)
-        elif outputs == 1:
+        elif outputs == 1 and self.reverse:
             value, pull = jax.vjp(at, shifts)
             slopes = pull(jnp.ones(1))[0]
         else:
-            few = 2 * outputs < sum(shift.size for shift in shifts.values())
+            few = self.reverse and 2 * outputs < sum(shift.size for shift in shifts.values())
             jacobian = jax.jacrev if few else jax.jacfwd
             slopes, value = jacobian(lambda s: (at(s),) * 2, has_aux=True)(shifts)
         parts = [value, *(slopes[name] for name in self.first)]
         if self.second:
             shifts = zeros(sorted(self.second_order))
-            many = sum(shift.size for shift in shifts.values()) > 2 * outputs
+            many = self.reverse and sum(shift.size for shift in shifts.values()) > 2 * outputs
             curvature = jax.jacfwd((jax.jacrev if many else jax.jacfwd)(at))(shifts)
             parts += [curvature[a][b] for a, b in self.second]
         return jnp.concatenate([jnp.ravel(part) for part in parts])

@@ -24,7 +24,6 @@ from cubature._payoffs.custom import AnyPayoff
 from cubature._pricing import guards
 from cubature._pricing.result import Result
 from cubature._schemes.base import AbstractScheme
-from cubature._schemes.ninomiya_victoir import NinomiyaVictoir
 
 T = TypeVar("T")
 
@@ -63,13 +62,14 @@ def expectation(
     maturity: Given,
     *,
     steps: Given,
-    scheme: AbstractScheme = NinomiyaVictoir(),
+    scheme: AbstractScheme | None = None,
     method: AbstractMethod = Tree(),
     smooth: bool = False,
     client: Client | None = None,
 ) -> Result:
     """E[payoff] under the discrete scheme: undiscounted, and with no extrapolation.
 
+    `scheme` is `NinomiyaVictoir()` by default, and `Strang()` on a `Lattice`.
     `steps` is a count or a grid of times that ends at `maturity`; the times at which the model's
     coefficients jump are added to it. With `smooth`, the last step is integrated against the true
     Gaussian across the payoff's kink or jump. `client` is a Dask client for trees and samplers.
@@ -78,6 +78,7 @@ def expectation(
     """
     started = time.perf_counter()
     checks.instance("method", method, AbstractMethod, "Tree() or Sobol(2**16)")
+    scheme = method._scheme() if scheme is None else scheme
     problem = Problem.of(model, payoff, maturity, scheme, smooth, discounted=False)
     with execution.on_cluster(client):
         grid, estimate = on_named_grid(

@@ -42,13 +42,7 @@ def _weights(steps: np.ndarray, powers: np.ndarray, back: int) -> np.ndarray:
     return weights
 
 
-def _series(order: int, boundary: float) -> list[np.ndarray]:
-    """The powers of 1 / K that an error may hold. A boundary adds its own, in steps of a half."""
-    regular = order + np.arange(4.0)
-    return [regular, boundary + np.arange(4) / 2] if boundary < order else [regular]
-
-
-def plain_limit(steps: np.ndarray, values: np.ndarray, stderr: np.ndarray, order: int) -> Limit:
+def plain_limit(steps: np.ndarray, values: np.ndarray, stderr: np.ndarray, order: float) -> Limit:
     """The finest value, with the rest of the series bounded at the order that was seen."""
     seen = observed_order(steps, values)
     if len(steps) < 2:
@@ -72,22 +66,21 @@ def limit(
     steps: np.ndarray,
     values: np.ndarray,
     stderr: np.ndarray,
-    order: int,
+    series: list[np.ndarray],
     cover: float,
     smile: int = 0,
-    boundary: float = np.inf,
 ) -> Limit:
     """The best of the plain value and of those extrapolations that the observed order supports.
 
     `values` and `stderr` are (levels, quantities), and `cover` standard errors count as error.
-    The first `smile` quantities are one price at several strikes. `boundary` is the order of
-    the error that a boundary makes, if paths reach it.
+    The first `smile` quantities are one price at several strikes. `series` lists the powers of
+    1 / steps that the error may have; the first are those of the scheme itself.
     """
-    best = plain_limit(steps, values, stderr, order)
+    best = plain_limit(steps, values, stderr, series[0][0])
     # The leading error changes sign along a smile; there its order shows only in the whole.
     travelled = np.linalg.norm(values[:, :smile] - values[-1, :smile], axis=1, keepdims=True)
     overall = np.where(np.arange(values.shape[1]) < smile, observed_order(steps, travelled), np.nan)
-    for powers, terms in product(_series(order, boundary), range(1, min(len(steps) - 3, 3) + 1)):
+    for powers, terms in product(series, range(1, min(len(steps) - 3, 3) + 1)):
         lead = powers[0]
         weights = np.array([_weights(steps, powers[:terms], back) for back in (2, 1, 0)])
         column, noise = weights @ values, np.sqrt(weights**2 @ stderr**2)

@@ -22,7 +22,6 @@ from cubature._pricing import audit, defaults
 from cubature._pricing.refine import Answer, Goal, Ledger, Refiner
 from cubature._pricing.result import Result
 from cubature._schemes.base import AbstractScheme
-from cubature._schemes.ninomiya_victoir import NinomiyaVictoir
 
 DEFAULT_TOL = 1e-5  # times the spot: a tenth of a basis point
 
@@ -46,7 +45,7 @@ class Request:
             checks.instance(
                 "method", self.method, AbstractMethod, "Recombination() or Sobol(2**16)"
             )
-        scheme = NinomiyaVictoir() if self.scheme is None else self.scheme
+        scheme = (self.method or AbstractMethod)._scheme() if self.scheme is None else self.scheme
         problem = Problem.of(model, payoff, maturity, scheme, smooth=True, discounted=True)
         if is_traced(problem) or staging():
             raise TypeError(
@@ -62,7 +61,7 @@ class Request:
         ledger, stops = Ledger(budget), problem.stops(resolve=True)
         with execution.on_cluster(self.client):
             if self.method is None:
-                answer = defaults.solve(problem, goal, ledger, stops, self.steps)
+                answer = defaults.solve(problem, goal, ledger, stops, self.steps, self.scheme)
             else:
                 sampled = self.method._refinement(problem, goal.readout, False).gaussian
                 if sampled and not problem.claim.located:  # no stderr shows a kink that is missed
@@ -97,7 +96,7 @@ class Request:
             stderr.reshape(shape)[()],
             error.reshape(shape)[()],
             converged=converged,
-            scheme=NinomiyaVictoir() if self.scheme is None else self.scheme,
+            scheme=self.scheme or answer.run.method._scheme(),
             method=answer.run.method,
             steps=answer.run.grid.steps,
             smooth=answer.refinement.problem.smooth,

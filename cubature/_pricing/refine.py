@@ -172,7 +172,7 @@ class Refiner:
         excess, share = short[worst], answer.own[worst] / answer.error[worst]
         # With no level left, half of the tolerance is as much as the method may take.
         wanted = policy.wants_finer(share, excess) or (ladder.exhausted and share * excess > 0.5)
-        finer = policy.finer(self.method, 2 * share * excess) if wanted else None
+        finer = policy.finer(self.method, 2 * share * excess, int(worst)) if wanted else None
         if finer is not None:
             self.method, needed = finer.method, 2 * finer.growth * latest
             if not policy.keeps_levels:
@@ -202,10 +202,9 @@ class Refiner:
             np.array([grid.steps for grid in grids], float),
             values,
             own.noise,
-            problem.order,
+            policy.powers(),
             own.cover,
             smile=np.size(problem.claim.parameters().get("strike", 0)),
-            boundary=problem.model.boundary_order() if problem.stepper.scheme.splits else np.inf,
         )
         value, bias, noise = limit.value, limit.bias, limit.stderr
         if named is not None:

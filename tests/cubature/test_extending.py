@@ -72,7 +72,7 @@ def second_moment(x0, kappa, sigma):
 
 def test_a_model_and_a_payoff_have_greeks_by_their_fields(compilations):
     found = cb.greeks(Vasicek(1, 0.5, 0.3, 0.1), Power(2, 3.0), 1.0)
-    assert found.keys() == ["x0", "kappa", "sigma", "rate", "maturity", "scale", ("x0", "x0")]
+    assert set(found) == {"x0", "kappa", "sigma", "rate", "maturity", "scale", ("x0", "x0")}
     price = 3 * np.exp(-0.1) * second_moment(1, 0.5, 0.3)
     by_kappa = (second_moment(1, 0.50001, 0.3) - second_moment(1, 0.49999, 0.3)) / 2e-5
     expected = {"scale": price / 3, "rate": -price, "kappa": 3 * np.exp(-0.1) * by_kappa}

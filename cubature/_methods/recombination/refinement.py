@@ -107,7 +107,7 @@ class RecombinationRefinement(TreeRefinement):
         """The default rule and degree are fine enough to be extrapolated with the scheme."""
         return self.adjustable or method == Recombination(cast(Recombination, method).tolerance)
 
-    def finer(self, method: AbstractMethod, excess: float) -> Finer | None:
+    def finer(self, method: AbstractMethod, excess: float, worst: int) -> Finer | None:
         if not self.adjustable:
             return None
         factor = 10 if excess < 8 else 100

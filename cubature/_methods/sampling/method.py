@@ -19,7 +19,7 @@ _SEED_STRIDE = 7919  # a prime, so that the levels of neighbouring seeds do not 
 
 
 class _SamplerRefinement(Refinement):
-    def finer(self, method: AbstractMethod, excess: float) -> Finer | None:
+    def finer(self, method: AbstractMethod, excess: float, worst: int) -> Finer | None:
         if not self.adjustable or not isinstance(method, _Sampler):
             return None
         # Sobol's error falls about as N^(-5/6). Eightfold at most, so that little is wasted.

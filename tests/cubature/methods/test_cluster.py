@@ -27,9 +27,9 @@ def test_workers_price_the_payoff_as_it_is_now(tmp_path, monkeypatch):
         assert run(client=client) == before
         users_payoff.STRIKE = 1.3
         after = run()
-        with jax.default_prng_impl("rbg"), jax.threefry_partitionable(False):
-            with distributed.get_task_stream(client) as stream:
-                assert run(client=client) == run() == after != before
+        cipher, layout = jax.default_prng_impl("rbg"), jax.threefry_partitionable(False)
+        with cipher, layout, distributed.get_task_stream(client) as stream:
+            assert run(client=client) == run() == after != before
     assert stream.data
 
 

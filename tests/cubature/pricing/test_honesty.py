@@ -127,7 +127,7 @@ def test_the_derivative_by_maturity_leaves_a_jump_in_place():
     assert abs(found["maturity"] - 0.0780965797) <= found.error["maturity"]
 
 
-def test_a_parameter_that_moves_a_jump_has_no_derivative():
+def test_a_parameter_that_moves_a_jump_has_no_derivative(x64):
     def diffusion(t, x, p):
         return jnp.where(t < p["event"], p["calm"], 0.4) * x[:, None]
 

@@ -1,0 +1,163 @@
+"""The method `Lattice`."""
+
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+from jaxtyping import Array
+
+from cubature._core import checks
+from cubature._core.compilation import kernel, staging
+from cubature._core.noise import Quadrature, gauss_hermite
+from cubature._core.tracing import is_traced
+from cubature._methods.base import AbstractMethod
+from cubature._methods.estimate import Estimate, Readout, TooLarge
+from cubature._methods.grid import Grid, Interval
+from cubature._methods.lattice.steps import Rules
+from cubature._methods.lattice.sweep import Plan, Shape, Sweep
+from cubature._methods.problem import Problem
+from cubature._methods.refinement import Refinement
+from cubature._methods.tree import MAX_POINTS
+from cubature._schemes.base import AbstractScheme
+from cubature._schemes.strang import Strang
+
+MAX_DIM = 3  # with four axes, the smallest useful lattice has millions of nodes
+LEAST_NODES = 10  # the widest stencil
+_MAX_BYTES = 4 * 2**30
+_CHILD_BYTES = 120  # its places and weight, and their copies in a loop
+_POINTS = 8, 10  # for half a step and for a whole one: each leaves about 1e-9 from six steps on
+_LINE_POINTS = 24  # on a single axis, where they cost little and no other noise blurs their comb
+_TREE_POINTS = 5  # for other schemes, whose branches are a product over the noises
+_FINE_REACH = 7.0  # standard deviations that the rule after a kink covers
+_ROWS = 512, 16  # steps that a compiled program has room for, and the growth of that number
+_SAME = 1e-13  # of the maturity; steps that differ by less share their maps
+
+
+def usual_nodes(problem: Problem) -> tuple[int, ...]:
+    """About seven digits on everyday problems. The axis that crosses the kink needs most."""
+    states, averages = len(problem.model.names), problem.claim.averages
+    if averages:
+        return (*{1: (32,), 2: (24, 16)}[states], *(64 // averages,) * averages)
+    others = 24 if problem.model.assets == 1 else 32
+    return {1: (128,), 2: (48, others + 8 * (others > 24)), 3: (48, others, others)}[states]
+
+
+@kernel(static=2)
+def _value(shape: Shape, readout: Readout, problem: Problem, plan: Plan) -> Array:
+    def piece(problem: Problem) -> Array:
+        return Sweep(shape, problem, plan).value()
+
+    return readout.forward_mode()(piece, problem)
+
+
+def _padded(rule: Quadrature, size: int) -> Quadrature:
+    return Quadrature(*(np.pad(a, (0, size - len(a))) for a in rule))
+
+
+@dataclass(frozen=True)
+class Lattice(AbstractMethod):
+    """The tree, recombined on a fixed lattice by interpolation. It serves up to three dimensions.
+
+    `nodes` is one count for every axis or a tuple, the model's coordinates first and then the time
+    averages. More nodes also reach further into the tails. `points` is the size of the quadrature
+    rule for each noise. Its time is linear in the steps and in the nodes, its error is smooth, and
+    it runs under `jit`, `vmap` and `grad`. With `Strang()`, its default, it takes the noises one
+    at a time; other schemes take all their branches at once, which is slower.
+    """
+
+    nodes: int | tuple[int, ...] | None = None
+    points: int | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.nodes, tuple | list):
+            nodes = tuple(checks.whole("nodes", n, LEAST_NODES) for n in self.nodes)
+            object.__setattr__(self, "nodes", nodes)
+        elif self.nodes is not None:
+            object.__setattr__(self, "nodes", checks.whole("nodes", self.nodes, LEAST_NODES))
+        if self.points is not None:
+            object.__setattr__(self, "points", checks.whole("points", self.points, 1, MAX_POINTS))
+
+    @staticmethod
+    def _scheme() -> AbstractScheme:
+        return Strang()
+
+    def _missed_kink(self, problem: Problem) -> None:
+        return None
+
+    def _refinement(self, problem: Problem, readout: Readout, adjustable: bool) -> Refinement:
+        from cubature._methods.lattice.refinement import LatticeRefinement
+
+        self._capacity(problem)
+        return LatticeRefinement(problem, readout, adjustable)
+
+    def _capacity(self, problem: Problem) -> tuple[int, ...]:
+        if problem.dim > MAX_DIM:
+            way = "Recombination()" if problem.decision else "Sobol(samples)"
+            raise TooLarge(
+                f"the state has {problem.dim} dimensions, time averages counted, and a lattice "
+                f"serves up to {MAX_DIM}. Use {way}."
+            )
+        nodes = (self.nodes,) * problem.dim if isinstance(self.nodes, int) else self.nodes
+        if nodes is not None and len(nodes) != problem.dim:
+            raise ValueError(
+                f"nodes is {self.nodes}; give one count, or one for each of the {problem.dim} "
+                "axes, the model's coordinates and then the time averages."
+            )
+        return nodes or usual_nodes(problem)
+
+    def _in_use(
+        self, capacity: tuple[int, ...], sizes: tuple[int, int]
+    ) -> tuple[tuple[int, ...], tuple[int, int]]:
+        """The nodes, and the points for half a step and a whole one, that are in use."""
+        return capacity, sizes
+
+    def _estimate(self, problem: Problem, grid: Grid, readout: Readout) -> Estimate:
+        capacity, split = self._capacity(problem), problem.stepper.scheme == Strang()
+        points = None if split else self.points or max(_TREE_POINTS, problem.scheme_order + 1)
+        named = self.points or (_LINE_POINTS if problem.dim == 1 and split else None)
+        sizes = (named, named) if named else _POINTS
+        counts, used = self._in_use(capacity, sizes)
+        # Alone on its axis, a kink is smoothed by a whole step, and perhaps the only one.
+        z = np.linspace(
+            -_FINE_REACH, _FINE_REACH, max(capacity[0] * (6 if problem.dim == 1 else 2) // 3, 32)
+        )
+        density = np.exp(-(z**2) / 2)
+        half, whole = (_padded(gauss_hermite(n), size) for n, size in zip(used, sizes, strict=True))
+        rules = Rules(half, whole, Quadrature(z, density / density.sum()))
+        per_step = problem.rules(points)[0].size if points else _branches(problem, sizes)
+        self._require_room(capacity, per_step if points else per_step + len(z))
+        runs, room = _runs(grid), _ROWS[0]
+        while room < grid.steps:
+            room *= _ROWS[1]
+        traced = is_traced(problem) or staging()
+        shape = Shape(capacity, points, (len(runs), int(runs[:, 1].max())) if traced else None)
+        rows, table = (
+            np.resize(a, (grid.steps if traced else room, a.shape[1]))
+            for a in (grid.intervals, runs)
+        )
+        plan = Plan._make([np.array(counts), rules, rows, grid.steps, table, len(runs)])
+        value = _value(shape, readout, problem, plan)
+        return Estimate(value, np.zeros(value.shape), prod(capacity) * per_step * grid.steps)
+
+    def _require_room(self, capacity: tuple[int, ...], branches: int) -> None:
+        needed = prod(capacity) * branches * _CHILD_BYTES
+        if needed > _MAX_BYTES:
+            raise TooLarge(
+                f"a lattice of {' x '.join(map(str, capacity))} nodes with {branches:,} children "
+                f"each would take {needed / 2**30:,.0f} GB, and the limit is "
+                f"{_MAX_BYTES / 2**30:.0f} GB. Lower nodes or points."
+            )
+
+
+def _branches(problem: Problem, sizes: tuple[int, int]) -> int:
+    """Children of a node, over all the factors of a step."""
+    noises = problem.model.noises
+    return noises * sizes[1] if problem.traits.exact else 2 * (noises - 1) * sizes[0] + sizes[1]
+
+
+def _runs(grid: Grid) -> np.ndarray:
+    """The first step and the number of steps of each run that can share its maps."""
+    step = Interval(*grid.intervals.T)
+    changes = np.abs(np.diff([step.length, step.fixed_length])).max(axis=0) > _SAME
+    first = np.flatnonzero(np.append(True, changes | (step.fresh[1:] > 0)))
+    return np.column_stack([first, np.diff(first, append=grid.steps)])

@@ -1,0 +1,81 @@
+"""A payoff's values on the lattice's nodes, with its kinks and jumps integrated exactly."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from cubature._core.switches import Roughness
+from cubature._core.tracing import replaced
+from cubature._core.types import Averages, Scalar
+from cubature._methods.lattice.axes import Space
+from cubature._models.factors import Point
+from cubature._payoffs.base import Claim, Vanilla
+
+
+def _observed(space: Space, y: Point, t: Scalar) -> tuple[Array, Averages, tuple[int, ...]]:
+    """Natural states and averages as columns, and the shape that they came from."""
+    n = space.states
+    stacked = jnp.stack(jnp.broadcast_arrays(*space.factors.natural(y[:n], t), *y[n:]))
+    flat = stacked.reshape(len(stacked), -1)
+    return flat[:n], flat[n:], stacked.shape[1:]
+
+
+def _crossing(space: Space, claim: Claim) -> int:
+    """The coordinate along which kinks are integrated."""
+    return claim.crossing(space.states) if space.factors.separable or claim.averages else 0
+
+
+def linear_part(space: Space, claim: Claim) -> Scalar:
+    """1 if a call is priced as a put and a forward, else 0. The put is bounded, as a lattice is."""
+    problem, known = space.problem, space.factors.forward(0.0)
+    plain = known is not None and not (problem.decision or problem.random_rate)
+    if plain and known and isinstance(claim, Vanilla) and claim.kind == "call" and claim.linear:
+        return known[1]
+    return 0.0
+
+
+def at_maturity(space: Space, claim: Claim) -> Float[Array, "outputs ..."]:
+    """The payoff less its `linear_part`, with size 1 along the axes that it does not read."""
+    maturity, i, linear = space.problem.maturity, _crossing(space, claim), linear_part(space, claim)
+    last, y = space.order[i], list(space.nodes)
+    if isinstance(claim, Vanilla) and claim.on_spot and (space.factors.separable or claim.averages):
+        y = [nodes if j == i else nodes[(slice(1),) * nodes.ndim] for j, nodes in enumerate(y)]
+    y = [jnp.moveaxis(nodes, 1 + last, -1) for nodes in y]
+
+    def value(y: Point) -> Array:
+        x, a, shape = _observed(space, y, maturity)
+        paid = claim.value(x, a)
+        if isinstance(claim, Vanilla) and claim.kind == "call":
+            paid = jnp.where(linear, jnp.maximum(-claim.intrinsic(x, a), 0.0), paid)
+        return paid.reshape(-1, *shape)
+
+    values = value(y)[:, 0]
+    if claim.roughness < Roughness.SMOOTH:
+        x, a, shape = _observed(space, y, maturity)
+        gaps = claim.smooth_gaps(x, a).reshape(-1, *shape[1:])
+
+        def between(position: Array) -> Array:
+            return value([space.axes[i].at(position) if j == i else c for j, c in enumerate(y)])
+
+        values = space.mesh.project(last, values, gaps, between)
+    return jnp.moveaxis(values, -1, 1 + last)
+
+
+def by_strike(claim: Claim, price: Callable[[Claim], Array]) -> Float[Array, " outputs"]:
+    """The strikes of a smile one at a time, since each has kinks of its own."""
+    if not claim.shape or "strike" not in claim.parameters() or not hasattr(claim, "strike"):
+        return price(claim)
+    return jax.lax.map(lambda strike: price(replaced(claim, strike=strike)), claim.strike).ravel()
+
+
+def decided(space: Space, claim: Claim, output: int | Array, t: Scalar, held: Array) -> Array:
+    """The value before the holder's decision at the time t."""
+    problem, last = space.problem, space.order[_crossing(space, claim)]
+    assert problem.decision is not None
+    x, a, shape = _observed(space, space.nodes, t)
+    discount = jnp.asarray(problem.discount(t))
+    gain = problem.decision.gain(claim, x, a, discount, held.reshape(1, -1))[output]
+    gain = jnp.moveaxis(gain.reshape(shape[1:]), last, -1)
+    return held + jnp.moveaxis(space.mesh.project(last, jnp.maximum(gain, 0), gain[None]), -1, last)

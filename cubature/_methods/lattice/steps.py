@@ -1,0 +1,168 @@
+"""One step on the lattice, as a product of linear maps on the nodes' values."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from cubature._core.compilation import materialize
+from cubature._core.noise import Quadrature
+from cubature._core.types import State
+from cubature._methods.dynamics import Dynamics, Row
+from cubature._methods.grid import Interval
+from cubature._methods.lattice.axes import Place, Space
+from cubature._models.factors import Move, Stage
+
+
+class Rules(NamedTuple):
+    """Rules for the standard normal."""
+
+    half: Quadrature  # for a factor that takes half of the step, twice
+    whole: Quadrature
+    fine: Quadrature  # for the first use after a kink: its nodes are as close as the lattice's
+
+
+class _Placed(NamedTuple):
+    """A `Move`, in positions among the nodes."""
+
+    places: list[Place | None]
+    weight: Array
+
+
+Map = list[_Placed]
+
+
+def _placed(space: Space, move: Move) -> _Placed:
+    return materialize(_Placed(space.places(move.to), move.weight))
+
+
+def _applied(space: Space, linear: Map, values: Array) -> Array:
+    total = sum((space.mesh.mean(values, *part) for part in linear), jnp.zeros(space.shape))
+    return materialize(total)
+
+
+class Splitting:
+    """Strang's product of the model's factors, from the end of the step back to its start."""
+
+    def __init__(self, space: Space, rules: Rules) -> None:
+        self.space, self.rules, self.problem = space, rules, space.problem
+        count, commute = space.factors.count, space.factors.commute
+        halves = [] if commute else [(j, 0.5) for j in range(count - 1)]
+        self.stages = [*halves, *((j, 1.0) for j in range(len(halves), count)), *halves[::-1]]
+        self.reusable = space.factors.autonomous and not self.problem.claim.averages
+
+    def _map(self, row: Row, k: int, fine: bool = False) -> Map:
+        space, (factor, share), n = self.space, self.stages[k], self.space.states
+        t, h = self.problem.times(row)
+        late = k < len(self.stages) / 2 - 0.5 and share < 1
+        rule = self.rules.fine if fine else self.rules.half if share < 1 else self.rules.whole
+        z, weight = (jnp.reshape(a, (-1,) + (1,) * len(space.shape)) for a in rule)
+        stage = Stage(t + late * h / 2, share * h, h, t + h / 2, z, weight)
+        model = self.problem.model.during(t, t + h)
+        moves = space.factors.moves(factor, model, stage, space.nodes[:n])
+        return [_placed(space, self._with_averages(row, k, move)) for move in moves]
+
+    def _with_averages(self, row: Row, k: int, move: Move) -> Move:
+        """The forecasts move with the integrand, by the weight that its later values get."""
+        space, y, (t, h) = self.space, self.space.nodes, self.problem.times(row)
+        if not self.problem.claim.averages:
+            return move
+        # The whole step's time passes in its first stage, so the changes add up to the step's.
+        before = space.integrand(y, t + h * (k < len(self.stages) - 1))
+        after = space.integrand(
+            [b if a is None else a for a, b in zip(move.to, y, strict=False)], t + h
+        )
+        share = self.problem.share_to_come(row)
+        forecasts = zip(y[space.states :], before, after, strict=True)
+        return Move(
+            [*move.to, *(m + share * materialize(b - a) for m, a, b in forecasts)], move.weight
+        )
+
+    def _discount(self, row: Row, end: int) -> Array:
+        """The trapezoidal rule's part of a random discount, at one end of the step."""
+        space, (t, h) = self.space, self.problem.times(row)
+        x = jnp.stack(
+            jnp.broadcast_arrays(*space.factors.natural(space.nodes[: space.states], t + end * h))
+        )
+        rate = self.problem.model.during(t, t + h).short_rate(t + end * h, x.reshape(len(x), -1))
+        return jnp.exp(-h / 2 * rate).reshape(x.shape[2:])
+
+    def stepper(self, first_row: Row, kinks: bool) -> Callable[[Row, Array, Array], Array]:
+        """The step, for a run of rows that differ in their times only. It is linear in the values.
+
+        Its second argument says whether the values hold a kink, as they may if there are `kinks`.
+        """
+        space, stages = self.space, self.stages
+        sharp = range(space.factors.spot_factors if kinks else 0)
+        kept: dict[tuple[int, bool], Map] = {}
+        if self.reusable:
+            kept = {
+                (stages[k][0], False): self._map(first_row, k) for k in range(space.factors.count)
+            }
+            if self.problem.decision:  # otherwise the fine rule is used once only
+                kept |= {(stages[k][0], True): self._map(first_row, k, True) for k in sharp}
+
+        def step(row: Row, kinked: Array, values: Array) -> Array:
+            def stage(k: int, fine: bool, values: Array) -> Array:
+                linear = kept.get((stages[k][0], fine)) or self._map(row, k, fine)
+                return _applied(space, linear, values)
+
+            values = values * self._discount(row, 1) if self.problem.random_rate else values
+            for k in range(len(stages)):
+                plain = partial(stage, k, False)
+                values = (
+                    jax.lax.cond(kinked, partial(stage, k, True), plain, values)
+                    if k in sharp
+                    else plain(values)
+                )
+            return values * self._discount(row, 0) if self.problem.random_rate else values
+
+        return step
+
+
+class WholeStep:
+    """Any scheme's step at once, with all the branches of its tree."""
+
+    reusable = False
+
+    def __init__(self, space: Space, points: int | tuple[int, ...]) -> None:
+        self.space, self.problem = space, space.problem
+        self.dynamics, (self.rule, self.last_rule) = (
+            Dynamics(self.problem),
+            self.problem.rules(points),
+        )
+
+    def _states(self, row: Row) -> State:
+        """The nodes at the start of a step, in the scheme's chart."""
+        space, n, t = self.space, self.space.states, self.problem.times(row)[0]
+        stacked = jnp.broadcast_arrays(*space.factors.natural(space.nodes[:n], t), *space.nodes[n:])
+        x, m = jnp.split(jnp.stack(stacked).reshape(len(stacked), -1), [n])
+        if not self.problem.claim.averages:
+            return self.dynamics.chart.place(x)
+        rest = self.problem.share_to_come(row) + Interval(*row).before
+        return (*self.dynamics.chart.place(x), m - rest * self.problem.claim.integrand(x))
+
+    def last(self, row: Row) -> Float[Array, "outputs ..."]:
+        """The values before the last step, which is taken as on a tree."""
+        values = self.dynamics.last_values(self.last_rule, row, self._states(row))
+        return values.reshape(-1, *self.space.shape)
+
+    def stepper(self, first_row: Row, kinks: bool) -> Callable[[Row, Array, Array], Array]:
+        space, claim = self.space, self.problem.claim
+
+        def step(row: Row, kinked: Array, values: Array) -> Array:
+            def child(state: State, weight: Array) -> tuple[list[Array], Array]:
+                x, a = self.dynamics.observe(state)
+                y = space.factors.place(list(x), sum(self.problem.times(row)))
+                return [*y, *(a + Interval(*row).rest * claim.integrand(x))], weight
+
+            children = self.dynamics.branching(self.rule).map_children(
+                child, row, self._states(row)
+            )
+            move = Move(*jax.tree.map(lambda a: a.reshape(-1, *space.shape), children))
+            return _applied(space, [_placed(space, move)], values)
+
+        return step

@@ -1,0 +1,218 @@
+"""Recombination on a fixed mesh: a child takes its value from the nodes around it.
+
+Positions are in units of nodes, so 2.5 is halfway between nodes 2 and 3. Between nodes, values
+come from the Lagrange polynomial through the nearest eight along each axis.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache, reduce
+from math import prod
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+WIDTH = 8  # nodes in a stencil: order 8, and one vector register of doubles
+_GHOSTS = WIDTH // 2 - 1  # nodes beyond each end that the last cell's stencil needs
+# Row p holds the stencil's weights on x^p, where x is measured from the middle of the cell.
+_POWERS = np.linalg.inv(np.vander(np.arange(WIDTH) - (WIDTH - 1) / 2, increasing=True))
+_GAUSS = np.polynomial.legendre.leggauss(WIDTH // 2)  # of the stencil's order
+_ROOTS = 4  # that are followed within one cell; more there means that the mesh is too coarse
+_NEWTON = 3, 2  # steps to find a root, and steps that carry its first two derivatives
+
+
+class Place(NamedTuple):
+    """Positions along one axis: the cell, and the distance from its middle."""
+
+    cell: Int[Array, "branches ..."]
+    offset: Float[Array, "branches ..."]
+
+
+def _polynomial(coefficients: Sequence[ArrayLike] | np.ndarray | Array, x: Array) -> Array:
+    return reduce(lambda total, c: total * x + c, coefficients[-2::-1], coefficients[-1] + 0 * x)
+
+
+def _basis(offset: Array) -> Float[Array, "... width"]:
+    shape = (1,) * offset.ndim + (WIDTH,)
+    return _polynomial([row.reshape(shape) for row in _POWERS], offset[..., None])
+
+
+@cache
+def _extrapolation(degree: int) -> np.ndarray:
+    ghosts = np.vander(np.arange(-_GHOSTS, 0), degree + 1)
+    rule = ghosts @ np.linalg.inv(np.vander(np.arange(degree + 1)))
+    return np.pad(rule, ((0, 0), (0, WIDTH - degree - 1)))
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """A tensor mesh, of which the first `counts` nodes along each axis are in use.
+
+    Counts may be traced, so one compiled program serves a mesh and a coarser one. `ends` has, for
+    each axis, the rule at its low and its high end: `Mesh.MIRROR` or a `Mesh.extrapolating`.
+    """
+
+    counts: Sequence[int | Array]
+    ends: Sequence[tuple[ArrayLike, ArrayLike]]
+
+    MIRROR: ClassVar[np.ndarray] = np.eye(WIDTH)[_GHOSTS:0:-1]
+
+    @staticmethod
+    def extrapolating(degree: int) -> np.ndarray:
+        """The rule that continues a polynomial of this degree beyond an end."""
+        return _extrapolation(degree)
+
+    def place(self, axis: int, position: Array) -> Place:
+        """Positions beyond an end count as that end."""
+        last = self.counts[axis] - 1
+        position = jnp.where(position < 0, 0.0, jnp.where(position > last, last, position))
+        cell = jnp.clip(jax.lax.stop_gradient(position).astype(jnp.int32), 0, last - 1)
+        return Place(cell.astype(jnp.int32), position - cell - 0.5)
+
+    def _extended(self, values: Array, axis: int, along: int) -> Array:
+        """With ghost nodes beyond both ends of the mesh's `axis`, which is the array's `along`."""
+        count, (low, high) = self.counts[axis], map(jnp.asarray, self.ends[axis])
+
+        def ghosts(rule: Array, first: int | Array) -> Array:
+            inside = jnp.expand_dims(
+                jax.lax.dynamic_slice_in_dim(values, first, WIDTH, along), along
+            )
+            rule = rule.reshape((1,) * along + rule.shape + (1,) * (values.ndim - along - 1))
+            return (rule * inside).sum(axis=along + 1)
+
+        above = ghosts(high[::-1, ::-1], count - WIDTH)
+        padded = jnp.concatenate([ghosts(low, 0), values, jnp.zeros_like(above)], axis=along)
+        return jax.lax.dynamic_update_slice_in_dim(padded, above, count + _GHOSTS, along)
+
+    def mean(
+        self,
+        values: Array,
+        places: Sequence[tuple[Array, Array] | None],
+        weights: Float[Array, "branches ..."],
+    ) -> Array:
+        """For each node, the weighted sum over its children of the interpolated `values`.
+
+        `places` says where the children are, or None along an axis on which they stay. Its arrays
+        are (branches, *mesh), with size 1 wherever they do not vary. Where one axis's places do
+        not vary along the others that move, it is interpolated by itself, at 8 products a child
+        in place of 64 or 512.
+        """
+        pending = {axis: Place(*place) for axis, place in enumerate(places) if place is not None}
+        for axis in pending:
+            values = self._extended(values, axis, axis)
+        values = values[None]
+        while pending:
+            alone = [
+                a
+                for a, p in pending.items()
+                if all(p.cell.shape[1 + b] == 1 for b in pending if b != a)
+            ]
+            axes = [min(alone, key=lambda a: pending[a].cell.size)] if alone else sorted(pending)
+            stencils = {axis: pending.pop(axis) for axis in axes}
+            values = _interpolated(
+                jax.lax.optimization_barrier(values), stencils, None if pending else weights
+            )
+        return (
+            values if any(place is not None for place in places) else (values * weights).sum(axis=0)
+        )
+
+    def _cells(self, values: Array, axis: int) -> Float[Array, "powers ... cells"]:
+        """Each cell's polynomial. The mesh's `axis` is the array's last."""
+        extended, cells = self._extended(values, axis, values.ndim - 1), values.shape[-1] - 1
+        windows = jnp.stack([extended[..., k : k + cells] for k in range(WIDTH)])
+        return jnp.tensordot(_POWERS, windows, 1)
+
+    def project(
+        self,
+        axis: int,
+        nodal: Float[Array, "... nodes"],
+        gaps: Float[Array, "gaps ... nodes"],
+        function: Callable[[Array], Array] | None = None,
+    ) -> Float[Array, "... nodes"]:
+        """Node values for a function that jumps or kinks where any of the smooth `gaps` is zero.
+
+        Each is the function's integral against that node's interpolation weight. Summed with
+        smooth weights, they give its integral to the order of the stencil, wherever the kinks lie;
+        its `nodal` values would give order 2. The mesh's `axis` is the arrays' last.
+
+        `function` takes positions (points, ..., cells) to values (outputs, points, ..., cells).
+        Without it, the function is the positive part of the one gap.
+        """
+        polynomials, cells = self._cells(gaps, axis), gaps.shape[-1] - 1
+        roots = _roots(polynomials, gaps[..., :-1], gaps[..., 1:])
+        roots = jnp.sort(roots, axis=0)[:_ROOTS] if len(roots) > 1 else roots
+        side = jnp.full((1, *roots.shape[1:]), 0.5)
+        cuts, rest = jnp.concatenate([-side, roots, side])[:, None], (1,) * (gaps.ndim - 1)
+        half = (cuts[1:] - cuts[:-1]) / 2
+        offsets = cuts[:-1] + half * (1 + _GAUSS[0].reshape(1, -1, *rest))
+        offsets, sizes = (
+            a.reshape(-1, *side.shape[1:])
+            for a in (offsets, half * _GAUSS[1].reshape(1, -1, *rest))
+        )
+        if function is None:
+            values = jnp.maximum(_polynomial(polynomials, offsets), 0)[None]
+        else:
+            values = function(offsets + np.arange(0.5, cells).reshape(*rest, -1))
+        shares = ((values * sizes[None])[..., None] * _basis(offsets)[None]).sum(axis=1)
+        # A node gathers from the eight cells whose stencils hold it. Near an end some are missing.
+        margin = [(0, 0)] * (shares.ndim - 2)
+        spread = (jnp.pad(shares[..., k], [*margin, (k, WIDTH - 1 - k)]) for k in range(WIDTH))
+        projected = reduce(jnp.add, spread)[..., _GHOSTS:-_GHOSTS].reshape(nodal.shape)
+        node = np.arange(cells + 1)
+        return jnp.where(
+            (node > _GHOSTS) & (node < self.counts[axis] - 1 - _GHOSTS), projected, nodal
+        )
+
+
+def _roots(polynomials: Array, left: Array, right: Array) -> Array:
+    """Where each cell's polynomial changes sign, or 1/2 if it does not."""
+    crosses = (left > 0) != (right > 0)
+    rise = jax.lax.stop_gradient(jnp.where(crosses, right - left, 1.0))
+    x = jax.lax.stop_gradient(jnp.where(crosses, -left / rise - 0.5, 0.0))
+    for moving, steps in enumerate(_NEWTON):
+        known = polynomials if moving else jax.lax.stop_gradient(polynomials)
+
+        def newton(_: int, x: Array, known: Array = known) -> Array:
+            value, slope = jax.jvp(lambda x: _polynomial(known, x), (x,), (jnp.ones_like(x),))
+            x = x - value / jnp.where(slope / rise > 0.1, slope, rise)  # else it is nearly flat
+            # A root on a node must keep its derivative, whichever side rounding puts it.
+            return x + jax.lax.stop_gradient(jnp.clip(x, -0.5, 0.5) - x)
+
+        x = jax.lax.fori_loop(0, steps, newton, x)
+    return jnp.where(crosses, x, 0.5)
+
+
+def _interpolated(values: Array, stencils: dict[int, Place], weights: Array | None) -> Array:
+    """Interpolate (branches, *mesh) values along some axes; with `weights`, sum the branches."""
+    joint, places = [1 + axis for axis in stencils], list(stencils.values())
+    shape = jnp.broadcast_shapes(*(place.cell.shape for place in places))
+    # Trailing axes along which nothing varies are read as whole rows.
+    end = max(axis for axis, size in enumerate(shape) if size > 1 or axis in joint) + 1
+    leading = [axis for axis in range(end) if axis not in joint]
+    rows = [1 if axis in joint or axis >= end else size for axis, size in enumerate(values.shape)]
+    row = np.arange(prod(rows), dtype=np.int32).reshape(rows) * values.shape[joint[0]]
+    starts = jnp.stack(
+        jnp.broadcast_arrays(row + places[0].cell, *(p.cell for p in places[1:])), -1
+    )
+    trailing = values.shape[end:]
+    table = values.transpose(*leading, *joint, *range(end, values.ndim))
+    table = table.reshape(-1, *(values.shape[axis] for axis in joint[1:]), *trailing)
+    starts = starts.reshape(*starts.shape[:end], -1)
+    numbers = jax.lax.GatherDimensionNumbers(
+        tuple(range(end, end + table.ndim)), (), tuple(range(len(joint)))
+    )
+    sizes = (WIDTH,) * len(joint) + trailing
+    windows = jax.lax.gather(table, starts, numbers, sizes, mode="promise_in_bounds")
+    for k, place in enumerate(places):
+        window = tuple(WIDTH if j == k else 1 for j in range(table.ndim))
+        windows *= _basis(place.offset).reshape(*place.offset.shape[:end], *window)
+    stencil = tuple(range(end, end + len(joint)))
+    if weights is None:
+        return windows.sum(axis=stencil)
+    if trailing:
+        return (jax.lax.optimization_barrier(windows.sum(axis=stencil)) * weights).sum(axis=0)
+    summed = (windows * weights.reshape(weights.shape + (1,) * len(joint))).sum(axis=0)
+    return jax.lax.optimization_barrier(summed).sum(axis=tuple(axis - 1 for axis in stencil))
