@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar, copy_context
 from functools import partial
 from typing import TypeVar
+from weakref import WeakValueDictionary
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +35,7 @@ CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os
 
 _client: ContextVar[cluster.Client | None] = ContextVar("client", default=None)
 _progress: ContextVar[Callable[[float], None] | None] = ContextVar("progress", default=None)
+_listeners = WeakValueDictionary[int, Callable[[float], None]]()
 
 
 @contextlib.contextmanager
@@ -67,6 +69,20 @@ def report(share: float) -> None:
     callback = _progress.get()
     if callback:
         callback(share)
+
+
+def listener() -> int:
+    """A number by which compiled code, on whichever thread, can `tell` this caller; 0 for none."""
+    callback = _progress.get()
+    if callback is None:
+        return 0
+    _listeners[id(callback)] = callback
+    return id(callback)
+
+
+def tell(listener: Array, share: Array) -> None:
+    if callback := _listeners.get(int(listener)):
+        callback(float(share))
 
 
 def in_threads(function: Callable[[A], B], items: Sequence[A]) -> Iterator[B]:

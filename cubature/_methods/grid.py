@@ -1,6 +1,7 @@
 """Time grids, and what happens on each of their steps."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -90,8 +91,9 @@ class Stops:
 
     @property
     def pieces(self) -> int:
-        return len(self._ends()) - 1
+        return len(self._ends) - 1
 
+    @cached_property
     def _ends(self) -> np.ndarray:
         return self._with_breaks(np.union1d(self.dates, [0.0, 1.0]))
 
@@ -112,7 +114,7 @@ class Stops:
 
     def level(self, parts: int) -> Grid:
         """Every piece between stops in equal parts, so that the error is smooth in their number."""
-        ends = self._ends()
+        ends = self._ends
         if not len(self.breaks):
             return self._grid(np.arange(parts * self.pieces + 1) / (parts * self.pieces))
         places = np.arange(parts * self.pieces + 1) / parts
@@ -125,7 +127,7 @@ class Stops:
         if len(self.dates):
             before, after = 0 * date, date / len(self.dates)
         rest = np.maximum(1 - np.cumsum(before + after), 0)
-        ends = self._ends()
+        ends = self._ends
         fixed = np.interp(fractions, ends, ends * (_distance(ends, self.breaks) <= _SAME))
         fresh = _distance(fractions[:-1], self.breaks) <= _SAME
         columns = fractions[:-1], length, before, after, rest, date

@@ -1,6 +1,7 @@
 """A model, a payoff and a scheme, checked against each other and joined."""
 
-import equinox as eqx
+from dataclasses import dataclass, field
+
 import jax
 import numpy as np
 from jaxtyping import Array
@@ -20,11 +21,14 @@ from cubature._payoffs.custom import AnyPayoff
 from cubature._payoffs.exercise import Decision
 from cubature._schemes.base import AbstractScheme
 
+_STATIC = {"static": True}
 _LAST_POINTS = 7  # smoothing leaves ripples across the other normal, which fewer nodes would alias
 _TENSOR_NOISES = 3  # with more, a last step that the package chooses takes the sparse rule
 
 
-class Problem(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Problem:
     """Its numbers are leaves, so changing one of them compiles nothing.
 
     Methods are handed one variant at a time, and see only the first.
@@ -34,11 +38,13 @@ class Problem(eqx.Module):
     claim: Claim
     decision: Decision | None
     maturity: Array
-    variants: tuple[Variant, ...] = eqx.field(static=True)
-    scheme_order: int = eqx.field(static=True)
-    traits: Traits = eqx.field(static=True)
-    smooth: bool = eqx.field(static=True)
-    discounted: bool = eqx.field(static=True)
+    variants: tuple[Variant, ...] = field(metadata=_STATIC)
+    scheme_order: int = field(metadata=_STATIC)
+    traits: Traits = field(metadata=_STATIC)
+    smooth: bool = field(metadata=_STATIC)
+    discounted: bool = field(metadata=_STATIC)
+    # Whether code may be compiled for the one regime that the numbers are in, which is quicker.
+    specialised: bool = field(default=False, metadata=_STATIC)
 
     @classmethod
     def of(

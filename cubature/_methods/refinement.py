@@ -56,7 +56,7 @@ class Refinement:
     def __init__(self, problem: Problem, readout: Readout, adjustable: bool) -> None:
         self.problem, self.readout, self.adjustable = problem, readout, adjustable
 
-    def parts(self, pieces: int) -> list[int]:
+    def parts(self, pieces: int, tol: float) -> list[int]:
         """Into how many steps each level cuts every piece between the grid's stops."""
         return [2**k for k in range(13)]  # noise hides the change between closer levels
 

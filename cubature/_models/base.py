@@ -11,11 +11,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cubature._core import checks, subclasses
-from cubature._core.tracing import replaced, shown
-from cubature._core.types import Given, Scalar
+from cubature._core.tracing import is_traced, replaced, shown
+from cubature._core.types import Given, PyTree, Scalar
 from cubature._models.charts import Flows, ItoForm
 from cubature._models.factors import Factors
 from cubature._models.geometry import Geometry
+from cubature._models.surveys import Survey
 
 
 class AbstractModel(eqx.Module):
@@ -60,6 +61,8 @@ class Means(NamedTuple):
 
 class Model(AbstractModel):
     """A model as pricing sees it. A user's `AbstractModel` becomes one as an `SDE`."""
+
+    __getattribute__ = object.__getattribute__  # Equinox's own takes 0.1 ms to bind a method
 
     ranges: ClassVar[dict[str, checks.Range]] = {}
     volatility: ClassVar[str | None] = None  # the parameter that vega refers to
@@ -145,7 +148,8 @@ class Model(AbstractModel):
 
     def discount(self, t: Scalar) -> Scalar:
         """The value of one unit paid at time t, unless the rate is random."""
-        return jnp.exp(-getattr(self, "rate", 0.0) * t)
+        exponent = -getattr(self, "rate", 0.0) * t
+        return (jnp if is_traced(exponent) else np).exp(exponent)
 
     def has_random_rate(self, bond: bool) -> bool:
         """Whether `short_rate` discounts a price, or a bond, in place of `discount`."""
@@ -166,8 +170,12 @@ class Model(AbstractModel):
     def ito(self) -> ItoForm: ...
 
     @abstractmethod
-    def factors(self, maturity: Array) -> Factors:
-        """For a state of up to three dimensions."""
+    def survey(self, maturity: Array) -> Survey:
+        """Where a lattice should lie, for a state of up to three dimensions."""
+
+    @abstractmethod
+    def factors(self, findings: PyTree) -> Factors:
+        """The generator on that lattice, given the survey's findings."""
 
     def boundary_order(self) -> float:
         """The order of the error that splitting schemes make at a boundary."""

@@ -8,12 +8,13 @@ import numpy as np
 from jaxtyping import Array
 
 from cubature._core import checks
-from cubature._core.types import Given, Scalar, State
+from cubature._core.types import Given, PyTree, Scalar, State
 from cubature._models.base import Means, Model, Traits
 from cubature._models.black_scholes_factors import BlackScholesFactors
 from cubature._models.charts import Flows, ItoForm, column, mix
 from cubature._models.factors import Factors
 from cubature._models.geometry import AssetGeometry, Geometry
+from cubature._models.surveys import BrownianSurvey, Survey
 
 
 class BlackScholes(Model):
@@ -83,8 +84,11 @@ class BlackScholes(Model):
     def ito(self) -> ItoForm:
         return _Spots(self)
 
-    def factors(self, maturity: Array) -> Factors:
-        return BlackScholesFactors(self, maturity)
+    def survey(self, maturity: Array) -> Survey:
+        return BrownianSurvey(sigma=self.sigma, t=maturity)
+
+    def factors(self, findings: PyTree) -> Factors:
+        return BlackScholesFactors(self)
 
     def geometry(self) -> Geometry:
         return AssetGeometry(column(self.spot))

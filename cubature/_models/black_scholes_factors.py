@@ -1,6 +1,5 @@
 """Black-Scholes on a lattice, whose axes are the independent Brownian motions themselves."""
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
@@ -8,7 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from cubature._core.types import Scalar
-from cubature._models.factors import WIDTH, Factors, Move, Point, Span, Stage, moved
+from cubature._models.factors import Factors, Move, Point, Stage, moved
 
 if TYPE_CHECKING:
     from cubature._models.black_scholes import BlackScholes
@@ -25,8 +24,7 @@ class BlackScholesFactors(Factors["BlackScholes"]):
 
     commute = True
 
-    def __init__(self, model: "BlackScholes", maturity: Array) -> None:
-        super().__init__(model, maturity)
+    def __init__(self, model: "BlackScholes") -> None:
         self.count, self.separable = model.assets, model.assets == 1
         self.spot, self.sigma = jnp.ravel(model.spot), jnp.ravel(model.sigma)
         self.carry = jnp.ravel(model.rate - model.dividend)
@@ -34,13 +32,6 @@ class BlackScholesFactors(Factors["BlackScholes"]):
         first[:, 0] = _GOLDEN ** np.arange(self.count)
         turn = np.linalg.qr(first)[0]
         self.loading = model.loading() @ (turn * np.sign(turn[0, 0]))
-
-    def spans(self, reach: Sequence[Array]) -> list[Span]:
-        """A payoff that grows like the spot has its weight sigma sqrt(T) deviations further out."""
-        root = jnp.sqrt(self.maturity)
-        further = jnp.minimum(jnp.abs(self.loading).max(axis=0) * root, jnp.asarray(reach))
-        ends = [(r + further[i]) * root for i, r in enumerate(reach)]
-        return [Span(0.0, 2 * WIDTH * root, -end, end) for end in ends]
 
     def _centre(self, i: int, t: Scalar) -> Array:
         return jnp.log(self.spot[i]) + (self.carry[i] - self.sigma[i] ** 2 / 2) * t

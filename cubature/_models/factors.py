@@ -1,10 +1,9 @@
-"""A model as a lattice sees it: axes, and a generator split into factors of one noise each."""
+"""A model as a lattice sees it: a generator split into factors of one noise each."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from cubature._core.types import Scalar
@@ -13,24 +12,6 @@ M = TypeVar("M")
 
 # A coordinate each. On a lattice they are (branches, *nodes), of size 1 where they do not vary.
 Point: TypeAlias = Sequence[Array]
-
-# The width of an axis in standard deviations. Nodes are about evenly spaced within it, and their
-# spacing grows in proportion to the distance beyond. Half or twice this has ten times the error.
-WIDTH = 0.7
-# The spot's extremes assume the worst of the volatility too, so its axis may stop this many
-# standard deviations short.
-SHORT = 1.0
-
-
-class Span(NamedTuple):
-    """Where an axis lies. Its nodes are evenly spaced in asinh((y - centre) / width)."""
-
-    centre: Scalar
-    width: Scalar
-    low: Scalar
-    high: Scalar
-    mirrored: bool | Array = False  # values are even functions about the low end
-    rooted: bool = False  # all of the above is of sqrt(y), not of y
 
 
 class Move(NamedTuple):
@@ -63,13 +44,7 @@ class Factors(ABC, Generic[M]):
     spot_factors = 1  # how many of them, from the first, it takes to smooth a kink in the spot
     separable = True  # each natural coordinate depends on its own axis alone
     autonomous = True  # no factor depends on the time, between the model's breaks
-
-    def __init__(self, model: M, maturity: Array) -> None:
-        self.model, self.maturity = model, maturity
-
-    @abstractmethod
-    def spans(self, reach: Sequence[Array]) -> list[Span]:
-        """Axes that hold all paths to within so many standard deviations."""
+    rooted: tuple[int, ...] = ()  # the coordinates whose axes are in their square roots
 
     @abstractmethod
     def natural(self, y: Point, t: Scalar) -> Point: ...
@@ -93,9 +68,3 @@ class Factors(ABC, Generic[M]):
 
 def moved(y: Point, changes: dict[int, Array], weight: Array) -> Move:
     return Move([changes.get(i) for i in range(len(y))], weight)
-
-
-def horizon(rate: Scalar, t: Scalar) -> Array:
-    """(1 - exp(-rate t)) / rate: how long a mean-reverting process remembers its noise."""
-    x = jnp.maximum(rate * t, 1e-8)  # as good as zero, where only an axis depends on it
-    return -jnp.expm1(-x) / x * t

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Hashable
+from types import SimpleNamespace
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jaxtyping import Array
 
 from cubature._core import checks
 from cubature._core.tracing import concrete
-from cubature._core.types import Given, Scalar
+from cubature._core.types import Given, PyTree, Scalar
 from cubature._models.base import Means, Model, Traits
 from cubature._models.charts import Flows, ItoForm, column
 from cubature._models.factors import Factors
@@ -18,6 +19,7 @@ from cubature._models.geometry import Geometry
 from cubature._models.sabr_factors import SabrFactors
 from cubature._models.sabr_flows import Coefficients, SabrFlows, SabrIto
 from cubature._models.sabr_geometry import SabrGeometry
+from cubature._models.surveys import SabrSurvey, Survey
 
 
 def _cholesky(rho: Array) -> Array:
@@ -103,8 +105,25 @@ class SabrFamily(Model):
     def ito(self) -> ItoForm:
         return SabrIto(self.coefficients())
 
-    def factors(self, maturity: Array) -> Factors:
-        return SabrFactors(self, maturity)
+    def numbers(self) -> SimpleNamespace:
+        """The parameters of a single asset, under the names of the most general model."""
+        found = {
+            "kappa": 0.0,
+            "theta": 0.0,
+            "vol_power": 1.0,
+            "scale": 1.0,
+            "shift": 0.0,
+        } | self.parameters()
+        if (matrix := found.pop("correlation", None)) is not None:
+            found["rho"] = matrix[0, 1] if np.ndim(matrix) else matrix
+        found["alpha"] = found.pop("vol_power")
+        return SimpleNamespace(**{k: v[0] if np.ndim(v) else v for k, v in found.items()})
+
+    def survey(self, maturity: Array) -> Survey:
+        return SabrSurvey(**vars(self.numbers()), t=maturity)
+
+    def factors(self, findings: PyTree) -> Factors:
+        return SabrFactors(self, findings)
 
     def geometry(self) -> Geometry:
         return SabrGeometry(self.coefficients())

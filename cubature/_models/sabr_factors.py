@@ -10,25 +10,24 @@ there r is a Bessel process that never reaches zero, and a value less that at ze
 smooth. So X stays a martingale exactly, and no child's place or weight has a kink.
 """
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from cubature._core.compilation import materialize
 from cubature._core.special import exprel, log, logrel, power, root
 from cubature._core.types import Scalar
-from cubature._models.factors import SHORT, WIDTH, Factors, Move, Point, Span, Stage, horizon, moved
+from cubature._models.factors import Factors, Move, Point, Stage
 
 if TYPE_CHECKING:
     from cubature._models.sabr import SabrFamily
 
-_GENTLE = 0.85  # a larger beta approaches zero so slowly that plain absorption has order over 3
-_LIKELY = 5.0  # standard deviations; a zero further away cannot change a digit by its treatment
-_MARGIN = 0.05  # of log Y, so that the axis has a length even if Y stands still
-_QUIET = 8.0  # e-folds below its start, beyond which a volatility is as good as zero
-_EVEN = 4.0  # e-folds of the volatility, either way, over which its nodes are evenly spaced
+T = TypeVar("T")
+
 _NEAREST = 0.25  # of a stage's variance: the least r^2 of a child, which keeps its weight bounded
 
 
@@ -37,64 +36,20 @@ class SabrFactors(Factors["SabrFamily"]):
 
     count = 2
 
-    def __init__(self, model: "SabrFamily", maturity: Array) -> None:
-        super().__init__(model, maturity)
-        c = self.c = jax.tree.map(jnp.squeeze, model.coefficients())
-        self.normal = c.beta == 0
+    def __init__(self, model: "SabrFamily", absorbs: bool | Array) -> None:
+        c = self.c = model.numbers()
+        self.absorbs, self.normal = absorbs, c.beta == 0
         self.e = jnp.where(self.normal, 0.0, 1 - c.beta)  # normal SABR has no boundary
         # The axis must not move with the spot, so that delta needs only the first stencil.
-        self.unit = jax.lax.stop_gradient(jnp.where(self.normal, 1.0, c.spot + c.shift))
         self.origin = jax.lax.stop_gradient(c.spot + c.shift)
+        self.unit = jnp.where(self.normal, 1.0, self.origin)
         self.scale = c.scale * self.unit**-self.e
         self.zero = -2 / jnp.maximum(self.e, 1e-100)
-        self.absorbs = (self.e > 1 - _GENTLE) & (self.e * self._u_range(_LIKELY)[0] >= 1)
 
-    def _log_vol_range(self, reach: Scalar) -> tuple[Array, Array]:
-        c, t = self.c, self.maturity
-        kappa = 0.0 if c.kappa is None else c.kappa
-        mean = c.theta + (c.vol - c.theta) * jnp.exp(-kappa * t)
-        memory = horizon(2 * kappa * c.theta / jnp.maximum(c.vol, c.theta), t)
-        spread = reach * c.volvol * jnp.sqrt(memory)
-        # Mean reversion leaves a tail of power 1 + 2 kappa / volvol^2, which is 1 for a martingale.
-        tail = reach**2 / 2 * c.volvol**2 / (c.volvol**2 + 2 * kappa + 1e-100)
-        up = jnp.minimum(reach * c.volvol * jnp.sqrt(t), tail + spread * (kappa > 0))
-        down = jnp.minimum(spread + c.volvol**2 * memory / 2, _QUIET / c.alpha + reach / 2)
-        low, high = jnp.log(jnp.minimum(c.vol, mean)), jnp.log(jnp.maximum(c.vol, mean))
-        return low - down - _MARGIN, high + up + _MARGIN
-
-    def _usual_vol(self) -> Array:
-        c = self.c
-        if c.kappa is None:
-            return c.vol
-        return c.theta + (c.vol - c.theta) * horizon(c.kappa, self.maturity) / self.maturity
-
-    def _u_range(self, reach: Scalar) -> tuple[Array, Array]:
-        """How far down and up u goes. (u, Y) is Brownian motion in the hyperbolic plane."""
-        c, rho, usual = self.c, self.c.cholesky[1, 0], self._usual_vol()
-        rise = c.alpha * jnp.maximum(self._log_vol_range(reach)[1] - jnp.log(usual), _MARGIN)
-        deviation = self.scale * usual**c.alpha * jnp.sqrt(self.maturity)
-        both, skew = jnp.sinh(rise) / rise, rho * (jnp.cosh(rise) - 1) / rise
-        down = reach * deviation * (both - skew) + c.beta * deviation**2 / 2
-        return down, reach * deviation * (both + skew)
-
-    def spans(self, reach: Sequence[Array]) -> list[Span]:
-        c, t, (down, up) = self.c, self.maturity, self._u_range(reach[0] - SHORT)
-        # A martingale exceeds e^L with a chance under e^-L, and below e^-L no payoff sees it.
-        cap = jnp.where(self.normal, jnp.inf, reach[0] ** 2 / 2)
-        lowest, highest = (
-            jnp.where(self.normal, s * jnp.inf, s * cap * exprel(s * self.e * cap)) for s in (-1, 1)
-        )
-        low = jnp.where(self.absorbs, self.zero, self._to_axis(jnp.maximum(-down, lowest)))
-        deviation = self.scale * self._usual_vol() ** c.alpha * jnp.sqrt(t)
-        # A volatility that dies out leaves a peak about s / volvol wide.
-        core = deviation / jnp.sqrt(1 + c.alpha**2 * c.volvol**2 * t / 2)
-        centre = jnp.maximum(-c.beta * core**2 / 4, low / 2)
-        spot = Span(
-            centre, WIDTH * core, low, self._to_axis(jnp.minimum(up, highest)), low <= self.zero
-        )
-        bottom, top = self._log_vol_range(reach[1])
-        width = jnp.minimum((top - bottom) / 2, _EVEN)
-        return [spot, Span(jnp.log(self._usual_vol()), width, bottom, top)]
+    def _either(self, absorbed: Callable[[], T], plain: Callable[[], T]) -> T:
+        if isinstance(self.absorbs, bool):
+            return absorbed() if self.absorbs else plain()
+        return jax.lax.cond(self.absorbs, absorbed, plain)
 
     def _to_axis(self, u: Array) -> Array:
         r = 1 + self.e * u
@@ -119,21 +74,26 @@ class SabrFactors(Factors["SabrFamily"]):
         ]
 
     def moves(self, factor: int, model: "SabrFamily", stage: Stage, y: Point) -> list[Move]:
-        c = jax.tree.map(jnp.squeeze, model.coefficients())
-        u, r, rho = self._from_axis(y[0]), (1 + self.e * y[0] / 2) ** 2, c.cholesky[1, 0]
-        if factor == 0:
-            variance = (self.scale * jnp.exp(c.alpha * y[1])) ** 2 * stage.length
-            spot, weight = jax.lax.cond(
-                self.absorbs, self._own_as_bessel, self._own, u, r, variance, rho, stage
-            )
-            stopped = (stage.weight - weight).sum(axis=0, keepdims=True)
-            return [
-                moved(y, {0: spot}, weight),
-                moved(y, {0: jnp.full((1,) * u.ndim, self.zero)}, stopped),
-            ]
+        spot, vol, weight = (self._with_vol if factor else self._alone)(model, stage, y)
+        if self.absorbs is False:
+            return [Move([spot, vol], weight)]
+        zero = jnp.full((1,) * spot.ndim, self.zero)
+        return [Move([spot, vol], weight), Move([zero, vol], stage.weight - weight)]
+
+    def _alone(self, model: "SabrFamily", stage: Stage, y: Point) -> tuple[Array, None, Array]:
+        c, u, r = model.numbers(), self._from_axis(y[0]), (1 + self.e * y[0] / 2) ** 2
+        variance = materialize((self.scale * jnp.exp(c.alpha * y[1])) ** 2 * stage.length)
+        given = u, r, variance, c.rho, stage
+        spot, weight = self._either(
+            partial(self._own_as_bessel, *given), partial(self._own, *given)
+        )
+        return spot, None, weight
+
+    def _with_vol(self, model: "SabrFamily", stage: Stage, y: Point) -> tuple[Array, Array, Array]:
+        c, u, r = model.numbers(), self._from_axis(y[0]), (1 + self.e * y[0] / 2) ** 2
 
         def reverted(log_vol: Array) -> Array:
-            if c.kappa is None:
+            if not hasattr(model, "kappa"):
                 return log_vol
             return log(
                 c.theta + (jnp.exp(log_vol) - c.theta) * jnp.exp(-c.kappa * stage.length / 2)
@@ -146,16 +106,18 @@ class SabrFactors(Factors["SabrFamily"]):
         )
         # The second term takes out the Itô drift of Y^alpha.
         change = before * shock * exprel(c.alpha * c.volvol * shock)
-        change = rho * (change - (c.alpha - 1) * c.volvol * stage.length * (before + after) / 4)
-        variances = [rho**2 * s * after * stage.length for s in (before, after)]
-        weight = jax.lax.cond(
-            self.absorbs,
-            lambda: self._tilted(r, r + self.e * change, variances, stage.weight),
-            lambda: stage.weight * jnp.ones_like(u + change),
+        change = materialize(
+            c.rho * (change - (c.alpha - 1) * c.volvol * stage.length * (before + after) / 4)
         )
-        spot, vol = self._to_axis(u + change * (r > 0)), reverted(first + c.volvol * shock)
-        zero = jnp.full((1,) * u.ndim, self.zero)
-        return [Move([spot, vol], weight), Move([zero, vol], stage.weight - weight)]
+        variances = [c.rho**2 * s * after * stage.length for s in (before, after)]
+        weight = self._either(
+            lambda: self._tilted(r, r + self.e * change, variances, stage.weight),
+            lambda: self._plain(stage, u + change),
+        )
+        return self._to_axis(u + change * (r > 0)), reverted(first + c.volvol * shock), weight
+
+    def _plain(self, stage: Stage, like: Array) -> Array:
+        return stage.weight if self.absorbs is False else stage.weight * jnp.ones_like(like)
 
     def _own(
         self, u: Array, r: Array, variance: Array, rho: Array, stage: Stage
@@ -170,7 +132,7 @@ class SabrFactors(Factors["SabrFamily"]):
 
         u, alive = drifted(u, r > 0)
         u, alive = drifted(u + root((1 - rho**2) * variance) * stage.z, alive)
-        return jnp.where(alive, self._to_axis(u), self.zero), stage.weight * jnp.ones_like(u)
+        return jnp.where(alive, self._to_axis(u), self.zero), self._plain(stage, u)
 
     def _own_as_bessel(
         self, u: Array, r: Array, variance: Array, rho: Array, stage: Stage
@@ -207,4 +169,4 @@ class SabrFactors(Factors["SabrFamily"]):
 
     def forward(self, t: Scalar) -> tuple[Scalar, Scalar]:
         """With beta = 1, a volatility that rises with the spot leaves a local martingale only."""
-        return self.c.spot, 1.0 - (self.c.beta == 1) * (self.c.cholesky[1, 0] * self.c.volvol > 0)
+        return self.c.spot, 1.0 - (self.c.beta == 1) * (self.c.rho * self.c.volvol > 0)

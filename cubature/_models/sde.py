@@ -17,6 +17,8 @@ from cubature._models.equation import Equation, Function, Sparsity, expect, spar
 from cubature._models.factors import Factors
 from cubature._models.sde_factors import SdeFactors
 from cubature._models.sde_flows import SdeFlows, flow_errors, per_path
+from cubature._models.sde_survey import SdeSurvey
+from cubature._models.surveys import Survey
 
 _RESERVED = ("x0", "rate", "maturity", "strike", "params")
 _FLOW_TOLERANCE = 1e-7  # far above the check's own error, and far below that of a wrong flow
@@ -270,5 +272,8 @@ class SDE(Model):
     def sparsity(self) -> Sparsity:
         return sparsity(self._equation, self.x0, self.params)
 
-    def factors(self, maturity: Array) -> Factors:
-        return SdeFactors(self, maturity)
+    def survey(self, maturity: Array) -> Survey:
+        return SdeSurvey(self, maturity)
+
+    def factors(self, findings: PyTree) -> Factors:
+        return SdeFactors(self, findings)

@@ -1,6 +1,6 @@
 """A user's equation on a lattice: Strang's splitting of its Stratonovich fields."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import jax
@@ -9,9 +9,9 @@ from jaxtyping import Array
 
 from cubature._core import ode
 from cubature._core.types import Scalar
-from cubature._models.factors import Factors, Move, Point, Span, Stage
+from cubature._models.factors import Factors, Move, Point, Stage
 from cubature._models.sde_flows import per_path
-from cubature._models.sde_survey import Survey
+from cubature._models.sde_survey import Scales
 
 if TYPE_CHECKING:
     from cubature._models.sde import SDE
@@ -22,26 +22,21 @@ _SUBSTEPS = 2  # of order 5, per flow: 32 times under the error of the scheme's 
 class SdeFactors(Factors["SDE"]):
     """The drift is the first factor, and each noise another. One noise in one dimension joins it.
 
-    Flows stop at the lattice's edge, so the coefficients are read inside it only.
+    Flows stop at the edge of the survey, so the coefficients are read inside it only.
     """
 
-    def __init__(self, model: "SDE", maturity: Array) -> None:
-        super().__init__(model, maturity)
+    def __init__(self, model: "SDE", scales: Scales) -> None:
         self.joined = len(model.names) == model.noises == 1
         self.count = self.spot_factors = 1 if self.joined else 1 + model.noises
         self.autonomous, self.sparsity = not model.equation.reads_time, model.sparsity()
-        self.survey = Survey.of(*jax.lax.stop_gradient((model, maturity)))
-
-    def spans(self, reach: Sequence[Array]) -> list[Span]:
-        spans = self.survey.spans(jnp.asarray(reach))
-        self.box = [self.survey.natural(end[:, None]) for end in (spans.low, spans.high)]
-        return [Span(*(part[i] for part in spans[:4])) for i in range(len(reach))]
+        self.scales = [Scales(*(part[i] for part in scales)) for i in range(len(model.names))]
+        self.box = scales.low[:, None], scales.high[:, None]
 
     def natural(self, y: Point, t: Scalar) -> Point:
-        return [self.survey.of_axis(i).natural(coordinate) for i, coordinate in enumerate(y)]
+        return [scale.natural(part) for scale, part in zip(self.scales, y, strict=True)]
 
     def place(self, x: Point, t: Scalar) -> Point:
-        return [self.survey.of_axis(i).place(coordinate) for i, coordinate in enumerate(x)]
+        return [scale.place(part) for scale, part in zip(self.scales, x, strict=True)]
 
     def _flow(self, field: Callable[[Scalar, Array], Array], x: Array, time: Scalar) -> Array:
         """Follow `field(share of the time, one state)` from each column of x."""
@@ -90,5 +85,5 @@ class SdeFactors(Factors["SDE"]):
             # It is the same all along the axes that it does not read, which spares interpolation.
             shape = jnp.broadcast_shapes(stage.z.shape, *(y[k].shape for k in reads or ()))
             kept = end[tuple(slice(size) for size in shape)]
-            to.append(None if reads is None else self.survey.of_axis(len(to)).place(kept))
+            to.append(None if reads is None else self.scales[len(to)].place(kept))
         return [Move(to, stage.weight)]

@@ -5,6 +5,7 @@ steadily, with an energy of R^2 / 2. So the equation is solved under such pushes
 directions and over several spans of time, and the axes are fitted to the extremes.
 """
 
+from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -13,14 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from cubature._core.compilation import kernel
 from cubature._core.special import exprel, logrel
-from cubature._models.factors import WIDTH, Span
+from cubature._core.tracing import frozen
 from cubature._models.sde_flows import per_path
+from cubature._models.surveys import WIDTH, Span, Survey
 
 if TYPE_CHECKING:
     from cubature._models.sde import SDE
 
-_RADII = np.array([0.0, 1.0, 4.0, 5.0, 6.0])  # the centre, the width, and three to extrapolate
+_RADII = np.array([0.0, 1.0, 4.0, 5.0, 6.0, 8.5])  # the centre, the width, the poles and the end
 # When the push acts, in shares of the maturity. Mean reversion forgets all but a short, late one.
 _PUSHES = np.array([[0, 1], [0, 1 / 4], [3 / 4, 1], [0, 1 / 16], [15 / 16, 1], [63 / 64, 1]])
 _STEPS = 128
@@ -83,65 +86,60 @@ def _extremes(model: "SDE", maturity: Array) -> Float[Array, "ends radii n"]:
     return jnp.stack([jax.lax.cummin(low.min(axis=2).T), jax.lax.cummax(high.max(axis=2).T)])
 
 
-class Survey(NamedTuple):
+class Scales(NamedTuple):
     """The axis y = [log(1 + a d) - log(1 - b d)] / (a + b) of a coordinate, with d = x - centre.
 
     Its poles lie where the extremes pile up: a lognormal gets a log axis, and a process in an
-    interval gets atanh. With no poles, y = d.
+    interval gets atanh. With no poles, y = d. No path goes beyond `low` and `high`.
     """
 
     centre: Array
     a: Array
     b: Array
-    extremes: Array  # in y
-
-    @classmethod
-    def of(cls, model: "SDE", maturity: Array) -> "Survey":
-        extremes = _extremes(model, maturity)
-        centre = extremes[:, 0].mean(axis=0)
-        least = _LEAST_WIDTH * jnp.where(centre == 0, 1.0, jnp.abs(centre))
-        distance = jnp.abs(extremes - centre[None, None]) + least[None, None] * (
-            1 + _RADII[None, :, None]
-        )
-        # Aitken's extrapolation of the last three: one over the distance at which they end.
-        earlier, later = jnp.diff(distance[:, -3:], axis=1).transpose(1, 0, 2)
-        slowing = jnp.maximum(earlier - later, 0) + 1e-300 * (later <= 1e-6 * distance[:, -1])
-        gap = jnp.maximum(
-            later**2 / jnp.where(slowing > 0, slowing, 1.0), _NEAREST_POLE * distance[:, -1]
-        )
-        a, b = jnp.where(slowing > 0, 1 / (distance[:, -1] + gap), 0.0)
-        bare = cls(centre, a, b, extremes)
-        signed = centre[None, None] + distance * np.array([-1, 1])[:, None, None]
-        return cls(centre, a, b, jax.vmap(jax.vmap(lambda x: bare.place(x[:, None])[:, 0]))(signed))
-
-    def of_axis(self, i: int) -> "Survey":
-        return Survey(self.centre[i], self.a[i], self.b[i], self.extremes)
-
-    def _parts(self) -> tuple[Array, ...]:
-        return tuple(p[:, None] if p.ndim else p for p in (self.centre, self.a, self.b))
+    low: Array
+    high: Array
 
     def place(self, x: Array) -> Array:
-        centre, a, b = self._parts()
-        d = x - centre
-        # A scheme that knows no lattice may step beyond a pole.
-        d = jnp.where(
-            a * d <= -1,
-            -(1 - 1e-12) / (a + 1e-300),
-            jnp.where(b * d >= 1, (1 - 1e-12) / (b + 1e-300), d),
-        )
-        ratio = d / (1 - b * d)
-        return ratio * logrel((a + b) * ratio)
+        d = jnp.where(x < self.low, self.low, jnp.where(x > self.high, self.high, x)) - self.centre
+        ratio = d / (1 - self.b * d)
+        return ratio * logrel((self.a + self.b) * ratio)
 
     def natural(self, y: Array) -> Array:
-        centre, a, b = self._parts()
-        grown = y * exprel((a + b) * y)
-        return centre + grown / (1 + b * grown)
+        grown = y * exprel((self.a + self.b) * y)
+        return jnp.clip(self.centre + grown / (1 + self.b * grown), self.low, self.high)
 
-    def spans(self, reach: Array) -> Span:
-        """The spans of all axes at once."""
-        low, high = self.extremes[:, -1] + (reach - _RADII[-1])[None] * (
-            self.extremes[:, -1] - self.extremes[:, -2]
-        )
-        near = self.extremes[:, 1]
-        width = 1.5 * WIDTH * (near[1] - near[0]) / 2  # a little wide, since the pushes are few
-        return Span(near.mean(axis=0), width, jnp.minimum(low, near[0]), jnp.maximum(high, near[1]))
+
+@kernel()
+def _surveyed(model: "SDE", maturity: Array) -> tuple[Scales, Float[Array, "ends radii n"]]:
+    """The scales of all coordinates, and the extremes on their axes."""
+    extremes = _extremes(model, maturity)
+    centre = extremes[:, 0].mean(axis=0)
+    least = _LEAST_WIDTH * jnp.where(centre == 0, 1.0, jnp.abs(centre))
+    distance = jnp.abs(extremes - centre[None, None])
+    still = distance[:, -1].sum(axis=0) < least
+    distance += (still * least)[None, None] * (1 + _RADII[None, :, None])
+    extremes = centre[None, None] + distance * np.array([-1, 1])[:, None, None]
+    # Aitken's extrapolation tells where the extremes pile up, if they do.
+    earlier, later = jnp.diff(distance[:, 2:5], axis=1).transpose(1, 0, 2)
+    slowing = earlier - later + _NEAREST_POLE**2 * distance[:, 4]
+    gap = later**2 / jnp.where(slowing > 0, slowing, 1.0)
+    pole = jnp.maximum(distance[:, 4] + gap, (1 + _NEAREST_POLE) * distance[:, -1] + least[None])
+    a, b = jnp.where(slowing > 0, 1 / pole, 0.0)
+    scales = Scales(centre, a, b, extremes[0, -1], extremes[1, -1])
+    return scales, jax.vmap(jax.vmap(scales.place))(extremes)
+
+
+class SdeSurvey(Survey):
+    def __init__(self, model: "SDE", maturity: Array) -> None:
+        given = model, maturity
+        self.findings, extremes = _surveyed(*(frozen(given) or jax.lax.stop_gradient(given)))
+        super().__init__(extremes=extremes)
+
+    def spans(self, reach: Sequence[float]) -> list[Span]:
+        spans = []
+        for i, radius in enumerate(reach):
+            low, high = self.p.extremes[:, :, i]
+            ends = (self.xp.interp(radius, _RADII, side) for side in (low, high))
+            # A little wider than usual, since the bulk of the paths may move.
+            spans.append(Span((low[1] + high[1]) / 2, 1.5 * WIDTH * (high[1] - low[1]) / 2, *ends))
+        return spans

@@ -11,13 +11,14 @@ from jaxtyping import Array
 from cubature._core import checks
 from cubature._core.special import exprel, log, root
 from cubature._core.tracing import frozen
-from cubature._core.types import Given, Scalar
+from cubature._core.types import Given, PyTree, Scalar
 from cubature._models.base import Means, Model, Traits
 from cubature._models.charts import ItoForm
 from cubature._models.factors import Factors
 from cubature._models.geometry import AssetGeometry, Geometry
 from cubature._models.square_root_factors import CirFactors, HestonFactors
 from cubature._models.square_root_flows import HestonFlows, RootFlows, splitting_fails
+from cubature._models.surveys import HestonSurvey, RootSurvey, Survey
 
 _QUIET = 1e-4  # of the usual variance; below it the spot all but stands still
 
@@ -102,8 +103,11 @@ class Heston(Model):
     def ito(self) -> ItoForm:
         return self.flows()
 
-    def factors(self, maturity: Array) -> Factors:
-        return HestonFactors(self, maturity)
+    def survey(self, maturity: Array) -> Survey:
+        return HestonSurvey(**self.parameters(), t=maturity)
+
+    def factors(self, findings: PyTree) -> Factors:
+        return HestonFactors(self)
 
     def geometry(self) -> Geometry:
         return _HestonGeometry(self)
@@ -188,5 +192,8 @@ class CIR(Model):
     def ito(self) -> ItoForm:
         return self.flows()
 
-    def factors(self, maturity: Array) -> Factors:
-        return CirFactors(self, maturity)
+    def survey(self, maturity: Array) -> Survey:
+        return RootSurvey(v0=self.r0, kappa=self.kappa, theta=self.theta, xi=self.sigma, t=maturity)
+
+    def factors(self, findings: PyTree) -> Factors:
+        return CirFactors()

@@ -1,6 +1,5 @@
 """The square-root diffusion on a lattice, by its exact law's Gauss rule, and Heston's model."""
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import jax
@@ -9,31 +8,13 @@ from jaxtyping import Array
 
 from cubature._core.special import exprel, root
 from cubature._core.types import Scalar
-from cubature._models.factors import SHORT, WIDTH, Factors, Move, Point, Span, Stage, horizon, moved
+from cubature._models.factors import Factors, Move, Point, Stage, moved
 from cubature._models.square_root_step import MAX_NODES, Transition
 
 if TYPE_CHECKING:
     from cubature._models.square_root import CIR, Heston
 
 _NO_NOISE = 1e-8  # stands for xi = 0, where the law's Gauss rule has no scale
-_NO_VARIANCE = 1e-20  # keeps the axes from collapsing where nothing moves
-_MARGIN = 0.1  # of sqrt(v), so that the axis has a length even if v stands still
-_EVEN = 1.0  # of the usual sqrt(v); nodes are evenly spaced up to there
-
-
-def _variance_span(
-    v0: Array, kappa: Array, theta: Array, xi: Array, t: Array, reach: Array
-) -> Span:
-    """sqrt(v) has the volatility xi / 2. Values are smooth in v, and so even in sqrt(v) at zero."""
-    mean = theta + (v0 - theta) * jnp.exp(-kappa * t) + _NO_VARIANCE
-    low, high = jnp.sqrt(jnp.minimum(v0, mean)), jnp.sqrt(jnp.maximum(v0, mean))
-    spread = reach * xi / 2 * jnp.sqrt(horizon(kappa, t)) + _MARGIN * high
-    touches = low - spread < _MARGIN * high
-    bottom, centre = (
-        jnp.where(touches, 0.0, low - spread),
-        jnp.where(touches, 0.0, (low + high) / 2),
-    )
-    return Span(centre, _EVEN * high, bottom, high + spread, touches, rooted=True)
 
 
 def _children(
@@ -49,21 +30,16 @@ def _children(
     return v, scaled, weight
 
 
-class _Natural:
+class CirFactors(Factors["CIR"]):
+    count = 1
+    rooted = (0,)
+    spot_factors = 0  # its rule has a fixed size
+
     def natural(self, y: Point, t: Scalar) -> Point:
         return y
 
     def place(self, x: Point, t: Scalar) -> Point:
         return x
-
-
-class CirFactors(_Natural, Factors["CIR"]):
-    count = 1
-    spot_factors = 0  # its rule has a fixed size
-
-    def spans(self, reach: Sequence[Array]) -> list[Span]:
-        m = self.model
-        return [_variance_span(m.r0, m.kappa, m.theta, m.sigma, self.maturity, reach[0])]
 
     def moves(self, factor: int, model: "CIR", stage: Stage, y: Point) -> list[Move]:
         rate, _, weight = _children(model.kappa, model.theta, model.sigma, y[0], stage)
@@ -82,28 +58,11 @@ class HestonFactors(Factors["Heston"]):
     """
 
     count = 2
+    rooted = (1,)
 
-    def __init__(self, model: "Heston", maturity: Array) -> None:
-        super().__init__(model, maturity)
+    def __init__(self, model: "Heston") -> None:
+        self.model = model
         self.unit = jax.lax.stop_gradient(model.spot)  # so delta needs only the first stencil
-
-    def spans(self, reach: Sequence[Array]) -> list[Span]:
-        m, t, short = self.model, self.maturity, reach[0] - SHORT
-        total = m.theta * t + (m.v0 - m.theta) * horizon(m.kappa, t) + _NO_VARIANCE
-        # Where the variance is likely to die out, x peaks near -rho w / xi and is about w / xi
-        # wide, where w is all the variance that there is to lose.
-        w = m.v0 + m.kappa * m.theta * t + _NO_VARIANCE
-        dying = m.xi**2 * total / (m.xi**2 * total + w**2)
-        peak = -m.rho * m.xi * w * total / (m.xi**2 * total + w**2) - (1 - dying) * total / 2
-        core = jnp.sqrt(total * (1 - dying * (0.75 + 0.2 * m.rho**2) / (1 - 0.75 * (1 - dying))))
-        # The tails fall exponentially, at the rates where moments explode.
-        tail, far = m.xi / (m.kappa + jnp.pi / t) * short**2 / 2, short * jnp.sqrt(total)
-        # A martingale exceeds e^L with a chance under e^-L, and below e^-L no payoff sees it.
-        cap = reach[0] ** 2 / 2
-        low = jnp.minimum(far + tail * (1 - m.rho) + total / 2, cap)
-        high = jnp.minimum(far + tail * (1 + m.rho), cap)
-        spot = Span(jnp.maximum(peak / 2, -low / 2), WIDTH * core, -low, high)
-        return [spot, _variance_span(m.v0, m.kappa, m.theta, m.xi, t, reach[1])]
 
     def _unit(self, t: Scalar) -> Array:
         return self.unit * jnp.exp((self.model.rate - self.model.dividend) * t)

@@ -49,6 +49,8 @@ class Claim(AbstractPayoff):
     For smoothing it is a sum of `terms`, each smooth except where one of its `gaps` is zero.
     """
 
+    __getattribute__ = object.__getattribute__  # Equinox's own takes 0.1 ms to bind a method
+
     is_bond: ClassVar[bool] = False
     averages_spot: ClassVar[bool] = False  # the integrand reads the first coordinate alone
 

@@ -53,7 +53,9 @@ class Request:
                 "them. Use greeks for derivatives, or expectation under jax.grad, jit and vmap."
             )
         tol = DEFAULT_TOL * problem.model.size() if self.tol is None else self.tol
-        return problem, float(checks.number("tol", tol, checks.POSITIVE))
+        return replaced(problem, specialised=True), float(
+            checks.number("tol", tol, checks.POSITIVE)
+        )
 
     def answer(self, problem: Problem, goal: Goal) -> tuple[Answer, int]:
         """The readout's whole vector with its errors, and the paths that it took."""

@@ -149,7 +149,7 @@ class Refiner:
 
     def _ladder(self, stops: Stops, steps: Given | None) -> _Ladder:
         named, pieces = None, stops.pieces
-        parts = [1] if self.unbiased else self.refinement.parts(pieces)
+        parts = [1] if self.unbiased else self.refinement.parts(pieces, self.goal.tol)
         parts = [k for k in parts if k * pieces <= MAX_STEPS] or [1]
         if steps is not None:
             named = self.problem.stops().named(steps, self.problem.maturity)

@@ -2,18 +2,21 @@
 
 from collections.abc import Sequence
 from functools import reduce
+from math import log2
 from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
+from cubature._core.compilation import materialize
 from cubature._core.special import root
-from cubature._core.types import Scalar
+from cubature._core.types import Numbers, PyTree, Scalar
 from cubature._methods.problem import Problem
-from cubature._models.factors import WIDTH, Point, Span
+from cubature._models.factors import Point
 from cubature._models.geometry import soft_log
+from cubature._models.surveys import WIDTH, Span
 from trees import Mesh
 
 Place: TypeAlias = tuple[Array, Array]  # a cell of the mesh, and an offset in it
@@ -24,27 +27,39 @@ _AVERAGED = 0.6  # about 1 / sqrt(3): a time average goes that much less far tha
 _LEAST_WIDTH = 1e-9  # of an average that stands still, relative to its size
 
 
-def reach(count: Scalar) -> Array:
+def reach(count: int) -> float:
     """Standard deviations that an axis of so many nodes covers.
 
     The mass beyond falls about as the interpolation error does, so more nodes reduce both.
     """
-    return jnp.clip(1.3 * jnp.log2(count) - 1, 3.0, 8.5)
+    return min(max(1.3 * log2(count) - 1, 3.0), 8.5)
+
+
+class Layout(NamedTuple):
+    """The numbers that place a lattice. Spans are rows of an array."""
+
+    counts: Int[Numbers, " dim"]  # nodes in use
+    findings: PyTree  # of the model's survey
+    spans: Float[Numbers, "n 5"]
+    boxes: Float[Numbers, "2 n 5"] | None  # that hold the usual averages' paths, and all of them
+
+    @classmethod
+    def of(cls, problem: Problem, counts: tuple[int, ...]) -> "Layout":
+        n, reaches = len(problem.model.names), list(map(reach, counts))
+        survey, boxes = problem.model.survey(problem.maturity), None
+        if problem.claim.averages:
+            boxes = [survey.spans([r] * n) for r in (_AVERAGED, _AVERAGED * reaches[-1] + 1)]
+            boxes = survey.xp.array(boxes, dtype=float)
+        spans = survey.xp.array(survey.spans(reaches[:n]), dtype=float)
+        return cls(np.array(counts), survey.findings, spans, boxes)
 
 
 class Axis(NamedTuple):
     span: Span
+    rooted: bool  # the span is of sqrt(y), not of y
     first: Array  # in the stretched coordinate
     spacing: Array
     count: Array
-
-    @classmethod
-    def over(cls, span: Span, count: Array) -> "Axis":
-        span = Span(*jax.lax.stop_gradient(span[:4]), *span[4:])
-        first, last = (
-            jnp.arcsinh((end - span.centre) / span.width) for end in (span.low, span.high)
-        )
-        return cls(span, first, (last - first) / (count - 1), count)
 
     def at(self, position: Array) -> Array:
         """The coordinate at a position among the nodes."""
@@ -53,14 +68,11 @@ class Axis(NamedTuple):
             jnp.exp(self.first + self.spacing * jnp.minimum(position, self.count - 1)),
         )
         y = jnp.where(position == 0, span.low, span.centre + span.width * (grown - 1 / grown) / 2)
-        return y**2 if span.rooted else y
+        return y**2 if self.rooted else y
 
     def position(self, y: Array) -> Array:
-        span = self.span
-        # Further out, the square under the root would overflow.
-        offset = jnp.clip(
-            ((root(y) if span.rooted else y) - span.centre) / span.width, -1e100, 1e100
-        )
+        offset = ((root(y) if self.rooted else y) - self.span.centre) / self.span.width
+        offset = materialize(jnp.clip(offset, -1e100, 1e100))  # or its square would overflow
         return (soft_log(offset, 1.0) - self.first) / self.spacing
 
     def read(self, y: Array, capacity: int) -> Float[Array, " nodes"]:
@@ -70,8 +82,8 @@ class Axis(NamedTuple):
             jnp.round(jax.lax.stop_gradient(position) - (_READ - 1) / 2), 0, self.count - _READ
         )
         nodes = first + np.arange(_READ)
-        if self.span.rooted:  # near zero, the root itself has no derivative
-            near = self.span.mirrored & (first == 0)
+        if self.rooted:  # near zero, the root itself has no derivative
+            near = (self.span.mirrored > 0) & (first == 0)
             square = self.span.width**2
             nodes = jnp.where(near, self.at(nodes) / (self.at(nodes) + 4 * square), nodes)
             position = jnp.where(near, y / (y + 4 * square), position)
@@ -88,16 +100,23 @@ class Space:
     where it is. Arrays hold the model's coordinates in reverse, so the spot's axis is contiguous.
     """
 
-    def __init__(self, problem: Problem, capacity: tuple[int, ...], counts: Array) -> None:
+    def __init__(self, problem: Problem, capacity: tuple[int, ...], layout: Layout) -> None:
         self.problem, self.capacity = problem, capacity
-        self.factors = problem.model.factors(problem.maturity)
+        self.factors, counts = problem.model.factors(layout.findings), jnp.asarray(layout.counts)
         self.states = n = len(problem.model.names)
         self.order = [*range(n)][::-1] + [*range(n, len(capacity))]  # its own inverse
-        reaches = list(reach(counts))
-        spans = self._average_spans(reaches[n:])
-        spans = self.factors.spans(reaches[:n]) + spans
-        self.axes = [Axis.over(span, count) for span, count in zip(spans, counts, strict=True)]
-        ends = [(jnp.where(spans[i].mirrored, Mesh.MIRROR, _FAR_END), _FAR_END) for i in self.order]
+        table = jnp.asarray(layout.spans)
+        if layout.boxes is not None:
+            table = jnp.vstack([table, jax.lax.stop_gradient(self._average_spans(layout.boxes))])
+        first, last = materialize(jnp.arcsinh((table[:, 2:4] - table[:, :1]) / table[:, 1:2]).T)
+        spans, spacing = [Span(*row) for row in table], materialize((last - first) / (counts - 1))
+        self.axes = [
+            Axis(span, i in self.factors.rooted, first[i], spacing[i], counts[i])
+            for i, span in enumerate(spans)
+        ]
+        ends = [
+            (jnp.where(spans[i].mirrored > 0, Mesh.MIRROR, _FAR_END), _FAR_END) for i in self.order
+        ]
         self.mesh = Mesh([counts[i] for i in self.order], ends)
         self.shape = tuple(capacity[i] for i in self.order)
         self.nodes = [
@@ -132,36 +151,33 @@ class Space:
             for k, i in enumerate(self.order)
         ]
 
-    def _average_spans(self, reaches: list[Array]) -> list[Span]:
-        if not reaches:
-            return []
-        n, maturity = self.states, self.problem.maturity
-        start = self.start()[:n]
+    def _average_spans(self, boxes: Numbers) -> Float[Array, "averages 5"]:
+        start, times = (
+            self.start()[: self.states],
+            self.problem.maturity * np.array([0.0, 0.5, 1.0]),
+        )
 
-        def values(reach: Scalar) -> Array:
+        def values(box: Array) -> Float[Array, "averages times points"]:
             """The integrands on the corners, edges and centre of a box, early, midway and late."""
-            spans = self.factors.spans([jnp.asarray(reach)] * n)
-            ends = ((s.low**2, s.high**2) if s.rooted else (s.low, s.high) for s in spans)
-            box = jnp.meshgrid(
-                *(jnp.array([low, y, high]) for (low, high), y in zip(ends, start, strict=True))
+            ends = (row[2:4] ** (1 + (i in self.factors.rooted)) for i, row in enumerate(box))
+            mesh = jnp.meshgrid(
+                *(jnp.insert(both, 1, y) for both, y in zip(ends, start, strict=True))
             )
             return jax.vmap(
-                lambda t: jnp.stack(self.integrand(box, t)).reshape(len(reaches), -1), 0, 1
-            )(maturity * np.array([0.0, 0.5, 1.0]))
+                lambda t: jnp.stack(self.integrand([y.ravel() for y in mesh], t)), 0, 1
+            )(times)
 
-        near, far, spans = values(_AVERAGED)[:, 1], values(_AVERAGED * reaches[0] + 1), []
-        for usual, seen in zip(near, far, strict=True):
-            centre, finite = usual[len(usual) // 2], jnp.isfinite(seen)
+        def span(usual: Array, seen: Array) -> Array:
+            centre = usual[1, usual.shape[1] // 2]
             least = _LEAST_WIDTH * jnp.where(centre == 0, 1.0, jnp.abs(centre))
             down, up = (
-                jnp.where(finite, s * (seen - centre), 0).max() + 8 * least for s in (-1, 1)
+                jnp.where(jnp.isfinite(seen), s * (seen - centre), 0).max() + 8 * least
+                for s in (-1, 1)
             )
-            # A skewed average is densest on its shorter side.
-            sides = jnp.array([centre - usual.min(), usual.max() - centre])
-            width = WIDTH * jnp.maximum(
-                jnp.sqrt(sides.prod()), jnp.minimum(sides.max() / 8, sides.min() + least) + least
-            )
-            width = jnp.where(sides.min() > least, width, WIDTH * (sides.max() + (down + up) / 64))
+            # A skewed average is densest on its shorter side, unless it starts at its least.
+            sides = jnp.sort(jnp.array([centre - usual.min(), usual.max() - centre]))
+            width = jnp.where(sides[0] > least, sides[0], sides[1] + (down + up) / 64)
             # Nodes that no path reaches still lie in stencils, and their children go further.
-            spans.append(Span(centre, width, centre - 1.5 * down, centre + 1.5 * up))
-        return spans
+            return jnp.array(Span(centre, WIDTH * width, centre - 1.5 * down, centre + 1.5 * up))
+
+        return jax.vmap(span)(*jax.vmap(values)(boxes))

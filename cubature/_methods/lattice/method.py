@@ -1,6 +1,7 @@
 """The method `Lattice`."""
 
 from dataclasses import dataclass
+from functools import cache
 from math import prod
 
 import numpy as np
@@ -10,9 +11,11 @@ from cubature._core import checks
 from cubature._core.compilation import kernel, staging
 from cubature._core.noise import Quadrature, gauss_hermite
 from cubature._core.tracing import is_traced
+from cubature._methods import execution
 from cubature._methods.base import AbstractMethod
 from cubature._methods.estimate import Estimate, Readout, TooLarge
 from cubature._methods.grid import Grid, Interval
+from cubature._methods.lattice.axes import Layout
 from cubature._methods.lattice.steps import Rules
 from cubature._methods.lattice.sweep import Plan, Shape, Sweep
 from cubature._methods.problem import Problem
@@ -29,7 +32,8 @@ _POINTS = 8, 10  # for half a step and for a whole one: each leaves about 1e-9 f
 _LINE_POINTS = 24  # on a single axis, where they cost little and no other noise blurs their comb
 _TREE_POINTS = 5  # for other schemes, whose branches are a product over the noises
 _FINE_REACH = 7.0  # standard deviations that the rule after a kink covers
-_ROWS = 512, 16  # steps that a compiled program has room for, and the growth of that number
+_ROWS = 1024, 16  # steps that a compiled program has room for, and the growth of that number
+_LONG = 5e8  # children: some seconds, which is worth a report of the progress
 _SAME = 1e-13  # of the maturity; steps that differ by less share their maps
 
 
@@ -50,8 +54,15 @@ def _value(shape: Shape, readout: Readout, problem: Problem, plan: Plan) -> Arra
     return readout.forward_mode()(piece, problem)
 
 
-def _padded(rule: Quadrature, size: int) -> Quadrature:
-    return Quadrature(*(np.pad(a, (0, size - len(a))) for a in rule))
+@cache
+def _rules(used: tuple[int, int], sizes: tuple[int, int], fine: int) -> Rules:
+    """Points that are not in use have weight zero."""
+    half, whole = (
+        Quadrature(*(np.pad(a, (0, size - n)) for a in gauss_hermite(n)))
+        for n, size in zip(used, sizes, strict=True)
+    )
+    z = np.linspace(-_FINE_REACH, _FINE_REACH, fine)
+    return Rules(half, whole, Quadrature(z, np.exp(-(z**2) / 2) / np.exp(-(z**2) / 2).sum()))
 
 
 @dataclass(frozen=True)
@@ -117,27 +128,30 @@ class Lattice(AbstractMethod):
         named = self.points or (_LINE_POINTS if problem.dim == 1 and split else None)
         sizes = (named, named) if named else _POINTS
         counts, used = self._in_use(capacity, sizes)
-        # Alone on its axis, a kink is smoothed by a whole step, and perhaps the only one.
-        z = np.linspace(
-            -_FINE_REACH, _FINE_REACH, max(capacity[0] * (6 if problem.dim == 1 else 2) // 3, 32)
-        )
-        density = np.exp(-(z**2) / 2)
-        half, whole = (_padded(gauss_hermite(n), size) for n, size in zip(used, sizes, strict=True))
-        rules = Rules(half, whole, Quadrature(z, density / density.sum()))
+        # The fine rule follows the lattice's spacing, over a whole step if the axis is alone.
+        rules = _rules(used, sizes, max(capacity[0] * (6 if problem.dim == 1 else 2) // 3, 32))
         per_step = problem.rules(points)[0].size if points else _branches(problem, sizes)
-        self._require_room(capacity, per_step if points else per_step + len(z))
-        runs, room = _runs(grid), _ROWS[0]
+        self._require_room(capacity, per_step if points else per_step + len(rules.fine.nodes))
+        runs, room, layout = _runs(grid), _ROWS[0], Layout.of(problem, counts)
         while room < grid.steps:
             room *= _ROWS[1]
-        traced = is_traced(problem) or staging()
-        shape = Shape(capacity, points, (len(runs), int(runs[:, 1].max())) if traced else None)
+        children, traced = prod(capacity) * per_step * grid.steps, is_traced(problem) or staging()
+        listener = 0 if traced or children < _LONG else execution.listener()
+        one_case = problem.specialised and isinstance(layout.findings, np.bool_)
+        shape = Shape(
+            capacity,
+            points,
+            (len(runs), int(runs[:, 1].max())) if traced else None,
+            bool(layout.findings) if one_case else None,
+            bool(listener),
+        )
         rows, table = (
-            np.resize(a, (grid.steps if traced else room, a.shape[1]))
+            a.take(np.arange(grid.steps if traced else room), 0, mode="clip")
             for a in (grid.intervals, runs)
         )
-        plan = Plan._make([np.array(counts), rules, rows, grid.steps, table, len(runs)])
+        plan = Plan._make([layout, rules, rows, grid.steps, table, len(runs), listener])
         value = _value(shape, readout, problem, plan)
-        return Estimate(value, np.zeros(value.shape), prod(capacity) * per_step * grid.steps)
+        return Estimate(value, np.zeros(value.shape), children)
 
     def _require_room(self, capacity: tuple[int, ...], branches: int) -> None:
         needed = prod(capacity) * branches * _CHILD_BYTES

@@ -7,6 +7,7 @@ import numpy as np
 
 from cubature._methods.base import AbstractMethod
 from cubature._methods.estimate import Estimate, Readout
+from cubature._methods.lattice.axes import reach
 from cubature._methods.lattice.method import LEAST_NODES, Lattice, usual_nodes
 from cubature._methods.problem import Problem
 from cubature._methods.refinement import Finer, OwnError, Refinement, Run, Runs
@@ -19,6 +20,7 @@ _LEAST_POINTS = 6  # a smaller rule leaves too few to check it with
 # Shares of the difference from the coarser lattice. Its error is mostly ten times ours, but under
 # twice where a kink is unresolved. One part varies from level to level, and one does not.
 _VARYING, _COMMON = 0.25, 0.25
+_TIERS = 3e-7, 2e-8  # of the spot: the tolerances that the usual and the next lattice mostly meet
 _MOST_NODES = 2048  # along one axis
 _CHILD_COST = 0.008  # in children of a tree recombined by moments, for each axis beyond the first
 
@@ -43,7 +45,16 @@ class _Coarser(Lattice):
 
 
 def default_lattice(problem: Problem, readout: Readout, tol: float) -> Lattice:
-    return Lattice(usual_nodes(problem))
+    """A third more nodes gain a digit."""
+    relative = tol / problem.model.size()
+    factor = (
+        1
+        if relative >= _TIERS[0] or problem.dim == 3
+        else 4 / 3
+        if relative >= _TIERS[1]
+        else 8 / 3
+    )
+    return Lattice(tuple(round(n * factor) for n in usual_nodes(problem)))
 
 
 class LatticeRefinement(Refinement):
@@ -55,9 +66,11 @@ class LatticeRefinement(Refinement):
         method = cast(Lattice, run.method)
         return Run(run.grid, _Coarser(method.nodes, method.points, axes))
 
-    def parts(self, pieces: int) -> list[int]:
+    def parts(self, pieces: int, tol: float) -> list[int]:
         parts = [1, *sorted(m * 2**j for m in (2, 3) for j in range(14))]
-        return [k for k in parts if k * pieces >= 4]  # with fewer steps the rules are too small
+        # With fewer steps, the comb of a rule's nodes shows through at this tolerance.
+        least = (4, 6, 12)[sum(tol < tier * self.problem.model.size() for tier in _TIERS)]
+        return [k for k in parts if k * pieces >= least]
 
     def powers(self) -> list[np.ndarray]:
         """Strang's product is symmetric, so away from a boundary its error has even powers only."""
@@ -84,8 +97,6 @@ class LatticeRefinement(Refinement):
         """The coarser lattice reaches less far, which shows any tail of a payoff that is tame."""
         if isinstance(self.problem.claim, Vanilla) or self.problem.claim.is_bond:
             return np.inf
-        from cubature._methods.lattice.axes import reach
-
         return float(reach(cast(Lattice, run.method)._capacity(self.problem)[0]))
 
     def wants_finer(self, share: float, excess: float) -> bool:

@@ -54,11 +54,26 @@ class Splitting:
         self.stages = [*halves, *((j, 1.0) for j in range(len(halves), count)), *halves[::-1]]
         self.reusable = space.factors.autonomous and not self.problem.claim.averages
 
-    def _map(self, row: Row, k: int, fine: bool = False) -> Map:
+    def _rule(self, k: int, fine: bool) -> Quadrature:
+        return (
+            self.rules.fine
+            if fine
+            else self.rules.half
+            if self.stages[k][1] < 1
+            else self.rules.whole
+        )
+
+    def _both_maps(self, row: Row, k: int) -> tuple[Map, Map]:
+        """For the usual rule and the fine one. Made as one, they take half as long to compile."""
+        usual, fine = self._rule(k, False), self._rule(k, True)
+        both, size = self._map(row, k, Quadrature(*map(jnp.append, usual, fine))), len(usual.nodes)
+        plain = jax.tree.map(lambda a: a[:size], both)
+        return materialize(plain), jax.tree.map(lambda a: a[size:] if len(a) > size else a, both)
+
+    def _map(self, row: Row, k: int, rule: Quadrature) -> Map:
         space, (factor, share), n = self.space, self.stages[k], self.space.states
         t, h = self.problem.times(row)
         late = k < len(self.stages) / 2 - 0.5 and share < 1
-        rule = self.rules.fine if fine else self.rules.half if share < 1 else self.rules.whole
         z, weight = (jnp.reshape(a, (-1,) + (1,) * len(space.shape)) for a in rule)
         stage = Stage(t + late * h / 2, share * h, h, t + h / 2, z, weight)
         model = self.problem.model.during(t, t + h)
@@ -98,16 +113,15 @@ class Splitting:
         space, stages = self.space, self.stages
         sharp = range(space.factors.spot_factors if kinks else 0)
         kept: dict[tuple[int, bool], Map] = {}
-        if self.reusable:
-            kept = {
-                (stages[k][0], False): self._map(first_row, k) for k in range(space.factors.count)
-            }
-            if self.problem.decision:  # otherwise the fine rule is used once only
-                kept |= {(stages[k][0], True): self._map(first_row, k, True) for k in sharp}
+        for k in range(space.factors.count if self.reusable else 0):
+            if k in sharp:
+                kept[k, False], kept[k, True] = self._both_maps(first_row, k)
+            else:
+                kept[k, False] = self._map(first_row, k, self._rule(k, False))
 
         def step(row: Row, kinked: Array, values: Array) -> Array:
             def stage(k: int, fine: bool, values: Array) -> Array:
-                linear = kept.get((stages[k][0], fine)) or self._map(row, k, fine)
+                linear = kept.get((stages[k][0], fine)) or self._map(row, k, self._rule(k, fine))
                 return _applied(space, linear, values)
 
             values = values * self._discount(row, 1) if self.problem.random_rate else values

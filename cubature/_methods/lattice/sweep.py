@@ -13,9 +13,10 @@ from jaxtyping import Array, Float, Int
 
 from cubature._core.switches import Roughness
 from cubature._core.tracing import replaced
+from cubature._methods import execution
 from cubature._methods.grid import Interval
 from cubature._methods.lattice import payoff
-from cubature._methods.lattice.axes import Space
+from cubature._methods.lattice.axes import Layout, Space
 from cubature._methods.lattice.steps import Rules, Splitting, WholeStep
 from cubature._methods.problem import Problem
 from cubature._payoffs.base import Claim
@@ -30,17 +31,20 @@ class Shape:
     capacity: tuple[int, ...]  # nodes per coordinate
     whole_steps: int | tuple[int, ...] | None  # the points of a scheme other than Strang's
     lengths: tuple[int, int] | None = None  # of the loops, which reverse mode must know
+    findings: bool | None = None  # the survey's, if the program is to hold the one case only
+    reports: bool = False  # whether it tells of its progress
 
 
 class Plan(NamedTuple):
     """The numbers that may change without compiling."""
 
-    counts: Int[Array, " dim"]  # nodes in use
+    layout: Layout
     rules: Rules
     rows: Float[Array, "capacity columns"]
     steps: Int[Array, ""]
     runs: Int[Array, "capacity 2"]  # the first and the count, of steps that share their maps
     run_count: Int[Array, ""]
+    listener: Int[Array, ""]  # to the progress
 
 
 def _repeat(count: Array, most: int | None, body: Callable[[Array, T], T], carry: T) -> T:
@@ -65,7 +69,10 @@ def _repeat(count: Array, most: int | None, body: Callable[[Array, T], T], carry
 class Sweep:
     def __init__(self, shape: Shape, problem: Problem, plan: Plan) -> None:
         self.shape, self.problem, self.plan = shape, problem, plan
-        self.space = space = Space(problem, shape.capacity, plan.counts)
+        layout = (
+            plan.layout if shape.findings is None else plan.layout._replace(findings=shape.findings)
+        )
+        self.space = space = Space(problem, shape.capacity, layout)
         whole = shape.whole_steps
         self.scheme = Splitting(space, plan.rules) if whole is None else WholeStep(space, whole)
         # A whole last step is taken apart from the rest.
@@ -85,6 +92,11 @@ class Sweep:
             def one(i: Array, values: Array) -> Array:
                 k = first + (count - 1 - i if backward else i)
                 row, final = plan.rows[k], k == plan.steps - 1
+                if self.shape.reports:
+                    share = (k + 0.5) / plan.steps
+                    jax.debug.callback(
+                        execution.tell, plan.listener, 1 - share if backward else share
+                    )
                 decides = bool(self.problem.decision) & (Interval(*row).date > 0) & ~final
                 return act(partial(step, row, decides | (final & self.rough)), row, decides, values)
 

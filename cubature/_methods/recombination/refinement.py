@@ -65,7 +65,7 @@ class RecombinationRefinement(TreeRefinement):
     side_by_side = True
     keeps_levels = False
 
-    def parts(self, pieces: int) -> list[int]:
+    def parts(self, pieces: int, tol: float) -> list[int]:
         parts = [1, *sorted(m * 2**j for m in (2, 3) for j in range(12))]
         if self.problem.decision and self.readout.second_order:
             return parts[1:]  # gamma needs a level between the root and the first decision

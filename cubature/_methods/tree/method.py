@@ -131,7 +131,7 @@ class TreeRefinement(Refinement):
         super().__init__(problem, readout, adjustable)
         self.rule = problem.rules(points, sparse)[0]
 
-    def parts(self, pieces: int) -> list[int]:
+    def parts(self, pieces: int, tol: float) -> list[int]:
         return list(range(1, 64))  # with two branches, no deeper tree could be numbered
 
     def first_levels(self, tol: float) -> int:
