@@ -21,6 +21,8 @@ _GHOSTS = WIDTH // 2 - 1  # nodes beyond each end that the last cell's stencil n
 _POWERS = np.linalg.inv(np.vander(np.arange(WIDTH) - (WIDTH - 1) / 2, increasing=True))
 _GAUSS = np.polynomial.legendre.leggauss(WIDTH // 2)  # of the stencil's order
 _ROOTS = 4  # that are followed within one cell; more there means that the mesh is too coarse
+_FINE = 90  # cells, from which a kink's short waves are the largest error left
+_DAMPINGS = 12  # they cut that error about threefold; more would add one of their own
 _NEWTON = 3, 2  # steps to find a root, and steps that carry its first two derivatives
 
 
@@ -162,9 +164,21 @@ class Mesh:
         spread = (jnp.pad(shares[..., k], [*margin, (k, WIDTH - 1 - k)]) for k in range(WIDTH))
         projected = reduce(jnp.add, spread)[..., _GHOSTS:-_GHOSTS].reshape(nodal.shape)
         node = np.arange(cells + 1)
-        return jnp.where(
-            (node > _GHOSTS) & (node < self.counts[axis] - 1 - _GHOSTS), projected, nodal
-        )
+        inner = (node > _GHOSTS) & (node < self.counts[axis] - 1 - _GHOSTS)
+        values = jnp.where(jnp.broadcast_to(inner, nodal.shape), projected, nodal)
+        return self._damped(axis, values) if cells >= _FINE else values
+
+    def _damped(self, axis: int, values: Array) -> Array:
+        """Less of the shortest waves, which interpolation turns into noise. It has order 10."""
+        node, margin = np.arange(values.shape[-1]), [(0, 0)] * (values.ndim - 1)
+        inner, stencil = (node >= 5) & (node < self.counts[axis] - 5), -np.poly(np.ones(10)) / 2**10
+
+        def damp(_: int, values: Array) -> Array:
+            padded = jnp.pad(values, [*margin, (5, 5)])
+            waves = sum(c * padded[..., k : k + len(node)] for k, c in enumerate(stencil))
+            return values - jnp.where(jnp.broadcast_to(inner, values.shape), waves, 0)
+
+        return jax.lax.fori_loop(0, _DAMPINGS, damp, values)
 
 
 def _roots(polynomials: Array, left: Array, right: Array) -> Array:

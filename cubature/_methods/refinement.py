@@ -109,7 +109,7 @@ class Refinement:
         """A method with about `excess` times less error in the `worst` quantity, if allowed."""
         return None
 
-    def wants_finer(self, share: float, excess: float) -> bool:
+    def wants_finer(self, share: float, excess: float, worst: int) -> bool:
         """Whether to refine the method and not the grid, if it has this share of the error."""
         return share > 0.35  # more steps would only add to the noise
 

@@ -121,6 +121,8 @@ class SabrSurvey(Survey):
         mean = p.theta + (p.vol - p.theta) * xp.exp(-p.kappa * p.t)
         memory = self._memory(2 * p.kappa * p.theta / xp.maximum(p.vol, p.theta))
         spread = reach * p.volvol * xp.sqrt(memory)
+        # With no boundary values grow like Y, whose mean comes from further out.
+        reach += (p.beta == 0) * xp.minimum(p.volvol * xp.sqrt(memory), reach / 2)
         # Mean reversion leaves a tail of power 1 + 2 kappa / volvol^2, which is 1 for a martingale.
         tail = reach**2 / 2 * p.volvol**2 / (p.volvol**2 + 2 * p.kappa + 1e-100)
         up = xp.minimum(reach * p.volvol * xp.sqrt(p.t), tail + spread * (p.kappa > 0))

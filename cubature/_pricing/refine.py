@@ -168,17 +168,19 @@ class Refiner:
     def _advance(self, ladder: _Ladder, answer: Answer, latest: float, refused: str) -> str | None:
         """Choose the next runs, or say what stands in the way. `latest` is the cost of the last."""
         short, policy = self.short(answer), self.refinement
-        worst = short.argmax()
+        worst = int(short.argmax())
         excess, share = short[worst], answer.own[worst] / answer.error[worst]
         # With no level left, half of the tolerance is as much as the method may take.
-        wanted = policy.wants_finer(share, excess) or (ladder.exhausted and share * excess > 0.5)
-        finer = policy.finer(self.method, 2 * share * excess, int(worst)) if wanted else None
+        wanted = policy.wants_finer(share, excess, worst) or (
+            ladder.exhausted and share * excess > 0.5
+        )
+        finer = policy.finer(self.method, 2 * share * excess, worst) if wanted else None
         if finer is not None:
             self.method, needed = finer.method, 2 * finer.growth * latest
             if not policy.keeps_levels:
                 dropped = max(ladder.top - _WINDOW + 1, 0)
                 ladder.grids, ladder.top = ladder.grids[dropped:], ladder.top - dropped
-        elif share > _MOSTLY and not policy.adjustable:
+        elif share > _MOSTLY and wanted and not policy.adjustable:
             return f"{self.method} is too coarse; refine it, or leave it out"
         elif ladder.exhausted:
             reason = "steps was given; raise it, or leave it out" if ladder.named else refused

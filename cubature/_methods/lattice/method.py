@@ -116,6 +116,11 @@ class Lattice(AbstractMethod):
             )
         return nodes or usual_nodes(problem)
 
+    def _sizes(self, problem: Problem) -> tuple[int, int]:
+        """The points for half a step and for a whole one."""
+        points = self.points or (_LINE_POINTS if problem.dim == 1 else None)
+        return (points, points) if points else _POINTS
+
     def _in_use(
         self, capacity: tuple[int, ...], sizes: tuple[int, int]
     ) -> tuple[tuple[int, ...], tuple[int, int]]:
@@ -125,8 +130,7 @@ class Lattice(AbstractMethod):
     def _estimate(self, problem: Problem, grid: Grid, readout: Readout) -> Estimate:
         capacity, split = self._capacity(problem), problem.stepper.scheme == Strang()
         points = None if split else self.points or max(_TREE_POINTS, problem.scheme_order + 1)
-        named = self.points or (_LINE_POINTS if problem.dim == 1 and split else None)
-        sizes = (named, named) if named else _POINTS
+        sizes = self._sizes(problem)
         counts, used = self._in_use(capacity, sizes)
         # The fine rule follows the lattice's spacing, over a whole step if the axis is alone.
         rules = _rules(used, sizes, max(capacity[0] * (6 if problem.dim == 1 else 2) // 3, 32))

@@ -21,13 +21,18 @@ _LEAST_POINTS = 6  # a smaller rule leaves too few to check it with
 # twice where a kink is unresolved. One part varies from level to level, and one does not.
 _VARYING, _COMMON = 0.25, 0.25
 _TIERS = 3e-7, 2e-8  # of the spot: the tolerances that the usual and the next lattice mostly meet
+# In two dimensions sizes are rounded up to these, as compiling takes longer than most runs.
+_SHAPES = (96, 48), (192, 48), (128, 96), (256, 96), (256, 192), (512, 192)
+_OWN = 0.6  # of the tolerance, that the lattice may take; the rest is for the steps
+_DISTURBS = 0.1  # a share of the error from which the lattice's part unsettles the extrapolation
 _MOST_NODES = 2048  # along one axis
+_MOST_POINTS = 30  # where more would help, so would more steps
 _CHILD_COST = 0.008  # in children of a tree recombined by moments, for each axis beyond the first
 
 
 @dataclass(frozen=True)
 class _Coarser(Lattice):
-    """The same compiled program, with fewer nodes in use along some axes, and fewer points."""
+    """The same compiled program, with fewer nodes in use along some axes. Axis -1 is the points."""
 
     axes: tuple[int, ...] = ()
 
@@ -38,9 +43,7 @@ class _Coarser(Lattice):
             max(int(n * _COARSER), LEAST_NODES) if i in self.axes else n
             for i, n in enumerate(capacity)
         )
-        half, whole = (
-            n - _FEWER * (n >= _LEAST_POINTS and len(self.axes) == len(capacity)) for n in sizes
-        )
+        half, whole = (n - _FEWER * (n >= _LEAST_POINTS and -1 in self.axes) for n in sizes)
         return counts, (half, whole)
 
 
@@ -62,6 +65,10 @@ class LatticeRefinement(Refinement):
     side_by_side = True
     keeps_levels = False
 
+    def __init__(self, problem: Problem, readout: Readout, adjustable: bool) -> None:
+        super().__init__(problem, readout, adjustable)
+        self._changes: dict[AbstractMethod, dict[int, np.ndarray]] = {}  # by lattice and by steps
+
     def _coarser(self, run: Run, axes: tuple[int, ...]) -> Run:
         method = cast(Lattice, run.method)
         return Run(run.grid, _Coarser(method.nodes, method.points, axes))
@@ -81,10 +88,11 @@ class LatticeRefinement(Refinement):
 
     def own_error(self, levels: list[Run], checked: list[Run], runs: Runs) -> OwnError:
         run = checked[-1]
-        coarser = self._coarser(run, tuple(range(self.problem.dim)))
+        coarser = self._coarser(run, tuple(range(-1, self.problem.dim)))
         runs([*levels, coarser])
         self._checked, self._runs = run, runs
         change = np.abs(runs([run])[0].value - runs([coarser])[0].value)
+        self._changes.setdefault(run.method, {})[run.grid.steps] = change
         return OwnError(np.tile(_VARYING * change, (len(levels), 1)), 1.0, common=_COMMON * change)
 
     def measures_itself(self, method: AbstractMethod, estimate: Estimate) -> bool:
@@ -99,27 +107,30 @@ class LatticeRefinement(Refinement):
             return np.inf
         return float(reach(cast(Lattice, run.method)._capacity(self.problem)[0]))
 
-    def wants_finer(self, share: float, excess: float) -> bool:
-        return share * excess > 0.6  # leave the steps some of the tolerance
+    def wants_finer(self, share: float, excess: float, worst: int) -> bool:
+        """With few steps the rules' combs show as well, which steps cure and nodes do not."""
+        changes = [
+            change[worst] for _, change in sorted(self._changes[self._checked.method].items())
+        ]
+        stays = len(changes) > 1 and changes[-1] > changes[-2] / 2 and share > _DISTURBS
+        return share * excess > _OWN and (stays or (1 - share) * excess < 1 - _OWN)
 
     def finer(self, method: AbstractMethod, excess: float, worst: int) -> Finer | None:
-        """Twice the nodes along the axes that are most to blame."""
-        lattice, run = cast(Lattice, method), self._checked
-        nodes = np.array(lattice._capacity(self.problem))
+        """Twice the nodes, or half as many points again, wherever most of the error arises."""
         if not self.adjustable:
             return None
-        blame = np.ones(1)
-        if len(nodes) > 1:
-            own, *others = self._runs([run, *(self._coarser(run, (i,)) for i in range(len(nodes)))])
-            blame = np.array([abs(other.value[worst] - own.value[worst]) for other in others])
-        grown = (blame >= blame.max() / min(excess, 4)) & (nodes < _MOST_NODES)
-        factor = 4 if len(nodes) == 1 else 2
-        if not grown.any():
-            return None
-        return Finer(
-            Lattice(tuple(np.where(grown, nodes * factor, nodes).tolist()), lattice.points),
-            float(factor ** grown.sum()),
-        )
+        lattice, run, dim = cast(Lattice, method), self._checked, self.problem.dim
+        own, *others = self._runs([run, *(self._coarser(run, (i,)) for i in [*range(dim), -1])])
+        blame = np.array([abs(other.value[worst] - own.value[worst]) for other in others])
+        sizes = np.array([*lattice._capacity(self.problem), lattice._sizes(self.problem)[1]])
+        room = sizes < [*[_MOST_NODES] * dim, _MOST_POINTS]
+        grown = (blame >= blame.max() / min(excess, 4)) & room
+        factors = np.where(grown, [*[4 if dim == 1 else 2] * dim, 1.5], 1)
+        *nodes, points = (sizes * factors).astype(int).tolist()
+        if dim == 2 and not self.problem.claim.averages and grown[:-1].any():
+            nodes = next((list(s) for s in _SHAPES if min(np.subtract(s, nodes)) >= 0), nodes)
+        finer = Lattice(tuple(nodes), points if grown[-1] else lattice.points)
+        return Finer(finer, float(factors.prod())) if grown.any() else None
 
     def next_levels(self, run: Run, excess: float, affordable: float) -> tuple[int, float]:
         return 1 + (excess > 10 and affordable > 10), 3.0

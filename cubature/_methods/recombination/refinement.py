@@ -114,9 +114,9 @@ class RecombinationRefinement(TreeRefinement):
         tolerance = _rounded(cast(Recombination, method).tolerance / factor, 3)
         return Finer(_with_tolerance(method, tolerance), factor**0.25)
 
-    def wants_finer(self, share: float, excess: float) -> bool:
+    def wants_finer(self, share: float, excess: float, worst: int) -> bool:
         """That runs every level again, so one more level is cheaper while it can suffice."""
-        return super().wants_finer(share, excess) and share * excess > 0.65
+        return super().wants_finer(share, excess, worst) and share * excess > 0.65
 
     def next_levels(self, run: Run, excess: float, affordable: float) -> tuple[int, float]:
         return 1 + (excess > 30 and affordable > 10), 2.0  # one level gains less than thirtyfold

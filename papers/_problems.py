@@ -1,0 +1,108 @@
+"""Seeded random problems that take steps, each with a true price from a formula."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.stats import ncx2, norm
+
+import cubature as cb
+from papers._common import Loose, closed_form
+
+
+class Problem(NamedTuple):
+    model: Loose
+    payoff: Loose
+    maturity: float
+    true: float
+    size: float  # the spot, or 1 for a bond
+
+
+class Draw:
+    def __init__(self, seed: int) -> None:
+        self.rng = np.random.default_rng(seed)
+        self.uniform = self.rng.uniform
+
+    def between(self, low: float, high: float) -> float:
+        """Uniform in the logarithm."""
+        return float(np.exp(self.uniform(np.log(low), np.log(high))))
+
+    def vanilla(self, strike: float) -> Loose:
+        return (cb.Call, cb.Put)[self.rng.integers(2)](strike)
+
+
+def black(forward: float, strike: float, variance: float, put: bool) -> float:
+    low, sign = (np.log(forward / strike) - variance / 2) / np.sqrt(variance), 1 - 2 * put
+    return sign * (forward * norm.cdf(sign * (low + variance**0.5)) - strike * norm.cdf(sign * low))
+
+
+def heston(draw: Draw) -> Problem:
+    spot, maturity, sigma = (
+        draw.between(0.01, 1e4),
+        draw.between(1 / 365, 15),
+        draw.between(0.08, 0.7),
+    )
+    kappa, theta, xi = draw.between(0.2, 8), sigma**2 * draw.between(0.3, 3), draw.between(0.03, 2)
+    rho, rate, dividend = draw.uniform(-0.95, 0.7), draw.uniform(-0.01, 0.08), draw.uniform(0, 0.04)
+    model = cb.Heston(spot, sigma**2, kappa, theta, xi, rho, rate, dividend)
+    moneyness = (rate - dividend) * maturity + draw.uniform(-3, 3) * sigma * np.sqrt(maturity)
+    payoff = draw.vanilla(spot * np.exp(np.clip(moneyness, -3, 3)))
+    true = closed_form(model, payoff, maturity) * np.exp(-rate * maturity)
+    return Problem(model, payoff, maturity, true, spot)
+
+
+def cir_bond(draw: Draw) -> Problem:
+    rates = draw.between(0.002, 0.3), draw.between(0.05, 5), draw.between(0.005, 0.3)
+    given = cb.CIR(*rates, draw.between(0.01, 1.5)), cb.ZeroCouponBond(), draw.between(0.1, 30)
+    return Problem(*given, closed_form(*given), 1.0)
+
+
+def cev(draw: Draw) -> Problem:
+    """SABR with a constant volatility, absorbed at zero, by Schroder's formula."""
+    spot, maturity, beta = draw.between(0.01, 1e4), draw.between(0.02, 20), draw.uniform(0.1, 0.95)
+    sigma, e = draw.between(0.1, 0.8), 1 - beta
+    strike = spot * np.exp(draw.uniform(-2, 2) * min(sigma * np.sqrt(maturity), 0.7))
+    x, k = ((s / spot) ** (2 * e) / (e * sigma) ** 2 / maturity for s in (spot, strike))
+    call = spot * ncx2.sf(k, 1 / e + 2, x) - strike * ncx2.cdf(x, 1 / e, k)
+    model = cb.SABR(spot, sigma * spot**e, beta, 0.0, draw.uniform(-0.8, 0.8))
+    return Problem(model, cb.Call(strike), maturity, call, spot)
+
+
+def geometric_asian(draw: Draw) -> Problem:
+    spot, maturity, sigma = draw.between(0.01, 1e4), draw.between(0.02, 10), draw.between(0.05, 0.8)
+    rate, variance = draw.uniform(-0.01, 0.08), sigma**2 * maturity / 3
+    forward = spot * np.exp((rate - sigma**2 / 2) * maturity / 2 + variance / 2)
+    strike, put = forward * np.exp(draw.uniform(-3, 3) * variance**0.5), bool(draw.rng.integers(2))
+    payoff = (cb.AsianCall, cb.AsianPut)[put](strike, "geometric")
+    true = np.exp(-rate * maturity) * black(forward, strike, variance, put)
+    return Problem(cb.BlackScholes(spot, sigma, rate), payoff, maturity, true, spot)
+
+
+def _reverting(t: Array, x: Array, p: dict[str, Array]) -> Array:
+    return x * (p["kappa"] * jnp.log(p["level"] / x) + p["sigma"] ** 2 / 2)
+
+
+def _proportional(t: Array, x: Array, p: dict[str, Array]) -> Array:
+    return p["sigma"] * x[:, None]
+
+
+def typed_in(draw: Draw) -> Problem:
+    """An `SDE` whose logarithm is an Ornstein-Uhlenbeck process."""
+    spot, maturity, sigma = draw.between(0.01, 1e4), draw.between(0.02, 10), draw.between(0.05, 0.8)
+    kappa, level = draw.between(0.05, 5), spot * draw.between(0.6, 1.6)
+    variance = -(sigma**2) * np.expm1(-2 * kappa * maturity) / (2 * kappa)
+    forward = level * (spot / level) ** np.exp(-kappa * maturity) * np.exp(variance / 2)
+    payoff = draw.vanilla(forward * np.exp(draw.uniform(-3, 3) * variance**0.5))
+    model = cb.SDE(
+        [spot], _reverting, _proportional, {"kappa": kappa, "level": level, "sigma": sigma}
+    )
+    true = black(forward, payoff.strike, variance, isinstance(payoff, cb.Put))
+    return Problem(model, payoff, maturity, true, spot)
+
+
+KINDS = heston, heston, heston, cev, heston, cir_bond, heston, geometric_asian, heston, typed_in
+
+
+def problem(seed: int) -> Problem:
+    return KINDS[seed % len(KINDS)](Draw(seed))

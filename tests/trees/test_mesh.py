@@ -1,0 +1,70 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+from trees import Mesh
+
+EXACT = (Mesh.extrapolating(7),) * 2
+
+
+def polynomial(i, j, k):
+    return (i / 9) ** 7 * (j / 9 - 1) + (j / 9) ** 5 * (k / 9) ** 7 - i * k / 50
+
+
+@pytest.mark.parametrize(
+    "reads",
+    [
+        [(0,), None, None],
+        [None, (0, 1, 2), None],
+        [(0,), (0, 1), (0, 1, 2)],
+        [(0, 2), None, (2,)],
+        [(0, 1), (0, 1), None],
+        [(0, 1, 2)] * 3,
+    ],
+    ids=str,
+)
+def test_polynomials_of_degree_seven_are_reproduced(x64, reads):
+    """Whichever axes the children's places read, and with some nodes not in use."""
+    rng, capacity, counts = np.random.default_rng(0), (9, 10, 12), (9, 10, 10)
+    nodes, mesh = np.ix_(*map(np.arange, capacity)), Mesh(counts, [EXACT] * 3)
+    to = [
+        None
+        if own is None
+        else rng.uniform(0, n - 1, (2, *(capacity[a] if a in own else 1 for a in range(3))))
+        for own, n in zip(reads, counts, strict=True)
+    ]
+    weights = rng.random((2, 1, 10, 1))
+    values = np.where(nodes[2] < 10, polynomial(*nodes), 1e6)
+
+    @jax.jit
+    def mean(to):
+        places = [None if p is None else mesh.place(a, p) for a, p in enumerate(to)]
+        return mesh.mean(values, places, jnp.asarray(weights))
+
+    expected = weights * polynomial(
+        *(n if p is None else p for n, p in zip(nodes, to, strict=True))
+    )
+    np.testing.assert_allclose(mean(to)[..., :10], expected.sum(axis=0)[..., :10], atol=1e-9)
+
+
+def test_a_mirrored_end_serves_even_functions(x64):
+    mesh, to = Mesh([20], [(Mesh.MIRROR, Mesh.extrapolating(3))]), np.full((1, 20), 0.3)
+    found = mesh.mean(
+        jnp.cos(np.arange(20) / 5), [mesh.place(0, jnp.asarray(to))], jnp.ones((1, 1))
+    )
+    np.testing.assert_allclose(found, np.cos(0.06), atol=1e-8)
+
+
+@pytest.mark.parametrize("kink", [30.0, 33.37])
+def test_a_projected_kink_or_jump_integrates_to_high_order(x64, kink):
+    mesh, nodes, low = Mesh([64], [EXACT]), np.arange(64.0), (32 - kink) / 4
+    density, gap = norm.pdf(nodes, 32, 4), jnp.asarray(nodes - kink)
+    call = 4 * (norm.pdf(low) + low * norm.cdf(low))
+    assert abs(np.maximum(gap, 0) @ density - call) > 1e-3
+    assert mesh.project(0, jnp.maximum(gap, 0), gap[None]) @ density == pytest.approx(
+        call, abs=2e-7
+    )
+    jump = mesh.project(0, 1.0 * (gap > 0)[None], gap[None], lambda at: 1.0 * (at > kink)[None])
+    assert jump[0] @ density == pytest.approx(norm.cdf(low), abs=2e-7)
