@@ -20,6 +20,8 @@ _GHOSTS = WIDTH // 2 - 1  # nodes beyond each end that the last cell's stencil n
 # Row p holds the stencil's weights on x^p, where x is measured from the middle of the cell.
 _POWERS = np.linalg.inv(np.vander(np.arange(WIDTH) - (WIDTH - 1) / 2, increasing=True))
 _GAUSS = np.polynomial.legendre.leggauss(WIDTH // 2)  # of the stencil's order
+_SHARES = np.vander(_GAUSS[0] / 2, WIDTH, increasing=True).T @ _GAUSS[1] / 2 @ _POWERS  # of a cell
+_MISSING = np.append(np.cumsum(_SHARES)[_GHOSTS::-1], 0)  # of the first nodes, beyond an end
 _ROOTS = 4  # that are followed within one cell; more there means that the mesh is too coarse
 _FINE = 90  # cells, from which a kink's short waves are the largest error left
 _DAMPINGS = 12  # they cut that error about threefold; more would add one of their own
@@ -159,13 +161,25 @@ class Mesh:
         else:
             values = function(offsets + np.arange(0.5, cells).reshape(*rest, -1))
         shares = ((values * sizes[None])[..., None] * _basis(offsets)[None]).sum(axis=1)
-        # A node gathers from the eight cells whose stencils hold it. Near an end some are missing.
+        # A node gathers from the eight cells whose stencils hold it.
+        node, last = np.arange(cells + 1).reshape(*rest, -1), self.counts[axis] - 1
+        shares = jnp.where((node[..., :-1] < last)[..., None], shares, 0)
         margin = [(0, 0)] * (shares.ndim - 2)
         spread = (jnp.pad(shares[..., k], [*margin, (k, WIDTH - 1 - k)]) for k in range(WIDTH))
-        projected = reduce(jnp.add, spread)[..., _GHOSTS:-_GHOSTS].reshape(nodal.shape)
-        node = np.arange(cells + 1)
-        inner = (node > _GHOSTS) & (node < self.counts[axis] - 1 - _GHOSTS)
-        values = jnp.where(jnp.broadcast_to(inner, nodal.shape), projected, nodal)
+        projected = reduce(jnp.add, spread)[..., _GHOSTS:-_GHOSTS]
+        # Near an end some cells are missing. If a kink is there, the end value stands for them.
+        values, crossed = nodal.reshape(projected.shape), roots[:1] < 0.5
+        depth = jnp.minimum(node, last - node)
+        end = jnp.where(
+            node < last / 2, values[..., :1], jax.lax.dynamic_slice_in_dim(values, last, 1, -1)
+        )
+        projected += end * jnp.asarray(_MISSING)[jnp.clip(depth, 0, _GHOSTS + 1)]
+        low, high = (
+            (crossed & side[..., :-1]).any(-1, keepdims=True)
+            for side in (node < WIDTH, node >= last - WIDTH)
+        )
+        kinked = jnp.where(node < last / 2, low, high) & (depth > 0)
+        values = jnp.where(kinked | (depth > _GHOSTS), projected, values).reshape(nodal.shape)
         return self._damped(axis, values) if cells >= _FINE else values
 
     def _damped(self, axis: int, values: Array) -> Array:

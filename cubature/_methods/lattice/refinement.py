@@ -19,7 +19,7 @@ _FEWER = 2  # points less
 _LEAST_POINTS = 6  # a smaller rule leaves too few to check it with
 # Shares of the difference from the coarser lattice. Its error is mostly ten times ours, but under
 # twice where a kink is unresolved. One part varies from level to level, and one does not.
-_VARYING, _COMMON = 0.25, 0.25
+_VARYING, _COMMON = 0.08, 0.45
 _TIERS = 3e-7, 2e-8  # of the spot: the tolerances that the usual and the next lattice mostly meet
 # In two dimensions sizes are rounded up to these, as compiling takes longer than most runs.
 _SHAPES = (96, 48), (192, 48), (128, 96), (256, 96), (256, 192), (512, 192)
@@ -84,14 +84,25 @@ class LatticeRefinement(Refinement):
         series = super().powers()
         if self.problem.stepper.scheme == Strang():
             series[0] = np.arange(2.0, 12, 2)
+        # A volatility's heavy tail can put a logarithm on the boundary's first term. Two powers
+        # side by side span that.
+        series += [np.append(powers[0] + np.array([0, 0.01]), powers[1:]) for powers in series[1:]]
         return series
 
     def own_error(self, levels: list[Run], checked: list[Run], runs: Runs) -> OwnError:
-        run = checked[-1]
-        coarser = self._coarser(run, tuple(range(-1, self.problem.dim)))
-        runs([*levels, coarser])
+        """The spot's axis and the others are checked apart, or their errors could cancel."""
+        run, others = checked[-1], tuple(range(1, self.problem.dim))
+        coarser = [
+            self._coarser(run, axes) for axes in ([(0, -1), others] if others else [(0,), (-1,)])
+        ]
+        runs([*levels, *coarser])
         self._checked, self._runs = run, runs
-        change = np.abs(runs([run])[0].value - runs([coarser])[0].value)
+        own, *rough = (estimate.value for estimate in runs([run, *coarser]))
+        # Interpolation errors add up about as the root of the number of steps.
+        change = (
+            np.abs(np.subtract(rough, own)).sum(axis=0)
+            * (levels[-1].grid.steps / run.grid.steps) ** 0.5
+        )
         self._changes.setdefault(run.method, {})[run.grid.steps] = change
         return OwnError(np.tile(_VARYING * change, (len(levels), 1)), 1.0, common=_COMMON * change)
 
