@@ -1,20 +1,25 @@
 """QuantLib and diffrax, set up to be as quick as we can make them."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache
-from typing import Any
 
 import diffrax
 import jax
 import jax.numpy as jnp
+import numpy as np
 import QuantLib as ql
+from jax import Array
+from scipy.special import ndtri
+from scipy.stats import qmc
 
-from papers._common import TRUE, Timing, given, timed
+from papers import _plain
+from papers._common import TRUE, Loose, Timing, given, timed
 
 Grid = tuple[int, int, int]  # time, spot, volatility
 
-SHAPES = ((1, 8, 1), (2, 64, 1), (2, 12, 1))
+SHAPES = {"sabr": ((1, 8, 1), (2, 12, 1), (2, 64, 1)), "heston": ((1, 8, 8), (1, 8, 4), (1, 8, 2))}
+_REPLICATES = 8
 
 
 @cache
@@ -63,7 +68,7 @@ def cheapest_grid(name: str, tol: float, richardson: bool, longest: float) -> tu
     If none does, the time of the quickest of the finest grids tried stands as a lower bound.
     """
     found, finest = [], []
-    for shape in SHAPES:
+    for shape in SHAPES[name]:
         runs = list(refinements(name, shape, richardson, longest))
         finest.append(runs[-1][1])
         for i, (_, seconds, grid) in enumerate(runs):
@@ -72,31 +77,64 @@ def cheapest_grid(name: str, tol: float, richardson: bool, longest: float) -> tu
     return min(found, default=(min(finest), "no grid: a lower bound"))
 
 
-def diffrax_euler(name: str, steps: int, paths: int) -> Timing:
-    """Monte Carlo with the cheapest Brownian path and no adjoint. The result is the deviation."""
+def _euler_payoff(name: str, steps: int) -> tuple[int, Callable[[Loose], Array]]:
+    """The number of Brownian motions, and the payoff along one path, solved with no adjoint."""
     m, payoff, maturity = given(name)
-    n, p = m.assets, {k: jnp.asarray(v) for k, v in m.parameters().items()}
-    matrix = p["correlation"] if n > 1 else jnp.array([[1, m.rho], [m.rho, 1]])
-    cholesky = jnp.linalg.cholesky(matrix)
+    n, reverts = np.size(m.spot), hasattr(m, "kappa")
+    cholesky = np.linalg.cholesky(m.correlation if n > 1 else [[1, m.rho], [m.rho, 1]])
 
-    def drift(t: Any, y: Any, _: Any) -> Any:
-        pull = p["kappa"] * (p["theta"] - y[n:]) if "kappa" in p else jnp.zeros(n)
-        return jnp.concatenate([jnp.zeros(n), pull])
+    def drift(t: Array, y: Array, _: None) -> Array:
+        return jnp.concatenate(
+            [jnp.zeros(n), m.kappa * (m.theta - y[n:]) if reverts else jnp.zeros(n)]
+        )
 
-    def diffusion(t: Any, y: Any, _: Any) -> Any:
+    def diffusion(t: Array, y: Array, _: None) -> Array:
         x, vol = jnp.maximum(y[:n], 0), jnp.maximum(y[n:], 0)
-        local = m.scale * vol**m.vol_power if "kappa" in p else vol
+        local = m.scale * vol**m.vol_power if reverts else vol
         return jnp.concatenate([local * x**m.beta, m.volvol * vol])[:, None] * cholesky
 
-    def path(key: Any) -> Any:
-        noise = diffrax.ControlTerm(diffusion, diffrax.UnsafeBrownianPath((2 * n,), key))
-        terms: Any = diffrax.MultiTerm(diffrax.ODETerm(drift), noise)
-        settings: Any = {"adjoint": diffrax.ForwardMode(), "max_steps": steps, "throw": False}
+    def value(path: Loose) -> Array:
+        terms: Loose = diffrax.MultiTerm(
+            diffrax.ODETerm(drift), diffrax.ControlTerm(diffusion, path)
+        )  # type: ignore[arg-type]
+        settings: Loose = {"adjoint": diffrax.ForwardMode(), "max_steps": steps, "throw": False}
         end = diffrax.diffeqsolve(
             terms, diffrax.Euler(), 0, maturity, maturity / steps, m.start(), **settings
         )
         return jnp.maximum(end.ys[0, :n].mean() - payoff.strike, 0)
 
+    return 2 * n, value
+
+
+def diffrax_monte_carlo(name: str, steps: int, paths: int) -> Timing[float]:
+    """With its cheapest Brownian path. The result is the payoff's standard deviation."""
+    d, value = _euler_payoff(name, steps)
+
+    def path(key: Array) -> Array:
+        return value(diffrax.UnsafeBrownianPath((d,), key))
+
     run = jax.jit(lambda keys: jax.lax.map(path, keys, batch_size=8192).std())
     keys = jax.random.split(jax.random.key(0), paths)
     return timed(lambda: float(run(keys)), repeats=2)
+
+
+def diffrax_sobol(name: str, steps: int) -> Callable[[int], float]:
+    """From a number of paths to the standard error, with scrambled Sobol points and a bridge."""
+    (d, value), bridge = _euler_payoff(name, steps), _plain.bridge(steps) / np.sqrt(steps)
+
+    @jax.jit
+    def total(z: Array) -> Array:
+        def path(dw: Array) -> Array:
+            return value(lambda t0, t1, **_: dw[jnp.round(t0 * steps).astype(int)])
+
+        return jax.vmap(path)(jnp.einsum("sk,pkd->psd", bridge, z)).sum()
+
+    def stderr(paths: int) -> float:
+        means, size = [], min(paths // _REPLICATES, 4096)
+        for seed in range(_REPLICATES):
+            engine = qmc.Sobol(steps * d, rng=seed)
+            draws = (engine.random(size) + 2.0**-31 for _ in range(paths // _REPLICATES // size))
+            means.append(np.mean([total(ndtri(u).reshape(size, steps, d)) for u in draws]) / size)
+        return float(np.std(means, ddof=1) / np.sqrt(_REPLICATES))
+
+    return stderr

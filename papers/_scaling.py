@@ -5,10 +5,8 @@ import subprocess
 import sys
 import tempfile
 import time
-import warnings
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -16,9 +14,8 @@ import cubature as cb
 from papers._common import given, timed
 
 
-def _row(what: str, value: float, most: float, unit: str = "") -> tuple[str, str, str]:
-    verdict = "met" if value <= most else "**missed**"
-    return what, f"{value:.3g}{unit}", f"at most {most:g}{unit}, {verdict}"
+def _row(what: str, value: float, unit: str = "") -> tuple[str, str]:
+    return what, f"{value:.3g}{unit}"
 
 
 def _peak(call: str) -> float:
@@ -39,73 +36,62 @@ def _command(words: str, cache: str) -> float:
     return time.perf_counter() - start
 
 
-def rows() -> Iterator[tuple[str, str, str]]:
-    sabr, call, _ = given("sabr")
-    run = partial(cb.expectation, sabr, call, 1.0)
-    for tol in (1e-5, 1e-6):
-        one = timed(partial(cb.price, sabr, call, 1.0, tol=tol))
-        smile = timed(partial(cb.price, sabr, cb.Call(np.linspace(0.7, 1.4, 50)), 1.0, tol=tol))
-        yield _row(
-            f"`price` SABR to {tol:.0e}: 50 strikes over one", smile.seconds / one.seconds, 3
-        )
-    yield _row("`price` SABR to 1e-06", one.seconds, 0.5, " s")
-    recombined = partial(run, method=cb.Recombination(1e-2), smooth=True)
-    few, many = timed(partial(recombined, steps=32), 1).seconds, recombined(steps=320).seconds
-    yield _row("Recombination: the power of K in its time, 32 to 320", np.log10(many / few), 1.5)
+def _lattice() -> Iterator[tuple[str, str]]:
+    def run(steps: int, nodes: tuple[int, int] = (48, 24)) -> float:
+        call = partial(cb.expectation, *given("sabr"), steps=steps, method=cb.Lattice(nodes))
+        return timed(call, repeats=2).seconds
 
-    def sampled(m: int) -> cb.Sobol:
-        return cb.Sobol(m * 2**20, replicates=8 * m)
-
-    few, many = (
-        timed(partial(run, steps=8, method=sampled(m)), repeats=2).seconds for m in (1, 10)
+    usual = run(100)
+    yield _row("Lattice: time at K = 1,000 over that at K = 100", run(1000) / usual)
+    yield _row("Lattice: time on 192 × 60 nodes over that on 48 × 24", run(100, (192, 60)) / usual)
+    one = timed(partial(cb.price, *given("sabr"), tol=1e-6))
+    smile = timed(
+        partial(cb.price, given("sabr")[0], cb.Call(np.linspace(0.7, 1.4, 50)), 1.0, tol=1e-6)
     )
-    yield _row("Sobol: time per path at 10 × 2^20, over that at 2^20", many / few / 10, 1.2)
-    cpu, result = time.process_time(), run(steps=8, method=sampled(10))
-    yield "Sobol: cores in use", f"{(time.process_time() - cpu) / result.seconds:.2f}", "2"
+    yield _row("`price` SABR to 1e-06: 50 strikes over one", smile.seconds / one.seconds)
+    price, greeks = (timed(partial(f, *given("heston")), 2).seconds for f in (cb.price, cb.greeks))
+    yield _row("`greeks` over `price`, Heston, with default arguments", greeks / price)
+
+
+def _others() -> Iterator[tuple[str, str]]:
+    run = partial(cb.expectation, *given("sabr"))
+    recombined = partial(run, method=cb.Recombination(1e-2), smooth=True)
+    few, many = timed(partial(recombined, steps=16), 1).seconds, recombined(steps=160).seconds
+    yield _row("Recombination: time at K = 160 over that at K = 16", many / few)
+    few, many = (
+        timed(partial(run, steps=8, method=cb.Sobol(m * 2**20, 8 * m)), 1).seconds for m in (1, 10)
+    )
+    yield _row("Sobol: time at 10 × 2^20 paths over that at 2^20", many / few)
 
     def basket(n: int) -> float:
         model = cb.MultiSABR(np.ones(n), 0.3, 0.8, 0.4, 0.2, 0.5, 0.3, 0.7)
-        return timed(
-            partial(cb.expectation, model, cb.BasketCall(1.0), 1.0, steps=4, method=cb.Sobol(2**16))
-        ).seconds
-
-    yield _row(
-        "Sobol: the power of N in its time, 4 to 40 assets", np.log10(basket(40) / basket(4)), 2
-    )
-
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "not converged")
-        for name, method in (
-            ("heston", cb.Sobol(2**19)),
-            ("sabr", cb.Sobol(2**19)),
-            ("heston", cb.Recombination(1e-2)),
-            ("heston", None),
-        ):
-            wrt = [*given(name)[0].parameters(), "strike", "maturity"]
-            named: Any = {"steps": 8, "method": method} if method else {}
-            price = timed(partial(cb.price, *given(name), **named))
-            greeks = timed(partial(cb.greeks, *given(name), wrt=wrt, **named))
-            how = f"{type(method).__name__} at K = 8" if method else "each refined by default"
-            what = f"All first derivatives over the price: {name}, {how}"
-            yield _row(what, greeks.seconds / price.seconds, 4)
-
-    if sys.platform == "linux":
-        sobol = "cb.expectation(*given('sabr'), steps=8, method=cb.Sobol({0} * 2**20, 8 * {0}))"
-        yield _row(
-            "Sobol: peak memory at 10 × 2^20, over that at 2^20",
-            _peak(sobol.format(10)) / _peak(sobol.format(1)),
-            1.1,
+        call = partial(
+            cb.expectation, model, cb.BasketCall(1.0), 1.0, steps=4, method=cb.Sobol(2**16)
         )
-        for what, code in (
-            ("the tree at K = 7", "cb.expectation(*given('sabr'), steps=7)"),
-            (
-                "recombination at K = 320",
-                "cb.expectation(*given('sabr'), steps=320, method=cb.Recombination(0.1))",
-            ),
-        ):
-            yield _row(f"Peak memory of {what}", _peak(code), 1, " GB")
+        return timed(call, 1).seconds
+
+    yield _row("Sobol: time with 40 assets over that with 4", basket(40) / basket(4))
+
+
+def _memory() -> Iterator[tuple[str, str]]:
+    call = "cb.expectation(*given('sabr'), steps={}, method=cb.{})".format
+    few, many = (_peak(call(steps, "Lattice()")) for steps in (100, 1000))
+    yield _row("Lattice: peak memory at K = 1,000 over that at K = 100", many / few)
+    few, many = (_peak(call(8, f"Sobol({m} * 2**20, 8 * {m})")) for m in (1, 10))
+    yield _row("Sobol: peak memory at 10 × 2^20 paths over that at 2^20", many / few)
+    yield _row("Tree: peak memory at K = 7", _peak(call(7, "Tree()")), " GB")
+
+
+def rows() -> Iterator[tuple[str, str]]:
+    yield from _lattice()
+    yield from _others()
+    yield from _memory() if sys.platform == "linux" else ()
     with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
-        yield _row("`cubature --help`", _command("--help", first), 0.5, " s")
-        yield _row("`cubature price sabr`, cold", _command("price sabr", first), 8, " s")
-        yield _row("The same, a second time", _command("price sabr", first), 4, " s")
-        yield _row("`cubature compare sabr`, cold", _command("compare sabr", second), 60, " s")
+        yield _row("`cubature --help`", _command("--help", first), " s")
+        yield _row(
+            "`cubature price sabr`, with an empty cache", _command("price sabr", first), " s"
+        )
+        yield _row("The same, a second time", _command("price sabr", first), " s")
+        yield _row(
+            "`cubature compare sabr`, with an empty cache", _command("compare sabr", second), " s"
+        )

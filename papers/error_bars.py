@@ -17,8 +17,8 @@ from papers._problems import KINDS, problem
 
 def run(seed: int) -> tuple[float, cb.Result]:
     """The true error over the reported one, and the result."""
-    *given, true, size = problem(seed)
-    result = cb.price(*given, tol=size * (1e-5, 1e-6)[seed // len(KINDS) % 2])  # type: ignore[call-arg]
+    model, payoff, maturity, true, size = problem(seed)
+    result = cb.price(model, payoff, maturity, tol=size * (1e-5, 1e-6)[seed // len(KINDS) % 2])
     return abs(result.value - true) / result.error, result
 
 

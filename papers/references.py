@@ -40,16 +40,9 @@ def spot(model: Loose) -> float:
 
 def target(case: dict[str, Loose]) -> float:
     """The accuracy asked for, relative to the spot or, for a derivative, to the value."""
-    model, payoff = case["model"]["type"], case["payoff"]["type"]
     if case["quantity"] == "derivative":
-        return 1e-3
-    if case["id"] == "heston_asian_ninomiya_victoir":
-        return 2e-7
-    if case["id"].startswith("heston_lewis"):
-        return 1e-7
-    if model == "SABR":
-        return 1e-4 if 0 < case["model"]["beta"] < 1 else 1e-5
-    return {"Bermudan": 5e-5, "BasketCall": 1e-5}.get(payoff, 2e-6)
+        return 1e-3  # the sources print four decimals
+    return {"Bermudan": 1e-5, "BasketCall": 1e-5}.get(case["payoff"]["type"], 1e-6)
 
 
 def _compiled(compute: Callable[[], Loose]) -> Loose:
@@ -121,7 +114,12 @@ def main(pattern: str = "") -> int:
             print(f"{case['id']:44} {numbers}{notes}", flush=True)
     header = "Problem", "Source", "Error", "Allowed", "Reported", "Converged", "Most seconds"
     table(header, (kind + _worst(outcomes) for kind, outcomes in kinds.items()))
-    print(f"\n{missed} missed. {hardware()}")
+    every = [got for outcomes in kinds.values() for got in outcomes]
+    median = np.median([got.seconds for got in every])
+    print(
+        f"\nOf {len(every)} values, {sum(got.converged for got in every)} converged and "
+        f"{len(every) - missed} agree. The median took {median:.2g} s. {hardware()}"
+    )
     return int(missed > 0)
 
 

@@ -1,4 +1,4 @@
-"""The manual's examples run, and print what their comments say."""
+"""The manual's examples run, and print exactly what their comments say."""
 
 import re
 from pathlib import Path
@@ -23,9 +23,8 @@ def test_examples(page, tmp_path, monkeypatch, capsys):
     names = {}
     for code in blocks(page, "python"):
         exec(code, names)
-        printed = capsys.readouterr().out
-        for promised in re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE):
-            assert promised in printed
+        promised = re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE)
+        assert capsys.readouterr().out.splitlines() == promised
 
 
 def test_the_problem_file_loads(tmp_path):
@@ -42,4 +41,6 @@ def test_links_lead_somewhere():
 
 def test_every_public_name_is_documented():
     text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    assert [name for name in (*cb.__all__, *trees.__all__) if f"`{name}" not in text] == []
+    assert [
+        name for name in (*cb.__all__, *trees.__all__) if not re.search(rf"`{name}\b", text)
+    ] == []

@@ -36,7 +36,10 @@ class Place(NamedTuple):
 
 
 def _polynomial(coefficients: Sequence[ArrayLike] | np.ndarray | Array, x: Array) -> Array:
-    return reduce(lambda total, c: total * x + c, coefficients[-2::-1], coefficients[-1] + 0 * x)
+    total = jnp.asarray(coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
 
 
 def _basis(offset: Array) -> Float[Array, "... width"]:

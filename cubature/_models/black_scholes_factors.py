@@ -43,7 +43,10 @@ class BlackScholesFactors(Factors["BlackScholes"]):
     def place(self, x: Point, t: Scalar) -> Point:
         # Euler's scheme may step below zero, which counts as the lattice's lowest node.
         logs = [jnp.log(jnp.maximum(s, 1e-300)) - self._centre(i, t) for i, s in enumerate(x)]
-        return [sum(map(jnp.multiply, row, logs)) for row in jnp.linalg.pinv(self.loading)]
+        return [
+            sum(map(jnp.multiply, row, logs), jnp.zeros(()))
+            for row in jnp.linalg.pinv(self.loading)
+        ]
 
     def start(self, x: Point) -> Point:
         return [jnp.zeros(())] * self.count

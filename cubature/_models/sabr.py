@@ -107,7 +107,7 @@ class SabrFamily(Model):
 
     def numbers(self) -> SimpleNamespace:
         """The parameters of a single asset, under the names of the most general model."""
-        found = {
+        found: dict[str, PyTree] = {
             "kappa": 0.0,
             "theta": 0.0,
             "vol_power": 1.0,

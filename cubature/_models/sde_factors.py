@@ -58,19 +58,19 @@ class SdeFactors(Factors["SDE"]):
             return stacked.reshape(n, -1), stacked.shape
 
         def drifted(x: Point, start: Array, length: Array) -> Point:
-            x, shape = flat(x)
+            columns, shape = flat(x)
             end = self._flow(
-                lambda u, x: flows.drift_at(start + u * length, x, ito=False), x, length
+                lambda u, x: flows.drift_at(start + u * length, x, ito=False), columns, length
             )
             return list(end.reshape(shape))
 
         def diffused(x: Point, j: int) -> Point:
-            x, shape = flat([coordinate + 0 * stage.z for coordinate in x])
+            columns, shape = flat([coordinate + 0 * stage.z for coordinate in x])
             time = jnp.broadcast_to(jnp.sqrt(stage.length) * stage.z, shape[1:]).reshape(1, -1)
             return list(
-                self._flow(lambda _, x: flows.diffusion_at(stage.middle, x)[:, j], x, time).reshape(
-                    shape
-                )
+                self._flow(
+                    lambda _, x: flows.diffusion_at(stage.middle, x)[:, j], columns, time
+                ).reshape(shape)
             )
 
         x = self.natural(y, 0.0)
@@ -81,9 +81,9 @@ class SdeFactors(Factors["SDE"]):
             end = self.place(drifted(x, stage.start, stage.length), 0.0)
             return [Move(end, jnp.ones((1,) * y[0].ndim))]
         to: list[Array | None] = []
-        for end, reads in zip(diffused(x, factor - 1), self.sparsity[factor - 1], strict=True):
+        for column, reads in zip(diffused(x, factor - 1), self.sparsity[factor - 1], strict=True):
             # It is the same all along the axes that it does not read, which spares interpolation.
             shape = jnp.broadcast_shapes(stage.z.shape, *(y[k].shape for k in reads or ()))
-            kept = end[tuple(slice(size) for size in shape)]
+            kept = column[tuple(slice(size) for size in shape)]
             to.append(None if reads is None else self.scales[len(to)].place(kept))
         return [Move(to, stage.weight)]

@@ -33,6 +33,14 @@ _NEAREST_POLE = 1e-3  # of its distance from the centre: how close an axis crowd
 _LEAST_WIDTH = 1e-9  # of a coordinate that stands still, relative to its size
 
 
+class _Paths(NamedTuple):
+    x: Array
+    before: Array
+    low: Array
+    high: Array
+    exploded: Array
+
+
 def _directions(noises: int) -> Float[np.ndarray, "noises directions"]:
     if noises == 2:
         angles = 2 * np.pi * np.arange(_DIRECTIONS) / _DIRECTIONS
@@ -61,27 +69,26 @@ def _extremes(model: "SDE", maturity: Array) -> Float[Array, "ends radii n"]:
 
         return h * field(x) * exprel(h * jnp.diag(jax.jacfwd(field)(x)))
 
-    def step(carry: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], None]:
-        x, before, low, high = carry
-        share = (k + 0.5) / _STEPS
-        after = x + per_path(
-            partial(change, share * maturity), x, push * ((begin < share) & (share < end))[None]
-        )
+    def step(carry: _Paths, k: Array) -> tuple[_Paths, None]:
+        x, share = carry.x, (k + 0.5) / _STEPS
+        acting = push * ((begin < share) & (share < end))[None]
+        after = x + per_path(partial(change, share * maturity), x, acting)
         # Outside the domain the coefficients are NaN. Then the last step is undone and halved.
-        sound = (jnp.abs(after) < _GROWTH * (1 + jnp.abs(start[:, None]))).all(axis=0)[None]
-        low, high = (
-            jnp.where(sound, jnp.minimum(low, x), low),
-            jnp.where(sound, jnp.maximum(high, x), high),
-        )
-        return (
-            jnp.where(sound, after, (x + before) / 2),
-            jnp.where(sound, x, before),
-            low,
-            high,
+        largest = _GROWTH * (1 + jnp.abs(start[:, None]))
+        sound = (jnp.abs(after) < largest).all(axis=0)[None]
+        return _Paths(
+            jnp.where(sound, after, (x + carry.before) / 2),
+            jnp.where(sound, x, carry.before),
+            jnp.where(sound, jnp.minimum(carry.low, x), carry.low),
+            jnp.where(sound, jnp.maximum(carry.high, x), carry.high),
+            carry.exploded | (jnp.abs(after) >= largest).any(axis=0),
         ), None
 
     x = jnp.tile(start[:, None], (1, push.shape[1]))
-    _, _, low, high = jax.lax.scan(step, (x, x, x, x), jnp.arange(_STEPS + 1))[0]
+    first = _Paths(x, x, x, x, jnp.zeros(push.shape[1], bool))
+    *_, low, high, exploded = jax.lax.scan(step, first, jnp.arange(_STEPS + 1))[0]
+    # If an everyday path explodes, so does the equation, and no lattice may pretend otherwise.
+    low = jnp.where(exploded.reshape(len(_RADII), -1)[:2].any(), jnp.nan, low)
     low, high = (a.reshape(len(start), len(_RADII), -1) for a in (low, high))
     return jnp.stack([jax.lax.cummin(low.min(axis=2).T), jax.lax.cummax(high.max(axis=2).T)])
 

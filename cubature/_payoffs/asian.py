@@ -17,8 +17,8 @@ _ABSORBED = 1e-300  # stands for a spot of zero under the logarithm
 
 
 class _Asian(Vanilla):
-    average: str = eqx.field(static=True)
-    fixings: int | None = eqx.field(static=True)
+    average: str = eqx.field(default="arithmetic", static=True)
+    fixings: int | None = eqx.field(default=None, static=True)
 
     averages_spot: ClassVar = True
 

@@ -1,5 +1,6 @@
 """The method that `price` uses when none is named. No other part of pricing knows one by name."""
 
+import contextlib
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +18,7 @@ from cubature._methods.refinement import Run
 from cubature._methods.sampling import Sobol
 from cubature._methods.tree import Tree
 from cubature._payoffs.base import Vanilla
+from cubature._pricing.guards import NotFinite
 from cubature._pricing.refine import Answer, Goal, Ledger, Refiner
 from cubature._schemes.base import AbstractScheme
 from cubature._schemes.strang import Strang
@@ -24,6 +26,7 @@ from cubature._schemes.strang import Strang
 _LOW = 3  # dimensions; beyond them recombination is slower than Sobol points
 _FIRST_SOBOL = Sobol(2**16, replicates=16)  # milliseconds a step, and a steady standard error
 _MOST_NODES = 4e5  # of a Gauss-Hermite product rule that is still quicker than Sobol points
+_RECOMBINED = 1e-5  # of the spot: what recombination reaches where a lattice has struggled
 _LUCK = 30  # a change this many times smaller than the one before may be a coincidence
 
 
@@ -52,9 +55,13 @@ def solve(
     if problem.dim <= MAX_DIM and scheme in (None, Strang()):
         split = problem.with_scheme(Strang())
         lattice = default_lattice(split, goal.readout, goal.tol)
-        answers.append(Refiner(split, goal, ledger, lattice, adjustable=True).solve(stops, steps))
-        if not judge.short(best()).any() or steps is not None or _suits_lattice(answers[-1]):
-            return best()
+        # A lattice also holds states that no path reaches, where a coefficient may be undefined.
+        with contextlib.suppress(NotFinite, TooLarge):
+            answers.append(
+                Refiner(split, goal, ledger, lattice, adjustable=True).solve(stops, steps)
+            )
+            if not judge.short(best()).any() or _suits_lattice(answers[-1], steps):
+                return best()
         ledger.left = max(ledger.left, granted / 2)
     method = _first_method(problem, goal, steps)
     if isinstance(method, Sobol) and _better_unsmoothed(problem, goal, doubted):
@@ -63,9 +70,10 @@ def solve(
     return best()
 
 
-def _suits_lattice(answer: Answer) -> bool:
-    """If most of the error is the steps', no other method would do better."""
-    return bool(answer.own.max() < answer.error.max() / 2)
+def _suits_lattice(answer: Answer, steps: Given | None) -> bool:
+    """Whether no other method would do better: the steps are at fault, or the digits are many."""
+    precise = answer.own.max() < _RECOMBINED * answer.refinement.problem.model.size()
+    return bool(steps is not None or precise or answer.own.max() < answer.error.max() / 2)
 
 
 def _first_method(problem: Problem, goal: Goal, steps: Given | None) -> AbstractMethod:

@@ -34,6 +34,10 @@ _BAD_DERIVATIVE = (
 )
 
 
+class NotFinite(ValueError):
+    """A run gave NaN or an infinite value."""
+
+
 def _combined(method: AbstractMethod, problem: Problem, grid: Grid, readout: Readout) -> Estimate:
     """The weighted sum over the scheme's variants."""
     if len(problem.variants) == 1:
@@ -65,11 +69,11 @@ def integrate(method: AbstractMethod, problem: Problem, grid: Grid, readout: Rea
     if np.isfinite(known).all():
         return estimate
     if np.isfinite(known[: int(np.prod(problem.claim.shape))]).all():
-        raise ValueError(_BAD_DERIVATIVE)
+        raise NotFinite(_BAD_DERIVATIVE)
     bare = replaced(plain, claim=ZeroCouponBond(), smooth=False, discounted=False, decision=None)
     if np.isfinite(_combined(method, bare, grid, Readout()).value).all():
-        raise ValueError(_BAD_PAYOFF)
-    raise ValueError(BLOW_UP.format(steps=grid.steps))
+        raise NotFinite(_BAD_PAYOFF)
+    raise NotFinite(BLOW_UP.format(steps=grid.steps))
 
 
 def first_wrong_derivative(problem: Problem, method: AbstractMethod | None) -> tuple[int, str]:

@@ -15,6 +15,7 @@ from cubature._methods import execution
 from cubature._methods.base import AbstractMethod
 from cubature._methods.cluster import Client
 from cubature._methods.estimate import TooLarge
+from cubature._methods.lattice import MAX_DIM, Lattice
 from cubature._methods.problem import Problem
 from cubature._methods.recombination import Recombination
 from cubature._methods.sampling import Sobol
@@ -72,7 +73,11 @@ def _default_methods(problem: Problem) -> list[AbstractMethod]:
     methods: list[AbstractMethod] = [Tree(points, sparse=sparse, max_leaves=_MOST_LEAVES)]
     if not problem.decision:
         methods.append(Sobol(2**18 if small else 2**16))
-    return methods + [Recombination()] * (small and problem.dim <= _LOW)
+    # With three axes, a lattice takes long over the many branches of a scheme like Euler's.
+    recombined = (
+        Lattice() if problem.dim < MAX_DIM and problem.model.noises < _LOW else Recombination()
+    )
+    return methods + [recombined] * (small and problem.dim <= _LOW)
 
 
 def _reference(problem: Problem, known: Reference | None, given: float | None) -> Reference:

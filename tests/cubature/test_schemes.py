@@ -69,7 +69,7 @@ def test_fujiwara_with_numerical_flows_that_do_not_commute():
         (cb.Strang(), cb.Recombination(1e-2)),
         (cb.Strang(), cb.TreeSampling(2**17, sampler="sobol")),
         (cb.NinomiyaNinomiya(), cb.Sobol(2**17)),
-        (cb.Fujiwara(), cb.Sobol(2**17)),
+        (cb.Fujiwara(), cb.Sobol(2**15)),
     ],
     ids=repr,
 )
@@ -151,9 +151,9 @@ def test_path_drift_solves_the_same_ode_and_has_the_right_limit(paper, name):
 @pytest.mark.parametrize("degree", [5, 7])
 def test_samplers_drive_lyons_victoir(degree):
     result = cb.expectation(
-        LINEAR, square, 0.5, steps=2, scheme=cb.LyonsVictoir(degree), method=cb.Sobol(2**14)
+        LINEAR, square, 0.5, steps=2, scheme=cb.LyonsVictoir(degree), method=cb.Sobol(2**18)
     )
-    assert abs(result.value - second_moment(0.5)) < 4 * result.stderr + 1e-4 < 1e-2
+    assert abs(result.value - second_moment(0.5)) < 4 * result.stderr + 1e-4 < 3e-3
 
 
 def test_a_sparse_rule_gives_the_basket_a_small_tree(paper):

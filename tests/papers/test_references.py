@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from papers import error_bars, references
+from papers import error_bars, extremes, references
 
 FEW = """heston_broadie_kaya_1_call_K100 heston_benchop_slv_call_K100
 bs_longstaff_schwartz_S36_vol0.2_T1 sabr_benchop_slv_I_K0.5 sabr_lewis2016_T0.25_K1000
@@ -18,4 +18,14 @@ def test_published_values(name):
 def test_reported_errors_hold_the_true_ones():
     ratios = np.array([error_bars.run(seed)[0] for seed in range(100, 120)])
     assert np.mean(ratios <= 1) >= 0.95
-    assert ratios.max() <= 5
+    assert ratios.max() < 3
+
+
+@pytest.mark.filterwarnings("ignore:not converged")
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [*(("BlackScholes", method) for method in extremes.METHODS), ("Heston", None), ("SABR", None)],
+    ids=str,
+)
+def test_far_from_the_usual_a_price_is_right_or_flagged(name, method):
+    assert [fault for seed in range(4) for fault in extremes.faults(seed, name, method)] == []

@@ -48,8 +48,8 @@ class Layout(NamedTuple):
         n, reaches = len(problem.model.names), list(map(reach, counts))
         survey, boxes = problem.model.survey(problem.maturity), None
         if problem.claim.averages:
-            boxes = [survey.spans([r] * n) for r in (_AVERAGED, _AVERAGED * reaches[-1] + 1)]
-            boxes = survey.xp.array(boxes, dtype=float)
+            radii = _AVERAGED, _AVERAGED * reaches[-1] + 1
+            boxes = survey.xp.array([survey.spans([r] * n) for r in radii], dtype=float)
         spans = survey.xp.array(survey.spans(reaches[:n]), dtype=float)
         return cls(np.array(counts), survey.findings, spans, boxes)
 
@@ -59,13 +59,13 @@ class Axis(NamedTuple):
     rooted: bool  # the span is of sqrt(y), not of y
     first: Array  # in the stretched coordinate
     spacing: Array
-    count: Array
+    nodes: Array  # in use
 
     def at(self, position: Array) -> Array:
         """The coordinate at a position among the nodes."""
         span, grown = (
             self.span,
-            jnp.exp(self.first + self.spacing * jnp.minimum(position, self.count - 1)),
+            jnp.exp(self.first + self.spacing * jnp.minimum(position, self.nodes - 1)),
         )
         y = jnp.where(position == 0, span.low, span.centre + span.width * (grown - 1 / grown) / 2)
         return y**2 if self.rooted else y
@@ -79,7 +79,7 @@ class Axis(NamedTuple):
         """Interpolation weights for one point, with derivatives as smooth as the values."""
         position, place = self.position(y), np.arange(capacity)
         first = jnp.clip(
-            jnp.round(jax.lax.stop_gradient(position) - (_READ - 1) / 2), 0, self.count - _READ
+            jnp.round(jax.lax.stop_gradient(position) - (_READ - 1) / 2), 0, self.nodes - _READ
         )
         nodes = first + np.arange(_READ)
         if self.rooted:  # near zero, the root itself has no derivative
@@ -180,4 +180,4 @@ class Space:
             # Nodes that no path reaches still lie in stencils, and their children go further.
             return jnp.array(Span(centre, WIDTH * width, centre - 1.5 * down, centre + 1.5 * up))
 
-        return jax.vmap(span)(*jax.vmap(values)(boxes))
+        return jax.vmap(span)(*jax.vmap(values)(jnp.asarray(boxes)))

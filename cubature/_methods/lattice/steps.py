@@ -66,7 +66,10 @@ class Splitting:
     def _both_maps(self, row: Row, k: int) -> tuple[Map, Map]:
         """For the usual rule and the fine one. Made as one, they take half as long to compile."""
         usual, fine = self._rule(k, False), self._rule(k, True)
-        both, size = self._map(row, k, Quadrature(*map(jnp.append, usual, fine))), len(usual.nodes)
+        both, size = (
+            self._map(row, k, Quadrature._make(map(jnp.append, usual, fine))),
+            len(usual.nodes),
+        )
         plain = jax.tree.map(lambda a: a[:size], both)
         return materialize(plain), jax.tree.map(lambda a: a[size:] if len(a) > size else a, both)
 

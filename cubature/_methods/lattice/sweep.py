@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from cubature._core.switches import Roughness
 from cubature._core.tracing import replaced
+from cubature._core.types import Scalar
 from cubature._methods import execution
 from cubature._methods.grid import Interval
 from cubature._methods.lattice import payoff
@@ -116,7 +117,7 @@ class Sweep:
             ).last(self.plan.rows[self.plan.steps - 1])
         return payoff.at_maturity(self.space, claim) * self.problem.discount(self.problem.maturity)
 
-    def _forward_part(self, claim: Claim) -> Array | float:
+    def _forward_part(self, claim: Claim) -> Scalar:
         """What `payoff.at_maturity` leaves out."""
         problem, plan, linear = self.problem, self.plan, payoff.linear_part(self.space, claim)
         if isinstance(self.scheme, WholeStep) or (isinstance(linear, float) and not linear):
@@ -134,7 +135,7 @@ class Sweep:
             mean = jnp.where(
                 np.arange(len(plan.rows)) < plan.steps, jax.vmap(averaged)(plan.rows), 0
             ).sum()
-        return linear * (mean - claim.parameters()["strike"]) * problem.discount(problem.maturity)
+        return (mean - claim.parameters()["strike"]) * linear * problem.discount(problem.maturity)
 
     def weights(self) -> Array:
         """The law at maturity, as discounted weights on the nodes: the transpose of `_backward`."""

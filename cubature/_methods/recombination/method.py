@@ -77,7 +77,7 @@ class Recombination(AbstractMethod):
         if fixed is None or staging():
             raise TypeError(
                 "method is Recombination, whose sizes depend on the numbers, so it cannot run "
-                "under jax.jit or jax.vmap. Use jax.grad alone, or Tree() or Sobol(samples)."
+                "under jax.jit or jax.vmap. Use jax.grad alone, or Lattice() or Sobol(samples)."
             )
         shape = self._shape(fixed)
         moving = is_traced(problem) or readout.differentiates

@@ -95,8 +95,8 @@ class Tree(AbstractMethod):
             count = f"{leaves:,}" if size < 19 else f"about {10 ** (size % 1):.1f}e+{int(size)}"
             raise TooLarge(
                 f"the tree has {count} leaves ({rule.size:,} branches, {grid.steps} steps), and "
-                f"max_leaves is {self.max_leaves:,}. Use Recombination(), Sobol(samples) or "
-                "TreeSampling(samples), or raise the limit with Tree(max_leaves=...)."
+                f"max_leaves is {self.max_leaves:,}. Use Lattice(), Recombination(), "
+                "Sobol(samples) or TreeSampling(samples), or raise it with Tree(max_leaves=...)."
             )
         value: Numbers
         if problem.decision:

@@ -1,5 +1,4 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -37,17 +36,16 @@ def test_the_recombined_tree_can_be_inspected():
     assert tree.plot().get_title().startswith("12 steps")
 
 
-def test_grad_moves_the_weights(x64):
-    """Frozen weights would be off by several percent."""
+def test_grad_equals_that_of_the_exact_tree(x64):
+    """Weights that did not move with the parameters would be off by several percent."""
 
     def value(p, method):
-        model = cb.BlackScholes(p[0], p[1], p[2])
-        return cb.expectation(model, lambda x: jnp.sin(3 * x[0]), 1.0, steps=6, method=method).value
+        return run(cb.BlackScholes(p[0], p[1], p[2]), cb.Call(p[3]), 6, method).value
 
-    point, tree = np.array([1.0, 0.3, 0.02]), cb.Tree(7)
-    exact = [(value(point + e, tree) - value(point - e, tree)) / 2e-5 for e in 1e-5 * np.eye(3)]
-    found = jax.grad(value)(point, cb.Recombination(1e-6, points=7))
-    np.testing.assert_allclose(found, exact, atol=1e-5)
+    point, tree = np.array([1.0, 0.3, 0.02, 1.05]), cb.Tree(7)
+    exact = [(value(point + e, tree) - value(point - e, tree)) / 2e-5 for e in 1e-5 * np.eye(4)]
+    found = jax.grad(value)(point, cb.Recombination(1e-9, points=7))
+    np.testing.assert_allclose(found, exact, rtol=0, atol=1e-7)
 
 
 def test_jit_is_refused(x64):

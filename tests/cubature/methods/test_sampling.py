@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -5,6 +7,8 @@ from scipy.special import ndtri
 from scipy.stats import qmc, t
 
 import cubature as cb
+from cubature._methods.grid import Grid
+from cubature._methods.paths import bridge
 from cubature._methods.sampling import normals
 from cubature._studies.closed_forms import closed_form
 
@@ -27,8 +31,8 @@ def test_normals_are_finite_and_accurate_to_the_last_integer(x64):
 
 
 def test_the_bridge_is_orthogonal_and_sets_the_end_first():
-    lengths = np.diff(cb.kusuoka_grid(1.0, 7))
-    matrix = normals.bridge(lengths)
+    grid = Grid(cb.kusuoka_grid(1.0, 7), np.zeros((7, 1)))
+    lengths, matrix = np.diff(grid.fractions), bridge(SimpleNamespace(smooth=False), grid)
     np.testing.assert_allclose(matrix @ matrix.T, np.eye(7), atol=1e-14)
     np.testing.assert_allclose(np.sqrt(lengths) @ matrix, np.eye(7)[0], atol=1e-14)
 

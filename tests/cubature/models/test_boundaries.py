@@ -57,9 +57,9 @@ def test_sampling_follows_the_matched_tree():
     model, bond = cb.CIR(0.3, 0.1, 0.4, 2.0), cb.ZeroCouponBond()
     exact = cb.expectation(model, bond, 1.0, steps=6).value
     sampled = cb.expectation(
-        model, bond, 1.0, steps=6, method=cb.TreeSampling(2**15, sampler="tbba")
+        model, bond, 1.0, steps=6, method=cb.TreeSampling(2**19, sampler="tbba")
     )
-    assert abs(sampled.value - exact) < 4 * sampled.stderr < 3e-3
+    assert abs(sampled.value - exact) < 4 * sampled.stderr < 1e-3
 
 
 def test_heston_with_a_wild_variance():
@@ -138,15 +138,13 @@ MODELS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:not converged")
 @pytest.mark.parametrize("kind", MODELS)
-@settings(max_examples=6)
+@settings(max_examples=8)
 @given(data=st.data(), maturity=st.floats(0.01, 3))
 def test_no_arbitrage_over_the_whole_range(kind, data, maturity):
     model, strikes = data.draw(MODELS[kind]), np.array([0.6, 0.8, 1.0, 1.2, 1.4])
-    call, put = (
-        cb.price(model, p(strikes), maturity, tol=1e-3, budget=0.002) for p in (cb.Call, cb.Put)
-    )
+    call, put = (cb.price(model, p(strikes), maturity, tol=1e-3) for p in (cb.Call, cb.Put))
+    assert call.converged and put.converged
     assert (np.abs(call.value - put.value - (1 - strikes)) <= call.error + put.error + 1e-9).all()
     assert (call.value >= np.maximum(1 - strikes, 0) - call.error - 1e-9).all()
     assert (call.value <= 1 + call.error).all() or model.floor() < 0

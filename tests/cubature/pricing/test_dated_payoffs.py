@@ -70,6 +70,6 @@ def test_bermudan_greeks_against_a_binomial_tree():
         return np.polyfit(spots - 1, value, 2)[::-1] * [1, 1, 2]
 
     option, expected = cb.Bermudan(cb.Put(1.1), 4), binomial()
-    assert cb.price(BS, option, 1.0, tol=1e-4).value == pytest.approx(expected[0], abs=1e-4)
-    found = cb.greeks(BS, option, 1.0, wrt=[("spot", "spot")], tol=1e-2)
-    assert (np.abs([found.price, found.delta, found.gamma] - expected) < [5e-4, 2e-3, 6e-2]).all()
+    found = cb.greeks(BS, option, 1.0, wrt=[("spot", "spot")])
+    # The binomial tree's own errors are of the order of 1 / n, times 0.1, 0.4 and 8.
+    assert (np.abs([found.price, found.delta, found.gamma] - expected) < [3e-5, 1e-4, 2e-3]).all()

@@ -38,13 +38,14 @@ def formula(p, digital):
 )
 def test_black_scholes(x64, payoff, digital):
     found = cb.greeks(BS, payoff, 1.5)
-    for name, expected in jax.jit(jax.grad(formula), static_argnums=1)(POINT, digital).items():
-        if name in found:
-            assert found[name] == pytest.approx(float(expected), rel=1e-8)
+    slopes = jax.jit(jax.grad(formula), static_argnums=1)(POINT, digital)
+    names = set(POINT) if hasattr(payoff, "strike") else set(POINT) - {"strike"}
+    assert set(found) == names | {("spot", "spot")}
+    for name in names:
+        assert found[name] == pytest.approx(float(slopes[name]), rel=1e-8)
     gamma = jax.jit(jax.hessian(formula), static_argnums=1)(POINT, digital)["spot"]["spot"]
     assert found.gamma == pytest.approx(float(gamma), rel=1e-7)
     assert (found.delta, found.vega) == (found["spot"], found["sigma"])
-    assert len(found.keys()) >= 6
 
 
 def test_heston_by_default(paper):

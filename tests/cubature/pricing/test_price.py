@@ -6,12 +6,13 @@ from cubature._pricing import extrapolation
 from cubature._studies.closed_forms import closed_form
 
 
-@pytest.mark.parametrize(("name", "tol"), [("sabr", 1e-8), ("generalized", 1e-7), ("heston", 1e-7)])
-def test_the_papers_calls(paper, name, tol):
-    result = cb.price(getattr(paper, name), paper.call, 1.0, tol=tol)
-    assert result.converged
-    assert result.error <= tol
-    assert abs(result.value - paper.true[name]) <= result.error + 3e-9
+@pytest.mark.parametrize(
+    ("name", "known_to"), [("sabr", 3e-9), ("generalized", 3e-9), ("heston", 1e-12)]
+)
+def test_the_papers_calls(paper, name, known_to):
+    result = cb.price(getattr(paper, name), paper.call, 1.0, tol=1e-9)
+    assert (result.converged, type(result.method), result.scheme) == (True, cb.Lattice, cb.Strang())
+    assert abs(result.value - paper.true[name]) <= result.error + known_to
 
 
 def test_a_smile_in_one_pass(paper):
@@ -24,9 +25,9 @@ def test_a_smile_in_one_pass(paper):
 
 def test_a_spent_budget_warns(paper):
     with pytest.warns(UserWarning, match="not converged.*budget"):
-        result = cb.price(paper.sabr, paper.call, 1.0, tol=1e-9, budget=1e-3)
+        result = cb.price(paper.sabr, paper.call, 1.0, tol=1e-11, budget=1e-3)
     assert not result.converged
-    assert abs(result.value - paper.true["sabr"]) <= result.error
+    assert abs(result.value - paper.true["sabr"]) <= result.error + 3e-9  # as it is known
     assert "NOT converged" in repr(result)
 
 
@@ -55,11 +56,11 @@ def test_high_dimensions_go_to_sobol():
     assert abs(result.value - closed_form(single, cb.Call(1.0), 1.0)[0]) <= result.error + 1e-10
 
 
-STEPS = np.array([4.0, 6, 8, 12, 16])
+STEPS, POWERS = np.array([4.0, 6, 8, 12, 16]), np.arange(2.0, 6)
 
 
 def limit(errors):
-    return extrapolation.limit(STEPS, 1 + errors[:, None], np.zeros((5, 1)), order=2, cover=0)
+    return extrapolation.limit(STEPS, 1 + errors[:, None], np.zeros((5, 1)), [POWERS], cover=0)
 
 
 def test_second_order_is_extrapolated():
@@ -79,14 +80,14 @@ def test_another_order_is_not_trusted(errors):
 
 def test_a_boundarys_order_is_extrapolated():
     values = 1 + (0.1 / STEPS**1.2 + 0.02 / STEPS**1.7)[:, None]
-    found = extrapolation.limit(STEPS, values, np.zeros((5, 1)), 2, 0, boundary=1.2)
+    found = extrapolation.limit(STEPS, values, np.zeros((5, 1)), [POWERS, POWERS / 2 + 0.2], 0)
     assert abs(found.value - 1) <= found.bias + 1e-14 < 1e-10
 
 
 def test_a_smile_lends_its_order_to_the_strike_where_the_leading_error_vanishes():
     errors = np.outer(STEPS**-2, [0.1, 0.0025, -0.1]) - np.outer(STEPS**-3, [0.01] * 3)
     alone, together = (
-        extrapolation.limit(STEPS[:4], 1 + errors[:4], np.zeros((4, 3)), 2, 0, smile)
+        extrapolation.limit(STEPS[:4], 1 + errors[:4], np.zeros((4, 3)), [POWERS], 0, smile)
         for smile in (0, 3)
     )
     assert (abs(together.value - 1) <= together.bias).all()

@@ -27,6 +27,11 @@ def test_rows_orders_and_the_reference(table):
     assert table.reference["source"] == "closed form (Black-Scholes)"
     coarse, fine = (row.value - closed_form(BS, CALL, 1.0)[0] for row in table.rows)
     assert table.rows[1].order == pytest.approx(np.log2(coarse / fine))
+    # Euler's order, on a smooth payoff and an exact tree: E S^2 is exp(0.09).
+    exact = cb.compare(
+        BS, lambda x: x[0] ** 2, 1.0, reference=np.exp(0.09), **SMALL | {"methods": cb.Tree()}
+    )
+    assert exact.rows[1].order == pytest.approx(1, abs=0.1)
     assert [run["steps"] for run in table.skipped] == [4, 8]
     assert "Skipped Tree at K = 4, 8" in repr(table)
     assert table._repr_html_().count("<tr>") == 3
@@ -36,7 +41,7 @@ def test_without_a_closed_form_it_says_so(paper):
     found = cb.compare(
         paper.sabr, CALL, 1.0, schemes=cb.NinomiyaVictoir(), methods=cb.Recombination(), steps=2
     )
-    assert "finer run, Recombination" in found.reference["source"]
+    assert "finer run, Lattice" in found.reference["source"]
     assert abs(found.reference["value"] - paper.true["sabr"]) <= found.reference["error"]
 
 
