@@ -1,8 +1,10 @@
 """Compilation with the settings that suit many small calls from several threads."""
 
+import gc
 import threading
 from collections.abc import Callable
 from functools import cache, wraps
+from pathlib import Path
 from typing import TypeVar
 
 import jax
@@ -15,6 +17,8 @@ _DISABLED_PASSES = (
     "cpu-parallel-task-assigner",  # our own threads already use every core
 )
 _lock = threading.Lock()
+_traced = threading.Event()  # something has been compiled since the memory maps were counted
+_CROWDED = 0.6  # of the maps that a process may have; one call's programs fit in the rest
 
 
 def materialize(values: T) -> T:
@@ -47,6 +51,24 @@ def _zero() -> jax.Array:
     return jax.numpy.int32(0)
 
 
+def make_room() -> None:
+    """Drop compiled code before Linux runs out of memory maps, which would abort the process.
+
+    XLA maps each loop of a program separately, so a hundred large programs reach the limit.
+    """
+    if not _traced.is_set() or staging():
+        return
+    _traced.clear()
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        maps = Path("/proc/self/maps").read_bytes().count(b"\n")
+    except OSError:
+        return
+    if maps > _CROWDED * limit:
+        jax.clear_caches()
+        gc.collect()
+
+
 def _transformed(arguments: object) -> bool:
     return any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(arguments)) or staging()
 
@@ -58,10 +80,15 @@ def kernel(static: int = 0, nested: bool = True) -> Callable[[Callable[..., T]],
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        @wraps(function)
+        def noted(*arguments: object) -> T:
+            _traced.set()
+            return function(*arguments)
+
         @cache
         def jitted(transformed: bool) -> Callable[..., T]:
             options = None if transformed else _options()  # JAX refuses them there
-            return jax.jit(function, static_argnums=range(static), compiler_options=options)
+            return jax.jit(noted, static_argnums=range(static), compiler_options=options)
 
         @wraps(function)
         def call(*arguments: object) -> T:

@@ -13,7 +13,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 from jaxtyping import Array
 
-from cubature._core.compilation import staging
+from cubature._core.compilation import make_room, staging
 from cubature._core.types import Given, PyTree
 
 P = ParamSpec("P")
@@ -80,6 +80,7 @@ def in_float64(function: Callable[P, R]) -> Callable[P, R]:
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
         if not jax.config.read("jax_enable_x64") and staging():
             raise TypeError(FLOAT32)  # a float32 `jit` would truncate the result
+        make_room()
         with float64():
             return function(*args, **kwargs)
 

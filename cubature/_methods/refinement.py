@@ -39,6 +39,7 @@ class OwnError(NamedTuple):
     cover: float  # how many times the noise counts as error
     random: bool = False  # whether the noise is a standard error
     common: np.ndarray | float = 0.0  # an error that all levels share, so extrapolation keeps it
+    doubt: np.ndarray | float = 0.0  # what may be missing, if the measurement was small by luck
 
 
 class Finer(NamedTuple):

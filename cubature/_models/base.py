@@ -3,6 +3,7 @@
 import dataclasses
 from abc import abstractmethod
 from collections.abc import Hashable
+from dataclasses import field
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -48,8 +49,9 @@ class Traits:
     commuting: bool = False  # the order of the diffusion flows is immaterial: no coin
     exact: bool = False  # one splitting step with Gaussian increments has no bias
     spot_noise: int | None = 0  # the normal that moves the first coordinate most simply
-    hermite_only: str | None = None  # why only tensor Gauss-Hermite rules will do
-    no_gamma: str | None = None  # why gamma does not exist
+    # Reasons quote numbers, so they must not decide what is compiled.
+    hermite_only: str | None = field(default=None, compare=False)  # why only such rules will do
+    no_gamma: str | None = field(default=None, compare=False)  # why gamma does not exist
 
 
 class Means(NamedTuple):
@@ -86,7 +88,7 @@ class Model(AbstractModel):
     def parameters(self) -> dict[str, Array]:
         """Everything that a Greek may be taken by."""
         fields = dataclasses.fields(subclasses.built_in_base(self))
-        values = {field.name: getattr(self, field.name) for field in fields}
+        values = {each.name: getattr(self, each.name) for each in fields}
         return {name: value for name, value in values.items() if value is not None}
 
     def with_parameters(self, values: dict[str, Array]) -> "Model":

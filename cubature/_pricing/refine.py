@@ -20,6 +20,7 @@ BUDGET = 6e7  # in the units of `Refinement.cost`: about half a minute on two co
 _ROUNDING = 2e-14  # relative; what some hundred operations in a row leave
 _HOPELESS = 30  # times the rounding error, below which no refinement would help
 _WINDOW = 6  # levels that an extrapolation may use; coarser ones are far from the limit
+_SPARE = 0.1  # of the tolerance; doubt up to this costs hardly any work, and guards small errors
 _MOSTLY = 0.7  # a share of the error beyond which more steps alone cannot cure it
 _SPENT = "the budget ran out; raise budget or tol"
 _ROUNDED = "rounding allows no more; raise tol"
@@ -211,7 +212,11 @@ class Refiner:
         value, bias, noise = limit.value, limit.bias, limit.stderr
         if named is not None:
             value, bias, noise = values[at], bias + np.abs(values[at] - value), own.noise[at]
-        own_part = own.cover * noise + own.common
+        own_part = (
+            own.cover * noise
+            + own.common
+            + np.minimum(own.doubt, _SPARE * self.goal.allowed(value))
+        )
         error = (0 if self.unbiased else bias) + own_part + self.rounding(value)
         run = Run(grids[at], self.method) if own.random else levels[at]
         return Answer(

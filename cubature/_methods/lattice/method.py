@@ -10,7 +10,7 @@ from jaxtyping import Array
 from cubature._core import checks
 from cubature._core.compilation import kernel, staging
 from cubature._core.noise import Quadrature, gauss_hermite
-from cubature._core.tracing import is_traced
+from cubature._core.tracing import is_traced, replaced
 from cubature._methods import execution
 from cubature._methods.base import AbstractMethod
 from cubature._methods.estimate import Estimate, Readout, TooLarge
@@ -21,6 +21,7 @@ from cubature._methods.lattice.sweep import Plan, Shape, Sweep
 from cubature._methods.problem import Problem
 from cubature._methods.refinement import Refinement
 from cubature._methods.tree import MAX_POINTS
+from cubature._models.base import Traits
 from cubature._schemes.base import AbstractScheme
 from cubature._schemes.strang import Strang
 
@@ -154,6 +155,8 @@ class Lattice(AbstractMethod):
             for a in (grid.intervals, runs)
         )
         plan = Plan._make([layout, rules, rows, grid.steps, table, len(runs), listener])
+        if split:  # the factors serve every regime that the flows tell apart
+            problem = replaced(problem, traits=Traits(), variants=())
         value = _value(shape, readout, problem, plan)
         return Estimate(value, np.zeros(value.shape), children)
 

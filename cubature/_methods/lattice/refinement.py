@@ -21,6 +21,7 @@ _LEAST_POINTS = 6  # a smaller rule leaves too few to check it with
 # twice where a kink is unresolved. One part varies from level to level, and one does not.
 _VARYING, _COMMON = 0.08, 0.45
 _TIERS = 3e-7, 2e-8  # of the spot: the tolerances that the usual and the next lattice mostly meet
+_DOUBT = 2.0  # one check in fifty falls short by luck, and hardly any by more than this
 # In two dimensions sizes are rounded up to these, as compiling takes longer than most runs.
 _SHAPES = (96, 48), (192, 48), (128, 96), (256, 96), (256, 192), (512, 192)
 _OWN = 0.6  # of the tolerance, that the lattice may take; the rest is for the steps
@@ -104,7 +105,12 @@ class LatticeRefinement(Refinement):
             * (levels[-1].grid.steps / run.grid.steps) ** 0.5
         )
         self._changes.setdefault(run.method, {})[run.grid.steps] = change
-        return OwnError(np.tile(_VARYING * change, (len(levels), 1)), 1.0, common=_COMMON * change)
+        return OwnError(
+            np.tile(_VARYING * change, (len(levels), 1)),
+            1.0,
+            common=_COMMON * change,
+            doubt=_DOUBT * change,
+        )
 
     def measures_itself(self, method: AbstractMethod, estimate: Estimate) -> bool:
         lattice = cast(Lattice, method)

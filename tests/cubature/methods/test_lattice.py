@@ -77,6 +77,17 @@ def test_no_number_recompiles(compilations):
     assert not compilations
 
 
+def test_the_feller_condition_recompiles_nothing(compilations):
+    def run(xi):
+        model = cb.Heston(1.0, 0.04, 1.0, 0.04, xi, -0.5)
+        return cb.expectation(model, smooth, 1.0, steps=2, method=cb.Lattice(16))
+
+    run(0.1)
+    compilations.clear()
+    run(1.0), run(1.1)
+    assert not compilations
+
+
 def test_jit_vmap_and_grad(x64):
     def value(p):
         model = cb.CIR(p[0], 0.5, p[1], p[2])
