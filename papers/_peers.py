@@ -83,12 +83,12 @@ def _euler_payoff(name: str, steps: int) -> tuple[int, Callable[[Loose], Array]]
     n, reverts = np.size(m.spot), hasattr(m, "kappa")
     cholesky = np.linalg.cholesky(m.correlation if n > 1 else [[1, m.rho], [m.rho, 1]])
 
-    def drift(t: Array, y: Array, _: None) -> Array:
+    def drift(t: Loose, y: Array, _: None) -> Array:
         return jnp.concatenate(
             [jnp.zeros(n), m.kappa * (m.theta - y[n:]) if reverts else jnp.zeros(n)]
         )
 
-    def diffusion(t: Array, y: Array, _: None) -> Array:
+    def diffusion(t: Loose, y: Array, _: None) -> Array:
         x, vol = jnp.maximum(y[:n], 0), jnp.maximum(y[n:], 0)
         local = m.scale * vol**m.vol_power if reverts else vol
         return jnp.concatenate([local * x**m.beta, m.volvol * vol])[:, None] * cholesky
@@ -96,7 +96,7 @@ def _euler_payoff(name: str, steps: int) -> tuple[int, Callable[[Loose], Array]]
     def value(path: Loose) -> Array:
         terms: Loose = diffrax.MultiTerm(
             diffrax.ODETerm(drift), diffrax.ControlTerm(diffusion, path)
-        )  # type: ignore[arg-type]
+        )
         settings: Loose = {"adjoint": diffrax.ForwardMode(), "max_steps": steps, "throw": False}
         end = diffrax.diffeqsolve(
             terms, diffrax.Euler(), 0, maturity, maturity / steps, m.start(), **settings

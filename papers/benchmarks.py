@@ -80,12 +80,12 @@ def against_plain_code() -> Iterator[Line]:
     yield line("Sobol run of SABR, K = 8, 2^20 paths", ours, "SciPy and NumPy", rival.seconds)
     for name in ("sabr", "generalized-sabr", "basket"):
         ours = timed(partial(sobol, name, 8, 2**19))
-        rival = timed(partial(sobol, name, 8, 2**19, scheme=cb.NinomiyaVictoir(False)))
+        classical = timed(partial(sobol, name, 8, 2**19, scheme=cb.NinomiyaVictoir(False)))
         yield line(
             f"NV with drift, a path of {name}",
             ours,
             "our classical NV",
-            rival.seconds / 2**19,
+            classical.seconds / 2**19,
             2**19,
         )
 

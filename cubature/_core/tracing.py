@@ -30,6 +30,13 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def traced_twice(tree: PyTree) -> bool:
+    """Whether a second derivative may be under way. If JAX's tracers do not tell, it may."""
+    tracers = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)]
+    nested = is_traced([getattr(tracer, "primal", tracer) for tracer in tracers])
+    return nested or len({id(getattr(tracer, "_trace", tracer)) for tracer in tracers}) > 1
+
+
 def concrete(value: Given | np.generic) -> np.ndarray | None:
     """The numbers in `value`: known under `jax.grad`, but None under `jit` and `vmap`."""
     if is_traced(value):

@@ -76,8 +76,9 @@ def listener() -> int:
     callback = _progress.get()
     if callback is None:
         return 0
-    _listeners[id(callback)] = callback
-    return id(callback)
+    number = id(callback) % (2**31 - 1) + 1  # the thread that tells may have 32-bit integers
+    _listeners[number] = callback
+    return number
 
 
 def tell(listener: Array, share: Array) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from cubature._core import checks
 from cubature._core.compilation import staging
 from cubature._core.noise import Rule
-from cubature._core.tracing import frozen, is_traced
+from cubature._core.tracing import frozen, is_traced, traced_twice
 from cubature._core.types import Numbers
 from cubature._methods.base import AbstractMethod
 from cubature._methods.dynamics import Dynamics
@@ -87,7 +87,7 @@ class Recombination(AbstractMethod):
         levels: list[forward.Level] = []
         reports, stored = [], 0
         try:
-            curved = bool(readout.second_order) or is_traced(problem)
+            curved = bool(readout.second_order) or traced_twice(problem)
             growth = forward.Growth(shape, self.tolerance, fixed, grid, backward, curved)
             for level in growth.levels(grid.steps - 1):
                 levels = [*levels, level] if backward else [level]

@@ -56,8 +56,9 @@ def test_for_an_sde_it_is_strangs_tree():
 
 
 def test_the_error_is_in_even_powers_of_the_step(paper):
+    fine = cb.Lattice((96, 48), points=20)  # or its own error would hide the fourth power
     results = [
-        cb.expectation(paper.heston, paper.call, 1.0, steps=k, method=cb.Lattice(), smooth=True)
+        cb.expectation(paper.heston, paper.call, 1.0, steps=k, method=fine, smooth=True)
         for k in (2, 4, 8)
     ]
     errors = np.array([result.value for result in results]) - paper.true["heston"]

@@ -44,7 +44,7 @@ def test_grad_equals_that_of_the_exact_tree(x64):
 
     point, tree = np.array([1.0, 0.3, 0.02, 1.05]), cb.Tree(7)
     exact = [(value(point + e, tree) - value(point - e, tree)) / 2e-5 for e in 1e-5 * np.eye(4)]
-    found = jax.grad(value)(point, cb.Recombination(1e-9, points=7))
+    found = jax.grad(value)(point, cb.Recombination(1e-5, points=7))
     np.testing.assert_allclose(found, exact, rtol=0, atol=1e-7)
 
 
