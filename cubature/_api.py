@@ -10,6 +10,7 @@ from cubature._methods.sampling import MonteCarlo, Sobol, TreeSampling
 from cubature._methods.tree import Tree
 from cubature._models.base import AbstractModel
 from cubature._models.black_scholes import BlackScholes
+from cubature._models.piecewise import Piecewise
 from cubature._models.sabr import SABR, GeneralizedSABR, MultiSABR
 from cubature._models.sde import SDE
 from cubature._models.square_root import CIR, Heston
@@ -66,6 +67,7 @@ __all__ = [
     "Noise",
     "PathPayoff",
     "Payoff",
+    "Piecewise",
     "Put",
     "Recombination",
     "Result",

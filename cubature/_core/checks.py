@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, cast
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -25,7 +26,7 @@ REAL = Range(lambda x: x == x, "a finite number")
 POSITIVE = Range(lambda x: x > 0, "a positive, finite number")
 NON_NEGATIVE = Range(lambda x: x >= 0, "a finite number, zero or positive")
 UNIT = Range(lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
-CORRELATION = Range(lambda x: abs(x) < 1, "strictly between -1 and 1")
+CORRELATION = Range(lambda x: abs(x) <= 1, "between -1 and 1")
 
 
 def require(value: Array, holds: Numbers, message: Callable[[], str], traced_message: str) -> Array:
@@ -67,6 +68,24 @@ def number(name: str, value: object, allowed: Range = REAL, max_rank: int = 0) -
         return f"{name}{place} is {seen[tuple(index)]}; it must be {allowed.words}."
 
     return require(array, holds, message, f"{name} must be {allowed.words}.")
+
+
+def times(name: str, value: object, most: int) -> tuple[float, ...]:
+    """Positive times in increasing order, perhaps none. They shape a grid, so they are static."""
+    if isinstance(value, list | tuple | np.ndarray) and not len(value):
+        return ()
+    known = concrete(number(name, value, POSITIVE, max_rank=1))
+    if known is None:
+        raise TypeError(f"{name} is traced, but it sets the time grid. Pass plain numbers.")
+    known = known.ravel()
+    if len(known) > most:
+        raise ValueError(f"{name} has {len(known):,} entries; pass at most {most:,}.")
+    for i in np.flatnonzero(np.diff(known) <= 0):
+        raise ValueError(
+            f"{name}[{i + 1}] is {known[i + 1]}, after {known[i]}; list the times in increasing "
+            "order, each once."
+        )
+    return tuple(known.tolist())
 
 
 def whole(name: str, value: object, low: int = 1, high: int | None = None) -> int:
@@ -146,18 +165,18 @@ def correlation_matrix(value: Given, size: int, layout: str = "one per asset") -
     if known is None:
         matrix = as_matrix(given, size)
         holds = (
-            jnp.isfinite(jnp.linalg.cholesky(matrix)).all()
+            jnp.isfinite(cholesky(matrix)).all()
             & (abs(matrix - matrix.T) <= _ROUNDING).all()
             & (abs(jnp.diag(matrix) - 1) <= _ROUNDING).all()
         )
-        words = "correlation must be symmetric and positive definite, with a unit diagonal."
+        words = "correlation must be symmetric and positive semidefinite, with a unit diagonal."
         return require(given, holds, lambda: words, words)
     if known.ndim:
         _check_matrix(known)
-    elif not -1 / max(size - 1, 1) < known < 1:
+    elif not -(1 + _ROUNDING) / max(size - 1, 1) <= known <= 1:
         raise ValueError(
-            f"correlation is {known}; for {size} variables it must lie strictly between "
-            f"{-1 / max(size - 1, 1):.6g} and 1, or the matrix is not positive definite."
+            f"correlation is {known}; for {size} variables it must lie between "
+            f"{-1 / max(size - 1, 1):.6g} and 1, or the matrix is not positive semidefinite."
         )
     return given
 
@@ -168,6 +187,18 @@ def as_matrix(correlation: Array, size: int) -> Array:
         if np.ndim(correlation)
         else jnp.where(np.eye(size, dtype=bool), 1.0, correlation)
     )
+
+
+def is_singular(matrix: np.ndarray) -> bool:
+    return bool(np.linalg.eigvalsh(matrix)[0] <= _ROUNDING * len(matrix))
+
+
+def cholesky(matrix: Array) -> Array:
+    """A correlation's lower factor. A singular one is moved inwards, by as much as rounding may."""
+    fixed, n = jax.lax.stop_gradient(jnp.asarray(matrix)), len(matrix)
+    regular = (jnp.diag(jnp.linalg.cholesky(fixed)) ** 2 > _ROUNDING * n).all()
+    shift = jnp.where(regular, 0.0, 2 * _ROUNDING * n)
+    return jnp.linalg.cholesky((matrix + shift * np.eye(n)) / (1 + shift))
 
 
 def _check_matrix(matrix: np.ndarray) -> None:
@@ -183,11 +214,11 @@ def _check_matrix(matrix: np.ndarray) -> None:
     for i in np.flatnonzero(np.abs(np.diag(matrix) - 1) > _ROUNDING):
         raise ValueError(f"{entry(i, i)}; the diagonal must be 1. Is this a covariance matrix?")
     values, vectors = np.linalg.eigh(matrix)
-    if values[0] <= _ROUNDING:
+    if values[0] < -_ROUNDING * len(matrix):
         blame = np.triu(np.outer(vectors[:, 0], vectors[:, 0]) * matrix, 1)
         worst = zip(*np.unravel_index(np.argsort(blame, axis=None)[:3], blame.shape), strict=True)
         named = ", ".join(entry(i, j) for i, j in worst if blame[i, j] < 0)
         raise ValueError(
-            f"correlation is not positive definite: its smallest eigenvalue is {values[0]:.3g}. "
-            f"Most to blame: {named} (counting from 0). Move these toward zero."
+            f"correlation is not positive semidefinite: its smallest eigenvalue is "
+            f"{values[0]:.3g}. Most to blame: {named} (counting from 0). Move these toward zero."
         )

@@ -114,6 +114,18 @@ def _arguments(cls: type) -> dict[str, inspect.Parameter]:
     return dict(list(inspect.signature(cls.__init__).parameters.items())[1:])  # type: ignore[misc]
 
 
+def _piecewise(table: dict[str, Data], place: str) -> cb.Piecewise:
+    entries = _matched(table, ["type", "times", "values"], f"{place}.")
+    if plain(str(entries.pop("type", "piecewise"))) != "piecewise" or len(entries) < 2:
+        raise ValueError(
+            f"{place} is {table!r:.60}; write a number, or {{times = [0.5], values = [0.2, 0.3]}}."
+        )
+    try:
+        return cb.Piecewise(**{key: _value(value, key) for key, value in entries.items()})
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"in {place}, {error}") from None
+
+
 def build(section: str, table: Data, folder: Path = Path(), place: str | None = None) -> Data:
     """A model, payoff, scheme or method from its table. Files are looked for in `folder`."""
     place = place or section
@@ -125,6 +137,8 @@ def build(section: str, table: Data, folder: Path = Path(), place: str | None = 
         text = value.strip() if isinstance(value, str) else None
         if name == "payoff":
             arguments[name] = build(name, value, folder, f"{place}.payoff")
+        elif section == "model" and isinstance(value, dict):
+            arguments[name] = _piecewise(value, f"{place}.{name}")
         elif name == "formula" and text:
             arguments[name] = cb.Formula.load(folder / text)
         elif name == "correlation" and text and re.search(r"[^-+\u2212\d.,\seE%]", text):
@@ -235,7 +249,7 @@ def load(source: str, overrides: Sequence[str] = ()) -> Specification:
             for name in ("maturity", "steps", "tol")
             if name in content
         }
-        parts["maturity"] = float(checks.number("maturity", parts["maturity"], checks.POSITIVE))
+        parts["maturity"] = float(checks.number("maturity", parts["maturity"], checks.NON_NEGATIVE))
         return Specification(label=str(content.get("label", path.stem)), **parts)
     except RecursionError:
         raise ValueError(f"{source}: it is nested too deeply to be a problem file.") from None

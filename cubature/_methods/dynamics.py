@@ -60,8 +60,9 @@ class Dynamics:
             weight = scheme.weight(fields, h, noise)
             return scheme.step(fields, t, h, y, noise), 1.0 if weight is None else weight
 
-        if scheme.splits and isinstance(fields.chart, Flows):
-            moved, ratio = fields.chart.near_boundary(step, h, y, noise)
+        if not scheme.ito and isinstance(fields.chart, Flows):
+            noise = scheme._with_increments(fields, noise)
+            moved, ratio = fields.chart.near_boundary(step, t, h, y, noise, scheme.splits)
         else:
             moved, ratio = step(y, noise)
         moved = materialize(moved)
@@ -122,10 +123,13 @@ class Dynamics:
             return level if rows is None else rows[level]
 
         def odds(level: Array, state: State) -> Array | None:
-            if rule.points is None or not self.problem.stepper.scheme.splits:
+            scheme = self.problem.stepper.scheme
+            if rule.points is None or scheme.ito:
                 return None
             t, h = self.problem.times(row(level))
-            return self._during(t, h).chart.odds(h, self.split(state)[0], rule.points)
+            return self._during(t, h).chart.odds(
+                h, self.split(state)[0], rule.points, scheme.splits
+            )
 
         def branch(level: Array, state: State, choice: Array) -> tuple[State, Scalar]:
             return self.advance(row(level), state, rule.noise(choice))

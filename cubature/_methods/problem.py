@@ -182,6 +182,6 @@ class Problem:
         normals, choices = stepper.on_tree.normals, tuple(map(np.array, stepper.on_tree.choices))
         if not sparse or not normals:
             return Rule(tuple(np.resize(counts, normals).tolist()), choices)
-        if self.traits.hermite_only and stepper.scheme.splits:
+        if self.traits.hermite_only and not stepper.scheme.ito:
             raise ValueError(f"sparse is True, but {self.traits.hermite_only}. Use sparse=False.")
         return Rule((), choices, Quadrature(*gaussian.degree_five(normals)))

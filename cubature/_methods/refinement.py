@@ -64,8 +64,14 @@ class Refinement:
     def powers(self) -> list[np.ndarray]:
         """The series in 1 / steps that the bias may have. A boundary adds its own, by halves."""
         problem, terms = self.problem, np.arange(5.0)
-        boundary = problem.model.boundary_order() if problem.stepper.scheme.splits else np.inf
+        by_flows = not problem.stepper.scheme.ito
+        boundary = problem.model.boundary_order(self._by_factors) if by_flows else np.inf
         return [problem.order + terms, *[boundary + terms / 2] * (boundary < problem.order)]
+
+    @property
+    def _by_factors(self) -> bool:
+        """Whether steps are taken by the model's own factors, and not by the scheme."""
+        return False
 
     def first_levels(self, tol: float) -> int:
         """How many levels to start with: four are the fewest that can be extrapolated."""

@@ -57,6 +57,11 @@ class Stepper:
         fields = Fields(model, traits, scheme.ito, scheme.order)
         sampled = Demand.of(scheme.normals(fields), scheme.choices(fields))
         on_tree = Demand.of(*scheme._tree_noise(fields))
+        if traits.beyond_flows and not scheme.ito and on_tree.normals < model.noises:
+            raise ValueError(
+                f"{type(scheme).__name__} takes fewer normals than there are Brownian motions, but "
+                f"{traits.hermite_only}, where a step near zero needs them. Use Strang()."
+            )
         key: Hashable = scheme
         if not subclasses.is_built_in(type(scheme)):
             settings = subclasses.frozen_settings(vars(scheme)), scheme.ito, scheme.splits

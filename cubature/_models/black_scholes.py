@@ -10,11 +10,12 @@ from jaxtyping import Array
 from cubature._core import checks
 from cubature._core.types import Given, PyTree, Scalar, State
 from cubature._models.base import Means, Model, Traits
-from cubature._models.black_scholes_factors import BlackScholesFactors
+from cubature._models.black_scholes_factors import BlackScholesFactors, BrownianSurvey
 from cubature._models.charts import Flows, ItoForm, column, mix
 from cubature._models.factors import Factors
 from cubature._models.geometry import AssetGeometry, Geometry
-from cubature._models.surveys import BrownianSurvey, Survey
+from cubature._models.piecewise import Piecewise, durations, piece_starts, values_of
+from cubature._models.surveys import Survey
 
 
 class BlackScholes(Model):
@@ -25,9 +26,9 @@ class BlackScholes(Model):
     """
 
     spot: Array
-    sigma: Array
-    rate: Array
-    dividend: Array
+    sigma: PyTree  # these three may be a `Piecewise`
+    rate: PyTree
+    dividend: PyTree
     correlation: Array | None
 
     ranges: ClassVar = {
@@ -41,9 +42,9 @@ class BlackScholes(Model):
     def __init__(
         self,
         spot: Given,
-        sigma: Given,
-        rate: Given = 0,
-        dividend: Given = 0,
+        sigma: Given | Piecewise,
+        rate: Given | Piecewise = 0,
+        dividend: Given | Piecewise = 0,
         correlation: Given | None = None,
     ) -> None:
         self._store(spot=spot, sigma=sigma, dividend=dividend, max_rank=1)
@@ -55,24 +56,25 @@ class BlackScholes(Model):
         )
 
     def drift(self, t: Scalar, x: Array) -> Array:
-        return (self.rate - self.dividend) * x
+        now = self.at(t)
+        return (now.rate - now.dividend) * x
 
     def diffusion(self, t: Scalar, x: Array) -> Array:
-        return x[:, None] * self.loading()
+        return x[:, None] * self.at(t).loading()
 
     def loading(self) -> Array:
         """The volatilities times the correlation's Cholesky factor."""
         if self.correlation is None or self.assets == 1:
             return column(self.sigma)
         matrix = checks.as_matrix(self.correlation, self.assets)
-        return column(self.sigma) * jnp.linalg.cholesky(matrix)
+        return column(self.sigma) * checks.cholesky(matrix)
 
     @property
     def names(self) -> tuple[str, ...]:
         return ("spot",) if self.assets == 1 else tuple(f"spot[{i}]" for i in range(self.assets))
 
     def means(self, t: float) -> Means:
-        forward = np.ravel(self.spot * np.exp((self.rate - self.dividend) * t))
+        forward = np.ravel(self.spot * self.growth(t))
         return Means(forward, forward)
 
     def traits(self) -> Traits:
@@ -85,10 +87,18 @@ class BlackScholes(Model):
         return _Spots(self)
 
     def survey(self, maturity: Array) -> Survey:
-        return BrownianSurvey(sigma=self.sigma, t=maturity)
+        varies = isinstance(self.sigma, Piecewise)
+        starts = piece_starts([self.sigma])
+        return BrownianSurvey(
+            varies,
+            sigma=values_of(self.sigma).reshape(len(starts), self.assets),
+            durations=durations(starts, maturity),
+            correlation=0.0 if self.correlation is None else self.correlation,
+            t=maturity,
+        )
 
     def factors(self, findings: PyTree) -> Factors:
-        return BlackScholesFactors(self)
+        return BlackScholesFactors(self, findings)
 
     def geometry(self) -> Geometry:
         return AssetGeometry(column(self.spot))

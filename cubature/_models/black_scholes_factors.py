@@ -1,40 +1,85 @@
 """Black-Scholes on a lattice, whose axes are the independent Brownian motions themselves."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from functools import cache
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
 
-from cubature._core.types import Scalar
+from cubature._core.types import Numbers, PyTree, Scalar
 from cubature._models.factors import Factors, Move, Point, Stage, moved
+from cubature._models.piecewise import integral
+from cubature._models.surveys import SHORT, WIDTH, Span, Survey
 
 if TYPE_CHECKING:
     from cubature._models.black_scholes import BlackScholes
 
-_GOLDEN = (np.sqrt(5) - 1) / 2
+_TRIED = 200  # directions for the first axis: in three dimensions, about ten degrees apart
+_RIDGE = 1e-11  # of a variance, which lets a singular covariance be factored
+_NO_VARIANCE = 1e-30
+
+
+class Frame(NamedTuple):
+    turn: Float[Numbers, "n n"]  # from the axes to the model's Brownian motions
+    loading: Float[Numbers, "n n"] | None  # of the mean covariance, if the volatilities change
+
+
+@cache
+def _directions(n: int) -> Float[np.ndarray, "n tried"]:
+    drawn = np.random.default_rng(0).standard_normal((n, _TRIED))
+    return drawn / np.linalg.norm(drawn, axis=0) * np.sign(drawn[0])
+
+
+class BrownianSurvey(Survey):
+    """For `sigma` and `durations`, a row per piece, and for `correlation` and `t`.
+
+    Kinks are smoothed along the first axis. So it is turned to cross, as steeply as it can, the
+    levels of each asset, of each difference, and of the sum.
+    """
+
+    def __init__(self, varies: bool, **numbers: PyTree) -> None:
+        super().__init__(**numbers)
+        xp, p = self.xp, self.p
+        eye = np.eye(p.sigma.shape[1])
+        mean = (p.sigma.T * (p.durations / p.t)[None]) @ p.sigma * xp.where(eye, 1, p.correlation)
+        self.largest = xp.sqrt(xp.diag(mean).max())
+        loading, turn = xp.linalg.cholesky(mean * (1 + _RIDGE * eye) + _NO_VARIANCE * eye), eye
+        if len(eye) > 1:
+            first, second = np.triu_indices(len(eye), 1)
+            normals = np.vstack([eye, eye[first] - eye[second], eye.sum(axis=0)]) @ loading
+            steep = xp.abs(normals @ _directions(len(eye)))
+            steep = (steep / steep.max(axis=1, keepdims=True)).min(axis=0)
+            mirror = xp.asarray(_directions(len(eye)))[:, steep.argmax()] + eye[0]
+            turn = xp.outer(mirror, mirror) / mirror[0] - eye  # Householder's reflection
+        self.findings = Frame(turn, loading if varies else None)
+
+    def spans(self, reach: Sequence[float]) -> list[Span]:
+        """A payoff that grows like the spot has its weight sigma sqrt(T) deviations further out."""
+        xp, root = self.xp, self.xp.sqrt(self.p.t)
+        ends = ((r - SHORT / 2 + xp.minimum(self.largest * root, r)) * root for r in reach)
+        return [Span(0.0, 2 * WIDTH * root, -end, end) for end in ends]
 
 
 class BlackScholesFactors(Factors["BlackScholes"]):
-    """log S = log S0 + (rate - dividend - sigma^2 / 2) t + loading @ y, for a standard y.
+    """log S = log S0 + the integral of (rate - dividend - sigma^2 / 2) + loading @ y.
 
-    Kinks are smoothed along the first axis, so the loading is turned until that axis moves every
-    asset, and no two alike.
+    y is a standard Brownian motion, on average over time if the volatilities change.
     """
 
     commute = True
 
-    def __init__(self, model: "BlackScholes") -> None:
+    def __init__(self, model: "BlackScholes", frame: Frame) -> None:
         self.count, self.separable = model.assets, model.assets == 1
-        self.spot, self.sigma = jnp.ravel(model.spot), jnp.ravel(model.sigma)
-        self.carry = jnp.ravel(model.rate - model.dividend)
-        first = np.eye(self.count)
-        first[:, 0] = _GOLDEN ** np.arange(self.count)
-        turn = np.linalg.qr(first)[0]
-        self.loading = model.loading() @ (turn * np.sign(turn[0, 0]))
+        self.model, self.frame = model, frame
+        self.loading = (model.loading() if frame.loading is None else frame.loading) @ frame.turn
 
     def _centre(self, i: int, t: Scalar) -> Array:
-        return jnp.log(self.spot[i]) + (self.carry[i] - self.sigma[i] ** 2 / 2) * t
+        m = self.model
+        drift = m.integral("rate", t) - m.integral("dividend", t) - integral(m.sigma, t, 2) / 2
+        return jnp.ravel(jnp.log(m.spot) + drift)[i]
 
     def natural(self, y: Point, t: Scalar) -> Point:
         rows = enumerate(self.loading)
@@ -52,7 +97,12 @@ class BlackScholesFactors(Factors["BlackScholes"]):
         return [jnp.zeros(())] * self.count
 
     def moves(self, factor: int, model: "BlackScholes", stage: Stage, y: Point) -> list[Move]:
-        return [moved(y, {factor: y[factor] + jnp.sqrt(stage.length) * stage.z}, stage.weight)]
+        shock = jnp.sqrt(stage.length) * stage.z
+        if self.frame.loading is None:
+            return [moved(y, {factor: y[factor] + shock}, stage.weight)]
+        column = model.loading() @ self.frame.turn[:, factor]
+        along = self.frame.turn.T @ solve_triangular(self.frame.loading, column, lower=True)
+        return [Move([y[i] + along[i] * shock for i in range(len(y))], stage.weight)]
 
     def forward(self, t: Scalar) -> tuple[Scalar, Scalar]:
-        return self.spot[0] * jnp.exp(self.carry[0] * t), 1.0
+        return jnp.ravel(self.model.spot * self.model.growth(t))[0], 1.0

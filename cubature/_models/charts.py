@@ -52,7 +52,9 @@ class Chart(ABC):
         """Apply the boundary condition after a numerical step."""
         return y
 
-    def odds(self, h: Scalar, y: State, points: int) -> Float[Array, "points paths"] | None:
+    def odds(
+        self, h: Scalar, y: State, points: int, splits: bool
+    ) -> Float[Array, "points paths"] | None:
         """The probabilities of the first normal's nodes, if the state changes them."""
         return None
 
@@ -94,6 +96,12 @@ class Flows(Chart):
     def gamma(self) -> Float[Array, "d 1"]:
         """The Brownian drift that leaves V0 with a closed-form flow."""
 
-    def near_boundary(self, step: Step, h: Scalar, y: State, noise: Noise) -> tuple[State, Scalar]:
-        """Take a splitting step, mended where the flows alone would mishandle a boundary."""
+    def solve(self, field: Callable[[Scalar, State], State], y: State, order: int) -> State:
+        """Follow a combination of the fields for unit time."""
+        return self.constrain(ode.solve(field, y, order))
+
+    def near_boundary(
+        self, step: Step, t: Scalar, h: Scalar, y: State, noise: Noise, splits: bool
+    ) -> tuple[State, Scalar]:
+        """Take a scheme's step, mended where the flows alone would mishandle a boundary."""
         return step(y, noise)

@@ -16,6 +16,7 @@ from cubature._models.base import Means, Model, Traits
 from cubature._models.charts import Flows, ItoForm, column
 from cubature._models.factors import Factors
 from cubature._models.geometry import Geometry
+from cubature._models.piecewise import Piecewise
 from cubature._models.sabr_factors import SabrFactors
 from cubature._models.sabr_flows import Coefficients, SabrFlows, SabrIto
 from cubature._models.sabr_geometry import SabrGeometry
@@ -30,7 +31,7 @@ class SabrFamily(Model):
     spot: Array
     vol: Array
     beta: Array
-    volvol: Array
+    volvol: PyTree  # a number or a `Piecewise`, as are rho, kappa, theta and scale
 
     ranges: ClassVar = {
         **dict.fromkeys(("spot", "vol", "vol_power", "scale"), checks.POSITIVE),
@@ -50,14 +51,15 @@ class SabrFamily(Model):
         return jnp.concatenate(SabrIto(c).increment(0.0, y, dt, dw))
 
     def drift(self, t: Scalar, x: Array) -> Array:
-        return self._increment(x, 1.0, jnp.zeros((len(x), 1)))[:, 0]
+        return self.at(t)._increment(x, 1.0, jnp.zeros((len(x), 1)))[:, 0]
 
     def diffusion(self, t: Scalar, x: Array) -> Array:
-        return self._increment(x, 0.0, jnp.eye(len(x)))
+        return self.at(t)._increment(x, 0.0, jnp.eye(len(x)))
 
     def means(self, t: float) -> Means:
         """With beta = 1, a volatility that rises with the spot leaves a local martingale only."""
-        spot, strict = np.ravel(self.spot), (self.beta == 1) & (getattr(self, "rho", 1) > 0)
+        rising = np.max(self.parameters().get("rho", 1)) > 0
+        spot, strict = np.ravel(self.spot), (self.beta == 1) & rising
         return Means(np.where(strict, -getattr(self, "shift", 0.0), spot), spot)
 
     @abstractmethod
@@ -78,17 +80,23 @@ class SabrFamily(Model):
         return tuple(f"{name}[{i}]" for name in ("spot", "vol") for i in range(self.assets))
 
     def traits(self) -> Traits:
-        kappa, volvol = concrete(getattr(self, "kappa", 0.0)), concrete(self.volvol)
+        m = self.at(self.piece_starts())
+        kappa, volvol = concrete(getattr(m, "kappa", 0.0)), concrete(m.volvol)
+        rho = concrete(getattr(m, "rho", 0.0))
+        if self._singular() or (rho is not None and np.any(rho**2 == 1)):
+            # One asset's flows need no more of gamma than its part along the spot's noise.
+            return Traits("classical" * (self.assets > 1), no_gamma="the correlation is singular")
         if kappa is not None and volvol is not None and np.any((kappa > 0) & (volvol == 0)):
             return Traits(no_gamma="gamma holds kappa / volvol, and volvol is 0")
         return Traits()
 
     def undefined_derivatives(self) -> dict[str, str]:
+        found = super().undefined_derivatives()
         if np.any(self.beta == 0):
-            return {"beta": "zero absorbs the spot for every beta > 0, but not at beta = 0"}
-        return {}
+            found["beta"] = "zero absorbs the spot for every beta > 0, but not at beta = 0"
+        return found
 
-    def boundary_order(self) -> float:
+    def boundary_order(self, lattice: bool) -> float:
         """Near zero a value is X times a series in r = X^(1 - beta), or in r^2 if rho is 0.
 
         Weighed by X, the layer r < sqrt(h) holds h^(1 + 1 / (2 - 2 beta)) of the paths. Each of
@@ -96,11 +104,12 @@ class SabrFamily(Model):
         """
         if self.assets > 1 or np.all(self.beta % 1 == 0):
             return np.inf
-        even = np.all(self.volvol * getattr(self, "rho", 1) == 0)
+        m = self.at(self.piece_starts())
+        even = np.all(m.volvol * getattr(m, "rho", 1) == 0)
         return float((1 + even + 1 / (1 - np.max(self.beta))) / 2)
 
     def flows(self, mode: Hashable = None) -> Flows:
-        return SabrFlows(self.coefficients())
+        return SabrFlows(self.coefficients(), tricks=mode != "classical")
 
     def ito(self) -> ItoForm:
         return SabrIto(self.coefficients())
@@ -117,16 +126,19 @@ class SabrFamily(Model):
         if (matrix := found.pop("correlation", None)) is not None:
             found["rho"] = matrix[0, 1] if np.ndim(matrix) else matrix
         found["alpha"] = found.pop("vol_power")
-        return SimpleNamespace(**{k: v[0] if np.ndim(v) else v for k, v in found.items()})
+        single = np.ndim(self.spot) > 0  # a basket of one, whose parameters end in an axis of 1
+        return SimpleNamespace(
+            **{k: v[..., 0] if single and np.ndim(v) else v for k, v in found.items()}
+        )
 
     def survey(self, maturity: Array) -> Survey:
-        return SabrSurvey(**vars(self.numbers()), t=maturity)
+        return self._surveyed(SabrSurvey, lambda model: vars(model.numbers()), maturity)
 
     def factors(self, findings: PyTree) -> Factors:
         return SabrFactors(self, findings)
 
     def geometry(self) -> Geometry:
-        return SabrGeometry(self.coefficients())
+        return SabrGeometry(self.at(0.0).coefficients())
 
 
 class SABR(SabrFamily):
@@ -135,13 +147,19 @@ class SABR(SabrFamily):
     For beta > 0, X + shift is absorbed at zero. beta = 0 is normal SABR, with no boundary.
     """
 
-    rho: Array
+    rho: PyTree
     shift: Array
 
     ranges: ClassVar = {**SabrFamily.ranges, "spot": checks.REAL, "shift": checks.REAL}
 
     def __init__(
-        self, spot: Given, vol: Given, beta: Given, volvol: Given, rho: Given, shift: Given = 0
+        self,
+        spot: Given,
+        vol: Given,
+        beta: Given,
+        volvol: Given | Piecewise,
+        rho: Given | Piecewise,
+        shift: Given = 0,
     ) -> None:
         self._store(spot=spot, vol=vol, beta=beta, volvol=volvol, rho=rho, shift=shift)
         self.spot = checks.require(
@@ -172,23 +190,23 @@ class GeneralizedSABR(SabrFamily):
     B and W have correlation `rho`, and the state is (X, Y).
     """
 
-    rho: Array
-    kappa: Array
-    theta: Array
+    rho: PyTree
+    kappa: PyTree
+    theta: PyTree
     vol_power: Array
-    scale: Array
+    scale: PyTree
 
     def __init__(
         self,
         spot: Given,
         vol: Given,
         beta: Given,
-        volvol: Given,
-        rho: Given,
-        kappa: Given,
-        theta: Given,
+        volvol: Given | Piecewise,
+        rho: Given | Piecewise,
+        kappa: Given | Piecewise,
+        theta: Given | Piecewise,
         vol_power: Given,
-        scale: Given = 1,
+        scale: Given | Piecewise = 1,
     ) -> None:
         self._store(spot=spot, vol=vol, beta=beta, volvol=volvol, rho=rho)
         self._store(kappa=kappa, theta=theta, vol_power=vol_power, scale=scale)
@@ -204,22 +222,22 @@ class MultiSABR(SabrFamily):
     """
 
     correlation: Array
-    kappa: Array
-    theta: Array
+    kappa: PyTree
+    theta: PyTree
     vol_power: Array
-    scale: Array
+    scale: PyTree
 
     def __init__(
         self,
         spot: Given,
         vol: Given,
         beta: Given,
-        volvol: Given,
+        volvol: Given | Piecewise,
         correlation: Given,
-        kappa: Given,
-        theta: Given,
+        kappa: Given | Piecewise,
+        theta: Given | Piecewise,
         vol_power: Given,
-        scale: Given = 1,
+        scale: Given | Piecewise = 1,
     ) -> None:
         given = {"kappa": kappa, "theta": theta, "vol_power": vol_power, "scale": scale}
         self._store(max_rank=1, spot=spot, vol=vol, beta=beta, volvol=volvol, **given)
@@ -228,4 +246,4 @@ class MultiSABR(SabrFamily):
 
     def coefficients(self) -> Coefficients:
         matrix = checks.as_matrix(self.correlation, 2 * self.assets)
-        return self._mean_reverting(jnp.linalg.cholesky(matrix))
+        return self._mean_reverting(checks.cholesky(matrix))

@@ -37,13 +37,15 @@ class SabrFactors(Factors["SabrFamily"]):
     count = 2
 
     def __init__(self, model: "SabrFamily", absorbs: bool | Array) -> None:
-        c = self.c = model.numbers()
+        c = self.c = model.at(0.0).numbers()
+        each = model.at(model.piece_starts()).numbers()
+        self.strict = (c.beta == 1) & jnp.any(each.rho * each.volvol > 0)
         self.absorbs, self.normal = absorbs, c.beta == 0
         self.e = jnp.where(self.normal, 0.0, 1 - c.beta)  # normal SABR has no boundary
         # The axis must not move with the spot, so that delta needs only the first stencil.
         self.origin = jax.lax.stop_gradient(c.spot + c.shift)
         self.unit = jnp.where(self.normal, 1.0, self.origin)
-        self.scale = c.scale * self.unit**-self.e
+        self.per_unit = self.unit**-self.e
         self.zero = -2 / jnp.maximum(self.e, 1e-100)
 
     def _either(self, absorbed: Callable[[], T], plain: Callable[[], T]) -> T:
@@ -82,7 +84,9 @@ class SabrFactors(Factors["SabrFamily"]):
 
     def _alone(self, model: "SabrFamily", stage: Stage, y: Point) -> tuple[Array, None, Array]:
         c, u, r = model.numbers(), self._from_axis(y[0]), (1 + self.e * y[0] / 2) ** 2
-        variance = materialize((self.scale * jnp.exp(c.alpha * y[1])) ** 2 * stage.length)
+        variance = materialize(
+            (c.scale * self.per_unit * jnp.exp(c.alpha * y[1])) ** 2 * stage.length
+        )
         given = u, r, variance, c.rho, stage
         spot, weight = self._either(
             partial(self._own_as_bessel, *given), partial(self._own, *given)
@@ -102,7 +106,8 @@ class SabrFactors(Factors["SabrFamily"]):
         shock = jnp.sqrt(stage.length) * stage.z - c.volvol * stage.length / 2
         first = reverted(y[1])
         before, after = (
-            self.scale * jnp.exp(c.alpha * (first + k * c.volvol * shock)) for k in (0, 1)
+            c.scale * self.per_unit * jnp.exp(c.alpha * (first + k * c.volvol * shock))
+            for k in (0, 1)
         )
         # The second term takes out the Itô drift of Y^alpha.
         change = before * shock * exprel(c.alpha * c.volvol * shock)
@@ -169,4 +174,4 @@ class SabrFactors(Factors["SabrFamily"]):
 
     def forward(self, t: Scalar) -> tuple[Scalar, Scalar]:
         """With beta = 1, a volatility that rises with the spot leaves a local martingale only."""
-        return self.c.spot, 1.0 - (self.c.beta == 1) * (self.c.rho * self.c.volvol > 0)
+        return self.c.spot, 1.0 - self.strict

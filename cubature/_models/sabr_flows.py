@@ -88,9 +88,10 @@ class SabrFlows(Flows):
     at r = -1. The plain model keeps Y in place of l, which saves three exponentials a step.
     """
 
-    def __init__(self, c: Coefficients) -> None:
+    def __init__(self, c: Coefficients, tricks: bool = True) -> None:
+        """Without `tricks` gamma is zero, as it must be where the correlation is singular."""
         self.c, self.assets, self.plain = c, len(c.spot), c.kappa is None
-        n = self.assets
+        n, self.tricks = self.assets, tricks
         self.e, self.normal = 1 - c.beta, c.beta == 0
         self.origin = c.spot + c.shift
         # The chart must not move with the spot, or recombination could not take delta.
@@ -104,6 +105,8 @@ class SabrFlows(Flows):
         )
         # What the last N entries of gamma do to l. Unlike them, it is finite at b = 0.
         self.vol_gamma = -self.decay - mix(self.vol_rows[:, :n], self.spot_gamma)
+        if not tricks:
+            self.spot_gamma = self.vol_gamma = jnp.zeros_like(self.skew)
 
     def gamma(self) -> Array:
         b, n = self.c.volvol, self.assets
@@ -156,7 +159,7 @@ class SabrFlows(Flows):
     def velocity(self, t: Scalar, y: State, dt: Scalar, dw: Array, trick: bool) -> State:
         c, n = self.c, self.assets
         shock, rise = mix(self.spot_rows, dw[:n]), mix(self.vol_rows, dw)
-        if trick:
+        if trick and self.tricks:
             shock += mix(self.spot_rows, self.spot_gamma) * dt
             rise += (mix(self.vol_rows[:, :n], self.spot_gamma) + self.vol_gamma) * dt
         else:
@@ -166,7 +169,7 @@ class SabrFlows(Flows):
 
     def drift(self, t: Scalar, y: State, s: Scalar, trick: bool) -> State:
         """With the trick (section 3.2), Y grows linearly and r^2 falls by beta e int s^2 dt."""
-        if not trick:
+        if not (trick and self.tricks):
             return self._classical_drift(y, s)
         c, (u, vol) = self.c, y
         variance = self._local(vol) ** 2 * s
@@ -230,13 +233,15 @@ class SabrFlows(Flows):
         rise = mix(self.vol_rows[:, :n], times)
         return carry[0], shifted * jnp.exp(rise) if self.plain else shifted + rise
 
-    def near_boundary(self, step: Step, h: Scalar, y: State, noise: Noise) -> tuple[State, Scalar]:
+    def near_boundary(
+        self, step: Step, t: Scalar, h: Scalar, y: State, noise: Noise, splits: bool
+    ) -> tuple[State, Scalar]:
         """Keep a single spot a martingale within a few deviations of zero, and in huge steps.
 
         Absorbing at the ends of flows alone misses paths that touch zero in between, and the
         mean drifts up. So the step is rescaled to have the right mean over the first normal.
         """
-        if self.assets > 1:
+        if self.assets > 1 or not splits:
             return step(y, noise)
         dead, r = self._radius(y[0])
         deviation = self._local(y[1]) * jnp.sqrt(h)

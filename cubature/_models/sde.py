@@ -170,6 +170,9 @@ class SDE(Model):
         leaves = jax.tree_util.tree_leaves_with_path(self.params)
         return {_leaf_name(path): leaf for path, leaf in leaves}
 
+    def arguments(self) -> dict[str, PyTree]:
+        return self.parameters()
+
     def parameters(self) -> dict[str, Array]:
         rate = {"rate": self._rate} if self._equation.rate is None else {}
         return {"x0": self.x0, **self._leaves(), **rate}

@@ -16,6 +16,7 @@ from cubature._models.base import Means, Model, Traits
 from cubature._models.charts import ItoForm
 from cubature._models.factors import Factors
 from cubature._models.geometry import AssetGeometry, Geometry
+from cubature._models.piecewise import Piecewise
 from cubature._models.square_root_factors import CirFactors, HestonFactors
 from cubature._models.square_root_flows import HestonFlows, RootFlows, splitting_fails
 from cubature._models.surveys import HestonSurvey, RootSurvey, Survey
@@ -29,11 +30,15 @@ def _traits(kappa: Array, theta: Array, xi: Array, name: str, noises: int) -> Tr
     if known is None:
         reason = f"under jit or vmap it is not known whether {name}^2 <= 4 kappa theta"
         return replace(traits, mode="either", hermite_only=reason)
-    if not splitting_fails(*known):
+    fails = np.ravel(splitting_fails(*known))
+    if not fails.any():
         return traits
-    kappa, theta, xi = known
+    kappa, theta, xi = (np.ravel(a)[fails.argmax()] for a in np.broadcast_arrays(*known))
     reason = f"{name}^2 = {xi**2:.6g} exceeds 4 kappa theta = {4 * kappa * theta:.6g}"
-    return replace(traits, mode="matched", commuting=True, hermite_only=reason)
+    traits = replace(traits, beyond_flows=True, hermite_only=reason)
+    if not fails.all():
+        return replace(traits, mode="either")
+    return replace(traits, mode="matched", commuting=True)
 
 
 class Heston(Model):
@@ -45,12 +50,12 @@ class Heston(Model):
 
     spot: Array
     v0: Array
-    kappa: Array
-    theta: Array
-    xi: Array
-    rho: Array
-    rate: Array
-    dividend: Array
+    kappa: PyTree  # this and the rest may be a `Piecewise`
+    theta: PyTree
+    xi: PyTree
+    rho: PyTree
+    rate: PyTree
+    dividend: PyTree
 
     ranges: ClassVar = {
         "spot": checks.POSITIVE,
@@ -64,22 +69,23 @@ class Heston(Model):
         self,
         spot: Given,
         v0: Given,
-        kappa: Given,
-        theta: Given,
-        xi: Given,
-        rho: Given,
-        rate: Given = 0,
-        dividend: Given = 0,
+        kappa: Given | Piecewise,
+        theta: Given | Piecewise,
+        xi: Given | Piecewise,
+        rho: Given | Piecewise,
+        rate: Given | Piecewise = 0,
+        dividend: Given | Piecewise = 0,
     ) -> None:
         self._store(spot=spot, v0=v0, kappa=kappa, theta=theta, xi=xi, rho=rho)
         self._store(rate=rate, dividend=dividend)
 
     def drift(self, t: Scalar, x: Array) -> Array:
-        return jnp.array([(self.rate - self.dividend) * x[0], self.kappa * (self.theta - x[1])])
+        m = self.at(t)
+        return jnp.array([(m.rate - m.dividend) * x[0], m.kappa * (m.theta - x[1])])
 
     def diffusion(self, t: Scalar, x: Array) -> Array:
-        spot = [self.rho * x[0], jnp.sqrt(1 - self.rho**2) * x[0]]
-        return root(x[1]) * jnp.array([spot, [self.xi, 0.0]])
+        m = self.at(t)
+        return root(x[1]) * jnp.array([[m.rho * x[0], jnp.sqrt(1 - m.rho**2) * x[0]], [m.xi, 0.0]])
 
     @property
     def initial(self) -> tuple[str, ...]:
@@ -90,11 +96,14 @@ class Heston(Model):
         return "spot", "variance"
 
     def means(self, t: float) -> Means:
-        forward = np.ravel(self.spot * np.exp((self.rate - self.dividend) * t))
+        forward = np.ravel(self.spot * self.growth(t))
         return Means(forward, forward)
 
     def traits(self) -> Traits:
-        return _traits(self.kappa, self.theta, self.xi, "xi", noises=2)
+        m = self.at(self.piece_starts())
+        traits, rho = _traits(m.kappa, m.theta, m.xi, "xi", noises=2), frozen(m.rho)
+        # At 1 or -1 the spot has no noise of its own.
+        return replace(traits, spot_noise=0) if rho is not None and np.any(rho**2 == 1) else traits
 
     def flows(self, mode: Hashable = "split") -> RootFlows:
         variance = RootFlows(self.v0, self.kappa, self.theta, self.xi, mode)
@@ -103,8 +112,11 @@ class Heston(Model):
     def ito(self) -> ItoForm:
         return self.flows()
 
+    def _numbers(self) -> dict[str, Array]:
+        return {name: getattr(self, name) for name in ("v0", "kappa", "theta", "xi", "rho")}
+
     def survey(self, maturity: Array) -> Survey:
-        return HestonSurvey(**self.parameters(), t=maturity)
+        return self._surveyed(HestonSurvey, Heston._numbers, maturity)
 
     def factors(self, findings: PyTree) -> Factors:
         return HestonFactors(self)
@@ -115,11 +127,11 @@ class Heston(Model):
 
 class _HestonGeometry(AssetGeometry):
     def __init__(self, model: Heston) -> None:
-        self.model = model
+        self.model, self.whole = model.at(0.0), model
 
     def nodes(self, noises: int) -> tuple[int, ...]:
         """A variance that reaches zero has a skewed step, which takes one node more."""
-        return (4 if self.model.traits().mode == "split" else 5), 7
+        return (4 if self.whole.traits().mode == "split" else 5), 7
 
     def growth(self, x: Array) -> Array:
         return 1 + jnp.abs(x[0] / self.model.spot)
@@ -137,7 +149,9 @@ class _HestonGeometry(AssetGeometry):
         variance = (v * span + m.theta * (1 - span)) * remaining
         w = v + m.kappa * m.theta * remaining
         mode = -m.rho * m.xi * w * variance / (m.xi**2 * variance + w**2)
-        return mode, variance / (1 + m.xi**2 * variance / (4 * w**2 * (1 - m.rho**2)))
+        return mode, variance / (
+            1 + m.xi**2 * variance / (4 * w**2 * (1 - m.rho**2 + _QUIET * (m.rho**2 == 1)))
+        )
 
     def coordinates(self, x: Array, remaining: Scalar, maturity: Scalar) -> Array:
         m, (mode, square) = self.model, self._outlook(x[1], remaining)
@@ -153,21 +167,27 @@ class CIR(Model):
     """The short rate dr = kappa (theta - r) dt + sigma sqrt(r) dW. `price` discounts along it."""
 
     r0: Array
-    kappa: Array
-    theta: Array
-    sigma: Array
+    kappa: PyTree  # this and the rest may be a `Piecewise`
+    theta: PyTree
+    sigma: PyTree
 
     ranges: ClassVar = dict.fromkeys(("r0", "kappa", "theta", "sigma"), checks.NON_NEGATIVE)
     volatility: ClassVar = "sigma"
 
-    def __init__(self, r0: Given, kappa: Given, theta: Given, sigma: Given) -> None:
+    def __init__(
+        self,
+        r0: Given,
+        kappa: Given | Piecewise,
+        theta: Given | Piecewise,
+        sigma: Given | Piecewise,
+    ) -> None:
         self._store(r0=r0, kappa=kappa, theta=theta, sigma=sigma)
 
     def drift(self, t: Scalar, x: Array) -> Array:
-        return self.kappa * (self.theta - x)
+        return self.at(t).kappa * (self.at(t).theta - x)
 
     def diffusion(self, t: Scalar, x: Array) -> Array:
-        return self.sigma * root(x)[:, None]
+        return self.at(t).sigma * root(x)[:, None]
 
     @property
     def initial(self) -> tuple[str, ...]:
@@ -184,7 +204,8 @@ class CIR(Model):
         return 1.0
 
     def traits(self) -> Traits:
-        return _traits(self.kappa, self.theta, self.sigma, "sigma", noises=1)
+        m = self.at(self.piece_starts())
+        return _traits(m.kappa, m.theta, m.sigma, "sigma", noises=1)
 
     def flows(self, mode: Hashable = "split") -> RootFlows:
         return RootFlows(self.r0, self.kappa, self.theta, self.sigma, mode)
@@ -193,7 +214,10 @@ class CIR(Model):
         return self.flows()
 
     def survey(self, maturity: Array) -> Survey:
-        return RootSurvey(v0=self.r0, kappa=self.kappa, theta=self.theta, xi=self.sigma, t=maturity)
+        def numbers(m: CIR) -> dict[str, Array]:
+            return {"v0": m.r0, "kappa": m.kappa, "theta": m.theta, "xi": m.sigma}
+
+        return self._surveyed(RootSurvey, numbers, maturity)
 
     def factors(self, findings: PyTree) -> Factors:
         return CirFactors()

@@ -65,7 +65,7 @@ class HestonFactors(Factors["Heston"]):
         self.unit = jax.lax.stop_gradient(model.spot)  # so delta needs only the first stencil
 
     def _unit(self, t: Scalar) -> Array:
-        return self.unit * jnp.exp((self.model.rate - self.model.dividend) * t)
+        return self.unit * self.model.growth(t)
 
     def natural(self, y: Point, t: Scalar) -> Point:
         return [self._unit(t) * jnp.exp(y[0]), y[1]]
@@ -84,4 +84,4 @@ class HestonFactors(Factors["Heston"]):
         return [Move([x + m.rho * (1 + m.kappa * bridge) * deviation, v], weight)]
 
     def forward(self, t: Scalar) -> tuple[Scalar, Scalar]:
-        return self.model.spot * jnp.exp((self.model.rate - self.model.dividend) * t), 1.0
+        return self.model.spot * self.model.growth(t), 1.0

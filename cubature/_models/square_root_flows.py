@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -11,6 +10,8 @@ from cubature._core.special import exprel, exprel2, root
 from cubature._core.types import Scalar, State
 from cubature._models.charts import Flows, ItoForm, Step, column
 from cubature._models.square_root_step import Transition
+
+_LAYER = 4.0  # deviations of a step in sqrt(v); a path from further out seldom reaches zero
 
 
 def splitting_fails(kappa: Array, theta: Array, xi: Array) -> Array:
@@ -69,19 +70,29 @@ class RootFlows(Flows, ItoForm):
         deviation, ratio = law.draw(noise)
         return (law.mean + deviation,), ratio
 
-    def odds(self, h: Scalar, y: State, points: int) -> Array | None:
+    def _replaced(self, h: Scalar, y: State, splits: bool) -> Array:
+        """Where the matched step is taken. A scheme that follows paths needs it near zero."""
+        return self._beyond() & (splits | (y[-1][0] < h * (_LAYER * self.xi / 2) ** 2))
+
+    def odds(self, h: Scalar, y: State, points: int, splits: bool) -> Array | None:
         if self.mode == "split":
             return None
         matched = self._transition(h, y).gauss_rule(points)[1]
-        return jnp.where(self._beyond(), matched, gauss_hermite(points)[1][:, None])
+        return jnp.where(
+            self._replaced(h, y, splits)[None], matched, gauss_hermite(points)[1][:, None]
+        )
 
-    def near_boundary(self, step: Step, h: Scalar, y: State, noise: Noise) -> tuple[State, Scalar]:
+    def near_boundary(
+        self, step: Step, t: Scalar, h: Scalar, y: State, noise: Noise, splits: bool
+    ) -> tuple[State, Scalar]:
         if self.mode == "split":
             return step(y, noise)
-        if self.mode == "matched":
+        if self.mode == "matched" and splits:
             return self._matched(h, y, noise)
-        both = self._matched(h, y, noise), step(y, noise)
-        return jax.tree.map(lambda a, b: jnp.where(self._beyond(), a, b), *both)
+        (matched, ratio), (moved, own) = self._matched(h, y, noise), step(y, noise)
+        near = self._replaced(h, y, splits)
+        blocks = (jnp.where(near[None], *both) for both in zip(matched, moved, strict=True))
+        return tuple(blocks), jnp.where(near, ratio, own)
 
 
 class HestonFlows(RootFlows):

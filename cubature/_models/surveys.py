@@ -4,7 +4,8 @@ These run on the host in NumPy, which spares the compiler, unless the parameters
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import product
 from types import SimpleNamespace
 from typing import NamedTuple
 
@@ -13,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from cubature._core.tracing import frozen
-from cubature._core.types import PyTree, Scalar
+from cubature._core.types import Numbers, PyTree, Scalar
 
 # The width of an axis in standard deviations. Nodes are about evenly spaced within it, and their
 # spacing grows in proportion to the distance beyond. Twice this width has ten times the error.
 WIDTH = 0.7
-_SHORT = 1.0  # deviations that a spot's axis may stop short, as it assumes the worst volatility
+SHORT = 1.0  # deviations that a spot's axis may stop short, as it assumes the worst volatility
 _MARGIN = 0.1  # of a volatility, so that its axis has a length even if it stands still
 _NO_VARIANCE = 1e-20  # keeps the axes from collapsing where nothing moves
 
@@ -43,7 +44,7 @@ class Survey(ABC):
 
     findings: PyTree = None
 
-    def __init__(self, **numbers: Scalar) -> None:
+    def __init__(self, **numbers: PyTree) -> None:
         known = frozen(numbers)
         self.xp: PyTree = jnp if known is None else np
         self.p = SimpleNamespace(**(known or jax.lax.stop_gradient(numbers)))
@@ -58,14 +59,37 @@ class Survey(ABC):
         return -self.xp.expm1(-x) / x * self.p.t
 
 
-class BrownianSurvey(Survey):
-    """For the numbers `sigma` and `t`."""
+class Hull(Survey):
+    """For parameters that change with time: axes that also hold the paths of every extreme case.
+
+    `pieces` has their values on each piece, and `durations` the time that each piece lasts.
+    """
+
+    def __init__(
+        self,
+        kind: Callable[..., Survey],
+        numbers: dict[str, Scalar],
+        pieces: dict[str, Numbers],
+        durations: Numbers,
+    ) -> None:
+        super().__init__(**numbers, durations=durations, pieces=pieces)
+        xp, cases = self.xp, np.array(list(product((False, True), repeat=len(pieces))))
+        numbers, shares = {k: vars(self.p)[k] for k in numbers}, self.p.durations / self.p.t
+        for (name, values), upper in zip(self.p.pieces.items(), cases.T, strict=True):
+            seen = xp.where(shares > 0, values, values[0])
+            numbers[name] = xp.append(shares @ values, xp.where(upper, seen.max(), seen.min()))
+        self.cases, self.count = kind(**numbers), 1 + len(cases)
+        if self.cases.findings is not None:
+            self.findings = xp.any(self.cases.findings)
 
     def spans(self, reach: Sequence[float]) -> list[Span]:
-        """A payoff that grows like the spot has its weight sigma sqrt(T) deviations further out."""
-        xp, root = self.xp, self.xp.sqrt(self.p.t)
-        ends = ((r - _SHORT / 2 + xp.minimum(xp.max(self.p.sigma) * root, r)) * root for r in reach)
-        return [Span(0.0, 2 * WIDTH * root, -end, end) for end in ends]
+        """Nodes crowd as for the mean parameters, unless only other cases reach the boundary."""
+        spans = []
+        for span in self.cases.spans(reach):
+            *_, low, high, mirrored = each = [self.xp.broadcast_to(p, self.count) for p in span]
+            lead = Span(*(part[self.xp.argmax(mirrored)] for part in each))
+            spans.append(lead._replace(low=low.min(), high=high.max()))
+        return spans
 
 
 class RootSurvey(Survey):
@@ -86,7 +110,7 @@ class HestonSurvey(RootSurvey):
     """For `rho` besides. The first axis is log(S / forward)."""
 
     def spans(self, reach: Sequence[float]) -> list[Span]:
-        xp, p, short = self.xp, self.p, max(reach[0] - _SHORT, reach[0] / 2)
+        xp, p, short = self.xp, self.p, max(reach[0] - SHORT, reach[0] / 2)
         total = p.theta * p.t + (p.v0 - p.theta) * self._memory(p.kappa) + _NO_VARIANCE
         # Where the variance is likely to die out, the law peaks near -rho w / xi, and is about
         # w / xi wide, where w is all the variance that there is to lose.
@@ -140,7 +164,7 @@ class SabrSurvey(Survey):
 
     def spans(self, reach: Sequence[float]) -> list[Span]:
         xp, p, e = self.xp, self.p, self.xp.maximum(self.e, 1e-9)
-        down, up = self._moves(max(reach[0] - _SHORT, reach[0] / 2))
+        down, up = self._moves(max(reach[0] - SHORT, reach[0] / 2))
         ends = []
         for sign, u in ((-1, -down), (1, up)):
             # A martingale exceeds e^L with a chance under e^-L, and below e^-L no payoff sees it.

@@ -17,6 +17,7 @@ from cubature._methods.recombination import default_recombination
 from cubature._methods.refinement import Run
 from cubature._methods.sampling import Sobol
 from cubature._methods.tree import Tree
+from cubature._models.piecewise import integral
 from cubature._payoffs.base import Vanilla
 from cubature._pricing.guards import NotFinite
 from cubature._pricing.refine import Answer, Goal, Ledger, Refiner
@@ -125,7 +126,7 @@ def _by_quadrature(refiner: Refiner, stops: Stops) -> Answer | None:
         before, after = refiner.runs([coarse, fine])
         value, change = np.asarray(after.value), np.abs(after.value - before.value)
         # The lognormal's exponent is rounded too, in proportion to its variance.
-        variance = np.max(problem.model.parameters()["sigma"]) ** 2 * problem.maturity
+        variance = np.max(integral(problem.model.arguments()["sigma"], problem.maturity, 2))
         error = 2 * np.maximum(change, earlier / _LUCK) + refiner.rounding(value) * (1 + variance)
         policy = fine.method._refinement(problem, refiner.goal.readout, adjustable=True)
         answer = Answer(value, error, error, 0 * value, np.nan * value, fine, after, policy)

@@ -68,7 +68,8 @@ class AbstractScheme(ABC):
 
     def _check(self, model: Model, traits: Traits) -> None:
         """Refuse a model that it cannot serve."""
-        if traits.hermite_only and not self.ito and not (self.splits and self.order <= 2):
+        served = self.order <= 2 if self.splits else traits.beyond_flows
+        if traits.hermite_only and not self.ito and not served:
             raise ValueError(
                 f"scheme is {type(self).__name__}, but {traits.hermite_only}, where the flows "
                 "leave the domain and the step that replaces them has order 2. Use "
@@ -78,6 +79,10 @@ class AbstractScheme(ABC):
     def _tree_noise(self, fields: Fields) -> tuple[int, Sequence[Sequence[float]]]:
         """The normals and the choices of a step on a tree."""
         return self.normals(fields), self.choices(fields)
+
+    def _with_increments(self, fields: Fields, noise: Noise) -> Noise:
+        """The noise with the Brownian increments in `z`, for a model's step near its boundary."""
+        return noise
 
     def _for_smoothing(self) -> "AbstractScheme":
         """The scheme that takes a smoothed last step, in the same chart."""

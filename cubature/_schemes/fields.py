@@ -5,7 +5,6 @@ from functools import cached_property
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from cubature._core import ode
 from cubature._core.compilation import materialize
 from cubature._core.types import Scalar, State
 from cubature._models.base import Model, Traits
@@ -25,13 +24,14 @@ class Fields:
     def __init__(self, model: Model, traits: Traits, ito: bool, order: int) -> None:
         self.noises, self.commute, self._ito = model.noises, traits.commuting, ito
         self._model, self._mode, self._order = model, traits.mode, order
+        self._beyond_flows = traits.beyond_flows
 
     @cached_property
     def chart(self) -> Chart:
         """The coordinates, and the model's flows in them."""
         if self._ito:
-            return self._model.ito()
-        flows = self._model.flows(self._mode)
+            return self._model.at(0.0).ito()
+        flows = self._model.at(0.0).flows(self._mode)
         flows.order = max(self._order, 2)
         return flows
 
@@ -79,8 +79,7 @@ class Fields:
         flows, dw = self._flows, self._increments(dw)
         paths = max(a.shape[-1] for a in (*y, dw))
         y = tuple(jnp.broadcast_to(block, (len(block), paths)) for block in y)
-        solved = ode.solve(lambda s, y: flows.velocity(t + s * dt, y, dt, dw, trick), y, order)
-        return flows.constrain(solved)
+        return flows.solve(lambda s, y: flows.velocity(t + s * dt, y, dt, dw, trick), y, order)
 
     def increment(self, t: Scalar, y: State, dt: Scalar, dw: Array) -> State:
         """V0 dt + sum_j V_j dw_j at y, with the Itô drift for V0 if the scheme has `ito`."""

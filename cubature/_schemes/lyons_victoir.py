@@ -19,6 +19,10 @@ from cubature._schemes.ninomiya_victoir import NinomiyaVictoir
 from trees import node_count, widen
 
 
+class _OnPath(Noise):
+    """The choice of a formula's path, whose end stands in `z`."""
+
+
 @dataclass(frozen=True, init=False)
 class LyonsVictoir(AbstractScheme):
     """Weak order (degree - 1) / 2, at a Runge-Kutta step of order `degree` per piece of a path.
@@ -51,13 +55,17 @@ class LyonsVictoir(AbstractScheme):
     def _paths(self, fields: Fields) -> Formula:
         return self.formula or Formula.of_degree(self.degree, fields.noises)
 
-    def normals(self, fields: Fields) -> int:
+    @property
+    def _has_template(self) -> bool:
         """Up to degree 5, the standard paths are a template that any normal vector can fill."""
-        return fields.noises if self.formula is None and self.degree <= 5 else 0
+        return self.formula is None and self.degree <= 5
+
+    def normals(self, fields: Fields) -> int:
+        return fields.noises * (self._has_template or fields._beyond_flows)
 
     def choices(self, fields: Fields) -> Sequence[Sequence[float]]:
-        if not self.normals(fields):
-            return self._tree_noise(fields)[1]
+        if not self._has_template:
+            return [self._paths(fields).weights.tolist()]
         return [COIN] * (self.degree == 5 and fields.noises > 1)
 
     def step(self, fields: Fields, t: Array, h: Array, y: State, noise: Noise) -> State:
@@ -74,7 +82,7 @@ class LyonsVictoir(AbstractScheme):
         self, fields: Fields, noise: Noise
     ) -> tuple[Float[Array, "pieces 1 paths"], Float[Array, "pieces d paths"]]:
         """Durations and increments, of the formula's chosen path or from normals."""
-        if not len(noise.z):
+        if not (self._has_template and len(noise.z)) or isinstance(noise, _OnPath):
             formula = self._paths(fields)
             times, increments = (
                 jnp.take(jnp.moveaxis(a, 0, -1), noise.choices[0], axis=-1, mode="clip")
@@ -95,7 +103,14 @@ class LyonsVictoir(AbstractScheme):
             )
 
     def _tree_noise(self, fields: Fields) -> tuple[int, Sequence[Sequence[float]]]:
+        if fields._beyond_flows:
+            return super()._tree_noise(fields)
         return 0, [self._paths(fields).weights.tolist()]
+
+    def _with_increments(self, fields: Fields, noise: Noise) -> Noise:
+        if len(noise.z):
+            return noise
+        return _OnPath(self._pieces(fields, noise)[1].sum(axis=0), noise.choices)
 
     def _for_smoothing(self) -> AbstractScheme:
         return NinomiyaVictoir()  # one step of it costs h^3, which orders up to 3 do not see

@@ -8,6 +8,7 @@ from scipy.special import exprel, ndtr
 
 from cubature._core.subclasses import overrides
 from cubature._models.black_scholes import BlackScholes
+from cubature._models.piecewise import integral
 from cubature._models.square_root import CIR, Heston
 from cubature._payoffs.european import Call, Digital, Put, ZeroCouponBond
 
@@ -84,13 +85,15 @@ def closed_form(model: object, payoff: object, maturity: float) -> Reference | N
     """None if there is no formula, as for a subclass that changes the equation or the payoff."""
     if overrides(model, "start", "drift", "diffusion") or overrides(payoff, "__call__"):
         return None
+    if isinstance(model, Heston | CIR) and model.terms():
+        return None
     if isinstance(model, CIR) and isinstance(payoff, ZeroCouponBond):
         kappa, theta, sigma = map(float, (model.kappa, model.theta, model.sigma))
         a, b = _riccati(kappa, theta, sigma, 1.0, kappa, maturity)
         return Reference(float(np.exp(a + b * model.r0)), 0.0, "closed form (Cox-Ingersoll-Ross)")
     if not (isinstance(payoff, Call | Put | Digital) and isinstance(model, BlackScholes | Heston)):
         return None
-    forward = np.ravel(model.spot * np.exp((model.rate - model.dividend) * maturity))[0]
+    forward = np.ravel(model.spot * model.growth(maturity))[0]
     strike, digital = float(payoff.strike), isinstance(payoff, Digital)
     if isinstance(model, Heston):
         (value, error), name = (
@@ -98,7 +101,7 @@ def closed_form(model: object, payoff: object, maturity: float) -> Reference | N
             "Heston, by Fourier",
         )
     else:
-        variance = np.ravel(model.sigma)[0] ** 2 * maturity
+        variance = np.ravel(integral(model.sigma, maturity, 2))[0]
         value, error, name = _black(forward, strike, variance, digital), 0.0, "Black-Scholes"
     return Reference(
         float(value + isinstance(payoff, Put) * (strike - forward)),

@@ -28,7 +28,7 @@ def describe(thing: object) -> Data:
         return thing.to_dict()
     fields: Mapping[str, object]
     if isinstance(thing, Model | Claim) and subclasses.is_built_in(type(thing)):
-        fields = thing.parameters() if isinstance(thing, Model) else thing.arguments()
+        fields = thing.arguments()
     elif dataclasses.is_dataclass(thing) or isinstance(thing, AbstractScheme | AbstractMethod):
         fields = subclasses.settings(thing)
     elif callable(thing):

@@ -1,6 +1,7 @@
 """How `price` sizes a lattice, and measures its error against a coarser one."""
 
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import cast
 
 import numpy as np
@@ -80,10 +81,14 @@ class LatticeRefinement(Refinement):
         least = (4, 6, 12)[sum(tol < tier * self.problem.model.size() for tier in _TIERS)]
         return [k for k in parts if k * pieces >= least]
 
+    @property
+    def _by_factors(self) -> bool:
+        return self.problem.stepper.scheme == Strang()
+
     def powers(self) -> list[np.ndarray]:
         """Strang's product is symmetric, so away from a boundary its error has even powers only."""
         series = super().powers()
-        if self.problem.stepper.scheme == Strang():
+        if self._by_factors:
             series[0] = np.arange(2.0, 12, 2)
         # A volatility's heavy tail can put a logarithm on the boundary's first term. Two powers
         # side by side span that.
@@ -105,10 +110,13 @@ class LatticeRefinement(Refinement):
             * (levels[-1].grid.steps / run.grid.steps) ** 0.5
         )
         self._changes.setdefault(run.method, {})[run.grid.steps] = change
+        # Beyond the spot's axis neither lattice sees anything, so their difference cannot tell.
+        outside = NormalDist().cdf(-reach(cast(Lattice, run.method)._capacity(self.problem)[0]))
+        priced = np.arange(len(change)) < np.prod(self.problem.claim.shape)
         return OwnError(
             np.tile(_VARYING * change, (len(levels), 1)),
             1.0,
-            common=_COMMON * change,
+            common=_COMMON * change + priced * outside * self.problem.model.size(),
             doubt=_DOUBT * change,
         )
 
@@ -116,7 +124,7 @@ class LatticeRefinement(Refinement):
         lattice = cast(Lattice, method)
         roomy = min(lattice._capacity(self.problem)) * _COARSER >= LEAST_NODES
         enough = (lattice.points or _LEAST_POINTS) >= _LEAST_POINTS
-        return roomy and enough and self.problem.stepper.scheme == Strang()
+        return roomy and enough and self._by_factors
 
     def reach(self, run: Run, estimate: Estimate) -> float:
         """The coarser lattice reaches less far, which shows any tail of a payoff that is tame."""

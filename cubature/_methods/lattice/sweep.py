@@ -128,7 +128,7 @@ class Sweep:
 
         def averaged(row: Array) -> Array:
             step, (t, h) = Interval(*row), problem.times(row)
-            return problem.stretch(row) * (step.before * forward(t) + step.after * forward(t + h))
+            return (step.before * forward(t) + step.after * forward(t + h)) * problem.stretch(row)
 
         mean = forward(problem.maturity)
         if claim.averages:

@@ -31,7 +31,7 @@ def run(model=BS, payoff=CALL, maturity=1.0, steps=2, **keywords):
         ),
         (
             lambda: cb.BlackScholes([1] * 3, 0.2, correlation=IMPOSSIBLE),
-            r"not positive definite.*correlation\[0, 2\] = -0.9",
+            r"not positive semidefinite.*correlation\[0, 2\] = -0.9",
         ),
         (lambda: cb.Call([1.0, np.inf]), r"strike\[1\] is inf"),
         (lambda: cb.AsianCall(1.0, average="geometrical"), "Did you mean 'geometric'"),
@@ -60,7 +60,6 @@ def run(model=BS, payoff=CALL, maturity=1.0, steps=2, **keywords):
         (lambda: run(steps=25), r"847,288,609,443 leaves.*Recombination.*Sobol.*max_leaves=\.\.\."),
         (lambda: run(steps=5000), r"e\+2385 leaves"),
         (lambda: run(cb.BlackScholes([1] * 9, 0.2), method=cb.Recombination()), "9 dim.*Sobol"),
-        (lambda: run(HESTON, scheme=cb.LyonsVictoir()), "exceeds 4 kappa theta"),
         (lambda: cb.price(BS, CALL, 1.0, tol=0), "tol is 0"),
         (lambda: cb.greeks(BS, CALL, 1.0, wrt=["sigm"]), "Did you mean 'sigma'"),
         (lambda: cb.compare(BS, cb.Call([1, 2]), 1.0), "one strike at a time"),

@@ -1,0 +1,96 @@
+"""Term structures: parameters that are constant between given times."""
+
+from collections.abc import Iterable, Sequence
+from typing import TypeAlias
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from cubature._core import checks
+from cubature._core.tracing import concrete, is_traced, replaced, shown
+from cubature._core.types import Given, Numbers, Scalar
+
+MAX_PIECES = 20_000  # daily data for over fifty years
+
+
+class Piecewise(eqx.Module):
+    """A parameter that is `values[i]` from `times[i - 1]` until `times[i]`.
+
+    `values` has one entry more than `times`: the first holds from time 0, and the last for ever.
+    For several assets, each entry may be a vector. Called with a time, it gives its value then.
+    A Greek by such a parameter has an entry per piece.
+    """
+
+    times: tuple[float, ...] = eqx.field(static=True)
+    values: Array
+
+    def __init__(self, times: Given, values: Given) -> None:
+        self.times = checks.times("times", times, MAX_PIECES)
+        self.values = checks.number("values", values, max_rank=2)
+        if np.shape(self.values)[:1] != (len(self.times) + 1,):
+            raise ValueError(
+                f"values has shape {np.shape(self.values)} for {len(self.times)} times; it needs "
+                f"{len(self.times) + 1} entries, one before each time and one after the last."
+            )
+
+    def __repr__(self) -> str:
+        return f"Piecewise({list(self.times)}, {shown(self.values)})"
+
+    def __call__(self, t: Scalar) -> Array:
+        xp = jnp if is_traced((self.values, t)) else np
+        passed = np.reshape(self.times, (-1,) + (1,) * np.ndim(t)) <= xp.asarray(t)[None]
+        return xp.asarray(self.values)[passed.sum(axis=0)]
+
+
+Parameter: TypeAlias = Array | Piecewise
+
+
+def joined(name: str, entries: Sequence[Given | Piecewise]) -> Piecewise:
+    """One entry per asset, as one term structure of vectors."""
+    starts = piece_starts(entries)
+    columns = [
+        entry(starts) if isinstance(entry, Piecewise) else checks.number(name, entry) + 0 * starts
+        for entry in entries
+    ]
+    if any(np.ndim(column) != 1 for column in columns):
+        raise ValueError(f"{name} lists a Piecewise of vectors; each asset's must hold numbers.")
+    return Piecewise(starts[1:], (jnp if is_traced(columns) else np).stack(columns, axis=1))
+
+
+def piece_starts(parameters: Iterable[object]) -> np.ndarray:
+    """Time 0, and every time at which one of the parameters changes."""
+    changes = (p.times for p in parameters if isinstance(p, Piecewise))
+    return np.unique(np.concatenate([[0.0], *changes]))
+
+
+def durations(starts: np.ndarray, t: Scalar) -> Numbers:
+    """How much of [0, t] each piece holds. Only the piece that ends at t moves with it."""
+    xp, ends = jnp if is_traced(t) else np, np.append(starts[1:], np.inf)
+    return xp.where(t > ends, ends, xp.where((t > starts) | (starts == 0), t, starts)) - starts
+
+
+def integral(parameter: Parameter | float, t: Scalar, power: int = 1) -> Scalar:
+    """That of the parameter's power, from 0 to t."""
+    if not isinstance(parameter, Piecewise):
+        return parameter**power * t
+    return durations(piece_starts([parameter]), t) @ parameter.values**power
+
+
+def values_of(parameter: Parameter) -> Array:
+    return parameter.values if isinstance(parameter, Piecewise) else parameter
+
+
+def with_values(parameter: Parameter, values: Array) -> Parameter:
+    return replaced(parameter, values=values) if isinstance(parameter, Piecewise) else values
+
+
+def known_maturity(maturity: Scalar) -> float:
+    known = concrete(maturity)
+    if known is None:
+        raise TypeError(
+            "maturity is traced, but the time grid must stop wherever a Piecewise changes. Under "
+            "jit and vmap, keep the maturity a plain number."
+        )
+    return float(known)
