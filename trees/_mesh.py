@@ -23,7 +23,7 @@ _GAUSS = np.polynomial.legendre.leggauss(WIDTH // 2)  # of the stencil's order
 _SHARES = np.vander(_GAUSS[0] / 2, WIDTH, increasing=True).T @ _GAUSS[1] / 2 @ _POWERS  # of a cell
 _MISSING = np.append(np.cumsum(_SHARES)[_GHOSTS::-1], 0)  # of the first nodes, beyond an end
 _ROOTS = 4  # that are followed within one cell; more there means that the mesh is too coarse
-_FINE = 90  # cells, from which a kink's short waves are the largest error left
+_FINE = 60  # cells, from which a kink's short waves are the largest error left
 _DAMPINGS = 12  # they cut that error about threefold; more would add one of their own
 _NEWTON = 3, 2  # steps to find a root, and steps that carry its first two derivatives
 
