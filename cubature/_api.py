@@ -10,6 +10,7 @@ from cubature._methods.sampling import MonteCarlo, Sobol, TreeSampling
 from cubature._methods.tree import Tree
 from cubature._models.base import AbstractModel
 from cubature._models.black_scholes import BlackScholes
+from cubature._models.local_vol import CEV, LocalVol
 from cubature._models.piecewise import Piecewise
 from cubature._models.sabr import SABR, GeneralizedSABR, MultiSABR
 from cubature._models.sde import SDE
@@ -45,6 +46,7 @@ __all__ = [
     "BasketCall",
     "Bermudan",
     "BlackScholes",
+    "CEV",
     "CIR",
     "Call",
     "Comparison",
@@ -58,6 +60,7 @@ __all__ = [
     "Greeks",
     "Heston",
     "Lattice",
+    "LocalVol",
     "LyonsVictoir",
     "MaxCall",
     "MonteCarlo",

@@ -6,6 +6,7 @@ from functools import cache
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from cubature._core.types import Numbers, PyTree, Scalar
 
@@ -57,17 +58,31 @@ def solve(field: Callable[[Scalar, PyTree], PyTree], y: PyTree, order: int) -> P
             slopes.append(field(float(row.sum()), advance(row)))
         return advance(b)
 
+    return jax.tree.map(lambda p: p[-1], _looped(field, y, np.vstack([a, b])))
+
+
+def _looped(field: Callable[[Scalar, PyTree], PyTree], y: PyTree, rows: np.ndarray) -> PyTree:
+    """y plus each row's sum of the slopes. Stage i is evaluated at row i, and the rest are results."""
+
     def stage(points: PyTree, step: tuple[Numbers, ...]) -> tuple[PyTree, None]:
         i, time, column = step
         slope = field(time, jax.tree.map(lambda p: p[i], points))
         return jax.tree.map(lambda p, k: p + column[:, None, None] * k[None], points, slope), None
 
-    # Row i of `points` is where stage i will be evaluated; the last row is the result.
     points = jax.tree.map(
-        lambda y, k: jnp.broadcast_to(y, (len(b) + 1, *jnp.broadcast_shapes(y.shape, k.shape))),
+        lambda y, k: jnp.broadcast_to(y, (len(rows), *jnp.broadcast_shapes(y.shape, k.shape))),
         y,
         jax.eval_shape(field, 0.0, y),
     )
-    stages: tuple[Numbers, ...] = np.arange(len(b)), a.sum(axis=1), np.vstack([a, b]).T
-    points, _ = jax.lax.scan(stage, points, stages)
-    return jax.tree.map(lambda p: p[-1], points)
+    count = rows.shape[1]
+    stages: tuple[Numbers, ...] = np.arange(count), rows[:count].sum(axis=1), rows.T
+    return jax.lax.scan(stage, points, stages)[0]
+
+
+def embedded(field: Callable[[Scalar, Array], Array], y: Array) -> tuple[Array, Array]:
+    """Dormand and Prince's step of order 5 from s = 0 to 1, and its estimate of the error."""
+    from scipy.integrate import RK45
+
+    rows = np.pad(np.vstack(tableau(5)), ((0, 0), (0, 1)))
+    *_, end, other = _looped(field, y, np.vstack([rows, RK45.E]))
+    return end, other - y

@@ -26,7 +26,7 @@ _BASES = {
     "scheme": cb.AbstractScheme,
     "method": cb.AbstractMethod,
 }
-_TAKE_FUNCTIONS = cb.SDE, cb.Payoff, cb.PathPayoff  # which a file cannot hold
+_TAKE_FUNCTIONS = cb.SDE, cb.LocalVol, cb.Payoff, cb.PathPayoff  # which a file cannot hold
 _KINDS = {
     section: [
         cls

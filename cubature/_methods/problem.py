@@ -55,14 +55,19 @@ class Problem:
         scheme: AbstractScheme,
         smooth: bool,
         discounted: bool,
+        may_expire: bool = False,
     ) -> "Problem":
-        model = as_model(model)
+        """With `may_expire`, the caller handles a maturity of zero, which no method can."""
+        known = may_expire and not tracing.is_traced(maturity)
+        allowed = checks.NON_NEGATIVE if known else checks.POSITIVE
+        maturity = checks.number("maturity", maturity, allowed)
+        model = as_model(model).until(maturity)
         claim, decision = bind(payoff, model)
         problem = cls(
             model,
             claim,
             decision,
-            checks.number("maturity", maturity, checks.POSITIVE),
+            maturity,
             (),
             0,
             model.traits(),
@@ -80,6 +85,10 @@ class Problem:
     def split_up(self) -> list[tuple[float, "Problem"]]:
         """A problem for each variant, with its weight."""
         return [(v.weight, tracing.replaced(self, variants=(v,))) for v in self.variants]
+
+    @property
+    def expired(self) -> bool:
+        return bool(tracing.concrete(self.maturity) == 0)
 
     @property
     def stepper(self) -> Stepper:

@@ -60,7 +60,8 @@ class Stepper:
         if traits.beyond_flows and not scheme.ito and on_tree.normals < model.noises:
             raise ValueError(
                 f"{type(scheme).__name__} takes fewer normals than there are Brownian motions, but "
-                f"{traits.hermite_only}, where a step near zero needs them. Use Strang()."
+                "the step that replaces the flows near this model's boundary needs them all. Use "
+                "Strang()."
             )
         key: Hashable = scheme
         if not subclasses.is_built_in(type(scheme)):

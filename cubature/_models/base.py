@@ -127,9 +127,17 @@ class Model(AbstractModel):
         """Check again: pytree operations, such as an optimiser's update, skip the constructor."""
         return subclasses.built_in_base(self)(**self.arguments())
 
-    def until(self, maturity: Scalar, thorough: bool) -> "Model":
-        """The model with its boundaries known. `thorough` also finds those that no NaN marks."""
+    def until(self, maturity: Scalar) -> "Model":
+        """The model with its boundaries known."""
         return self
+
+    def trouble(self, maturity: Scalar) -> str:
+        """A sentence on what may have made a state NaN, if anything is known."""
+        return ""
+
+    def least_steps(self, maturity: Array) -> float:
+        """With fewer, a stiff drift erases each step's noise, and wrong levels agree."""
+        return 0.0
 
     def undefined_derivatives(self) -> dict[str, str]:
         """Parameters by which the price has no derivative that autodiff finds, and why."""

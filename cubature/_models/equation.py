@@ -1,6 +1,6 @@
 """A user's coefficient functions, traced once to check their shapes and to key compiled code."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
@@ -11,8 +11,9 @@ from jax.extend.core import ClosedJaxpr
 from cubature._core import checks, switches, tracing
 from cubature._core.switches import Roughness
 from cubature._core.types import Given, PyTree
+from cubature._models import shapes
+from cubature._models.shapes import Function
 
-Function: TypeAlias = Callable[..., Given]
 # For each noise and coordinate, those that its flow reads, or None if it stays.
 Sparsity: TypeAlias = list[list[list[int] | None]]
 
@@ -25,8 +26,8 @@ class Equation:
     the `others`, which only the fingerprint needs, take params alone.
     """
 
-    drift: Function = field(compare=False)
-    diffusion: Function = field(compare=False)
+    drift: Function | Given = field(compare=False)
+    diffusion: Function | Given = field(compare=False)
     is_ito: bool = True
     flows: Mapping[int, Function] = field(default_factory=dict, compare=False)
     gamma: Function | None = field(default=None, compare=False)
@@ -47,36 +48,32 @@ class Equation:
         def shape_of(name: str, function: Function, *arguments: PyTree) -> tuple[int, ...]:
             if not callable(function):
                 raise TypeError(f"{name} is {function!r}; pass a function of {self.signature}.")
-            program = programs[name] = tracing.trace(name, tracing.as_array(function), *arguments)
+            program = programs[name] = tracing.trace(name, shapes.as_function(function), *arguments)
             if len(arguments) > 1:
                 tracing.require_in_range(name, program, 1)
             if tracing.is_traced(program.consts):
                 raise TypeError(f"{name} reads a traced value from outside. Pass it in params.")
             return tuple(program.out_avals[0].shape)
 
-        name = f"drift{self.signature}, for a state of length {size},"
-        expect(name, shape_of("drift", self.drift, *blank), (size,))
-        shape = shape_of("diffusion", self.diffusion, *blank)
-        if len(shape) != 2 or shape[0] != size or not shape[1]:
-            raise ValueError(
-                f"diffusion{self.signature} has shape {shape}; it must have shape ({size}, d), a "
-                "column per Brownian motion. For one of them, return v[:, None]; for one each, "
-                "jnp.diag(v)."
-            )
-        if self.rate is not None:
-            expect(f"rate{self.signature}", shape_of("rate", self.rate, *blank), ())
+        found = shape_of("drift", self._callable("drift"), *blank)
+        reads_state = 1 in _read_arguments(programs["drift"])
+        shapes.check_drift(f"drift{self.signature}", found, size, reads_state)
+        found = shape_of("diffusion", self._callable("diffusion"), *blank)
+        noises = shapes.noises(f"diffusion{self.signature}", found, size)
+        if self.rate is not None and (found := shape_of("rate", self.rate, *blank)) != (1,):
+            expect(f"rate{self.signature}", found, ())
         coefficients = list(programs.values())
         for j, flow in self.flows.items():
-            checks.whole("a key of flows", j, 0, shape[1])
+            checks.whole("a key of flows", j, 0, noises)
             found = shape_of(f"flows[{j}]", flow, *blank, 0.0)
             expect(f"flows[{j}](t, x, params, s)", found, (size,))
         if self.gamma is not None:
-            expect("gamma(params)", shape_of("gamma", self.gamma, blank[2]), shape[1:])
+            expect("gamma(params)", shape_of("gamma", self.gamma, blank[2]), (noises,))
         for name, function in self.others.items():
             shape_of(name, function, blank[2])
         return replace(
             self,
-            noises=shape[1],
+            noises=noises,
             fingerprint=(*programs, tracing.digest(list(programs.values()))),
             reads=frozenset().union(*map(_read_arguments, coefficients)),
             roughness=min(switches.survey(program.jaxpr)[0] for program in coefficients),
@@ -86,10 +83,26 @@ class Equation:
     def reads_time(self) -> bool:
         return 0 in self.reads
 
+    def _callable(self, name: str) -> Function:
+        given = getattr(self, name)
+        if not callable(given):
+            checks.number(f"{name}, if not a function of {self.signature},", given, max_rank=2)
+        return shapes.as_function(given)
+
+    def drift_at(self, t: Given, x: Given, params: PyTree) -> jax.Array:
+        """In the user's own calculus."""
+        return shapes.drift(shapes.as_function(self.drift)(t, x, params), np.size(x))
+
+    def diffusion_at(self, t: Given, x: Given, params: PyTree) -> jax.Array:
+        return shapes.diffusion(shapes.as_function(self.diffusion)(t, x, params), np.size(x))
+
+    def rate_at(self, t: Given, x: Given, params: PyTree) -> jax.Array:
+        return shapes.as_function(self.rate or 0.0)(t, x, params).reshape(())
+
     def coefficients(self, t: Given, x: Given, params: PyTree) -> jax.Array:
         """All of them in one vector."""
-        functions = (f for f in (self.drift, self.diffusion, self.rate) if f is not None)
-        return jax.numpy.concatenate([tracing.as_array(f)(t, x, params).ravel() for f in functions])
+        functions = self.drift_at, self.diffusion_at, self.rate_at
+        return jax.numpy.concatenate([f(t, x, params).ravel() for f in functions])
 
 
 def sparsity(equation: Equation, x: Given, params: PyTree) -> Sparsity:
@@ -101,7 +114,7 @@ def sparsity(equation: Equation, x: Given, params: PyTree) -> Sparsity:
         def entries(x: np.ndarray, other: float) -> np.ndarray:
             filled = jax.tree.map(lambda leaf: np.full(np.shape(leaf), other), params)
             with jax.ensure_compile_time_eval(), jax.debug_nans(False):
-                return np.asarray(equation.diffusion(*jax.device_put((other, x, filled))))
+                return np.asarray(equation.diffusion_at(*jax.device_put((other, x, filled))))
 
         moves = entries(np.full(n, np.nan), np.nan) != 0
         reads = np.isnan([entries(np.where(spoilt, np.nan, 1.0), 0.5) for spoilt in np.eye(n)])

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -11,17 +12,20 @@ from jaxtyping import Array
 
 from cubature._core import checks, tracing
 from cubature._core.types import Given, PyTree, Scalar
-from cubature._models import breakpoints
+from cubature._models import boundaries, breakpoints
 from cubature._models.base import Model, Traits
-from cubature._models.equation import Equation, Function, Sparsity, expect, sparsity
+from cubature._models.domain import Bounds, Domain, checked_bounds
+from cubature._models.equation import Equation, Sparsity, expect, sparsity
 from cubature._models.factors import Factors
 from cubature._models.sde_factors import SdeFactors
 from cubature._models.sde_flows import SdeFlows, flow_errors, per_path
-from cubature._models.sde_survey import SdeSurvey
+from cubature._models.sde_survey import SdeSurvey, explored
+from cubature._models.shapes import Function
 from cubature._models.surveys import Survey
 
 _RESERVED = ("x0", "rate", "maturity", "strike", "params")
 _FLOW_TOLERANCE = 1e-7  # far above the check's own error, and far below that of a wrong flow
+_NUDGE = 1e-4  # of a parameter, to see whether a boundary moves with it
 _INSIDE = 4e-12  # of a step's end: more than the rounding of a breakpoint, and too little to matter
 
 
@@ -54,9 +58,13 @@ def _times(given: Given | None) -> tuple[float, ...]:
 class SDE(Model):
     """dX = drift(t, X, params) dt + diffusion(t, X, params) dW, written with `jax.numpy`.
 
-    `drift` has shape (n,) and `diffusion` (n, d). `calculus` is "ito" or "stratonovich"; the
+    `drift` has shape (n,) and `diffusion` (n, d), or (n,) for a Brownian motion per coordinate.
+    In one dimension numbers will do, and a constant stands for its function. `calculus` is "ito" or "stratonovich"; the
     other form comes by autodiff. `params` is any pytree of numbers, and `names` labels the
     coordinates. `rate` discounts prices; it is a number or a function of (t, x, params).
+
+    `domain` has a (low, high) pair per coordinate, with None for no bound. The coefficients are
+    never read outside it. Without it, the bounds are those that the coefficients show plainly.
 
     Time grids stop wherever a coefficient jumps or kinks in time. Such times are found from the
     functions themselves, and `breakpoints` lists any that you know.
@@ -72,20 +80,24 @@ class SDE(Model):
     _rate: Array
     _gamma: Array | None
     _step: tuple[Scalar, Scalar] | None  # the times that coefficients are read between
+    _domain: Domain | None  # known once there is a maturity
+    domain: Bounds | None = eqx.field(static=True)
     breakpoints: tuple[float, ...] = eqx.field(static=True)
     _names: tuple[str, ...] = eqx.field(static=True)
     _equation: Equation = eqx.field(static=True)
+    _absorbing: ClassVar[bool] = False  # whether a bound absorbs whatever the coefficients say
 
     def __init__(
         self,
         x0: Given,
-        drift: Function,
-        diffusion: Function,
+        drift: Function | Given,
+        diffusion: Function | Given,
         params: PyTree = None,
         calculus: str = "ito",
         flows: Mapping[int, Function] | Sequence[Function | None] | None = None,
         gamma: Given | Function | None = None,
         rate: Given | Function = 0,
+        domain: Sequence[object] | None = None,
         breakpoints: Given | None = None,
         names: Sequence[str] | None = None,
     ) -> None:
@@ -98,7 +110,7 @@ class SDE(Model):
             gamma if callable(gamma) else None,
             rate if callable(rate) else None,
         )
-        self._set_up(equation, x0, params, breakpoints, names)
+        self._set_up(equation, x0, params, breakpoints, names, domain)
         self._rate = checks.number("rate", 0 if callable(rate) else rate)
         self._gamma = None
         if gamma is not None and not callable(gamma):
@@ -112,6 +124,7 @@ class SDE(Model):
         params: PyTree,
         breakpoints: Given | None,
         names: Sequence[str] | None,
+        domain: object,
     ) -> None:
         def checked(path: tuple[object, ...], leaf: Given) -> Array:
             name = f"params{jax.tree_util.keystr(path)}"
@@ -121,6 +134,19 @@ class SDE(Model):
         self.params = jax.tree_util.tree_map_with_path(checked, params)
         self.breakpoints, self._names = _times(breakpoints), _names(names, len(self.x0))
         self._equation, self._step = equation.traced(len(self.x0), self.params), None
+        self.domain, self._domain = checked_bounds(domain, self._names), None
+        self._require_inside()
+
+    def _require_inside(self) -> None:
+        start = tracing.concrete(self.start()) if self.domain else None
+        if start is None or self.domain is None:
+            return
+        for name, x, (low, high) in zip(self._names, start, self.domain, strict=True):
+            if not low <= x <= high:
+                raise ValueError(
+                    f"{name} starts at {x}, outside its domain {(low, high)}. Change the start or "
+                    "the domain."
+                )
 
     @property
     def rate(self) -> Array | Function:
@@ -132,7 +158,49 @@ class SDE(Model):
         known = tracing.frozen(model)
         if known is not None and self._equation.flows:
             known.check_flows()
+        model._require_inside()
         return model
+
+    def _given(self, maturity: Scalar) -> boundaries.Given:
+        numbers = self.params, self.start(), maturity
+        return boundaries.Given(self._equation, *(tracing.frozen(numbers) or numbers))
+
+    def until(self, maturity: Scalar) -> Model:
+        given = self._given(maturity)
+        if self.domain is not None:
+            bounds = np.array(self.domain).T
+        elif tracing.is_traced(given[1:]):
+            return self
+        else:
+            bounds = boundaries.find(given)
+        return tracing.replaced(self, _domain=boundaries.probe(given, bounds, self._absorbing))
+
+    def trouble(self, maturity: Scalar) -> str:
+        edges = boundaries.undefined_beyond(self._given(maturity))
+        known = np.asarray(self.flows().domain.bounds)
+        for side, i in np.argwhere(np.abs(edges - self.start()) < np.abs(known - self.start())):
+            both = np.where(np.isfinite(edges), edges, known).T
+            pairs = [tuple(float(f"{e:.12g}") if np.isfinite(e) else None for e in p) for p in both]
+            return (
+                f"The coefficients are NaN where {self._names[i]} is {('below', 'above')[side]} "
+                f"{edges[side, i]:.12g}. If that is a boundary, pass domain={pairs}."
+            )
+        return ""
+
+    def least_steps(self, maturity: Array) -> float:
+        return float(explored(self, maturity).stiffness * maturity)
+
+    def boundary_order(self, lattice: bool) -> float:
+        """The layer within a step of an end holds h^(dimension / 2) of the paths that it releases.
+
+        Euler's step misses their law, and the lattice only their variance in other coordinates.
+        Of an end that absorbs, `SabrFamily.boundary_order` gives the account.
+        """
+        domain, alone = self.flows().domain, len(self.x0) == 1
+        released = np.inf if lattice and alone else lattice + np.asarray(domain.dimension) / 2
+        absorbed = (1 + alone + 1 / np.asarray(domain.exponent)) / 2 if lattice else 1.0
+        orders = np.where(domain.absorbs, absorbed, released)
+        return float(np.where(domain.leaks, np.maximum(orders, 0.05), np.inf).min())
 
     @tracing.in_float64
     def check_flows(self, tolerance: float = _FLOW_TOLERANCE) -> dict[int, float]:
@@ -187,7 +255,19 @@ class SDE(Model):
     def undefined_derivatives(self) -> dict[str, str]:
         moving = breakpoints.switching(self._equation, self.x0, self.params).leaves
         reason = "it moves a time at which the coefficients switch, and autodiff misses that"
-        return {name: reason for place, name in enumerate(self._leaves()) if place in moving}
+        found = {name: reason for place, name in enumerate(self._leaves()) if place in moving}
+        domain, given = self.flows().domain, self._given(1.0)
+        if any(domain.may_reach) and not self._absorbing:
+            leaves, structure = jax.tree.flatten(given.params)
+            for place, name in enumerate(self._leaves()):
+                nudged = [
+                    a + (k == place) * _NUDGE * (abs(a) + (a == 0)) for k, a in enumerate(leaves)
+                ]
+                if boundaries.moved_by(given, domain, jax.tree.unflatten(structure, nudged)):
+                    found[name] = "it moves a boundary, and autodiff misses that"
+        if np.any(domain.bounds == given.start):
+            found[self.initial[0]] = "the start lies on a boundary, where flows have no derivative"
+        return found
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -204,7 +284,7 @@ class SDE(Model):
     def start(self) -> Array:
         return self.x0
 
-    def floor(self) -> None:
+    def floor(self) -> Scalar | None:
         return None
 
     def size(self) -> float:
@@ -254,29 +334,28 @@ class SDE(Model):
         return bond or self._equation.rate is not None
 
     def short_rate(self, t: Scalar, x: Array) -> Array:
-        rate, inside = self._equation.rate, self.flows().inside
-        if rate is None:
-            return x[0]
-        return per_path(lambda x: tracing.as_array(rate)(inside(t), x, self.params), x)
+        return x[0] if self._equation.rate is None else per_path(self.flows().rate_at, t, x)
 
     def traits(self) -> Traits:
-        return Traits(commuting=self.noises == 1, spot_noise=None)
+        leaks = any(self.flows().domain.may_leak)
+        return Traits(commuting=self.noises == 1, spot_noise=None, beyond_flows=leaks)
 
     def flows(self, mode: Hashable = None) -> SdeFlows:
-        return SdeFlows(self._equation, self.start(), self.params, self._gamma, self._step)
+        numbers = self.start(), self.params, self._gamma, self._step, self._domain
+        return SdeFlows(self._equation, *numbers)
 
     def ito(self) -> SdeFlows:
         return self.flows()
 
-    @property
-    def equation(self) -> Equation:
-        return self._equation
+    def is_autonomous(self) -> bool:
+        """Whether the coefficients stay the same between breaks."""
+        return not self._equation.reads_time
 
     def sparsity(self) -> Sparsity:
         return sparsity(self._equation, self.x0, self.params)
 
     def survey(self, maturity: Array) -> Survey:
-        return SdeSurvey(self, maturity)
+        return SdeSurvey(explored(self, maturity))
 
     def factors(self, findings: PyTree) -> Factors:
         return SdeFactors(self, findings)

@@ -7,12 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from cubature._core import ode
+from cubature._core import adaptive, ode
+from cubature._core.noise import Noise
+from cubature._core.tracing import frozen
 from cubature._core.types import Numbers, PyTree, Scalar, State
-from cubature._models.charts import Flows, ItoForm, column
+from cubature._models.charts import Flows, ItoForm, Step, column
+from cubature._models.domain import Accuracy, Domain, Field, Kind
 from cubature._models.equation import Equation
 
 _TRIALS = 16  # points around x0 at which a supplied flow is checked
+_TOLERANCE = 1e-6  # of a flow that one step cannot follow; such steps are few, and coarse
+_SMALL = 0.05  # of a coordinate: a step that bends by less cannot have gone astray
+_CLOSER = 2.5  # times, beyond which one step toward a root's zero loses its accuracy
+_LAYER = 4.0  # deviations of a step from a boundary that leaks, within which flows would cross it
 
 
 def per_path(function: Callable[..., Array], *arguments: Scalar) -> Array:
@@ -32,11 +39,17 @@ class SdeFlows(Flows, ItoForm):
         equation: Equation,
         x0: Array,
         params: PyTree,
-        gamma: Array | None,
-        step: tuple[Scalar, Scalar] | None,
+        gamma: Array | None = None,
+        step: tuple[Scalar, Scalar] | None = None,
+        domain: Domain | None = None,
     ) -> None:
         self.equation, self.x0, self.params, self.step = equation, x0, params, step
         self.closed = equation.flows
+        self.domain = (
+            (frozen(domain) or jax.lax.stop_gradient(domain))
+            if domain
+            else Domain.everywhere(len(x0))
+        )
         given = equation.gamma(params) if equation.gamma else gamma
         self.has_gamma = given is not None
         self._gamma = jnp.zeros(equation.noises) if given is None else jnp.asarray(given, float)
@@ -49,7 +62,20 @@ class SdeFlows(Flows, ItoForm):
         return (column(self.x0),)
 
     def natural(self, y: State) -> Array:
+        return self.domain.clipped(y[0])
+
+    def unclipped(self, y: State) -> Array:
         return y[0]
+
+    def constrain(self, y: State) -> State:
+        """Reflect where the noise does not vanish. Elsewhere the overshoot is kept, as a debt."""
+        domain = self.domain
+        if not any(domain.may_reach):
+            return y
+        end = domain.nearest(y[0])
+        reflects = (domain.exponent > 0.95) * domain.reachable * (1 - domain.absorbs)
+        beyond = (domain.at(end, reflects) > 0) & (end.distance < 0)
+        return (jnp.where(beyond, 2 * end.bound - y[0], y[0]),)
 
     def place(self, x: Array) -> State:
         return (x,)
@@ -57,20 +83,27 @@ class SdeFlows(Flows, ItoForm):
     def gamma(self) -> Array:
         return column(self._gamma)
 
+    def _diffusion(self, t: Scalar, x: Array) -> Array:
+        return self.equation.diffusion_at(self.inside(t), x, self.params)
+
     def diffusion_at(self, t: Scalar, x: Array) -> Array:
-        return jnp.asarray(self.equation.diffusion(self.inside(t), x, self.params), dtype=float)
+        return self._diffusion(t, self.domain.inside(x))
+
+    def correction(self, t: Scalar, x: Array, j: int) -> Array:
+        """Half of (D V_j) V_j, for column j of the diffusion."""
+        x = self.domain.inside(x)
+        field = self._diffusion(t, x)[:, j]
+        return jax.jvp(lambda x: self._diffusion(t, x)[:, j], (x,), (field,))[1] / 2
 
     def drift_at(self, t: Scalar, x: Array, ito: bool) -> Array:
-        given = jnp.asarray(self.equation.drift(self.inside(t), x, self.params), dtype=float)
+        given = self.equation.drift_at(self.inside(t), self.domain.inside(x), self.params)
         if ito == self.equation.is_ito:
             return given
-
-        def along(j: int, field: Array) -> Array:
-            return jax.jvp(lambda x: self.diffusion_at(t, x)[:, j], (x,), (field,))[1]
-
-        fields = self.diffusion_at(t, x).T
-        correction = sum(along(j, field) for j, field in enumerate(fields)) / 2
+        correction = sum(self.correction(t, x, j) for j in range(self.equation.noises))
         return given + correction if ito else given - correction
+
+    def rate_at(self, t: Scalar, x: Array) -> Array:
+        return self.equation.rate_at(self.inside(t), self.domain.inside(x), self.params)
 
     def _shock(self, t: Scalar, x: Array, dw: Array) -> Array:
         return (self.diffusion_at(t, x) * dw[None]).sum(axis=1)
@@ -85,7 +118,54 @@ class SdeFlows(Flows, ItoForm):
         def one(x: Array, dw: Array) -> Array:
             return self.drift_at(t, x, ito=True) * dt + self._shock(t, x, dw)
 
-        return (per_path(one, y[0], dw),)
+        change = per_path(one, y[0], dw)
+        if any(self.domain.may_leak):
+            end = self.domain.nearest(y[0])
+            absorbed = (self.domain.at(end, self.domain.absorbs) > 0) & (end.distance <= 0)
+            change = jnp.where(absorbed, 0.0, change)
+        return (change,)
+
+    def near_boundary(
+        self, step: Step, t: Scalar, h: Scalar, y: State, noise: Noise, splits: bool
+    ) -> tuple[State, Scalar]:
+        """Close to a boundary that leaks, Euler's step with full truncation keeps the mean."""
+        domain, d = self.domain, self.equation.noises
+        if not any(domain.may_leak):
+            return step(y, noise)
+        (moved,), ratio = step((domain.clipped(y[0]),), noise)
+        end = domain.nearest(y[0])
+        variance = per_path(lambda x: (self.diffusion_at(t, x) ** 2).sum(axis=1), y[0]) * h
+        layer = _LAYER * domain.at(end, domain.exponent) * jnp.sqrt(variance)
+        near = ((domain.at(end, domain.leaks) > 0) & (end.distance <= layer)).any(axis=0)
+        euler = y[0] + self.increment(t, y, h, jnp.sqrt(h) * noise.z[:d])[0]
+        return (jnp.where(near[None], euler, moved),), jnp.where(near, 1.0, ratio)
+
+    def _follow(self, field: Field, x: Array, order: int, kind: Kind) -> Array:
+        """One Runge-Kutta step where it stays close to Euler's, and adaptive ones elsewhere."""
+        domain, slope = self.domain, field(jnp.zeros(1), x)
+        x = jnp.broadcast_to(x, slope.shape)
+        end = ode.solve(lambda s, x: field(jnp.reshape(s, 1), x), x, order)
+        start = column(jax.lax.stop_gradient(self.x0))
+        unit = jnp.where(start == 0, 1.0, _SMALL * jnp.abs(start))
+        size, safe = jnp.abs(x) + unit, jnp.isfinite(end)
+        if domain.bounded:
+            near = domain.nearest(x)
+            size = jnp.where(near.exists, jnp.minimum(size, near.distance), size)
+            safe &= ~near.exists | (_CLOSER * near.inward * (end - near.bound) >= near.distance)
+        # For a linear field this admits growth rates from -1.6 to 1.25 per step.
+        bend = jnp.abs(end - x - slope) - jnp.maximum(jnp.abs(slope), jnp.abs(end - x)) / 2
+        astray = ~(safe & (bend <= _SMALL * size)).all(axis=0) & jnp.isfinite(x).all(axis=0)
+
+        def rescued() -> Array:
+            found = domain.follow(field, x, kind, Accuracy(_TOLERANCE, _SMALL * unit), astray)
+            # A noise's flow may explode where the equation does not, as in the 3/2 model.
+            found = jnp.where(jnp.isnan(found) & (kind == "noise"), x + slope, found)
+            return jnp.where(astray[None], found, end)
+
+        return domain.clipped(jax.lax.cond(adaptive.anywhere(astray), rescued, lambda: end))
+
+    def solve(self, field: Callable[[Scalar, State], State], y: State, order: int) -> State:
+        return (self._follow(lambda s, x: field(s, (x,))[0], y[0], order, "drift"),)
 
     def velocity(self, t: Scalar, y: State, dt: Scalar, dw: Array, trick: bool) -> State:
         def one(t: Scalar, x: Array, dt: Scalar, dw: Array) -> Array:
@@ -98,7 +178,9 @@ class SdeFlows(Flows, ItoForm):
 
     def closed_flow(self, j: int, t: Scalar, x: Array, s: Scalar) -> Array:
         def one(x: Array, s: Scalar) -> Array:
-            return jnp.asarray(self.closed[j](self.inside(t), x, self.params, s), dtype=float)
+            return jnp.asarray(
+                self.closed[j](self.inside(t), self.domain.inside(x), self.params, s), dtype=float
+            )
 
         return per_path(one, x, s)
 
@@ -109,7 +191,7 @@ class SdeFlows(Flows, ItoForm):
         def one(t: Scalar, x: Array) -> Array:
             return (self.field(0, t, x) if trick else self.drift_at(t, x, ito=False)) * s
 
-        return (ode.solve(lambda u, x: per_path(one, t + u * s, x), y[0], self.order),)
+        return (self._follow(lambda u, x: per_path(one, t + u * s, x), y[0], self.order, "drift"),)
 
     def diffuse(self, t: Scalar, y: State, dw: Array, dt: Scalar, forward: Array) -> State:
         d, forward = self.equation.noises, jnp.reshape(forward, (1, -1))
@@ -121,8 +203,8 @@ class SdeFlows(Flows, ItoForm):
             moved = x
             if not self.closed.keys() >= set(range(1, d + 1)):
                 # Increments are of size sqrt(h), so weak order m takes order 2 m + 1 here.
-                moved = ode.solve(
-                    lambda _, x: per_path(self._shock, t, x, own), x, 2 * self.order + 1
+                moved = self._follow(
+                    lambda _, x: per_path(self._shock, t, x, own), x, 2 * self.order + 1, "noise"
                 )
             for k in self.closed.keys() - {0}:
                 moved = jnp.where(j == k - 1, self.closed_flow(k, t, x, own[k - 1]), moved)

@@ -5,8 +5,8 @@ steadily, with an energy of R^2 / 2. So the equation is solved under such pushes
 directions and over several spans of time, and the axes are fitted to the extremes.
 """
 
-from collections.abc import Sequence
-from functools import partial
+import threading
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -14,31 +14,39 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cubature._core.compilation import kernel
-from cubature._core.special import exprel, logrel
+from cubature._core import subclasses
+from cubature._core.compilation import kernel, staging
+from cubature._core.special import exprel, logrel, power
 from cubature._core.tracing import frozen
+from cubature._core.types import Numbers, Scalar
+from cubature._models.domain import INWARD, Accuracy, Domain
 from cubature._models.sde_flows import per_path
 from cubature._models.surveys import WIDTH, Span, Survey
 
 if TYPE_CHECKING:
     from cubature._models.sde import SDE
 
-_RADII = np.array([0.0, 1.0, 4.0, 5.0, 6.0, 8.5])  # the centre, the width, the poles and the end
+_RADII = np.array([0.0, 1.0, 4.0, 5.0, 6.0, 8.5, 11.0, 14.0])  # centre, width, poles and ends
+_LIKELY = 6.0  # a path within this radius has a chance that eight digits would show
+_LEAD = 0.4  # the share of a gentle push that leads over a barrier, before a late burst
 # When the push acts, in shares of the maturity. Mean reversion forgets all but a short, late one.
-_PUSHES = np.array([[0, 1], [0, 1 / 4], [3 / 4, 1], [0, 1 / 16], [15 / 16, 1], [63 / 64, 1]])
-_STEPS = 128
+_PUSHES = np.array([[0, 1], [0, 1 / 4], [3 / 4, 1], [0, 1 / 16], [15 / 16, 1]])
+_STEPS = 16, 1024  # the second is tried if a path fails, as it may be merely stiff
+_BRIEF = 4.0 ** -np.arange(3, 8)  # further late pushes, down to the memory of the stiffest drift
 _DIRECTIONS = 16  # in two dimensions, an extreme is then missed by 2% at most
-_GROWTH = 1e30  # times the initial state; a path that goes further has exploded
+_TOLERANCE = 1e-4  # Aitken's extrapolation needs about four digits
 _NEAREST_POLE = 1e-3  # of its distance from the centre: how close an axis crowds toward a boundary
 _LEAST_WIDTH = 1e-9  # of a coordinate that stands still, relative to its size
+_ROOM = 0.25  # of the drift's own travel, so that stencils around a path with no noise are sound
+_TOUCHES = 0.25  # of the usual distance to an end, in the noise's own chart
+_LATTICE = 3  # dimensions, beyond which only the stiffness is wanted
 
 
 class _Paths(NamedTuple):
     x: Array
-    before: Array
     low: Array
     high: Array
-    exploded: Array
+    failed: Array
 
 
 def _directions(noises: int) -> Float[np.ndarray, "noises directions"]:
@@ -50,47 +58,60 @@ def _directions(noises: int) -> Float[np.ndarray, "noises directions"]:
     return np.hstack([half, -half])
 
 
-def _extremes(model: "SDE", maturity: Array) -> Float[Array, "ends radii n"]:
-    """The lowest and the highest value of each coordinate, under the pushes of each size."""
-    flows, start, h = model.flows(), model.start(), maturity / _STEPS
+def _pushes(model: "SDE", times: Array) -> tuple[Array, Float[Array, "steps spans"]]:
+    """Directions, and for each span of time a push of unit energy that follows the noise's size."""
+    flows, middle = model.flows(), (times[1:] + times[:-1]) / 2
+    noise, lengths = jax.vmap(flows.diffusion_at, (0, None))(middle, model.start()), jnp.diff(times)
+    variances = (noise**2).sum(axis=2)
+    strength = jnp.sqrt((variances / (lengths @ variances + 1e-300)[None]).sum(axis=1))
     # Besides fixed directions, those that move each coordinate most at the start.
-    rows = flows.diffusion_at(0.0, start).T
-    rows = rows / (jnp.linalg.norm(rows, axis=0, keepdims=True) + 1e-300)
+    rows = noise[0].T / (jnp.linalg.norm(noise[0].T, axis=0, keepdims=True) + 1e-300)
     lines = jnp.hstack([_directions(model.noises), *[rows, -rows] * (model.noises > 2)])
-    size = _RADII[:, None] / np.sqrt(np.diff(_PUSHES).T) / jnp.sqrt(maturity)
-    push = (lines[:, None, None] * size[None, :, :, None]).reshape(model.noises, -1)
-    begin, end = (np.tile(np.repeat(p, lines.shape[1]), len(_RADII)) for p in _PUSHES.T)
+    begin, end = np.vstack([_PUSHES, np.column_stack([1 - _BRIEF, 1 + 0 * _BRIEF])]).T[:, None]
+    share = middle[:, None] / times[-1]
+    acting = ((begin < share) & (share < end)) * (strength[:, None] + 1e-100)
+    acting /= jnp.sqrt(lengths @ acting**2)[None]
+    led = _LEAD * acting[:, :1] + acting[:, len(_PUSHES) - 1 : -1]
+    lines = lines if len(model.names) <= _LATTICE else lines[:, :1]
+    return lines, jnp.hstack([acting, led / jnp.sqrt(lengths @ led**2)[None]])
 
-    def change(t: Array, x: Array, push: Array) -> Array:
-        """Exact where the field is linear in each coordinate, so stiff ones do no harm."""
 
-        def field(x: Array) -> Array:
-            return flows.drift_at(t, x, ito=False) + flows.diffusion_at(t, x) @ push
+def _pushed(model: "SDE", times: Array) -> tuple[Float[Array, "ends radii n"], Array, Array]:
+    """Each coordinate's extremes and whether a path failed, by radius; and the path with no push."""
+    flows, start, (lines, profiles) = model.flows(), model.start(), _pushes(model, times)
+    # Where the Stratonovich drift points outwards, it would hold a path that the process lets go.
+    leaks = flows.domain.leaks.max(axis=0) > 0
+    least = _LEAST_WIDTH * jnp.where(start == 0, 1.0, jnp.abs(start))[:, None]
 
-        return h * field(x) * exprel(h * jnp.diag(jax.jacfwd(field)(x)))
+    def step(paths: _Paths, given: tuple[Array, ...]) -> tuple[_Paths, Array]:
+        t, h, profile = given
+        sizes = _RADII[:, None] * profile[None]
+        push = (lines[:, None, None] * sizes[None, :, :, None]).reshape(model.noises, -1)
 
-    def step(carry: _Paths, k: Array) -> tuple[_Paths, None]:
-        x, share = carry.x, (k + 0.5) / _STEPS
-        acting = push * ((begin < share) & (share < end))[None]
-        after = x + per_path(partial(change, share * maturity), x, acting)
-        # Outside the domain the coefficients are NaN. Then the last step is undone and halved.
-        largest = _GROWTH * (1 + jnp.abs(start[:, None]))
-        sound = (jnp.abs(after) < largest).all(axis=0)[None]
-        return _Paths(
-            jnp.where(sound, after, (x + carry.before) / 2),
-            jnp.where(sound, x, carry.before),
-            jnp.where(sound, jnp.minimum(carry.low, x), carry.low),
-            jnp.where(sound, jnp.maximum(carry.high, x), carry.high),
-            carry.exploded | (jnp.abs(after) >= largest).any(axis=0),
-        ), None
+        def field(s: Array, x: Array, push: Array) -> Array:
+            now = t + h * jnp.clip(s, 1e-6, 1 - 1e-6)  # on this side of a break
+            drift = flows.drift_at(now, x, ito=False)
+            if any(flows.domain.may_leak):
+                drift = jnp.where(leaks, flows.drift_at(now, x, ito=True), drift)
+            return h * (drift + (flows.diffusion_at(now, x) * push[None]).sum(axis=1))
 
-    x = jnp.tile(start[:, None], (1, push.shape[1]))
-    first = _Paths(x, x, x, x, jnp.zeros(push.shape[1], bool))
-    *_, low, high, exploded = jax.lax.scan(step, first, jnp.arange(_STEPS + 1))[0]
-    # If an everyday path explodes, so does the equation, and no lattice may pretend otherwise.
-    low = jnp.where(exploded.reshape(len(_RADII), -1)[:2].any(), jnp.nan, low)
+        accuracy = Accuracy(_TOLERANCE, jnp.abs(paths.x) / 100 + least)
+        x = flows.domain.follow(
+            lambda s, x: per_path(field, s, x, push), paths.x, "drift", accuracy, ~paths.failed
+        )
+        failed = paths.failed | jnp.isnan(x).any(axis=0)
+        x = jnp.where(failed[None], paths.x, x)
+        return _Paths(x, jnp.minimum(paths.low, x), jnp.maximum(paths.high, x), failed), x[:, 0]
+
+    x = jnp.tile(start[:, None], (1, len(_RADII) * profiles.shape[1] * lines.shape[1]))
+    first, steps = (
+        _Paths(x, x, x, jnp.zeros(x.shape[1], bool)),
+        (times[:-1], jnp.diff(times), profiles),
+    )
+    (_, low, high, failed), unpushed = jax.lax.scan(step, first, steps)
     low, high = (a.reshape(len(start), len(_RADII), -1) for a in (low, high))
-    return jnp.stack([jax.lax.cummin(low.min(axis=2).T), jax.lax.cummax(high.max(axis=2).T)])
+    extremes = jnp.stack([jax.lax.cummin(low.min(axis=2).T), jax.lax.cummax(high.max(axis=2).T)])
+    return extremes, failed.reshape(len(_RADII), -1).any(axis=1), unpushed
 
 
 class Scales(NamedTuple):
@@ -98,6 +119,9 @@ class Scales(NamedTuple):
 
     Its poles lie where the extremes pile up: a lognormal gets a log axis, and a process in an
     interval gets atanh. With no poles, y = d. No path goes beyond `low` and `high`.
+
+    If paths reach one end, y is a power of the distance to it; if both, the arctangent of that
+    power of the two distances' ratio. Values are even in y there.
     """
 
     centre: Array
@@ -105,48 +129,149 @@ class Scales(NamedTuple):
     b: Array
     low: Array
     high: Array
+    spread: Array  # of the usual paths
+    reached: Array  # how many ends
+    from_high: Array  # whether the distance is to the high end
+    exponent: Array
 
-    def place(self, x: Array) -> Array:
-        d = jnp.where(x < self.low, self.low, jnp.where(x > self.high, self.high, x)) - self.centre
-        ratio = d / (1 - self.b * d)
-        return ratio * logrel((self.a + self.b) * ratio)
+    def place(self, x: Array, rooted: bool) -> Array:
+        x = jnp.where(x < self.low, self.low, jnp.where(x > self.high, self.high, x))
+        ratio = (x - self.centre) / (1 - self.b * (x - self.centre))
+        y = ratio * logrel((self.a + self.b) * ratio)
+        if not rooted:
+            return y
+        near = jnp.where(self.from_high, self.high - x, x - self.low)
+        far = jnp.where(self.reached > 1, self.high - x, self.spread)
+        near, far = power(near, self.exponent), power(far, self.exponent)
+        both = self.reached > 1
+        return jnp.where(
+            both, jnp.arctan2(near, far), jnp.where(self.reached, near / jnp.where(both, 1, far), y)
+        )
 
-    def natural(self, y: Array) -> Array:
+    def natural(self, y: Array, rooted: bool) -> Array:
         grown = y * exprel((self.a + self.b) * y)
-        return jnp.clip(self.centre + grown / (1 + self.b * grown), self.low, self.high)
+        x = self.centre + grown / (1 + self.b * grown)
+        if rooted:
+            both = self.reached > 1
+            near, far = (
+                power(a, 1 / self.exponent) for a in (jnp.where(both, jnp.sin(y), y), jnp.cos(y))
+            )
+            near *= jnp.where(both, (self.high - self.low) / (near + far), self.spread)
+            x = jnp.where(
+                self.reached, jnp.where(self.from_high, self.high - near, self.low + near), x
+            )
+        return jnp.clip(x, self.low, self.high)
 
 
-@kernel()
-def _surveyed(model: "SDE", maturity: Array) -> tuple[Scales, Float[Array, "ends radii n"]]:
-    """The scales of all coordinates, and the extremes on their axes."""
-    extremes = _extremes(model, maturity)
+def _scales(extremes: Array, domain: Domain) -> tuple[Scales, Array]:
+    """The scales of all coordinates, and the extremes with room around them."""
     centre = extremes[:, 0].mean(axis=0)
     least = _LEAST_WIDTH * jnp.where(centre == 0, 1.0, jnp.abs(centre))
     distance = jnp.abs(extremes - centre[None, None])
     still = distance[:, -1].sum(axis=0) < least
     distance += (still * least)[None, None] * (1 + _RADII[None, :, None])
-    extremes = centre[None, None] + distance * np.array([-1, 1])[:, None, None]
+    to_bound = INWARD * (centre[None] - domain.bounds)
+    room = jnp.clip((to_bound - distance[:, -1]) / 2, 0, 2 * _ROOM * distance[:, 0])
     # Aitken's extrapolation tells where the extremes pile up, if they do.
     earlier, later = jnp.diff(distance[:, 2:5], axis=1).transpose(1, 0, 2)
     slowing = earlier - later + _NEAREST_POLE**2 * distance[:, 4]
     gap = later**2 / jnp.where(slowing > 0, slowing, 1.0)
-    pole = jnp.maximum(distance[:, 4] + gap, (1 + _NEAREST_POLE) * distance[:, -1] + least[None])
-    a, b = jnp.where(slowing > 0, 1 / pole, 0.0)
-    scales = Scales(centre, a, b, extremes[0, -1], extremes[1, -1])
-    return scales, jax.vmap(jax.vmap(scales.place))(extremes)
+    nearest = (1 + _NEAREST_POLE) * distance[:, -1] + 2 * room + least[None]
+    pole = jnp.maximum(jnp.minimum(distance[:, 4] + gap, to_bound), nearest)
+    left = jnp.maximum(1 - distance[:, 5] / jnp.maximum(to_bound, 1e-300), 0)
+    reached = (domain.reachable > 0) & (left**domain.exponent < _TOUCHES)
+    a, b = jnp.where((slowing > 0) & ~reached.any(axis=0)[None], 1 / pole, 0.0)
+    distance += room[:, None] * (_RADII > 1)[None, :, None]
+    extremes = centre[None, None] - INWARD[..., None] * jnp.minimum(distance, to_bound[:, None])
+    low, high = jnp.where(reached, domain.bounds, extremes[:, -1])
+    # A value is smooth in the distance to an end that lets paths go. Else it has higher powers.
+    smooth = (domain.exponent == 0.5) & (domain.absorbs == 0)
+    exponent = jnp.where(reached, jnp.where(smooth, 0.5, domain.exponent / 2), 1.0).min(axis=0)
+    spread, count = distance[:, 1].sum(axis=0) / 2 + least, reached.sum(axis=0)
+    return Scales(
+        centre, a, b, low, high, spread, count, reached[1] & ~reached[0], exponent
+    ), extremes
+
+
+class Exploration(NamedTuple):
+    scales: Scales
+    extremes: Float[Numbers, "ends radii n"]  # on the axes
+    failed: Numbers  # by radius
+    stiffness: Scalar  # the drift's fastest rate, late on its own path
+
+
+@kernel()
+def _explored(model: "SDE", times: Array) -> Exploration:
+    flows, (extremes, failed, unpushed) = model.flows(), _pushed(model, times)
+    scales, extremes = _scales(extremes, flows.domain)
+    placed = jax.vmap(jax.vmap(lambda x: scales.place(x, any(flows.domain.may_reach))))(extremes)
+    # If a path that may well occur explodes, so does the equation, and no lattice may hide it.
+    placed = jnp.where(failed[_RADII <= _LIKELY].any(), jnp.nan, jnp.sort(placed, axis=0))
+    late = jnp.searchsorted(times, times[-1] * np.array([0.6, 0.8, 0.99])) - 1
+    slopes = jax.vmap(jax.jacfwd(lambda t, x: flows.drift_at(t, x, ito=True), 1))(
+        (times[late] + times[late + 1]) / 2, unpushed[late]
+    )
+    rates = jnp.abs(jnp.linalg.eigvals(jnp.nan_to_num(slopes, posinf=0, neginf=0))).max(axis=1)
+    return Exploration(scales, placed, failed, jnp.median(rates))
+
+
+_lock = threading.Lock()
+_latest: dict[Hashable, Exploration] = {}  # every level of one price asks for the same
+
+
+def _shares(steps: int) -> np.ndarray:
+    return np.union1d(np.linspace(0, 1, steps + 1), 1 - _BRIEF)
+
+
+def _on_host(model: "SDE", maturity: Array) -> Exploration:
+    breaks = model.breaks(maturity, resolve=True)
+    for steps in _STEPS:
+        times = np.union1d(maturity * _shares(steps), breaks)
+        room = 2 ** int(np.ceil(np.log2(len(times))))  # so that few lengths compile
+        found = jax.device_get(_explored(model, np.pad(times, (0, room - len(times)), "edge")))
+        if not found.failed[_RADII <= _LIKELY].any():
+            break
+    return found
+
+
+def explored(model: "SDE", maturity: Array) -> Exploration:
+    """Raises if the equation explodes."""
+    known = frozen((model, maturity))
+    if known is None or staging():
+        return _explored(*jax.lax.stop_gradient((model, maturity * _shares(_STEPS[0]))))
+    leaves, structure = jax.tree.flatten(known)
+    key = structure, subclasses.frozen_settings([np.asarray(leaf) for leaf in leaves])
+    with _lock:
+        if key not in _latest:
+            _latest.clear()
+            _latest[key] = _on_host(*known)
+        found = _latest[key]
+    for radius in _RADII[found.failed & (_RADII <= _LIKELY)][:1]:
+        raise ValueError(
+            "the solution blew up: before the maturity the state becomes infinite or NaN, on "
+            f"Brownian paths that lie at most {max(radius, 2):.0f} standard deviations out. "
+            + (known[0].trouble(known[1]) or "Check the drift's sign, or shorten the maturity.")
+        )
+    return found
 
 
 class SdeSurvey(Survey):
-    def __init__(self, model: "SDE", maturity: Array) -> None:
-        given = model, maturity
-        self.findings, extremes = _surveyed(*(frozen(given) or jax.lax.stop_gradient(given)))
-        super().__init__(extremes=extremes)
+    farthest = _RADII[-1]  # pushes may fall short, which only a lattice that goes further shows
+
+    def __init__(self, found: Exploration) -> None:
+        self.findings = scales = found.scales
+        super().__init__(extremes=found.extremes, reached=scales.reached, exponent=scales.exponent)
 
     def spans(self, reach: Sequence[float]) -> list[Span]:
-        spans = []
+        xp, spans = self.xp, []
         for i, radius in enumerate(reach):
-            low, high = self.p.extremes[:, :, i]
-            ends = (self.xp.interp(radius, _RADII, side) for side in (low, high))
+            (low, high), reached = self.p.extremes[:, :, i], self.p.reached[i]
+            bottom, top = (xp.interp(radius, _RADII, side) for side in (low, high))
             # A little wider than usual, since the bulk of the paths may move.
-            spans.append(Span((low[1] + high[1]) / 2, 1.5 * WIDTH * (high[1] - low[1]) / 2, *ends))
+            centre, width = (low[1] + high[1]) / 2, 1.5 * WIDTH * (high[1] - low[1]) / 2
+            # A mirror is exact only on an axis that is evenly spaced there.
+            even = (reached > 0) & (self.p.exponent[i] == 0.5)
+            centre, width = xp.where(even, 0.0, centre), xp.where(even, high[1], width)
+            top, width = xp.where(reached > 1, np.pi / 2, top), xp.where(reached > 1, 1e3, width)
+            spans.append(Span(centre, width, xp.where(reached, 0.0, bottom), top, reached))
         return spans

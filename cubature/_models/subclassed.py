@@ -23,6 +23,7 @@ class _Subclassed(SDE):
 
     def __init__(self, given: AbstractModel) -> None:
         params, rate = subclasses.numeric_fields(given), getattr(given, "rate", 0.0)
+        params = {name: value for name, value in params.items() if name != "domain"}
 
         def at(params: PyTree) -> PyTree:
             return tracing.replaced(given, **params)
@@ -40,7 +41,7 @@ class _Subclassed(SDE):
                 "constant rate": lambda p: 0.0 if callable(rate) else getattr(at(p), "rate", 0.0),
             },
         )
-        optional = (getattr(given, name, None) for name in ("breakpoints", "names"))
+        optional = (getattr(given, name, None) for name in ("breakpoints", "names", "domain"))
         equation = replace(equation, signature="(t, x)")
         self._set_up(equation, np.zeros(shape or 1), params, *optional)
         self._rate, self._gamma = checks.number("rate", 0), None

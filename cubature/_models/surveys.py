@@ -19,6 +19,7 @@ from cubature._core.types import Numbers, PyTree, Scalar
 # The width of an axis in standard deviations. Nodes are about evenly spaced within it, and their
 # spacing grows in proportion to the distance beyond. Twice this width has ten times the error.
 WIDTH = 0.7
+FARTHEST = 8.5  # standard deviations, beyond which the mass is under rounding
 SHORT = 1.0  # deviations that a spot's axis may stop short, as it assumes the worst volatility
 _MARGIN = 0.1  # of a volatility, so that its axis has a length even if it stands still
 _NO_VARIANCE = 1e-20  # keeps the axes from collapsing where nothing moves
@@ -36,13 +37,14 @@ class Span(NamedTuple):
     width: Scalar
     low: Scalar
     high: Scalar
-    mirrored: Scalar = False  # values are even functions about the low end
+    mirrored: Scalar = False  # values are even functions about the low end, or with 2, about both
 
 
 class Survey(ABC):
     """`findings` are numbers that the model's factors need."""
 
     findings: PyTree = None
+    farthest = FARTHEST
 
     def __init__(self, **numbers: PyTree) -> None:
         known = frozen(numbers)

@@ -22,6 +22,7 @@ from cubature._methods.tree import Tree
 from cubature._models.base import AbstractModel
 from cubature._payoffs.custom import AnyPayoff
 from cubature._pricing import guards
+from cubature._pricing.expiry import at_expiry
 from cubature._pricing.result import Result
 from cubature._schemes.base import AbstractScheme
 
@@ -79,7 +80,10 @@ def expectation(
     started = time.perf_counter()
     checks.instance("method", method, AbstractMethod, "Tree() or Sobol(2**16)")
     scheme = method._scheme() if scheme is None else scheme
-    problem = Problem.of(model, payoff, maturity, scheme, smooth, discounted=False)
+    problem = Problem.of(model, payoff, maturity, scheme, smooth, discounted=False, may_expire=True)
+    if problem.expired:
+        value = shaped(at_expiry(problem, Readout()), problem.claim.shape)
+        return Result(value, 0 * value, scheme=scheme, method=method)
     with execution.on_cluster(client):
         grid, estimate = on_named_grid(
             problem, steps, lambda grid: guards.integrate(method, problem, grid, Readout())

@@ -19,7 +19,7 @@ from cubature._payoffs.base import AbstractPayoff
 from cubature._payoffs.binding import bind
 from cubature._payoffs.european import Call
 from cubature._pricing.expectation import on_named_grid
-from cubature._pricing.guards import BLOW_UP
+from cubature._pricing.guards import BlewUp
 from cubature._schemes.base import AbstractScheme
 from cubature._schemes.ninomiya_victoir import NinomiyaVictoir
 from trees import ExplicitTree, Level, grow
@@ -130,6 +130,6 @@ def tree(
                 return levels
         except BlowUp:
             pass
-        raise ValueError(BLOW_UP.format(steps=grid.steps))
+        raise BlewUp(problem, grid.steps)
 
     return _ModelTree(on_named_grid(problem, steps, grown)[1], label, problem.model)

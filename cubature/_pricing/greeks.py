@@ -142,10 +142,12 @@ def _wanted(
     problem: Problem, wrt: Name | Sequence[Name] | None, method: AbstractMethod | None
 ) -> Derivatives:
     names, undefined = list(parameters(problem)), problem.model.undefined_derivatives()
+    if problem.expired:
+        undefined["maturity"] = "it is zero, where the price need have no derivative by it"
     order, reason = guards.first_wrong_derivative(problem, method)
     if wrt is None:
         keys: list[Key] = [(name,) for name in names if name not in undefined]
-        if order > 2:
+        if order > 2 and problem.model.initial[0] not in undefined:
             keys.append(problem.model.initial[:1] * 2)
         elif order == 2:
             warnings.warn(f"gamma is left out: {reason}", UserWarning, stacklevel=4)
@@ -208,13 +210,13 @@ def greeks(
     def describe(i: int) -> str:
         return f"the derivative by {_label(owners[i])}" if owners[i] else "the price"
 
-    result, answer = request.result(problem, Goal(readout, allowed, limit), describe)
+    result, vectors = request.result(problem, Goal(readout, allowed, limit), describe)
     ends = np.cumsum([prod(shape) for shape in layout.values()])[:-1]
     tables = [
         {
             key: part.reshape(layout[key])[()]
             for key, part in zip(layout, np.split(vector, ends), strict=True)
         }
-        for vector in (answer.value, answer.error, answer.stderr)
+        for vector in vectors
     ]
     return Greeks(tables, problem.model, result)

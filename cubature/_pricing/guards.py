@@ -19,12 +19,7 @@ from cubature._methods.grid import Grid
 from cubature._methods.problem import Problem
 from cubature._payoffs.european import ZeroCouponBond
 
-BLOW_UP = (
-    "the solution blew up: the state became NaN or infinite on some path, with {steps} steps. "
-    "Check that the equation has a solution up to this maturity and that drift and diffusion are "
-    "defined wherever it can go; then try more steps."
-)
-_BAD_PAYOFF = (
+BAD_PAYOFF = (
     "the payoff is NaN or infinite on some path. Make it finite for every state that can be "
     "reached; a logarithm or a root of a spot at or below zero is the usual cause."
 )
@@ -36,6 +31,20 @@ _BAD_DERIVATIVE = (
 
 class NotFinite(ValueError):
     """A run gave NaN or an infinite value."""
+
+
+class BlewUp(NotFinite):
+    """The state itself did, which shorter steps may cure."""
+
+    def __init__(self, problem: Problem, steps: int) -> None:
+        super().__init__(
+            f"the solution blew up: the state became NaN or infinite on some path, with {steps} "
+            "steps. "
+            + (
+                problem.model.trouble(problem.maturity)
+                or "Check that the equation has a solution up to this maturity; then try more steps."
+            )
+        )
 
 
 def _combined(method: AbstractMethod, problem: Problem, grid: Grid, readout: Readout) -> Estimate:
@@ -72,8 +81,8 @@ def integrate(method: AbstractMethod, problem: Problem, grid: Grid, readout: Rea
         raise NotFinite(_BAD_DERIVATIVE)
     bare = replaced(plain, claim=ZeroCouponBond(), smooth=False, discounted=False, decision=None)
     if np.isfinite(_combined(method, bare, grid, Readout()).value).all():
-        raise NotFinite(_BAD_PAYOFF)
-    raise NotFinite(BLOW_UP.format(steps=grid.steps))
+        raise NotFinite(BAD_PAYOFF)
+    raise BlewUp(plain, grid.steps)
 
 
 def first_wrong_derivative(problem: Problem, method: AbstractMethod | None) -> tuple[int, str]:

@@ -4,6 +4,7 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,11 +20,18 @@ from cubature._methods.problem import Problem
 from cubature._models.base import AbstractModel
 from cubature._payoffs.custom import AnyPayoff
 from cubature._pricing import audit, defaults
+from cubature._pricing.expiry import at_expiry
 from cubature._pricing.refine import Answer, Goal, Ledger, Refiner
 from cubature._pricing.result import Result
 from cubature._schemes.base import AbstractScheme
 
 DEFAULT_TOL = 1e-5  # times the spot: a tenth of a basis point
+
+
+class Vectors(NamedTuple):
+    value: np.ndarray
+    error: np.ndarray
+    stderr: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -46,7 +54,9 @@ class Request:
                 "method", self.method, AbstractMethod, "Recombination() or Sobol(2**16)"
             )
         scheme = (self.method or AbstractMethod)._scheme() if self.scheme is None else self.scheme
-        problem = Problem.of(model, payoff, maturity, scheme, smooth=True, discounted=True)
+        problem = Problem.of(
+            model, payoff, maturity, scheme, smooth=True, discounted=True, may_expire=True
+        )
         if is_traced(problem) or staging():
             raise TypeError(
                 "price and greeks decide from the numbers when to stop, so JAX cannot transform "
@@ -74,9 +84,15 @@ class Request:
 
     def result(
         self, problem: Problem, goal: Goal, describe: Callable[[int], str]
-    ) -> tuple[Result, Answer]:
-        """The price, and the whole answer. Warns if any entry misses its tolerance."""
+    ) -> tuple[Result, Vectors]:
+        """The price, and the readout's whole vector. Warns if any entry misses its tolerance."""
         started, shape = time.perf_counter(), problem.claim.shape
+        outputs = int(np.prod(shape))
+        if problem.expired:
+            exact = np.asarray(at_expiry(problem, goal.readout))
+            paid, zero = exact[:outputs].reshape(shape)[()], np.zeros(shape)[()]
+            result = Result(paid, zero, zero, True, self.scheme, self.method)
+            return result, Vectors(exact, 0 * exact, 0 * exact)
         answer, paths = self.answer(problem, goal)
         limits = goal.allowed(answer.value)
         converged = bool((answer.error <= limits).all())
@@ -88,7 +104,6 @@ class Request:
                 UserWarning,
                 stacklevel=4,
             )
-        outputs = int(np.prod(shape))
         value, stderr, error = (a[:outputs] for a in (answer.value, answer.stderr, answer.error))
         if self.steps is None:  # extrapolation may overshoot a bound, within its error
             value = np.clip(value, *audit.bounds(problem))
@@ -107,7 +122,7 @@ class Request:
             order=None if np.isnan(order) else float(order),
             levels=answer.estimate.levels,
         )
-        return result, answer
+        return result, Vectors(answer.value, answer.error, answer.stderr)
 
 
 def price_goal(tol: float) -> Goal:

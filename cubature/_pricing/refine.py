@@ -22,6 +22,7 @@ _HOPELESS = 30  # times the rounding error, below which no refinement would help
 _WINDOW = 6  # levels that an extrapolation may use; coarser ones are far from the limit
 _SPARE = 0.1  # of the tolerance; doubt up to this costs hardly any work, and guards small errors
 _MOSTLY = 0.7  # a share of the error beyond which more steps alone cannot cure it
+_STABLE = 256  # steps; a state that still blows up with these is taken to mean it
 _SPENT = "the budget ran out; raise budget or tol"
 _ROUNDED = "rounding allows no more; raise tol"
 
@@ -143,6 +144,12 @@ class Refiner:
                 ladder.top -= 1
                 del ladder.grids[ladder.top :]
                 continue
+            except guards.BlewUp:
+                if ladder.named or ladder.exhausted or window[0].steps >= _STABLE * stops.pieces:
+                    raise
+                del ladder.grids[: max(ladder.top - len(window), 0) + 1]
+                ladder.top = min(len(window), len(ladder.grids))
+                continue
             if not self.short(answer).any():
                 return answer
             if obstacle := self._advance(ladder, answer, self.runs.dearest(window), refused):
@@ -212,6 +219,8 @@ class Refiner:
         value, bias, noise = limit.value, limit.bias, limit.stderr
         if named is not None:
             value, bias, noise = values[at], bias + np.abs(values[at] - value), own.noise[at]
+        if grids[-1].steps < problem.model.least_steps(problem.maturity):
+            bias = np.maximum(bias, np.abs(value) + problem.model.size())
         own_part = (
             own.cover * noise
             + own.common

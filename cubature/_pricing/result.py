@@ -79,6 +79,8 @@ class Result(Printable):
 
     def summary(self) -> str:
         """What was used, and what it cost."""
+        if self.scheme is None or self.method is None:
+            return "no step was taken"
         steps = f"{self.steps} step{'s' * (self.steps != 1)}" + ", smoothed" * self.smooth
         return f"{self.scheme}, {self.method}, {steps}; {self.paths:,} paths, {self.seconds:.3g} s"
 

@@ -19,6 +19,7 @@ FARTHEST = 38.0  # standard deviations, where the Gaussian density underflows
 _RADII = np.arange(0.125, FARTHEST, 0.25)
 _STEPS = 32  # so that one step's increment stays under seven deviations
 _DIRECTIONS = 4  # of the most volatile coordinates, besides that of the assets' sum
+_IDLE = 1e-16  # of the maturity
 _AGREE = 2.0  # the factor within which two step sizes must agree; beyond, the scheme has failed
 
 
@@ -49,10 +50,11 @@ def beyond(problem: Problem, stops: Stops, reach: float) -> np.ndarray:
     """The expectation of |payoff| over the Brownian ends further out than `reach`, roughly."""
     plain = replaced(problem, smooth=False, decision=None).with_scheme(NinomiyaVictoir())
     parts = 1 if plain.one_step_is_exact else -(-_STEPS // stops.pieces)
-    coarse, fine = (
-        np.abs(_along_lines(plain, stops.level(k).intervals))
-        for k in (parts, parts if plain.one_step_is_exact else 2 * parts)
-    )
+    few, many = (stops.level(k).intervals for k in (parts, (2 - plain.one_step_is_exact) * parts))
+    # Steps of no length make the two grids equally long, so that one program serves both.
+    idle = Interval(*0 * few[0])._replace(length=_IDLE, rest=1.0)
+    few = np.vstack([np.tile(idle, (len(many) - len(few), 1)), few])
+    coarse, fine = (np.abs(_along_lines(plain, rows)) for rows in (few, many))
     density = np.exp(-(_RADII**2) / 2) / np.sqrt(2 * np.pi) * (_RADII[1] - _RADII[0])
     with np.errstate(invalid="ignore", over="ignore"):
         trusted = np.isfinite(fine) & (fine <= _AGREE * coarse) & (coarse <= _AGREE * fine)

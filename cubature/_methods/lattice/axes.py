@@ -16,7 +16,7 @@ from cubature._core.types import Numbers, PyTree, Scalar
 from cubature._methods.problem import Problem
 from cubature._models.factors import Point
 from cubature._models.geometry import soft_log
-from cubature._models.surveys import WIDTH, Span
+from cubature._models.surveys import FARTHEST, WIDTH, Span
 from trees import Mesh
 
 Place: TypeAlias = tuple[Array, Array]  # a cell of the mesh, and an offset in it
@@ -27,12 +27,12 @@ _AVERAGED = 0.6  # about 1 / sqrt(3): a time average goes that much less far tha
 _LEAST_WIDTH = 1e-9  # of an average that stands still, relative to its size
 
 
-def reach(count: int) -> float:
+def reach(count: int, farthest: float = FARTHEST) -> float:
     """Standard deviations that an axis of so many nodes covers.
 
     The mass beyond falls about as the interpolation error does, so more nodes reduce both.
     """
-    return min(max(1.3 * log2(count) - 1, 3.0), 8.5)
+    return min(max(1.3 * log2(count) - 1, 3.0), farthest)
 
 
 class Layout(NamedTuple):
@@ -45,8 +45,8 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, counts: tuple[int, ...]) -> "Layout":
-        n, reaches = len(problem.model.names), list(map(reach, counts))
         survey, boxes = problem.model.survey(problem.maturity), None
+        n, reaches = len(problem.model.names), [reach(count, survey.farthest) for count in counts]
         if problem.claim.averages:
             radii = _AVERAGED, _AVERAGED * reaches[-1] + 1
             boxes = survey.xp.array([survey.spans([r] * n) for r in radii], dtype=float)
@@ -115,7 +115,8 @@ class Space:
             for i, span in enumerate(spans)
         ]
         ends = [
-            (jnp.where(spans[i].mirrored > 0, Mesh.MIRROR, _FAR_END), _FAR_END) for i in self.order
+            tuple(jnp.where(spans[i].mirrored > k, Mesh.MIRROR, _FAR_END) for k in (0, 1))
+            for i in self.order
         ]
         self.mesh = Mesh([counts[i] for i in self.order], ends)
         self.shape = tuple(capacity[i] for i in self.order)

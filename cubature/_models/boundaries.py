@@ -1,0 +1,165 @@
+"""Read an equation's boundaries off its coefficients: where they lie, and how they behave."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from cubature._core.tracing import frozen
+from cubature._core.types import Numbers, PyTree, Scalar
+from cubature._models.domain import INWARD, Domain
+from cubature._models.equation import Equation
+from cubature._models.sde_flows import SdeFlows
+
+_TIMES = np.linspace(0.001, 0.999, 16)  # shares of the maturity at which coefficients are read
+_OFFSETS = np.array([1e-10, 1e-8])  # from a boundary: rounding costs them six digits at most
+_VANISHES = 0.8  # from one offset to the other: a power of the distance over 0.05
+_GENTLE = 0.15  # with a smaller exponent, a noise leaves errors of order over 3 at the boundary
+_EXPONENTS = 0.01, 4.0  # the first makes the power as good as a logarithm
+_MARGINS = 1e-30, 1e-11  # of the start's distance, and of a bound that is not zero
+_USUAL = 0.0, 1.0, -1.0  # bounds that are tried even if no NaN lies beyond them
+_SCAN = 2.0 ** np.arange(-8, 24)  # times the start's size: where NaN is looked for
+_SPREAD = np.array([1, 0.5, 2, -1, 0.01, 100, -100, -0.01])  # for the other coordinates
+_BATCH = 128  # points per call, so that one size compiles
+
+
+class Given(NamedTuple):
+    """An equation with its numbers."""
+
+    equation: Equation
+    params: PyTree
+    start: Numbers
+    maturity: Scalar
+
+
+@jax.jit(static_argnums=0)
+def _rows(equation: Equation, params: PyTree, t: Array, x: Array, i: Array) -> Array:
+    """The Itô drift and the size of the noise of coordinate i, and 0 unless any entry is NaN."""
+    flows = SdeFlows(equation, x[0], params)
+
+    def one(t: Array, x: Array, i: Array) -> Array:
+        undefined = jnp.isnan(equation.coefficients(t, x, params)).any()
+        noise = jnp.linalg.norm(flows.diffusion_at(t, x)[i])
+        return jnp.array([flows.drift_at(t, x, ito=True)[i], noise, undefined])
+
+    return jax.vmap(one)(t, x, i)
+
+
+def _read(given: Given, share: Numbers, x: Numbers, i: Numbers, at: Numbers) -> Numbers:
+    """`_rows` where coordinate i of x is `at`. All broadcast, but for the last axis of x."""
+    xp: PyTree = np if frozen(given[1:]) else jnp
+    t, i, at, _ = xp.broadcast_arrays(share * given.maturity, i, at, x[..., 0])
+    x = xp.where(np.arange(x.shape[-1]) == i[..., None], at[..., None], x)
+    flat = t.ravel(), x.reshape(t.size, -1), i.ravel()
+    if xp is jnp:
+        return _rows(given.equation, given.params, *flat).T.reshape(3, *t.shape)
+    batches = np.resize(np.arange(t.size), (-(-t.size // _BATCH), _BATCH))
+    with jax.core.eval_context(), jax.debug_nans(False):  # also inside a user's `jit`
+        found = [_rows(given.equation, given.params, *(a[b] for a in flat)) for b in batches]
+    return np.concatenate(found)[: t.size].T.reshape(3, *t.shape)
+
+
+def _size(bound: Numbers, start: Numbers) -> Numbers:
+    """What offsets from a bound are measured in."""
+    return abs(bound) + (bound == 0) * (abs(start) + (start == 0))
+
+
+def undefined_beyond(given: Given) -> np.ndarray:
+    """How far each coordinate may move from the start until a coefficient is NaN, either way."""
+    start, i = np.asarray(given.start), np.arange(len(given.start))
+    last = np.where(_read(given, _TIMES[:1], start, i, start)[2], np.nan, start)[None] + 0 * INWARD
+    points = start[:, None] - INWARD[..., None] * _size(0.0, start)[:, None] * np.append(0, _SCAN)
+    for _ in range(12):  # each narrows the bracket 32 times
+        bad = _read(given, _TIMES[0], start, i[:, None], points)[2] > 0
+        first, found = bad.argmax(axis=-1)[..., None], bad.any(axis=-1) & ~np.isnan(last)
+        if not found.any():
+            break
+        last, beyond = (np.take_along_axis(points, first - k, -1)[..., 0] for k in (1, 0))
+        points = np.linspace(last, beyond, len(_SCAN) + 1, axis=-1)
+    usual = [np.abs(last - bound) < 1e-13 * _size(bound, start) for bound in _USUAL]
+    return np.where(found, np.select(usual, _USUAL, last), -INWARD * np.inf)
+
+
+def find(given: Given) -> np.ndarray:
+    """The bounds that no path can cross: the noise vanishes there, and no drift points outwards.
+
+    That must hold at all times and wherever the other coordinates are. Failing that, there is no
+    bound, since a wrong one would change the equation.
+    """
+    start, edges = np.asarray(given.start), undefined_beyond(given)
+    bounds, places = 0 * start - INWARD * np.inf, np.arange(len(start))
+    # Each coordinate meets every one of the factors, and all the others' in some order.
+    factors = np.random.default_rng(0).permuted(np.tile(_SPREAD, (len(start), 2)), axis=1).T
+    others = np.where(start == 0, 1.0, start) * factors
+    usual = np.array(_USUAL)[:, None, None] + np.zeros(edges.shape)
+    tried = np.concatenate([edges[None], usual])
+    ahead = (
+        (INWARD * (start - tried) >= 0) & (INWARD * tried >= INWARD * edges) & np.isfinite(tried)
+    )
+    ahead[1:, 1] &= (tried[1:, 1] != start) | (start != 0)  # a start at zero is on the low end
+    kind, side, i = np.nonzero(ahead)
+    bound, inward = tried[ahead], INWARD[side, 0]
+    at = (bound + inward * _size(bound, start[i]) * _OFFSETS[:, None])[:, None]
+    for _ in range(2 if len(places) > 1 else 1):  # one bound may rest on another
+        x = np.clip(others, *np.where(np.isfinite(bounds), bounds, edges))[:, None]
+        drift, noise, _ = _read(given, _TIMES[:, None], x, i, at)
+        outward = -inward * drift
+        crosses = (noise[0] > _VANISHES * noise[1]) | (
+            outward[0] > _VANISHES * np.maximum(outward[1], 0)
+        )
+        plain = ~crosses.any(axis=0) & ((noise[1] > 0).any(axis=0) | (kind == 0))
+        plain &= np.isfinite(noise[0] + drift[0]).any(axis=0)
+        for k in np.flatnonzero(plain):
+            if inward[k] * (bound[k] - bounds[side[k], i[k]]) > 0:
+                bounds[side[k], i[k]] = bound[k]
+    bounds[1, bounds[0] == bounds[1]] = np.inf
+    return bounds
+
+
+def probe(given: Given, bounds: np.ndarray, absorbing: bool) -> Domain:
+    """How each end behaves, with the other coordinates at their start.
+
+    One where the noise does not vanish reflects, unless all are `absorbing`.
+    """
+    exists, known = np.isfinite(bounds), frozen(given[1:])
+    if not exists.any():
+        return Domain.everywhere(bounds.shape[1])
+    xp: PyTree = np if known else jnp
+    given = Given(given.equation, *(known or jax.lax.stop_gradient(given[1:])))
+    start, bound = given.start, np.where(exists, bounds, 0.0)
+    size = _size(bound, start)
+    near = size * _OFFSETS[:, None, None, None]
+    at = xp.where(exists, bound + INWARD * near, start)
+    drift, noise, _ = _read(given, _TIMES[:, None, None], start, np.arange(len(start)), at)
+    inward, (close, further) = INWARD * drift, noise.max(axis=1)
+    with np.errstate(all="ignore"):
+        noisy = exists & (close > 0)
+        power = xp.where(noisy, xp.log(further / close) / np.log(_OFFSETS[1] / _OFFSETS[0]), 0.0)
+        power = xp.round(power, 5)  # which the two offsets tell to six digits
+        vanishes, reachable = close <= _VANISHES * further, noisy & (1 - power > _GENTLE)
+        releases = (inward[0] > _VANISHES * xp.maximum(inward[1], 0)).any(axis=0)
+        absorbs = reachable & ((vanishes & ~releases) | absorbing)
+        # Over the Stratonovich correction, which is power * noise^2 / (2 d).
+        ratio = xp.where(noise[0] > 0, 2 * inward[0] * near[0] / (power * noise[0] ** 2), np.inf)
+        dimension = xp.where(reachable & vanishes, xp.clip(ratio.min(axis=0), 0, 4), 4.0)
+    leaks = absorbs | (dimension < 1 - 1e-5)
+    possible = [(flag if known else exists).any(axis=0).tolist() for flag in (reachable, leaks)]
+    return Domain(
+        bounds,
+        xp.where(bound == 0, _MARGINS[0], _MARGINS[1]) * size,
+        xp.clip(1 - power, *_EXPONENTS),
+        *(flag * 1.0 for flag in (reachable, absorbs, leaks)),
+        dimension,
+        True,
+        *map(tuple, possible),
+    )
+
+
+def moved_by(given: Given, domain: Domain, params: PyTree) -> bool:
+    """Whether with these other `params` the noise vanishes elsewhere than at a reachable bound."""
+    reached = np.asarray(domain.reachable) > 0
+    other = probe(given._replace(params=params), np.asarray(domain.bounds), False)
+    changed = (np.abs(other.exponent - domain.exponent) > 0.01) | (other.reachable == 0)
+    return bool(np.any(reached & changed))

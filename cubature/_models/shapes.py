@@ -1,0 +1,65 @@
+"""Coefficients in the shapes that people write, brought to (n,) and (n, d)."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from cubature._core.types import Given, PyTree
+
+Function: TypeAlias = Callable[..., Given]
+
+
+def _array(value: PyTree) -> Array:
+    """Nested lists may mix numbers with arrays of one entry, as in [x, 0.3] in one dimension."""
+    if not isinstance(value, list | tuple) or not value:
+        return jnp.asarray(value, dtype=float)
+    parts = [_array(entry) for entry in value]
+    if len({part.shape for part in parts}) > 1:
+        parts = [jnp.squeeze(part) for part in parts]
+    return jnp.stack(parts)
+
+
+def as_function(given: Function | Given) -> Callable[..., Array]:
+    """A constant stands for the function that returns it."""
+    return lambda *arguments: _array(given(*arguments) if callable(given) else given)
+
+
+def drift(value: Array, size: int) -> Array:
+    return jnp.broadcast_to(value.ravel(), size)
+
+
+def diffusion(value: Array, size: int) -> Array:
+    return value.reshape(1, -1) if size == 1 else jnp.diag(value) if value.ndim == 1 else value
+
+
+def _is_flat(shape: tuple[int, ...]) -> bool:
+    return sum(length != 1 for length in shape) <= 1 and 0 not in shape
+
+
+def check_drift(name: str, shape: tuple[int, ...], size: int, reads_state: bool) -> None:
+    """One number serves every coordinate, unless it reads the state: that is likely a slip."""
+    if not (_is_flat(shape) and max(shape, default=1) == size) and (shape or reads_state):
+        raise ValueError(
+            f"{name}, for a state of length {size}, has shape {shape}; it must have shape "
+            f"{(size,)}."
+        )
+
+
+def noises(name: str, shape: tuple[int, ...], size: int) -> int:
+    """How many Brownian motions a diffusion of this shape has."""
+    if size == 1 and _is_flat(shape):
+        return max(shape, default=1)
+    if shape == (size,) or (len(shape) == 2 and shape[0] == size and shape[1]):
+        return shape[-1]
+    if shape in ((), (1,)):
+        raise ValueError(
+            f"{name} is one number s, for a state of length {size}, which could mean two things. "
+            f"For a Brownian motion per coordinate, return s * jnp.ones({size}); for one that all "
+            f"share, s * jnp.ones(({size}, 1))."
+        )
+    raise ValueError(
+        f"{name} has shape {shape}; it must have shape ({size}, d), a column per Brownian motion, "
+        f"or ({size},) for one Brownian motion per coordinate."
+    )
