@@ -36,7 +36,7 @@ class _Progress(NamedTuple):
     y: Array
     time: Array
     step: Array  # zero once it has failed
-    count: Array
+    attempts: Array
 
 
 @jax.custom_batching.custom_vmap
@@ -49,13 +49,13 @@ anywhere.def_vmap(lambda size, batched, flags: (anywhere(flags), False))
 
 
 def _going(now: _Progress) -> Array:
-    return anywhere((now.time < 1) & (now.step > 0)) & (now.count < _BLOCK**2)
+    return anywhere((now.time < 1) & (now.step > 0)) & (now.attempts < _BLOCK**2)
 
 
 def _advance(attempt: Attempt, tolerance: Scalar, replay: bool, now: _Progress) -> _Progress:
     step = jnp.minimum(now.step, 1 - now.time)
     y, error, ends = jax.lax.stop_gradient(attempt(now.y, now.time, step))
-    loosened = jnp.minimum(tolerance * (1 + (now.count / _PATIENCE) ** 4), _LOOSEST)
+    loosened = jnp.minimum(tolerance * (1 + (now.attempts / _PATIENCE) ** 4), _LOOSEST)
     excess = error / jnp.maximum(tolerance, loosened)
     taken = (excess <= 1) & (step > 0)
     if replay:  # a rejected step may hold NaN, which would reach the derivatives
@@ -65,7 +65,7 @@ def _advance(attempt: Attempt, tolerance: Scalar, replay: bool, now: _Progress) 
     factor = jnp.clip(_SAFETY * jnp.exp(-log(excess + 1e-100) / 5), _SHRINK, _GROW)
     step *= jnp.where(excess < 1e100, factor, _SHRINK)
     step = jnp.where(time + step > time + 1e-60, step, 0.0)
-    return _Progress(jnp.where(taken[None], y, now.y), time, step, now.count + 1)
+    return _Progress(jnp.where(taken[None], y, now.y), time, step, now.attempts + 1)
 
 
 def _in_blocks(advance: Callable[[_Progress], _Progress], now: _Progress) -> _Progress:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from cubature._core.compilation import materialize
 from cubature._core.types import Numbers, PyTree, Scalar
 
 _UNROLLED = 4  # stages; more are looped over, to keep compilation short
@@ -62,11 +63,11 @@ def solve(field: Callable[[Scalar, PyTree], PyTree], y: PyTree, order: int) -> P
 
 
 def _looped(field: Callable[[Scalar, PyTree], PyTree], y: PyTree, rows: np.ndarray) -> PyTree:
-    """y plus each row's sum of the slopes. Stage i is evaluated at row i, and the rest are results."""
+    """y plus each row's sum of the slopes. Stage i is read at row i; the rest are results."""
 
     def stage(points: PyTree, step: tuple[Numbers, ...]) -> tuple[PyTree, None]:
         i, time, column = step
-        slope = field(time, jax.tree.map(lambda p: p[i], points))
+        slope = materialize(field(time, materialize(jax.tree.map(lambda p: p[i], points))))
         return jax.tree.map(lambda p, k: p + column[:, None, None] * k[None], points, slope), None
 
     points = jax.tree.map(

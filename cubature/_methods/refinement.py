@@ -66,7 +66,10 @@ class Refinement:
         problem, terms = self.problem, np.arange(5.0)
         by_flows = not problem.stepper.scheme.ito
         boundary = problem.model.boundary_order(self._by_factors) if by_flows else np.inf
-        return [problem.order + terms, *[boundary + terms / 2] * (boundary < problem.order)]
+        own = 2 + 2 * terms if self._by_factors else problem.order + terms  # as it is symmetric
+        if problem.model.has_kinked_noise():
+            own = (1.5 if self._by_factors else 1) + terms / 2
+        return [own, *[boundary + terms / 2] * bool(boundary < own[0])]
 
     @property
     def _by_factors(self) -> bool:

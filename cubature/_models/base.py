@@ -269,5 +269,9 @@ class Model(AbstractModel):
         """The order of the error that flows leave at a boundary, on a lattice or along paths."""
         return np.inf
 
+    def has_kinked_noise(self) -> bool:
+        """Whether the diffusion kinks or jumps in the state, which caps every scheme's order."""
+        return False
+
     def geometry(self) -> Geometry:
         return Geometry()

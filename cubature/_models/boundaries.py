@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from cubature._core import switches
 from cubature._core.tracing import frozen
 from cubature._core.types import Numbers, PyTree, Scalar
 from cubature._models.domain import INWARD, Domain
@@ -34,34 +35,51 @@ class Given(NamedTuple):
     maturity: Scalar
 
 
+class _Reading(NamedTuple):
+    """What the coefficients say of one coordinate."""
+
+    drift: PyTree  # Itô's
+    noise: PyTree  # the size of its row of the diffusion
+    columns: PyTree  # that of all the columns which move it
+    undefined: PyTree  # 1 if any coefficient is NaN
+    switches: PyTree  # a hash of how those in the diffusion stand
+
+
 @jax.jit(static_argnums=0)
 def _rows(equation: Equation, params: PyTree, t: Array, x: Array, i: Array) -> Array:
-    """The Itô drift and the size of the noise of coordinate i, and 0 unless any entry is NaN."""
+    """The entries of a `_Reading`, a row for each point."""
     flows = SdeFlows(equation, x[0], params)
 
     def one(t: Array, x: Array, i: Array) -> Array:
         undefined = jnp.isnan(equation.coefficients(t, x, params)).any()
-        noise = jnp.linalg.norm(flows.diffusion_at(t, x)[i])
-        return jnp.array([flows.drift_at(t, x, ito=True)[i], noise, undefined])
+        matrix = flows.diffusion_at(t, x)
+        noise, columns = (jnp.linalg.norm(a) for a in (matrix[i], matrix * (matrix[i] != 0)[None]))
+        marks = [jnp.zeros(0)]
+        if equation.kinked_noise:
+            program = jax.make_jaxpr(flows.diffusion_at)(t, x)
+            marks += [mark for mark, _ in switches.decisions(program, t, x)]
+        flat = jnp.concatenate(marks)
+        stands = (flat * np.random.default_rng(0).integers(1, 2**20, len(flat))).sum()
+        return jnp.array([flows.drift_at(t, x, ito=True)[i], noise, columns, undefined, stands])
 
     return jax.vmap(one)(t, x, i)
 
 
-def _read(given: Given, share: Numbers, x: Numbers, i: Numbers, at: Numbers) -> Numbers:
+def _read(given: Given, share: Numbers, x: Numbers, i: Numbers, at: Numbers) -> _Reading:
     """`_rows` where coordinate i of x is `at`. All broadcast, but for the last axis of x."""
     xp: PyTree = np if frozen(given[1:]) else jnp
     t, i, at, _ = xp.broadcast_arrays(share * given.maturity, i, at, x[..., 0])
     x = xp.where(np.arange(x.shape[-1]) == i[..., None], at[..., None], x)
     flat = t.ravel(), x.reshape(t.size, -1), i.ravel()
     if xp is jnp:
-        return _rows(given.equation, given.params, *flat).T.reshape(3, *t.shape)
+        return _Reading(*_rows(given.equation, given.params, *flat).T.reshape(-1, *t.shape))
     batches = np.resize(np.arange(t.size), (-(-t.size // _BATCH), _BATCH))
     with jax.core.eval_context(), jax.debug_nans(False):  # also inside a user's `jit`
         found = [_rows(given.equation, given.params, *(a[b] for a in flat)) for b in batches]
-    return np.concatenate(found)[: t.size].T.reshape(3, *t.shape)
+    return _Reading(*np.concatenate(found)[: t.size].T.reshape(len(_Reading._fields), *t.shape))
 
 
-def _size(bound: Numbers, start: Numbers) -> Numbers:
+def _size(bound: PyTree, start: PyTree) -> PyTree:
     """What offsets from a bound are measured in."""
     return abs(bound) + (bound == 0) * (abs(start) + (start == 0))
 
@@ -69,10 +87,13 @@ def _size(bound: Numbers, start: Numbers) -> Numbers:
 def undefined_beyond(given: Given) -> np.ndarray:
     """How far each coordinate may move from the start until a coefficient is NaN, either way."""
     start, i = np.asarray(given.start), np.arange(len(given.start))
-    last = np.where(_read(given, _TIMES[:1], start, i, start)[2], np.nan, start)[None] + 0 * INWARD
+    last = (
+        np.where(_read(given, _TIMES[:1], start, i, start).undefined, np.nan, start)[None]
+        + 0 * INWARD
+    )
     points = start[:, None] - INWARD[..., None] * _size(0.0, start)[:, None] * np.append(0, _SCAN)
     for _ in range(12):  # each narrows the bracket 32 times
-        bad = _read(given, _TIMES[0], start, i[:, None], points)[2] > 0
+        bad = _read(given, _TIMES[0], start, i[:, None], points).undefined > 0
         first, found = bad.argmax(axis=-1)[..., None], bad.any(axis=-1) & ~np.isnan(last)
         if not found.any():
             break
@@ -104,7 +125,7 @@ def find(given: Given) -> np.ndarray:
     at = (bound + inward * _size(bound, start[i]) * _OFFSETS[:, None])[:, None]
     for _ in range(2 if len(places) > 1 else 1):  # one bound may rest on another
         x = np.clip(others, *np.where(np.isfinite(bounds), bounds, edges))[:, None]
-        drift, noise, _ = _read(given, _TIMES[:, None], x, i, at)
+        drift, noise, *_ = _read(given, _TIMES[:, None], x, i, at)
         outward = -inward * drift
         crosses = (noise[0] > _VANISHES * noise[1]) | (
             outward[0] > _VANISHES * np.maximum(outward[1], 0)
@@ -132,7 +153,9 @@ def probe(given: Given, bounds: np.ndarray, absorbing: bool) -> Domain:
     size = _size(bound, start)
     near = size * _OFFSETS[:, None, None, None]
     at = xp.where(exists, bound + INWARD * near, start)
-    drift, noise, _ = _read(given, _TIMES[:, None, None], start, np.arange(len(start)), at)
+    drift, noise, columns, *_ = _read(
+        given, _TIMES[:, None, None], start, np.arange(len(start)), at
+    )
     inward, (close, further) = INWARD * drift, noise.max(axis=1)
     with np.errstate(all="ignore"):
         noisy = exists & (close > 0)
@@ -144,17 +167,42 @@ def probe(given: Given, bounds: np.ndarray, absorbing: bool) -> Domain:
         # Over the Stratonovich correction, which is power * noise^2 / (2 d).
         ratio = xp.where(noise[0] > 0, 2 * inward[0] * near[0] / (power * noise[0] ** 2), np.inf)
         dimension = xp.where(reachable & vanishes, xp.clip(ratio.min(axis=0), 0, 4), 4.0)
+        lean = (columns / noise).max(axis=1)  # how far the rest moves for each unit toward the end
+    slides = _VANISHES * lean[0] < lean[1]
     leaks = absorbs | (dimension < 1 - 1e-5)
-    possible = [(flag if known else exists).any(axis=0).tolist() for flag in (reachable, leaks)]
+
+    def possible(flag: np.ndarray) -> tuple[bool, ...]:
+        return tuple(map(bool, (flag if known else exists).sum(axis=0)))
+
     return Domain(
         bounds,
-        xp.where(bound == 0, _MARGINS[0], _MARGINS[1]) * size,
-        xp.clip(1 - power, *_EXPONENTS),
-        *(flag * 1.0 for flag in (reachable, absorbs, leaks)),
-        dimension,
-        True,
-        *map(tuple, possible),
+        margin=xp.where(bound == 0, _MARGINS[0], _MARGINS[1]) * size,
+        exponent=xp.clip(1 - power, *_EXPONENTS),
+        reachable=1.0 * reachable,
+        absorbs=1.0 * absorbs,
+        leaks=1.0 * leaks,
+        slides=1.0 * (leaks & slides),
+        dimension=dimension,
+        bounded=True,
+        may_reach=possible(reachable),
+        may_leak=possible(leaks),
+        may_slide=possible(leaks & slides),
+        may_drop=possible(leaks & ~slides),
     )
+
+
+def has_kinked_noise(given: Given, bounds: np.ndarray) -> bool:
+    """Whether a switch in the diffusion flips inside the bounds, as that of sqrt(|v|) does not."""
+    if not given.equation.kinked_noise or frozen(given[1:]) is None:
+        return given.equation.kinked_noise
+    start, finite = np.asarray(given.start), np.where(np.isfinite(bounds), bounds, 0.0)
+    low, high = (bounds + INWARD * _size(finite, start) * _OFFSETS[1])[..., None]
+    offsets = _size(0.0, start)[:, None] * np.concatenate([-_SCAN, _SCAN])
+    at, i = np.clip(start[:, None] + offsets, low, high), np.arange(len(start))[:, None]
+    stands = _read(
+        given, _TIMES[::5, None, None], np.clip(start, low[:, 0], high[:, 0]), i, at
+    ).switches
+    return bool(np.ptp(stands, axis=(1, 2)).any())
 
 
 def moved_by(given: Given, domain: Domain, params: PyTree) -> bool:

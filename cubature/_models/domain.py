@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from cubature._core import adaptive, ode
+from cubature._core.compilation import materialize
 from cubature._core.special import log
-from cubature._core.types import Numbers, Scalar
+from cubature._core.types import Numbers, PyTree, Scalar
 
 Bounds: TypeAlias = tuple[tuple[float, float], ...]  # low and high, for each coordinate
 Field: TypeAlias = Callable[[Array, Array], Array]  # of a time in [0, 1] per path, and the states
@@ -69,7 +70,8 @@ class Domain(eqx.Module):
     """Near an end, at the distance d, the noise of that coordinate is of size d^(1 - exponent).
 
     An end `leaks` if splitting the Stratonovich fields would mishandle it, because it absorbs or
-    because that drift points outwards. Flags are numbers, so that they may be traced.
+    because that drift points outwards. It `slides` if every noise that moves toward it dies out
+    there as a whole, as in Heston's model. Flags are numbers, so that they may be traced.
     """
 
     bounds: Ends
@@ -78,15 +80,21 @@ class Domain(eqx.Module):
     reachable: Ends
     absorbs: Ends
     leaks: Ends
+    slides: Ends
     dimension: Ends  # that of the Bessel process which it resembles there
     bounded: bool = eqx.field(static=True)
     may_reach: tuple[bool, ...] = eqx.field(static=True)  # by coordinate
     may_leak: tuple[bool, ...] = eqx.field(static=True)
+    may_slide: tuple[bool, ...] = eqx.field(static=True)
+    may_drop: tuple[bool, ...] = eqx.field(static=True)  # leak, and not slide
 
     @classmethod
     def everywhere(cls, size: int) -> "Domain":
         zeros, never = np.zeros((2, size)), (False,) * size
-        return cls(zeros - INWARD * np.inf, zeros, zeros + 1, *[zeros] * 4, False, never, never)
+        rest: PyTree = dict.fromkeys(("margin", "reachable", "absorbs", "leaks", "slides"), zeros)
+        rest |= dict.fromkeys(("may_reach", "may_leak", "may_slide", "may_drop"), never)
+        bounds = zeros - INWARD * np.inf
+        return cls(bounds, exponent=zeros + 1, dimension=zeros, bounded=False, **rest)
 
     def _clipped(self, x: Array, ends: Ends) -> Array:
         if not self.bounded:
@@ -132,8 +140,8 @@ class Domain(eqx.Module):
             chart = _Power(self, x, kind) if self.bounded and kind != "drift" else _Flat(self, x)
 
             def velocity(u: Scalar, w: Array) -> Array:
-                point, slope, _ = chart.at(w)
-                return field(time + u * step, point) * slope * (direction * step[None])
+                point, slope, _ = materialize(chart.at(w))
+                return materialize(field(time + u * step, point)) * slope * (direction * step[None])
 
             w, miss = ode.embedded(velocity, chart.start)
             end, _, turn = chart.at(w)
@@ -167,19 +175,22 @@ class _Power:
 
     def __init__(self, domain: Domain, x: Array, kind: Kind) -> None:
         self.end = end = domain.nearest(x)
-        margin, self.reflects = domain.at(end, domain.margin), kind == "noise"
-        self.e = domain.at(end, domain.exponent) * (1 if self.reflects else 2)
+        margin = domain.at(end, domain.margin)
+        self.reflects = (domain.at(end, domain.reachable) > 0) & (kind == "noise")
+        self.e = domain.at(end, domain.exponent) * (1 if kind == "noise" else 2)
         distance = jnp.where(end.distance > margin, end.distance, margin)
         self.unit = jax.lax.stop_gradient(distance)
         self.least = jnp.exp(self.e * log(jnp.where(end.exists, margin / self.unit, 1.0)))
         self.start = jnp.where(end.exists, jnp.exp(self.e * log(distance / self.unit)), x)
         self.domain = domain
+        self.end, self.e, self.unit, self.least = materialize((end, self.e, self.unit, self.least))
 
     def at(self, w: Array) -> tuple[Array, Scalar, Scalar]:
         end = self.end
         side = jnp.where(end.exists & (w < 0) & self.reflects, -1.0, 1.0)
         size = jnp.where(end.exists, jnp.where(side * w > self.least, side * w, self.least), 1.0)
-        distance = self.unit * jnp.exp(log(size) / self.e)
+        size = materialize(size)
+        distance = materialize(self.unit * jnp.exp(log(size) / self.e))
         x = self.domain.clipped(jnp.where(end.exists, end.bound + end.inward * distance, w))
         slope = jnp.where(end.exists, end.inward * self.e * size / distance, 1.0)
         turn = side.prod(axis=0, keepdims=True)

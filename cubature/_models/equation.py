@@ -39,6 +39,7 @@ class Equation:
     fingerprint: tuple[str, ...] = ()
     reads: frozenset[int] = frozenset()  # which of t, x and the leaves of params matter
     roughness: Roughness = Roughness.SMOOTH  # the worst of the coefficients
+    kinked_noise: bool = False  # the diffusion has a switch that reads the state
 
     def traced(self, size: int, params: PyTree) -> "Equation":
         """This equation, checked for a state of this size, with what its programs show."""
@@ -77,6 +78,7 @@ class Equation:
             fingerprint=(*programs, tracing.digest(list(programs.values()))),
             reads=frozenset().union(*map(_read_arguments, coefficients)),
             roughness=min(switches.survey(program.jaxpr)[0] for program in coefficients),
+            kinked_noise=_switches_on_state(programs["diffusion"]),
         )
 
     @property
@@ -130,6 +132,18 @@ def sparsity(equation: Equation, x: Given, params: PyTree) -> Sparsity:
 def expect(name: str, shape: tuple[int, ...], wanted: tuple[int, ...]) -> None:
     if shape != wanted:
         raise ValueError(f"{name} has shape {shape}; it must have shape {wanted}.")
+
+
+def _switches_on_state(program: ClosedJaxpr) -> bool:
+    read: set[int] = set()
+
+    def look(*arguments: jax.Array) -> None:
+        read.update(*(sources for _, sources in switches.decisions(program, *arguments)))
+
+    if switches.survey(program.jaxpr)[0] < Roughness.SMOOTH:
+        with jax.enable_x64(True):
+            jax.eval_shape(look, *program.in_avals)
+    return 1 in read
 
 
 def _read_arguments(program: ClosedJaxpr) -> frozenset[int]:

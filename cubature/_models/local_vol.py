@@ -45,7 +45,8 @@ class _Asset(SDE):
     def _build(self, diffusion: Function, spot: Given, **given: Given | Piecewise) -> None:
         params = {name: self._valid(name, value, 0) for name, value in given.items()}
         equation = replace(Equation(_growth, diffusion), signature="(t, s)")
-        self._set_up(equation, self._valid("spot", spot, 0), params, None, ["spot"], [(0, None)])
+        spot = checks.number("spot", spot, checks.POSITIVE)
+        self._set_up(equation, spot, params, None, ["spot"], [(0, None)])
         self._rate, self._gamma = checks.number("rate", 0), None
 
     @property

@@ -59,9 +59,10 @@ class SDE(Model):
     """dX = drift(t, X, params) dt + diffusion(t, X, params) dW, written with `jax.numpy`.
 
     `drift` has shape (n,) and `diffusion` (n, d), or (n,) for a Brownian motion per coordinate.
-    In one dimension numbers will do, and a constant stands for its function. `calculus` is "ito" or "stratonovich"; the
-    other form comes by autodiff. `params` is any pytree of numbers, and `names` labels the
-    coordinates. `rate` discounts prices; it is a number or a function of (t, x, params).
+    In one dimension numbers will do, and a constant stands for its function. `calculus` is "ito"
+    or "stratonovich"; the other form comes by autodiff. `params` is any pytree of numbers, and
+    `names` labels the coordinates. `rate` discounts prices; it is a number or a function of
+    (t, x, params).
 
     `domain` has a (low, high) pair per coordinate, with None for no bound. The coefficients are
     never read outside it. Without it, the bounds are those that the coefficients show plainly.
@@ -81,6 +82,7 @@ class SDE(Model):
     _gamma: Array | None
     _step: tuple[Scalar, Scalar] | None  # the times that coefficients are read between
     _domain: Domain | None  # known once there is a maturity
+    _kinked: bool = eqx.field(static=True)
     domain: Bounds | None = eqx.field(static=True)
     breakpoints: tuple[float, ...] = eqx.field(static=True)
     _names: tuple[str, ...] = eqx.field(static=True)
@@ -135,6 +137,7 @@ class SDE(Model):
         self.breakpoints, self._names = _times(breakpoints), _names(names, len(self.x0))
         self._equation, self._step = equation.traced(len(self.x0), self.params), None
         self.domain, self._domain = checked_bounds(domain, self._names), None
+        self._kinked = self._equation.kinked_noise
         self._require_inside()
 
     def _require_inside(self) -> None:
@@ -173,7 +176,9 @@ class SDE(Model):
             return self
         else:
             bounds = boundaries.find(given)
-        return tracing.replaced(self, _domain=boundaries.probe(given, bounds, self._absorbing))
+        domain = boundaries.probe(given, bounds, self._absorbing)
+        kinked = boundaries.has_kinked_noise(given, bounds)
+        return tracing.replaced(self, _domain=domain, _kinked=kinked)
 
     def trouble(self, maturity: Scalar) -> str:
         edges = boundaries.undefined_beyond(self._given(maturity))
@@ -193,14 +198,20 @@ class SDE(Model):
     def boundary_order(self, lattice: bool) -> float:
         """The layer within a step of an end holds h^(dimension / 2) of the paths that it releases.
 
-        Euler's step misses their law, and the lattice only their variance in other coordinates.
+        Euler's step misses their law, and the lattice, unless the end slides, only their variance.
         Of an end that absorbs, `SabrFamily.boundary_order` gives the account.
         """
         domain, alone = self.flows().domain, len(self.x0) == 1
-        released = np.inf if lattice and alone else lattice + np.asarray(domain.dimension) / 2
+        released = lattice + np.asarray(domain.dimension) / 2
         absorbed = (1 + alone + 1 / np.asarray(domain.exponent)) / 2 if lattice else 1.0
         orders = np.where(domain.absorbs, absorbed, released)
-        return float(np.where(domain.leaks, np.maximum(orders, 0.05), np.inf).min())
+        return float(
+            np.where(
+                domain.leaks - lattice * domain.slides * (1 - domain.absorbs),
+                np.maximum(orders, 0.05),
+                np.inf,
+            ).min()
+        )
 
     @tracing.in_float64
     def check_flows(self, tolerance: float = _FLOW_TOLERANCE) -> dict[int, float]:
@@ -346,6 +357,9 @@ class SDE(Model):
 
     def ito(self) -> SdeFlows:
         return self.flows()
+
+    def has_kinked_noise(self) -> bool:
+        return self._kinked
 
     def is_autonomous(self) -> bool:
         """Whether the coefficients stay the same between breaks."""

@@ -16,17 +16,16 @@ from jaxtyping import Array, Float
 
 from cubature._core import subclasses
 from cubature._core.compilation import kernel, staging
-from cubature._core.special import exprel, logrel, power
 from cubature._core.tracing import frozen
 from cubature._core.types import Numbers, Scalar
-from cubature._models.domain import INWARD, Accuracy, Domain
+from cubature._models.domain import Accuracy
 from cubature._models.sde_flows import per_path
+from cubature._models.sde_scales import RADII, Scales, fitted
 from cubature._models.surveys import WIDTH, Span, Survey
 
 if TYPE_CHECKING:
     from cubature._models.sde import SDE
 
-_RADII = np.array([0.0, 1.0, 4.0, 5.0, 6.0, 8.5, 11.0, 14.0])  # centre, width, poles and ends
 _LIKELY = 6.0  # a path within this radius has a chance that eight digits would show
 _LEAD = 0.4  # the share of a gentle push that leads over a barrier, before a late burst
 # When the push acts, in shares of the maturity. Mean reversion forgets all but a short, late one.
@@ -34,11 +33,8 @@ _PUSHES = np.array([[0, 1], [0, 1 / 4], [3 / 4, 1], [0, 1 / 16], [15 / 16, 1]])
 _STEPS = 16, 1024  # the second is tried if a path fails, as it may be merely stiff
 _BRIEF = 4.0 ** -np.arange(3, 8)  # further late pushes, down to the memory of the stiffest drift
 _DIRECTIONS = 16  # in two dimensions, an extreme is then missed by 2% at most
-_TOLERANCE = 1e-4  # Aitken's extrapolation needs about four digits
-_NEAREST_POLE = 1e-3  # of its distance from the centre: how close an axis crowds toward a boundary
-_LEAST_WIDTH = 1e-9  # of a coordinate that stands still, relative to its size
-_ROOM = 0.25  # of the drift's own travel, so that stencils around a path with no noise are sound
-_TOUCHES = 0.25  # of the usual distance to an end, in the noise's own chart
+_TOLERANCE = 1e-3  # as estimated; Aitken's extrapolation needs the four digits that this leaves
+_FLOOR = 1e-3  # of the start, under which a coordinate need not be followed closely
 _LATTICE = 3  # dimensions, beyond which only the stiffness is wanted
 
 
@@ -77,15 +73,15 @@ def _pushes(model: "SDE", times: Array) -> tuple[Array, Float[Array, "steps span
 
 
 def _pushed(model: "SDE", times: Array) -> tuple[Float[Array, "ends radii n"], Array, Array]:
-    """Each coordinate's extremes and whether a path failed, by radius; and the path with no push."""
+    """The extremes and whether a path failed, by radius, and the path with no push."""
     flows, start, (lines, profiles) = model.flows(), model.start(), _pushes(model, times)
     # Where the Stratonovich drift points outwards, it would hold a path that the process lets go.
     leaks = flows.domain.leaks.max(axis=0) > 0
-    least = _LEAST_WIDTH * jnp.where(start == 0, 1.0, jnp.abs(start))[:, None]
+    least = _FLOOR * jnp.where(start == 0, _FLOOR, jnp.abs(start))[:, None]
 
     def step(paths: _Paths, given: tuple[Array, ...]) -> tuple[_Paths, Array]:
         t, h, profile = given
-        sizes = _RADII[:, None] * profile[None]
+        sizes = RADII[:, None] * profile[None]
         push = (lines[:, None, None] * sizes[None, :, :, None]).reshape(model.noises, -1)
 
         def field(s: Array, x: Array, push: Array) -> Array:
@@ -95,124 +91,49 @@ def _pushed(model: "SDE", times: Array) -> tuple[Float[Array, "ends radii n"], A
                 drift = jnp.where(leaks, flows.drift_at(now, x, ito=True), drift)
             return h * (drift + (flows.diffusion_at(now, x) * push[None]).sum(axis=1))
 
-        accuracy = Accuracy(_TOLERANCE, jnp.abs(paths.x) / 100 + least)
+        accuracy = Accuracy(_TOLERANCE, jnp.abs(paths.x) / 10 + least)
         x = flows.domain.follow(
-            lambda s, x: per_path(field, s, x, push), paths.x, "drift", accuracy, ~paths.failed
+            lambda s, x: per_path(field, s, x, push),
+            paths.x,
+            "drift",
+            accuracy,
+            ~paths.failed & (h > 0),
         )
         failed = paths.failed | jnp.isnan(x).any(axis=0)
         x = jnp.where(failed[None], paths.x, x)
         return _Paths(x, jnp.minimum(paths.low, x), jnp.maximum(paths.high, x), failed), x[:, 0]
 
-    x = jnp.tile(start[:, None], (1, len(_RADII) * profiles.shape[1] * lines.shape[1]))
+    x = jnp.tile(start[:, None], (1, len(RADII) * profiles.shape[1] * lines.shape[1]))
     first, steps = (
         _Paths(x, x, x, jnp.zeros(x.shape[1], bool)),
         (times[:-1], jnp.diff(times), profiles),
     )
     (_, low, high, failed), unpushed = jax.lax.scan(step, first, steps)
-    low, high = (a.reshape(len(start), len(_RADII), -1) for a in (low, high))
+    low, high = (a.reshape(len(start), len(RADII), -1) for a in (low, high))
     extremes = jnp.stack([jax.lax.cummin(low.min(axis=2).T), jax.lax.cummax(high.max(axis=2).T)])
-    return extremes, failed.reshape(len(_RADII), -1).any(axis=1), unpushed
-
-
-class Scales(NamedTuple):
-    """The axis y = [log(1 + a d) - log(1 - b d)] / (a + b) of a coordinate, with d = x - centre.
-
-    Its poles lie where the extremes pile up: a lognormal gets a log axis, and a process in an
-    interval gets atanh. With no poles, y = d. No path goes beyond `low` and `high`.
-
-    If paths reach one end, y is a power of the distance to it; if both, the arctangent of that
-    power of the two distances' ratio. Values are even in y there.
-    """
-
-    centre: Array
-    a: Array
-    b: Array
-    low: Array
-    high: Array
-    spread: Array  # of the usual paths
-    reached: Array  # how many ends
-    from_high: Array  # whether the distance is to the high end
-    exponent: Array
-
-    def place(self, x: Array, rooted: bool) -> Array:
-        x = jnp.where(x < self.low, self.low, jnp.where(x > self.high, self.high, x))
-        ratio = (x - self.centre) / (1 - self.b * (x - self.centre))
-        y = ratio * logrel((self.a + self.b) * ratio)
-        if not rooted:
-            return y
-        near = jnp.where(self.from_high, self.high - x, x - self.low)
-        far = jnp.where(self.reached > 1, self.high - x, self.spread)
-        near, far = power(near, self.exponent), power(far, self.exponent)
-        both = self.reached > 1
-        return jnp.where(
-            both, jnp.arctan2(near, far), jnp.where(self.reached, near / jnp.where(both, 1, far), y)
-        )
-
-    def natural(self, y: Array, rooted: bool) -> Array:
-        grown = y * exprel((self.a + self.b) * y)
-        x = self.centre + grown / (1 + self.b * grown)
-        if rooted:
-            both = self.reached > 1
-            near, far = (
-                power(a, 1 / self.exponent) for a in (jnp.where(both, jnp.sin(y), y), jnp.cos(y))
-            )
-            near *= jnp.where(both, (self.high - self.low) / (near + far), self.spread)
-            x = jnp.where(
-                self.reached, jnp.where(self.from_high, self.high - near, self.low + near), x
-            )
-        return jnp.clip(x, self.low, self.high)
-
-
-def _scales(extremes: Array, domain: Domain) -> tuple[Scales, Array]:
-    """The scales of all coordinates, and the extremes with room around them."""
-    centre = extremes[:, 0].mean(axis=0)
-    least = _LEAST_WIDTH * jnp.where(centre == 0, 1.0, jnp.abs(centre))
-    distance = jnp.abs(extremes - centre[None, None])
-    still = distance[:, -1].sum(axis=0) < least
-    distance += (still * least)[None, None] * (1 + _RADII[None, :, None])
-    to_bound = INWARD * (centre[None] - domain.bounds)
-    room = jnp.clip((to_bound - distance[:, -1]) / 2, 0, 2 * _ROOM * distance[:, 0])
-    # Aitken's extrapolation tells where the extremes pile up, if they do.
-    earlier, later = jnp.diff(distance[:, 2:5], axis=1).transpose(1, 0, 2)
-    slowing = earlier - later + _NEAREST_POLE**2 * distance[:, 4]
-    gap = later**2 / jnp.where(slowing > 0, slowing, 1.0)
-    nearest = (1 + _NEAREST_POLE) * distance[:, -1] + 2 * room + least[None]
-    pole = jnp.maximum(jnp.minimum(distance[:, 4] + gap, to_bound), nearest)
-    left = jnp.maximum(1 - distance[:, 5] / jnp.maximum(to_bound, 1e-300), 0)
-    reached = (domain.reachable > 0) & (left**domain.exponent < _TOUCHES)
-    a, b = jnp.where((slowing > 0) & ~reached.any(axis=0)[None], 1 / pole, 0.0)
-    distance += room[:, None] * (_RADII > 1)[None, :, None]
-    extremes = centre[None, None] - INWARD[..., None] * jnp.minimum(distance, to_bound[:, None])
-    low, high = jnp.where(reached, domain.bounds, extremes[:, -1])
-    # A value is smooth in the distance to an end that lets paths go. Else it has higher powers.
-    smooth = (domain.exponent == 0.5) & (domain.absorbs == 0)
-    exponent = jnp.where(reached, jnp.where(smooth, 0.5, domain.exponent / 2), 1.0).min(axis=0)
-    spread, count = distance[:, 1].sum(axis=0) / 2 + least, reached.sum(axis=0)
-    return Scales(
-        centre, a, b, low, high, spread, count, reached[1] & ~reached[0], exponent
-    ), extremes
+    return extremes, failed.reshape(len(RADII), -1).any(axis=1), unpushed
 
 
 class Exploration(NamedTuple):
     scales: Scales
     extremes: Float[Numbers, "ends radii n"]  # on the axes
-    failed: Numbers  # by radius
+    failed: np.ndarray  # by radius
     stiffness: Scalar  # the drift's fastest rate, late on its own path
 
 
 @kernel()
 def _explored(model: "SDE", times: Array) -> Exploration:
     flows, (extremes, failed, unpushed) = model.flows(), _pushed(model, times)
-    scales, extremes = _scales(extremes, flows.domain)
+    scales, extremes = fitted(extremes, flows.domain)
     placed = jax.vmap(jax.vmap(lambda x: scales.place(x, any(flows.domain.may_reach))))(extremes)
     # If a path that may well occur explodes, so does the equation, and no lattice may hide it.
-    placed = jnp.where(failed[_RADII <= _LIKELY].any(), jnp.nan, jnp.sort(placed, axis=0))
+    placed = jnp.where(failed[RADII <= _LIKELY].any(), jnp.nan, jnp.sort(placed, axis=0))
     late = jnp.searchsorted(times, times[-1] * np.array([0.6, 0.8, 0.99])) - 1
     slopes = jax.vmap(jax.jacfwd(lambda t, x: flows.drift_at(t, x, ito=True), 1))(
         (times[late] + times[late + 1]) / 2, unpushed[late]
     )
     rates = jnp.abs(jnp.linalg.eigvals(jnp.nan_to_num(slopes, posinf=0, neginf=0))).max(axis=1)
-    return Exploration(scales, placed, failed, jnp.median(rates))
+    return Exploration._make([scales, placed, failed, jnp.median(rates)])
 
 
 _lock = threading.Lock()
@@ -229,7 +150,7 @@ def _on_host(model: "SDE", maturity: Array) -> Exploration:
         times = np.union1d(maturity * _shares(steps), breaks)
         room = 2 ** int(np.ceil(np.log2(len(times))))  # so that few lengths compile
         found = jax.device_get(_explored(model, np.pad(times, (0, room - len(times)), "edge")))
-        if not found.failed[_RADII <= _LIKELY].any():
+        if not found.failed[RADII <= _LIKELY].any():
             break
     return found
 
@@ -246,7 +167,7 @@ def explored(model: "SDE", maturity: Array) -> Exploration:
             _latest.clear()
             _latest[key] = _on_host(*known)
         found = _latest[key]
-    for radius in _RADII[found.failed & (_RADII <= _LIKELY)][:1]:
+    for radius in RADII[found.failed & (RADII <= _LIKELY)][:1]:
         raise ValueError(
             "the solution blew up: before the maturity the state becomes infinite or NaN, on "
             f"Brownian paths that lie at most {max(radius, 2):.0f} standard deviations out. "
@@ -256,7 +177,7 @@ def explored(model: "SDE", maturity: Array) -> Exploration:
 
 
 class SdeSurvey(Survey):
-    farthest = _RADII[-1]  # pushes may fall short, which only a lattice that goes further shows
+    farthest = RADII[-1]  # pushes may fall short, which only a lattice that goes further shows
 
     def __init__(self, found: Exploration) -> None:
         self.findings = scales = found.scales
@@ -266,7 +187,7 @@ class SdeSurvey(Survey):
         xp, spans = self.xp, []
         for i, radius in enumerate(reach):
             (low, high), reached = self.p.extremes[:, :, i], self.p.reached[i]
-            bottom, top = (xp.interp(radius, _RADII, side) for side in (low, high))
+            bottom, top = (xp.interp(radius, RADII, side) for side in (low, high))
             # A little wider than usual, since the bulk of the paths may move.
             centre, width = (low[1] + high[1]) / 2, 1.5 * WIDTH * (high[1] - low[1]) / 2
             # A mirror is exact only on an axis that is evenly spaced there.

@@ -42,7 +42,7 @@ class BlewUp(NotFinite):
             "steps. "
             + (
                 problem.model.trouble(problem.maturity)
-                or "Check that the equation has a solution up to this maturity; then try more steps."
+                or "Check that the equation has a solution until the maturity; then try more steps."
             )
         )
 

@@ -52,8 +52,8 @@ def beyond(problem: Problem, stops: Stops, reach: float) -> np.ndarray:
     parts = 1 if plain.one_step_is_exact else -(-_STEPS // stops.pieces)
     few, many = (stops.level(k).intervals for k in (parts, (2 - plain.one_step_is_exact) * parts))
     # Steps of no length make the two grids equally long, so that one program serves both.
-    idle = Interval(*0 * few[0])._replace(length=_IDLE, rest=1.0)
-    few = np.vstack([np.tile(idle, (len(many) - len(few), 1)), few])
+    idle = Interval(*0 * few[0])._asdict() | {"length": _IDLE, "rest": 1.0}
+    few = np.vstack([np.tile(list(idle.values()), (len(many) - len(few), 1)), few])
     coarse, fine = (np.abs(_along_lines(plain, rows)) for rows in (few, many))
     density = np.exp(-(_RADII**2) / 2) / np.sqrt(2 * np.pi) * (_RADII[1] - _RADII[0])
     with np.errstate(invalid="ignore", over="ignore"):

@@ -114,7 +114,7 @@ class Space:
             Axis(span, i in self.factors.rooted, first[i], spacing[i], counts[i])
             for i, span in enumerate(spans)
         ]
-        ends = [
+        ends: PyTree = [
             tuple(jnp.where(spans[i].mirrored > k, Mesh.MIRROR, _FAR_END) for k in (0, 1))
             for i in self.order
         ]

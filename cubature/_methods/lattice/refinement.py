@@ -86,10 +86,7 @@ class LatticeRefinement(Refinement):
         return self.problem.stepper.scheme == Strang()
 
     def powers(self) -> list[np.ndarray]:
-        """Strang's product is symmetric, so away from a boundary its error has even powers only."""
         series = super().powers()
-        if self._by_factors:
-            series[0] = np.arange(2.0, 12, 2)
         # A volatility's heavy tail can put a logarithm on the boundary's first term. Two powers
         # side by side span that.
         series += [np.append(powers[0] + np.array([0, 0.01]), powers[1:]) for powers in series[1:]]

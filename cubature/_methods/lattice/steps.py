@@ -40,7 +40,11 @@ def _placed(space: Space, move: Move) -> _Placed:
 
 
 def _applied(space: Space, linear: Map, values: Array) -> Array:
-    total = sum((space.mesh.mean(values, *part) for part in linear), jnp.zeros(space.shape))
+    total = jnp.zeros(space.shape)
+    for places, weight in linear:
+        if all(len(place[0]) == 1 for place in places if place is not None):  # all end alike
+            weight = weight.sum(axis=0, keepdims=True)
+        total += space.mesh.mean(values, places, weight)
     return materialize(total)
 
 

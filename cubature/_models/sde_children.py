@@ -1,0 +1,205 @@
+"""Where one factor of a user's equation takes the nodes of a lattice."""
+
+from collections.abc import Callable, Sequence
+from math import prod
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from cubature._core.noise import gauss_hermite
+from cubature._core.types import Scalar
+from cubature._models.domain import Accuracy, Domain, Kind
+from cubature._models.factors import Stage
+from cubature._models.sde_flows import SdeFlows, per_path
+from cubature._models.sde_scales import Scales
+
+States: TypeAlias = Float[Array, "n branches ..."]
+
+_TOLERANCE = 1e-9  # of a flow, times its child's weight; the error of order 5 is far under it
+_ROUGHEST = 1e-3  # for children of hardly any weight
+_BLOCK = 512  # children that share a loop, so that a stiff corner of the lattice holds up few
+_DIPOLE = 1e-3  # its length, in deviations of the step: short enough to be a derivative
+# Roots of times within a step, and weights that integrate 1, the root and the time exactly.
+_INSTANTS = np.array([6 - 6**0.5, 6 + 6**0.5]) / 10, np.array([9 - 6**0.5, 9 + 6**0.5]) / 18
+_AVERAGED = 24  # points over which a kinked coefficient is averaged
+
+
+class Children(NamedTuple):
+    ends: States
+    weight: Float[Array, "branches ..."]
+
+
+class Treatment(NamedTuple):
+    """A noise's factor is its Stratonovich flow, unless it has kinks or meets an end that leaks.
+
+    Then it is a martingale, and takes its Stratonovich correction over from the drift. Toward an
+    end that slides it takes only the part along its own flow, and so stays on one curve.
+    """
+
+    moved: np.ndarray  # the coordinates that it moves
+    kinked: bool
+    may_leak: bool
+    may_slide: bool
+    may_drop: bool
+    leaks: Scalar
+    along: Array  # 1 for the coordinate that it slides along, if there is one
+
+    @classmethod
+    def of(cls, moves: np.ndarray, domain: Domain, kinked: bool) -> "Treatment":
+        reach, leak, slide, drop = (
+            int((moves & flags).sum())
+            for flags in (domain.may_reach, domain.may_leak, domain.may_slide, domain.may_drop)
+        )
+        leaks, several = moves * jnp.max(domain.leaks, axis=0), bool(moves.sum() > 1)
+        along = moves * jnp.max(domain.slides, axis=0) * (leaks.sum() == 1)
+        flags = leak > 0, several and slide > 0, several and (drop > 0 or leak > 1)
+        return cls(np.flatnonzero(moves), kinked and not reach, *flags, leaks.max(), along)
+
+
+class Brood:
+    """Makes children for one stage. Flows stop at the edge of the survey."""
+
+    def __init__(
+        self, flows: SdeFlows, stage: Stage, scales: Scales, noises: Sequence[Treatment]
+    ) -> None:
+        self.flows, self.stage, self.noises = flows, stage, noises
+        self.unit, self.box = scales.spread[:, None], jnp.stack([scales.low, scales.high])
+
+    def _follow(
+        self, kind: Kind, field: Callable[..., Array], x: States, data: Array, weight: Scalar
+    ) -> States:
+        """Follow `field(s, state, datum)`. Each child has a datum, and a weight."""
+        tolerance = jnp.minimum(_TOLERANCE / (jnp.asarray(weight)[None] + 1e-100), _ROUGHEST)
+        shape = jnp.broadcast_shapes(x.shape[1:], data.shape[1:], tolerance.shape[1:])
+        blocks = -(-prod(shape) // _BLOCK)
+        size = -(-prod(shape) // blocks)
+
+        def blocked(a: Array) -> Array:
+            a = a.reshape(len(a), *(1,) * (len(shape) + 1 - a.ndim), *a.shape[1:])
+            flat = jnp.broadcast_to(a, (len(a), *shape)).reshape(len(a), -1)
+            padded = jnp.pad(flat, ((0, 0), (0, blocks * size - prod(shape))), mode="edge")
+            return padded.reshape(len(a), blocks, size).swapaxes(0, 1)
+
+        def block(given: tuple[Array, ...]) -> Array:
+            x, data, tolerance = given
+            accuracy, domain = Accuracy(tolerance[0], self.unit, self.box), self.flows.domain
+            return domain.follow(lambda s, x: per_path(field, s, x, data), x, kind, accuracy)
+
+        ends = jax.lax.map(block, tuple(map(blocked, (x, data, tolerance))))
+        return ends.swapaxes(0, 1).reshape(len(x), -1)[:, : prod(shape)].reshape(len(x), *shape)
+
+    def _noise(self, j: int, x: Array) -> Array:
+        return self.flows.diffusion_at(self.stage.middle, x)[:, j]
+
+    def _noises(self, j: int, x: States) -> States:
+        return per_path(lambda x: self._noise(j, x), x.reshape(len(x), -1)).reshape(x.shape)
+
+    def _correction(self, j: int, t: Array, x: Array) -> Array:
+        """What noise j takes over."""
+        noise, whole = self.noises[j], self.flows.correction(t, x, j)
+        if noise.may_slide:
+            field = self.flows.diffusion_at(t, x)[:, j]
+            speed, part = ((noise.along * a).sum() for a in (field, whole))
+            part /= jnp.where(speed == 0, 1.0, speed)
+            whole = jnp.where(noise.along.any(), field * part, whole)
+        return whole * noise.leaks if noise.may_leak else whole
+
+    def drifted(self, x: States, t: Array, h: Array, weight: Scalar = 1.0) -> States:
+        flows, ito = self.flows, self.flows.equation.is_ito
+
+        def field(s: Array, x: Array, _: Array) -> Array:
+            now = t + s * h
+            drift = flows.drift_at(now, x, ito)
+            for j, noise in enumerate(self.noises):
+                if ito and not noise.kinked:
+                    drift -= flows.correction(now, x, j)
+                if noise.may_leak or (noise.kinked and not ito):
+                    drift += self._correction(j, now, x)
+            return drift * h
+
+        return self._follow("drift", field, x, jnp.zeros(1), weight)
+
+    def noise(self, j: int, x: States) -> list[Children]:
+        if self.noises[j].may_leak:
+            return self._absorbed(j, x)
+        ends = self._expanded(j, x) if self.noises[j].kinked else self._diffused(j, x)
+        return [Children(ends, self.stage.weight)]
+
+    def _diffused(self, j: int, x: States) -> States:
+        time = jnp.sqrt(self.stage.length) * self.stage.z[None]
+        return self._follow(
+            "noise", lambda _, x, time: self._noise(j, x) * time[0], x, time, self.stage.weight
+        )
+
+    def _expanded(self, j: int, x: States) -> States:
+        """The martingale dX = V(X) dW, to its second Wiener chaos. It takes no derivative of V.
+
+        The two kernels are the time integrals of E V(X) and E V(X) W, here along Euler's step.
+        A kink in V leaves an error of order 3/2, and in the square of the kink's size.
+        """
+        (roots, shares), rule = _INSTANTS, gauss_hermite(_AVERAGED)
+        along = (1, -1) + (1,) * (x.ndim - 2)
+        w = jnp.sqrt(self.stage.length) * np.outer(roots, rule.nodes).reshape(along)
+        weight = np.outer(shares, rule.weights).reshape(along)
+        low, high = (end.reshape((-1,) + (1,) * (x.ndim - 1)) for end in self.box)
+        seen = self._noises(j, jnp.clip(x + self._noises(j, x) * w, low, high)) * weight
+        first, second = (a.sum(axis=1, keepdims=True) for a in (seen, seen * w))
+        z = self.stage.z[None]
+        return jnp.clip(
+            x + first * jnp.sqrt(self.stage.length) * z + second * (z**2 - 1), low, high
+        )
+
+    def _slid(self, j: int, x: States, change: States) -> States:
+        """Along the curve of noise j, until one coordinate has made this change."""
+
+        def field(s: Array, x: Array, change: Array) -> Array:
+            noise = self._noise(j, x)
+            return noise * (change / jnp.where(noise == 0, jnp.inf, noise)).sum()
+
+        return self._follow("drift", field, x, change, 1.0)
+
+    def _absorbed(self, j: int, x: States) -> list[Children]:
+        """The martingale dX = V(X) dW, stopped at the boundary.
+
+        It is followed in the measure that has the distance d to the boundary for its numeraire,
+        where it never gets there. A child's weight is multiplied by d / d', and the rest of the
+        mass lies on the boundary.
+        """
+        domain, stage, noise = self.flows.domain, self.stage, self._noises(j, x)
+        end, own = domain.nearest(x.reshape(len(x), -1)), self.noises[j]
+        slides = own.along.any() & own.may_slide
+        # Of the ends that this noise may reach, the one that is fewest deviations away.
+        nearness = domain.at(end, domain.reachable) / (end.distance + domain.at(end, domain.margin))
+        nearness *= jnp.where(slides, own.along, own.leaks)[:, None]
+        nearness = jnp.abs(noise) * nearness.reshape(x.shape)
+        chosen = jax.nn.one_hot(nearness.argmax(axis=0), len(x), axis=0, dtype=bool) & (
+            nearness > 0
+        )
+        bound = end.bound.reshape(x.shape)
+
+        def field(s: Array, x: Array, data: Array) -> Array:
+            (chosen, bound), x = data.reshape(2, -1), domain.inside(x)
+            noise = self._noise(j, x)
+            pull = (chosen * noise / jnp.where(chosen, x - bound, 1.0)).sum()
+            return (pull * noise - self._correction(j, stage.middle, x)) * stage.length / 2
+
+        data = jnp.concatenate([chosen * 1.0, bound])
+        ends = self._diffused(j, self._follow("repelled", field, x, data, 1.0))
+        ends = self._follow("repelled", field, ends, data, stage.weight)
+        ratios = (x - bound) / jnp.where(chosen & (ends != bound), ends - bound, 1.0)
+        weight = stage.weight * jnp.where(chosen, ratios, 1.0).prod(axis=0)
+        face, rest, dipoles = jnp.where(chosen, bound, x), stage.weight - weight, []
+        if own.may_slide:
+            face = jnp.where(slides & ~chosen, self._slid(j, x, chosen * (bound - x)), face)
+        # Else the other coordinates are martingales too. Dipoles on the boundary keep their means.
+        for k in own.moved if own.may_drop else ():
+            length = _DIPOLE * jnp.sqrt(stage.length) * jax.lax.stop_gradient(jnp.abs(noise[k]))
+            active = ~slides & chosen.any(axis=0) & ~chosen[k]
+            active &= length > _DIPOLE**4 * jnp.abs(x[k])
+            moment = active * weight * (x[k] - ends[k]) / jnp.where(active, length, 1.0)
+            dipoles.append(Children(face.at[k].add(length), moment))
+            rest -= moment
+        return [Children(ends, weight), Children(face, rest), *dipoles]
