@@ -369,7 +369,7 @@ class SDE(Model):
         return sparsity(self._equation, self.x0, self.params)
 
     def survey(self, maturity: Array) -> Survey:
-        return SdeSurvey(explored(self, maturity))
+        return SdeSurvey(explored(self, maturity), self.sparsity())
 
     def factors(self, findings: PyTree) -> Factors:
         return SdeFactors(self, findings)

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 class SdeFactors(Factors["SDE"]):
-    """The drift is the first factor, and each noise another. One noise in one dimension joins it.
+    """Each noise is a factor, and the drift the last. One noise in one dimension joins it.
 
     Strang's product of them has an error in even powers of the step, as each is symmetric.
     """
@@ -24,8 +24,10 @@ class SdeFactors(Factors["SDE"]):
     def __init__(self, model: "SDE", scales: Scales) -> None:
         domain, n = model.flows().domain, len(model.names)
         self.joined = n == model.noises == 1
-        self.count = self.spot_factors = 1 if self.joined else 1 + model.noises
+        self.count = 1 if self.joined else 1 + model.noises
         self.autonomous, self.sparsity = model.is_autonomous(), model.sparsity()
+        self.order = sorted(range(model.noises), key=lambda j: self.sparsity[j][0] is None)
+        self.spot_factors = sum(reads[0] is not None for reads in self.sparsity)
         self.all_scales, self.rooted_axes = scales, domain.may_reach
         self.scales = [Scales(*(part[i] for part in scales)) for i in range(n)]
         self.noises = [
@@ -46,13 +48,14 @@ class SdeFactors(Factors["SDE"]):
         brood = Brood(model.flows(), stage, self.all_scales, self.noises)
         if self.joined:
             return self._joined(brood, self._states(y))
-        if factor == 0:
+        if factor == self.count - 1:
             end = brood.drifted(self._states(y), stage.start, stage.length)
             return [Move(self.place(list(end), 0.0), jnp.ones((1,) * y[0].ndim))]
         # A flow is the same all along the axes that it does not read, which spares interpolation.
-        reading = self.sparsity[factor - 1]
+        j = self.order[factor]
+        reading = self.sparsity[j]
         read = sorted({k for reads in reading for k in reads or ()})
-        if self.noises[factor - 1].may_leak:
+        if self.noises[j].may_leak:
             reading = [reads and read for reads in reading]
         x = self._states([a if k in read else a[(slice(1),) * a.ndim] for k, a in enumerate(y)])
 
@@ -62,7 +65,7 @@ class SdeFactors(Factors["SDE"]):
             return ends[tuple(map(slice, shape))]
 
         moves = []
-        for ends, weight in brood.noise(factor - 1, x):
+        for ends, weight in brood.noise(j, x):
             pairs = zip(self.place(list(ends), 0.0), reading, strict=True)
             moves.append(Move([None if r is None else kept(a, r) for a, r in pairs], weight))
         return moves

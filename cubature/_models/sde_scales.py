@@ -13,6 +13,7 @@ RADII = np.array([0.0, 1.0, 4.0, 5.0, 6.0, 8.5, 11.0, 14.0])  # centre, width, p
 _NEAREST_POLE = 1e-3  # of its distance from the centre: how close an axis crowds toward a boundary
 LEAST_WIDTH = 1e-9  # of a coordinate that stands still, relative to its size
 _ROOM = 0.25  # of the drift's own travel, so that stencils around a path with no noise are sound
+_FADES = 0.7  # a lognormal's falls to this with a deviation of 6%; under that a log axis is flat
 _TOUCHES = 0.25  # of the usual distance to an end, in the noise's own chart
 
 
@@ -65,14 +66,26 @@ class Scales(NamedTuple):
         return jnp.clip(x, self.low, self.high)
 
 
-def fitted(extremes: Array, domain: Domain) -> tuple[Scales, Array]:
-    """The scales of all coordinates, and the extremes with room around them."""
+def fitted(extremes: Array, domain: Domain, growth: Array, stopped: Array) -> tuple[Scales, Array]:
+    """The scales of all coordinates, and the extremes with room around them.
+
+    `growth` is the factor on each one's noise far out, either way. `stopped` says that some path
+    could not be followed, so that the coefficients may not exist beyond the extremes.
+    """
     centre = extremes[:, 0].mean(axis=0)
     least = LEAST_WIDTH * jnp.where(centre == 0, 1.0, jnp.abs(centre))
     distance = jnp.abs(extremes - centre[None, None])
     still = distance[:, -1].sum(axis=0) < least
     distance += (still * least)[None, None] * (1 + RADII[None, :, None])
     to_bound = INWARD * (centre[None] - domain.bounds)
+    # Extremes pile up in earnest only where the noise fades. Elsewhere the pushes may be at fault.
+    fades = (growth < _FADES) & (growth > 0) | stopped
+    rate = jnp.where(growth > 1 / _FADES, 1.0, 0.5)[:, None]
+    assumed = (
+        distance[:, 2:3] * (RADII / RADII[2])[None, :, None] ** rate * (RADII > 1)[None, :, None]
+    )
+    assumed = jnp.minimum(assumed * ~fades[:, None], (1 - _NEAREST_POLE) * to_bound[:, None])
+    distance = jnp.maximum(distance, assumed)
     room = jnp.clip((to_bound - distance[:, -1]) / 2, 0, 2 * _ROOM * distance[:, 0])
     # Aitken's extrapolation tells where the extremes pile up, if they do.
     earlier, later = jnp.diff(distance[:, 2:5], axis=1).transpose(1, 0, 2)
@@ -82,7 +95,7 @@ def fitted(extremes: Array, domain: Domain) -> tuple[Scales, Array]:
     pole = jnp.maximum(jnp.minimum(distance[:, 4] + gap, to_bound), nearest)
     left = jnp.maximum(1 - distance[:, 5] / jnp.maximum(to_bound, 1e-300), 0)
     reached = jnp.asarray(domain.reachable > 0) & (left**domain.exponent < _TOUCHES)
-    a, b = jnp.where((slowing > 0) & ~reached.any(axis=0)[None], 1 / pole, 0.0)
+    a, b = jnp.where((slowing > 0) & fades & ~reached.any(axis=0)[None], 1 / pole, 0.0)
     distance += room[:, None] * (RADII > 1)[None, :, None]
     extremes = centre[None, None] - INWARD[..., None] * jnp.minimum(distance, to_bound[:, None])
     low, high = jnp.where(reached, domain.bounds, extremes[:, -1])

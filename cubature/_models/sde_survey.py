@@ -19,6 +19,7 @@ from cubature._core.compilation import kernel, staging
 from cubature._core.tracing import frozen
 from cubature._core.types import Numbers, Scalar
 from cubature._models.domain import Accuracy
+from cubature._models.equation import Sparsity
 from cubature._models.sde_flows import per_path
 from cubature._models.sde_scales import RADII, Scales, fitted
 from cubature._models.surveys import WIDTH, Span, Survey
@@ -32,9 +33,17 @@ _LEAD = 0.4  # the share of a gentle push that leads over a barrier, before a la
 _PUSHES = np.array([[0, 1], [0, 1 / 4], [3 / 4, 1], [0, 1 / 16], [15 / 16, 1]])
 _STEPS = 16, 1024  # the second is tried if a path fails, as it may be merely stiff
 _BRIEF = 4.0 ** -np.arange(3, 8)  # further late pushes, down to the memory of the stiffest drift
-_DIRECTIONS = 16  # in two dimensions, an extreme is then missed by 2% at most
+_DIRECTIONS = 8  # in two dimensions, an extreme is then missed by 8% at most
+_RANDOM = 128  # paths, which tell the bulk of the law to a tenth of its width
+_SUBSTEPS = 8  # of theirs, in each step of the pushes
+_POOLED = np.array([0.25, 0.5, 0.75, 0.99])  # the times at which they are read
+_NARROWEST = 0.1  # of the range within one deviation, in case those paths all stop alike
+_RIDGE = 1e-6  # lets a singular diffusion be inverted
+_BEYOND = 1.3  # times the reach: an unbounded payoff is spoilt some nodes in from an end
 _TOLERANCE = 1e-3  # as estimated; Aitken's extrapolation needs the four digits that this leaves
-_FLOOR = 1e-3  # of the start, under which a coordinate need not be followed closely
+# Of the start: under this a coordinate is not followed closely. The second serves one whose noise
+# reaches an end, where it is stiff.
+_FLOORS = 1e-3, 1.0
 _LATTICE = 3  # dimensions, beyond which only the stiffness is wanted
 
 
@@ -49,7 +58,7 @@ def _directions(noises: int) -> Float[np.ndarray, "noises directions"]:
     if noises == 2:
         angles = 2 * np.pi * np.arange(_DIRECTIONS) / _DIRECTIONS
         return np.array([np.cos(angles), np.sin(angles)])
-    drawn = np.random.default_rng(0).standard_normal((noises, _DIRECTIONS * (noises > 1)))
+    drawn = np.random.default_rng(0).standard_normal((noises, 2 * _DIRECTIONS * (noises > 1)))
     half = np.hstack([np.eye(noises)[:, :_DIRECTIONS], drawn / np.linalg.norm(drawn, axis=0)])
     return np.hstack([half, -half])
 
@@ -60,9 +69,14 @@ def _pushes(model: "SDE", times: Array) -> tuple[Array, Float[Array, "steps span
     noise, lengths = jax.vmap(flows.diffusion_at, (0, None))(middle, model.start()), jnp.diff(times)
     variances = (noise**2).sum(axis=2)
     strength = jnp.sqrt((variances / (lengths @ variances + 1e-300)[None]).sum(axis=1))
-    # Besides fixed directions, those that move each coordinate most at the start.
-    rows = noise[0].T / (jnp.linalg.norm(noise[0].T, axis=0, keepdims=True) + 1e-300)
-    lines = jnp.hstack([_directions(model.noises), *[rows, -rows] * (model.noises > 2)])
+    # Besides fixed directions, those that move the coordinates so, which correlation can hide.
+    rows = noise[0] / (jnp.linalg.norm(noise[0], axis=1, keepdims=True) + 1e-300)
+    aimed = rows.T @ jnp.linalg.solve(
+        rows @ rows.T + _RIDGE * np.eye(len(rows)), _directions(len(rows))
+    )
+    aimed = jnp.hstack([aimed, *[rows.T, -rows.T] * (model.noises > 2)])
+    aimed /= jnp.linalg.norm(aimed, axis=0, keepdims=True) + 1e-300
+    lines = jnp.hstack([_directions(model.noises), *[aimed] * (model.noises > 1)])
     begin, end = np.vstack([_PUSHES, np.column_stack([1 - _BRIEF, 1 + 0 * _BRIEF])]).T[:, None]
     share = middle[:, None] / times[-1]
     acting = ((begin < share) & (share < end)) * (strength[:, None] + 1e-100)
@@ -75,48 +89,58 @@ def _pushes(model: "SDE", times: Array) -> tuple[Array, Float[Array, "steps span
 def _pushed(model: "SDE", times: Array) -> tuple[Float[Array, "ends radii n"], Array, Array]:
     """The extremes and whether a path failed, by radius, and the path with no push."""
     flows, start, (lines, profiles) = model.flows(), model.start(), _pushes(model, times)
-    # Where the Stratonovich drift points outwards, it would hold a path that the process lets go.
-    leaks = flows.domain.leaks.max(axis=0) > 0
-    least = _FLOOR * jnp.where(start == 0, _FLOOR, jnp.abs(start))[:, None]
+    least = jnp.where(flows.domain.reachable.max(axis=0), _FLOORS[1], _FLOORS[0])
+    least = (least * jnp.where(start == 0, _FLOORS[0], jnp.abs(start)))[:, None]
+
+    def field(t: Array, x: Array, push: Array) -> Array:
+        drift = flows.drift_at(t, x, ito=False)
+        # Where that points outwards, it would hold a path that the process lets go.
+        if any(flows.domain.may_leak):
+            drift = jnp.where(flows.domain.leaks.any(), flows.drift_at(t, x, ito=True), drift)
+        return drift + (flows.diffusion_at(t, x) * push[None]).sum(axis=1)
 
     def step(paths: _Paths, given: tuple[Array, ...]) -> tuple[_Paths, Array]:
         t, h, profile = given
         sizes = RADII[:, None] * profile[None]
         push = (lines[:, None, None] * sizes[None, :, :, None]).reshape(model.noises, -1)
 
-        def field(s: Array, x: Array, push: Array) -> Array:
-            now = t + h * jnp.clip(s, 1e-6, 1 - 1e-6)  # on this side of a break
-            drift = flows.drift_at(now, x, ito=False)
-            if any(flows.domain.may_leak):
-                drift = jnp.where(leaks, flows.drift_at(now, x, ito=True), drift)
-            return h * (drift + (flows.diffusion_at(now, x) * push[None]).sum(axis=1))
+        def velocity(s: Array, x: Array) -> Array:
+            return h * per_path(field, t + h * jnp.clip(s, 1e-6, 1 - 1e-6), x, push)  # off a break
 
         accuracy = Accuracy(_TOLERANCE, jnp.abs(paths.x) / 10 + least)
-        x = flows.domain.follow(
-            lambda s, x: per_path(field, s, x, push),
-            paths.x,
-            "drift",
-            accuracy,
-            ~paths.failed & (h > 0),
-        )
+        x = flows.domain.follow(velocity, paths.x, "drift", accuracy, ~paths.failed & (h > 0))
         failed = paths.failed | jnp.isnan(x).any(axis=0)
         x = jnp.where(failed[None], paths.x, x)
         return _Paths(x, jnp.minimum(paths.low, x), jnp.maximum(paths.high, x), failed), x[:, 0]
 
     x = jnp.tile(start[:, None], (1, len(RADII) * profiles.shape[1] * lines.shape[1]))
-    first, steps = (
-        _Paths(x, x, x, jnp.zeros(x.shape[1], bool)),
-        (times[:-1], jnp.diff(times), profiles),
-    )
-    (_, low, high, failed), unpushed = jax.lax.scan(step, first, steps)
-    low, high = (a.reshape(len(start), len(RADII), -1) for a in (low, high))
+    first = _Paths(x, x, x, jnp.zeros(x.shape[1], bool))
+    last, unpushed = jax.lax.scan(step, first, (times[:-1], jnp.diff(times), profiles))
+    low, high = (a.reshape(len(start), len(RADII), -1) for a in (last.low, last.high))
     extremes = jnp.stack([jax.lax.cummin(low.min(axis=2).T), jax.lax.cummax(high.max(axis=2).T)])
-    return extremes, failed.reshape(len(RADII), -1).any(axis=1), unpushed
+    return extremes, last.failed.reshape(len(RADII), -1).any(axis=1), unpushed
+
+
+def _quartiles(model: "SDE", times: Array) -> Float[Array, "3 n"]:
+    """Of some of Euler's paths. Pushes cannot see a peak, as of a spot whose volatility dies."""
+    flows, rng = model.flows(), np.random.default_rng(0)
+    fine = jnp.linspace(times[:-1], times[1:], _SUBSTEPS, endpoint=False, axis=1).ravel()
+
+    def step(x: Array, given: tuple[Array, ...]) -> tuple[Array, Array]:
+        t, h, z = given
+        return (x + flows.increment(t + h / 2, (x,), h, jnp.sqrt(h) * z)[0],) * 2
+
+    z = jnp.asarray(rng.standard_normal((len(fine), model.noises, _RANDOM), np.float32))
+    steps = fine, jnp.diff(fine, append=times[-1]), z
+    seen = jax.lax.scan(step, jnp.tile(model.start()[:, None], (1, _RANDOM)), steps)[1]
+    pooled = seen[jnp.searchsorted(fine, times[-1] * _POOLED) - 1].swapaxes(0, 1)
+    return jnp.quantile(pooled.reshape(len(pooled), -1), np.arange(1, 4) / 4, axis=1)
 
 
 class Exploration(NamedTuple):
     scales: Scales
     extremes: Float[Numbers, "ends radii n"]  # on the axes
+    quartiles: Float[Numbers, "3 n"]
     failed: np.ndarray  # by radius
     stiffness: Scalar  # the drift's fastest rate, late on its own path
 
@@ -124,16 +148,33 @@ class Exploration(NamedTuple):
 @kernel()
 def _explored(model: "SDE", times: Array) -> Exploration:
     flows, (extremes, failed, unpushed) = model.flows(), _pushed(model, times)
-    scales, extremes = fitted(extremes, flows.domain)
-    placed = jax.vmap(jax.vmap(lambda x: scales.place(x, any(flows.domain.may_reach))))(extremes)
+
+    def noise(far: Array) -> Array:
+        """The largest that each coordinate has, with it alone out there."""
+        points = jnp.where(np.eye(len(far), dtype=bool), far[None], model.start()[None])
+        at = jax.vmap(jax.vmap(flows.diffusion_at, (None, 0)), (0, None))(
+            times[-1] * _POOLED, points
+        )
+        return jnp.diagonal(jnp.linalg.norm(at, axis=-1).max(axis=0))
+
+    growth = jax.vmap(noise)(extremes[:, 4]) / (noise(extremes[:, 1].mean(axis=0))[None] + 1e-300)
+    scales, extremes = fitted(extremes, flows.domain, growth, failed.any())
+    place = jax.vmap(lambda x: scales.place(x, any(flows.domain.may_reach)))
+    placed = jax.vmap(place)(extremes)
     # If a path that may well occur explodes, so does the equation, and no lattice may hide it.
     placed = jnp.where(failed[RADII <= _LIKELY].any(), jnp.nan, jnp.sort(placed, axis=0))
-    late = jnp.searchsorted(times, times[-1] * np.array([0.6, 0.8, 0.99])) - 1
+    quartiles = _quartiles(model, times) if len(model.names) <= _LATTICE else extremes[0, :3]
+    sound = ((extremes[0, 2] <= quartiles[0]) & (quartiles[2] <= extremes[1, 2]))[
+        None
+    ]  # else stiff
+    usual = jnp.linspace(placed[0, 1], placed[1, 1], 3)
+    quartiles = jnp.where(sound, place(quartiles), usual)
+    late = jnp.searchsorted(times, times[-1] * _POOLED[1:]) - 1
     slopes = jax.vmap(jax.jacfwd(lambda t, x: flows.drift_at(t, x, ito=True), 1))(
         (times[late] + times[late + 1]) / 2, unpushed[late]
     )
     rates = jnp.abs(jnp.linalg.eigvals(jnp.nan_to_num(slopes, posinf=0, neginf=0))).max(axis=1)
-    return Exploration._make([scales, placed, failed, jnp.median(rates)])
+    return Exploration._make([scales, placed, quartiles, failed, jnp.median(rates)])
 
 
 _lock = threading.Lock()
@@ -179,17 +220,21 @@ def explored(model: "SDE", maturity: Array) -> Exploration:
 class SdeSurvey(Survey):
     farthest = RADII[-1]  # pushes may fall short, which only a lattice that goes further shows
 
-    def __init__(self, found: Exploration) -> None:
+    def __init__(self, found: Exploration, sparsity: Sparsity) -> None:
+        self.volatilities = {k for noise in sparsity for k in noise[0] or ()} - {0}
         self.findings = scales = found.scales
-        super().__init__(extremes=found.extremes, reached=scales.reached, exponent=scales.exponent)
+        super().__init__(**scales._asdict(), extremes=found.extremes, quartiles=found.quartiles)
 
     def spans(self, reach: Sequence[float]) -> list[Span]:
         xp, spans = self.xp, []
         for i, radius in enumerate(reach):
             (low, high), reached = self.p.extremes[:, :, i], self.p.reached[i]
+            radius *= 1 if i in self.volatilities else _BEYOND
             bottom, top = (xp.interp(radius, RADII, side) for side in (low, high))
-            # A little wider than usual, since the bulk of the paths may move.
-            centre, width = (low[1] + high[1]) / 2, 1.5 * WIDTH * (high[1] - low[1]) / 2
+            lower, centre, upper = self.p.quartiles[:, i]
+            width = xp.maximum(WIDTH * xp.abs(upper - lower), _NARROWEST * (high[1] - low[1]))
+            if i in self.volatilities:  # no kink crosses it, so even spacing is best
+                width = (high[2] - low[2]) / 2
             # A mirror is exact only on an axis that is evenly spaced there.
             even = (reached > 0) & (self.p.exponent[i] == 0.5)
             centre, width = xp.where(even, 0.0, centre), xp.where(even, high[1], width)
