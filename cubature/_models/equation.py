@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import TypeAlias
 
 import jax
@@ -109,12 +110,17 @@ class Equation:
 
 def sparsity(equation: Equation, x: Given, params: PyTree) -> Sparsity:
     """What the diffusion's entries read, as NaN spreads through them. Comparisons stop it."""
-    n = np.size(x)
+    leaves, structure = jax.tree.flatten(params)
+    return _sparsity(equation, np.size(x), structure, tuple(map(np.shape, leaves)))
+
+
+@lru_cache(maxsize=64)
+def _sparsity(equation: Equation, n: int, structure: PyTree, sizes: tuple[tuple[int]]) -> Sparsity:
     moves, reads = np.ones((n, equation.noises), bool), np.ones((n, n, equation.noises), bool)
     if equation.roughness > Roughness.JUMP:
 
         def entries(x: np.ndarray, other: float) -> np.ndarray:
-            filled = jax.tree.map(lambda leaf: np.full(np.shape(leaf), other), params)
+            filled = jax.tree.unflatten(structure, [np.full(size, other) for size in sizes])
             with jax.ensure_compile_time_eval(), jax.debug_nans(False):
                 return np.asarray(equation.diffusion_at(*jax.device_put((other, x, filled))))
 

@@ -43,8 +43,9 @@ def usual_nodes(problem: Problem) -> tuple[int, ...]:
     states, averages = len(problem.model.names), problem.claim.averages
     if averages:
         return (*{1: (32,), 2: (24, 16)}[states], *(64 // averages,) * averages)
-    others = 24 if problem.model.assets == 1 or problem.claim.on_spot else 32
-    return {1: (128,), 2: (48, others + 8 * (others > 24)), 3: (48, others, others)}[states]
+    if problem.model.assets == 1:
+        return ((128,), (48, 24), (48, 24, 24))[states - 1]
+    return ((128,), (48, 32 if problem.claim.on_spot else 40), (48, 32, 32))[states - 1]
 
 
 @kernel(static=2)
