@@ -4,7 +4,9 @@ diffrax does this for one ODE under `vmap`, but cannot change coordinates betwee
 flow must do at a boundary.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
@@ -19,6 +21,7 @@ _BLOCK = 32  # steps; reverse mode keeps a state per block, and there are as man
 _PATIENCE = 32  # steps after which the tolerance loosens, or a field that jumps would trap the path
 _LOOSEST = 1e-2  # that it loosens to
 _SAFETY, _SHRINK, _GROW = 0.9, 0.1, 5.0  # the usual factors on the step
+_forward = ContextVar("forward", default=False)
 
 
 class Trial(NamedTuple):
@@ -48,17 +51,28 @@ def anywhere(flags: Array) -> Array:
 anywhere.def_vmap(lambda size, batched, flags: (anywhere(flags), False))
 
 
+@contextmanager
+def forward_mode(promised: bool = True) -> Iterator[None]:
+    """Promise that nothing traced here is transposed, so that the plain loop serves derivatives."""
+    token = _forward.set(promised)
+    try:
+        yield
+    finally:
+        _forward.reset(token)
+
+
 def _going(now: _Progress) -> Array:
     return anywhere((now.time < 1) & (now.step > 0)) & (now.attempts < _BLOCK**2)
 
 
 def _advance(attempt: Attempt, tolerance: Scalar, replay: bool, now: _Progress) -> _Progress:
     step = jnp.minimum(now.step, 1 - now.time)
-    y, error, ends = jax.lax.stop_gradient(attempt(now.y, now.time, step))
+    trial = attempt(now.y, now.time, step)
+    y, error, ends = jax.lax.stop_gradient(trial) if replay else trial
     loosened = jnp.minimum(tolerance * (1 + (now.attempts / _PATIENCE) ** 4), _LOOSEST)
-    excess = error / jnp.maximum(tolerance, loosened)
+    excess = jax.lax.stop_gradient(error) / jnp.maximum(tolerance, loosened)
     taken = (excess <= 1) & (step > 0)
-    if replay:  # a rejected step may hold NaN, which would reach the derivatives
+    if replay:  # a rejected step may hold NaN, which would reach a gradient
         y = attempt(now.y, now.time, jnp.where(taken, step, 0.0)).y
     last = taken & (ends | (step >= 1 - now.time))
     time = jnp.where(last, 1.0, jnp.where(taken, now.time + step, now.time))
@@ -99,6 +113,9 @@ def march(
         end = loop(advance, first)
         return jnp.where(end.time[None] < 1, jnp.nan, end.y)
 
+    others = program.consts, jnp.asarray(tolerance), jnp.where(wanted, zeros, 1.0)
+    if _forward.get():
+        return run(False, y, others)
     solve = jax.custom_jvp(partial(run, False))
     solve.defjvp(lambda primals, tangents: jax.jvp(partial(run, True), primals, tangents))
-    return solve(y, (program.consts, jnp.asarray(tolerance), jnp.where(wanted, zeros, 1.0)))
+    return solve(y, others)

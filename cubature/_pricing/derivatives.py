@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from cubature._core import adaptive
 from cubature._core.tracing import replaced
 from cubature._core.types import Scalar
 from cubature._methods.estimate import Readout
@@ -114,11 +115,13 @@ class Derivatives(Readout):
         else:
             few = self.reverse and 2 * outputs < sum(shift.size for shift in shifts.values())
             jacobian = jax.jacrev if few else jax.jacfwd
-            slopes, value = jacobian(lambda s: (at(s),) * 2, has_aux=True)(shifts)
+            with adaptive.forward_mode(not few):
+                slopes, value = jacobian(lambda s: (at(s),) * 2, has_aux=True)(shifts)
         parts = [value, *(slopes[name] for name in self.first)]
         if self.second:
             shifts = zeros(sorted(self.second_order))
             many = self.reverse and sum(shift.size for shift in shifts.values()) > 2 * outputs
-            curvature = jax.jacfwd((jax.jacrev if many else jax.jacfwd)(at))(shifts)
+            with adaptive.forward_mode(not many):
+                curvature = jax.jacfwd((jax.jacrev if many else jax.jacfwd)(at))(shifts)
             parts += [curvature[a][b] for a, b in self.second]
         return jnp.concatenate([jnp.ravel(part) for part in parts])
