@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.linalg import expm
 from scipy.special import ndtri
 from scipy.stats import qmc
 
@@ -72,3 +73,19 @@ def clipped_heston_call(m: Loose, strike: float, steps: int, samples: int) -> fl
             x, v = drift(x + m.rho * (after - v) / m.xi + own, after)
         total += np.maximum(np.exp(x) - strike, 0).sum()
     return total / samples
+
+
+def backward_equation(
+    drift: Loose, noise: Loose, ends: tuple[float, float], x0: float, payoff: Loose, maturity: float
+) -> float:
+    """E f(X_T) in one dimension, by Kolmogorov's equation on 129 Chebyshev points.
+
+    No boundary condition is set, so at the ends the noise must vanish or the drift must dominate.
+    """
+    x = np.mean(ends) + np.ptp(ends) / 2 * np.polynomial.chebyshev.chebpts1(129)
+    basis = [np.polynomial.Chebyshev.basis(k, ends) for k in range(len(x))]
+    values, slopes, bends = (np.column_stack([b.deriv(m)(x) for b in basis]) for m in range(3))
+    generator = drift(x)[:, None] * slopes + noise(x)[:, None] ** 2 / 2 * bends
+    start = np.linalg.solve(values, payoff(x[None]))
+    end = expm(maturity * np.linalg.solve(values, generator)) @ start
+    return float(np.polynomial.Chebyshev(end, ends)(x0))

@@ -37,6 +37,13 @@ def black(forward: float, strike: float, variance: float, put: bool) -> float:
     return sign * (forward * norm.cdf(sign * (low + variance**0.5)) - strike * norm.cdf(sign * low))
 
 
+def schroder(spot: float, strike: float, beta: float, variance: float) -> float:
+    """The call on dS = sigma S^beta dW, absorbed at zero; sigma^2 integrates to `variance`."""
+    e = 1 - beta
+    x, k = (s ** (2 * e) / (e**2 * variance) for s in (spot, strike))
+    return spot * ncx2.sf(k, 1 / e + 2, x) - strike * ncx2.cdf(x, 1 / e, k)
+
+
 def heston(draw: Draw) -> Problem:
     spot, maturity, sigma = (
         draw.between(0.01, 1e4),
@@ -59,12 +66,11 @@ def cir_bond(draw: Draw) -> Problem:
 
 
 def cev(draw: Draw) -> Problem:
-    """SABR with a constant volatility, absorbed at zero, by Schroder's formula."""
+    """SABR with a constant volatility, absorbed at zero."""
     spot, maturity, beta = draw.between(0.01, 1e4), draw.between(0.02, 20), draw.uniform(0.1, 0.95)
     sigma, e = draw.between(0.1, 0.8), 1 - beta
     strike = spot * np.exp(draw.uniform(-2, 2) * min(sigma * np.sqrt(maturity), 0.7))
-    x, k = ((s / spot) ** (2 * e) / (e * sigma) ** 2 / maturity for s in (spot, strike))
-    call = spot * ncx2.sf(k, 1 / e + 2, x) - strike * ncx2.cdf(x, 1 / e, k)
+    call = spot * schroder(1, strike / spot, beta, sigma**2 * maturity)
     model = cb.SABR(spot, sigma * spot**e, beta, 0.0, draw.uniform(-0.8, 0.8))
     return Problem(model, cb.Call(strike), maturity, call, spot)
 

@@ -22,6 +22,7 @@ import cubature as cb
 import trees
 from papers import _peers, _plain, _scaling
 from papers._common import TRUE, Loose, Timing, given, hardware, table, timed
+from papers._typed import typed_sabr
 
 Line = tuple[str, ...]
 
@@ -50,6 +51,11 @@ def against_quantlib() -> Iterator[Line]:
         seconds, grid = min(reached or [plain, extrapolated])
         rival = f"QuantLib{', extrapolated' * ((seconds, grid) == extrapolated)}, {grid}"
         yield line(f"`price` {name} to {tol:.0e}", ours, rival, seconds)
+        if (name, tol) == ("sabr", 1e-6):
+            model, payoff, maturity = given(name)
+            typed = timed(partial(cb.price, typed_sabr(model), payoff, maturity, tol=tol))
+            assert typed.result.converged and abs(typed.result.value - TRUE[name]) <= tol
+            yield line("The same, typed in as an `SDE`", typed, rival, seconds)
 
 
 def against_diffrax() -> Iterator[Line]:

@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import os
 from types import SimpleNamespace
@@ -8,6 +9,7 @@ import pytest
 from hypothesis import settings
 
 import cubature as cb
+from cubature._core import compilation
 from cubature._files import problem_file
 
 # Most of the tests' time is compilation, so LLVM optimises less here.
@@ -26,6 +28,15 @@ def _share_compiled_code(tmp_path_factory, worker_id):
     folder = (base if worker_id == "master" else base.parent) / "compiled"
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _compile_quickly():
+    """XLA's older code generator takes a quarter less time, where it still exists."""
+    older = {"xla_cpu_use_fusion_emitters": False}
+    with contextlib.suppress(jax.errors.JaxRuntimeError):
+        jax.jit(abs, compiler_options=older)(1.0)
+        compilation._options().update(older)
 
 
 @pytest.fixture(scope="session")

@@ -117,6 +117,7 @@ class Refiner:
         self.refinement = method._refinement(problem, goal.readout, adjustable)
         self.runs = _Runs(self.refinement, ledger)
         self.unbiased = problem.one_step_is_exact and self.refinement.gaussian
+        self.least_steps = problem.model.least_steps(problem.maturity)
 
     def rounding(self, value: np.ndarray) -> np.ndarray:
         unit = self.goal.allowed(0 * value) * self.problem.model.size() / self.goal.tol
@@ -219,7 +220,7 @@ class Refiner:
         value, bias, noise = limit.value, limit.bias, limit.stderr
         if named is not None:
             value, bias, noise = values[at], bias + np.abs(values[at] - value), own.noise[at]
-        if grids[-1].steps < problem.model.least_steps(problem.maturity):
+        if grids[-1].steps < self.least_steps:
             bias = np.maximum(bias, np.abs(value) + problem.model.size())
         own_part = (
             own.cover * noise

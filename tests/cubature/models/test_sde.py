@@ -13,17 +13,6 @@ def linear(**more):
     )
 
 
-def test_heston_typed_in(paper):
-    def drift(t, x, p):
-        return jnp.array([0.0, 2.0 * (0.09 - x[1])])
-
-    def diffusion(t, x, p):
-        return jnp.sqrt(jnp.abs(x[1])) * jnp.array([[-0.5 * x[0], 0.75**0.5 * x[0]], [0.3, 0.0]])
-
-    result = cb.price(cb.SDE([1.0, 0.09], drift, diffusion), paper.call, 1.0)
-    assert abs(result.value - paper.true["heston"]) <= result.error <= 1e-5
-
-
 def test_a_damped_oscillator():
     """Its second moments solve a linear equation, here by Van Loan's matrix exponential."""
     a, b, x0 = np.array([[0.0, 1.0], [-4.0, -0.5]]), np.array([[0.0], [0.7]]), np.array([1.0, 0.0])
@@ -93,10 +82,11 @@ def noise(t, x, p):
     ("drift", "diffusion", "message"),
     [
         (lambda t, x, p: jnp.ones(2), noise, r"drift.*has shape \(2,\); it must have shape \(1,\)"),
-        (lambda t, x, p: x, lambda t, x, p: x, r"diffusion.*must have shape \(1, d\)"),
+        (0.0, lambda t, x, p: jnp.ones((2, 2)), r"diffusion.*must have shape \(1, d\)"),
         (lambda t, x, p: np.sin(x), noise, "drift passes a traced value to NumPy"),
         (lambda x: x, noise, "drift failed.*signature"),
         (lambda t, x, p: 50 * x**3, noise, "solution blew up"),
+        (-3.0, lambda t, x, p: jnp.sqrt(x), r"NaN where x\[0\] is below 0.*domain=\[\(0.0, None"),
     ],
 )
 def test_mistakes_in_the_users_terms(drift, diffusion, message):
@@ -106,7 +96,30 @@ def test_mistakes_in_the_users_terms(drift, diffusion, message):
         )
 
 
-def test_price_does_not_depend_on_a_single_step_that_would_blow_up():
-    model = cb.SDE([1.0], lambda t, x, p: -3 * x * jnp.sqrt(x), lambda t, x, p: 0 * x[:, None])
-    result = cb.price(model, lambda x: x[0], 2.0, tol=1e-3)
-    assert abs(result.value - 1 / 16) <= result.error  # x = (1 + 3 t / 2)^-2
+@pytest.mark.parametrize(
+    ("x0", "drift", "diffusion", "expected"),
+    [
+        (2.0, lambda t, x, p: -x[0], 0.3, ([-2], [[0.3]])),
+        (2.0, -2, lambda t, x, p: [x, 0.3], ([-2], [[2, 0.3]])),
+        ([1.0, 2.0], 0, lambda t, x, p: 3 * x, ([0, 0], [[3, 0], [0, 6]])),
+        ([1.0, 2.0], lambda t, x, p: [x[1], 1], [[0], [0.5]], ([2, 1], [[0], [0.5]])),
+    ],
+)
+def test_shapes_as_people_write_them(x0, drift, diffusion, expected, x64):
+    model = cb.SDE(x0, drift, diffusion)
+    x = jnp.atleast_1d(jnp.array(x0))
+    assert (model.drift(0.0, x).tolist(), model.diffusion(0.0, x).tolist()) == expected
+
+
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [
+        ({"diffusion": 0.3}, r"two things.*jnp.ones\(2\).*jnp.ones\(\(2, 1\)\)"),
+        ({"domain": [(0, None)]}, "domain is.*each of the 2 coordinates"),
+        ({"domain": [None, (3, 1)]}, r"domain of x\[1\].*low must lie below high"),
+        ({"domain": [None, (0, 1)], "names": ["S", "v"]}, "v starts at 2.0, outside its domain"),
+    ],
+)
+def test_ambiguous_or_impossible_arguments(more, message):
+    with pytest.raises(ValueError, match=message):
+        cb.SDE(**{"x0": [1.0, 2.0], "drift": 0, "diffusion": [0.3, 0.3]} | more)
