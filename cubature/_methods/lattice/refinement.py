@@ -6,6 +6,7 @@ from typing import cast
 
 import numpy as np
 
+from cubature._core.switches import Roughness
 from cubature._methods.base import AbstractMethod
 from cubature._methods.estimate import Estimate, Readout
 from cubature._methods.lattice.axes import reach
@@ -90,6 +91,10 @@ class LatticeRefinement(Refinement):
         # A volatility's heavy tail can put a logarithm on the boundary's first term. Two powers
         # side by side span that.
         series += [np.append(powers[0] + np.array([0, 0.01]), powers[1:]) for powers in series[1:]]
+        # A payoff that jumps at a boundary sees the absorbed mass itself, which has order 1.
+        jumps, model = self.problem.claim.roughness <= Roughness.JUMP, self.problem.model
+        if jumps and self.problem.dim == 1 and model.boundary_order(True) < np.inf:
+            series.append(1 + np.arange(5.0))
         return series
 
     def own_error(self, levels: list[Run], checked: list[Run], runs: Runs) -> OwnError:

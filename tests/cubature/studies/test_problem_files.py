@@ -49,6 +49,13 @@ def test_version_1_files_keep_opening():
     assert repr(spec.payoff) == "Bermudan(MaxCall(strike=[90.0, 100.0]), exercises=2)"
 
 
+def test_a_term_structure(tmp_path):
+    spec = loaded(tmp_path, SABR, overrides=["volvol={times = [0.5], values = [0.4, 0.6]}"])
+    assert repr(spec.model.volvol) == "Piecewise([0.5], [0.4, 0.6])"
+    with pytest.raises(ValueError, match=r"model.volvol.*needs 2 entries"):
+        loaded(tmp_path, SABR, overrides=["volvol={times = [0.5], values = [0.4]}"])
+
+
 def test_overrides():
     spec = load(
         "sabr",
