@@ -43,11 +43,13 @@ def test_it_reproduces_a_tree_with_an_average_and_a_kink():
     assert found == pytest.approx(exact, abs=1e-7)
 
 
-def test_for_an_sde_it_is_strangs_tree():
+def test_for_an_sde_without_drift_it_is_strangs_tree():
+    """The lattice takes a drift in the middle of the step, and the tree at its ends."""
+
     def diffusion(t, x, p):
         return jnp.array([[0.3 * x[0], 0.1 * jnp.cos(x[1])], [0.1 * t, 0.2]])
 
-    model = cb.SDE([1.0, 0.2], lambda t, x, p: jnp.array([x[1] / 5, -x[1] * x[0]]), diffusion)
+    model = cb.SDE([1.0, 0.2], 0.0, diffusion, calculus="stratonovich")
     exact, found = (
         cb.expectation(model, smooth, 0.5, steps=2, scheme=cb.Strang(), method=method).value
         for method in (cb.Tree(5), cb.Lattice((48, 32), points=5))
