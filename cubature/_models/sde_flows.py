@@ -165,7 +165,7 @@ class SdeFlows(Flows, ItoForm):
         return domain.clipped(jax.lax.cond(adaptive.anywhere(astray), rescued, lambda: end))
 
     def solve(self, field: Callable[[Scalar, State], State], y: State, order: int) -> State:
-        return (self._follow(lambda s, x: field(s, (x,))[0], y[0], order, "drift"),)
+        return (self._follow(lambda s, x: field(s[None], (x,))[0], y[0], order, "drift"),)
 
     def velocity(self, t: Scalar, y: State, dt: Scalar, dw: Array, trick: bool) -> State:
         def one(t: Scalar, x: Array, dt: Scalar, dw: Array) -> Array:
