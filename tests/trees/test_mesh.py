@@ -57,11 +57,12 @@ def test_a_mirrored_end_serves_even_functions(x64):
     np.testing.assert_allclose(found, np.cos(0.06), atol=1e-8)
 
 
-@pytest.mark.parametrize("kink", [30.0, 33.37])
-def test_a_projected_kink_or_jump_integrates_to_high_order(x64, kink):
-    mesh, nodes, low = Mesh([64], [EXACT]), np.arange(64.0), (32 - kink) / 4
-    density, gap = norm.pdf(nodes, 32, 4), jnp.asarray(nodes - kink)
-    call = 4 * (norm.pdf(low) + low * norm.cdf(low))
+@pytest.mark.parametrize(("size", "width", "kink"), [(60, 4, 28.0), (60, 4, 31.37), (96, 7, 50.37)])
+def test_a_projected_kink_or_jump_integrates_to_high_order(x64, size, width, kink):
+    """On the finer mesh short waves are damped, which presumes a law that is wider in nodes."""
+    mesh, nodes, low = Mesh([size], [EXACT]), np.arange(float(size)), (size / 2 - kink) / width
+    density, gap = norm.pdf(nodes, size / 2, width), jnp.asarray(nodes - kink)
+    call = width * (norm.pdf(low) + low * norm.cdf(low))
     assert abs(np.maximum(gap, 0) @ density - call) > 1e-3
     assert mesh.project(0, jnp.maximum(gap, 0), gap[None]) @ density == pytest.approx(
         call, abs=2e-7
