@@ -40,6 +40,7 @@ def test_help_and_examples_do_not_import_jax(cubature):
     assert "greeks" in cubature("--help").stdout
 
 
+@pytest.mark.slow
 def test_an_example_runs_as_a_file(cubature, tmp_path):
     (tmp_path / "p.toml").write_text(cubature("example generalized-sabr").stdout)
     printed = json.loads(cubature("tree p.toml --steps 1 --json --plot t.png").stdout)

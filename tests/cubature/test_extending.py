@@ -84,7 +84,11 @@ def test_a_model_and_a_payoff_have_greeks_by_their_fields(compilations):
     assert not compilations
 
 
-@pytest.mark.parametrize("method", [cb.Sobol(2**14), cb.Recombination(), Halton(1024)], ids=repr)
+@pytest.mark.parametrize(
+    "method",
+    [pytest.param(cb.Sobol(2**14), marks=pytest.mark.slow), cb.Recombination(), Halton(1024)],
+    ids=repr,
+)
 def test_every_method_serves_a_schemes_own_noise(method):
     given = Vasicek(1, 0.5, 0.3), Power(2, 1.0), 1.0
     exact = cb.expectation(*given, steps=4).value
@@ -143,6 +147,7 @@ def test_subclasses_have_their_own_code_and_names(tmp_path):
     assert cb.Comparison.load(tmp_path / "c.json").inputs["model"]["kappa"] == 0.5
 
 
+@pytest.mark.slow
 def test_a_built_in_with_another_equation_loses_its_closed_forms():
     class Growing(cb.BlackScholes):
         def drift(self, t, x):

@@ -22,7 +22,9 @@ def second_moment(model_time, noises=B):
     return (expm(generator * model_time) @ np.kron(LINEAR.x0, LINEAR.x0))[0]
 
 
-@pytest.mark.parametrize(("degree", "steps"), [(3, (4, 8)), (5, (3, 6)), (7, (1, 2))])
+@pytest.mark.parametrize(
+    ("degree", "steps"), [(3, (4, 8)), (5, (3, 6)), pytest.param(7, (1, 2), marks=pytest.mark.slow)]
+)
 def test_lyons_victoir_orders(degree, steps):
     scheme = cb.LyonsVictoir(degree)
     errors = [
@@ -35,10 +37,10 @@ def test_lyons_victoir_orders(degree, steps):
 @pytest.mark.parametrize("scheme", [cb.Strang(), cb.NinomiyaNinomiya()], ids=repr)
 def test_order_two_without_a_coin(scheme):
     errors = [
-        cb.expectation(LINEAR, square, 0.5, steps=k, scheme=scheme).value - second_moment(0.5)
-        for k in (2, 4)
+        cb.expectation(LINEAR, square, t, steps=1, scheme=scheme).value - second_moment(t)
+        for t in (0.1, 0.05)
     ]
-    assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.1)
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(3, abs=0.1)  # one step's error
 
 
 @pytest.mark.parametrize(("order", "steps"), [(4, (2, 4)), (6, (1, 2))])
@@ -54,6 +56,7 @@ def test_fujiwara_orders(order, steps):
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.2)
 
 
+@pytest.mark.slow
 def test_fujiwara_with_numerical_flows_that_do_not_commute():
     errors = [
         cb.expectation(LINEAR, square, t, steps=1, scheme=cb.Fujiwara(), method=cb.Tree(5)).value
@@ -73,6 +76,7 @@ def test_fujiwara_with_numerical_flows_that_do_not_commute():
     ],
     ids=repr,
 )
+@pytest.mark.slow
 def test_the_limit_on_other_methods(paper, scheme, method):
     result = cb.price(paper.heston, paper.call, 1.0, scheme=scheme, method=method, tol=5e-4)
     assert abs(result.value - paper.true["heston"]) <= result.error
@@ -86,6 +90,7 @@ def test_the_tree_of_a_signed_combination():
     assert tree.expectation(square) == pytest.approx(exact, rel=1e-13)
 
 
+@pytest.mark.slow
 def test_degree_seven_has_order_three_with_three_noises():
     b = np.concatenate([B, [[[0.0, 0.0], [0.3, 0.2]]]])
     model = cb.SDE([1.0, 0.5], lambda t, x, p: A @ x, lambda t, x, p: (b @ x).T)
@@ -105,9 +110,9 @@ def volatile(x):
     ("scheme", "order"),
     [
         (cb.Euler(), 1),
-        (cb.NinomiyaVictoir(False), 2),
+        pytest.param(cb.NinomiyaVictoir(False), 2, marks=pytest.mark.slow),
         (cb.NinomiyaVictoir(), 2),
-        (cb.Girsanov(), 2),
+        pytest.param(cb.Girsanov(), 2, marks=pytest.mark.slow),
     ],
 )
 def test_orders_on_exact_trees(scheme, order):
@@ -122,6 +127,7 @@ def test_orders_on_exact_trees(scheme, order):
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.15)
 
 
+@pytest.mark.slow
 def test_heston_keeps_order_two_where_feller_fails():
     model, exact = (
         cb.Heston(1.0, 0.04, 1.5, 0.04, 0.4, -0.7),
@@ -137,6 +143,7 @@ def test_heston_keeps_order_two_where_feller_fails():
 
 
 @pytest.mark.parametrize("name", ["sabr", "generalized"])
+@pytest.mark.slow
 def test_path_drift_solves_the_same_ode_and_has_the_right_limit(paper, name):
     model = getattr(paper, name)
     drifted, plain = (
@@ -149,6 +156,7 @@ def test_path_drift_solves_the_same_ode_and_has_the_right_limit(paper, name):
 
 
 @pytest.mark.parametrize("degree", [5, 7])
+@pytest.mark.slow
 def test_samplers_drive_lyons_victoir(degree):
     result = cb.expectation(
         LINEAR, square, 0.5, steps=2, scheme=cb.LyonsVictoir(degree), method=cb.Sobol(2**18)

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+import cubature as cb
 from papers import error_bars, extremes, references
 
 FEW = """heston_broadie_kaya_1_call_K100 heston_benchop_slv_call_K100
@@ -24,7 +25,18 @@ def test_reported_errors_hold_the_true_ones():
 @pytest.mark.filterwarnings("ignore:not converged")
 @pytest.mark.parametrize(
     ("name", "method"),
-    [*(("BlackScholes", method) for method in extremes.METHODS), ("Heston", None), ("SABR", None)],
+    [
+        *(
+            pytest.param(
+                "BlackScholes",
+                method,
+                marks=[pytest.mark.slow] * isinstance(method, cb.TreeSampling),
+            )
+            for method in extremes.METHODS
+        ),
+        ("Heston", None),
+        ("SABR", None),
+    ],
     ids=str,
 )
 def test_far_from_the_usual_a_price_is_right_or_flagged(name, method):

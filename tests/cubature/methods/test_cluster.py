@@ -34,6 +34,7 @@ def test_workers_price_the_payoff_as_it_is_now(tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_two_processes_and_a_lost_one_give_the_same_digits():
     model = cb.BlackScholes(1.0, 0.3)
     runs = [

@@ -19,7 +19,7 @@ def smooth(x):
     [
         ("sabr", cb.NinomiyaVictoir()),
         ("heston", cb.NinomiyaVictoir()),
-        ("generalized", cb.LyonsVictoir()),
+        pytest.param("generalized", cb.LyonsVictoir(), marks=pytest.mark.slow),
     ],
 )
 def test_a_fine_lattice_reproduces_the_exact_tree(paper, name, scheme):
@@ -43,6 +43,7 @@ def test_it_reproduces_a_tree_with_an_average_and_a_kink():
     assert found == pytest.approx(exact, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_for_an_sde_without_drift_it_is_strangs_tree():
     """The lattice takes a drift in the middle of the step, and the tree at its ends."""
 
@@ -117,6 +118,7 @@ def test_digitals_and_a_smile_by_the_forward_pass(paper):
     assert (np.abs(result.value - exact) <= result.error).all()
 
 
+@pytest.mark.slow
 def test_a_call_on_the_maximum_of_two_assets():
     """By Stulz's formula."""
 

@@ -9,6 +9,7 @@ def run(model, payoff, steps, method):
     return cb.expectation(model, payoff, 1.0, steps=steps, method=method, smooth=True)
 
 
+@pytest.mark.slow
 def test_the_error_against_the_exact_tree_falls_with_the_tolerance(paper):
     exact = run(paper.sabr, paper.call, 4, cb.Tree((8, 3))).value
     errors = [

@@ -83,6 +83,7 @@ def test_jit_and_vmap(x64):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
+@pytest.mark.slow
 def test_600_million_leaves_in_under_a_gigabyte():
     script = (
         "import cubature as cb\n"

@@ -53,6 +53,7 @@ def test_second_order_beyond_the_splitting_bound():
     assert abs(sampled.value - exact) < 4 * sampled.stderr + 1e-4
 
 
+@pytest.mark.slow
 def test_sampling_follows_the_matched_tree():
     model, bond = cb.CIR(0.3, 0.1, 0.4, 2.0), cb.ZeroCouponBond()
     exact = cb.expectation(model, bond, 1.0, steps=6).value
@@ -141,6 +142,7 @@ MODELS = {
 @pytest.mark.parametrize("kind", MODELS)
 @settings(max_examples=8)
 @given(data=st.data(), maturity=st.floats(0.01, 3))
+@pytest.mark.slow
 def test_no_arbitrage_over_the_whole_range(kind, data, maturity):
     model, strikes = data.draw(MODELS[kind]), np.array([0.6, 0.8, 1.0, 1.2, 1.4])
     call, put = (cb.price(model, p(strikes), maturity, tol=1e-3) for p in (cb.Call, cb.Put))

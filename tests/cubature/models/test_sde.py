@@ -13,6 +13,7 @@ def linear(**more):
     )
 
 
+@pytest.mark.slow
 def test_a_damped_oscillator():
     """Its second moments solve a linear equation, here by Van Loan's matrix exponential."""
     a, b, x0 = np.array([[0.0, 1.0], [-4.0, -0.5]]), np.array([[0.0], [0.7]]), np.array([1.0, 0.0])
@@ -55,6 +56,7 @@ def test_a_wrong_flow_is_caught_before_any_number():
         cb.expectation(model, cb.Call(1.0), 1.0, steps=1)
 
 
+@pytest.mark.slow
 def test_greeks_by_params_and_x0():
     found, value = cb.greeks(linear(), lambda x: x[0] ** 2, 1.0, tol=1e-6), np.exp(0.19)
     got = [found.price, found["mu"], found["sigma"], found.delta[0], found.gamma[0, 0]]

@@ -27,6 +27,7 @@ def test_a_users_path_payoff_is_the_same_mechanism():
     assert values[0] == pytest.approx(values[1], abs=1e-10)
 
 
+@pytest.mark.slow
 def test_averages_of_a_vector():
     swap = cb.PathPayoff(lambda x, a: a, lambda x: jnp.array([x[0], x[0] ** 2]))
     result = cb.price(BS, swap, 1.0)

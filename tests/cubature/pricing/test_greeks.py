@@ -33,7 +33,7 @@ def formula(p, digital):
     [
         (cb.Call(95.0), False),
         (cb.Digital(95.0), True),
-        (lambda x: jnp.where(x[0] > 95, 1.0, 0.0), True),
+        pytest.param(lambda x: jnp.where(x[0] > 95, 1.0, 0.0), True, marks=pytest.mark.slow),
     ],
 )
 def test_black_scholes(x64, payoff, digital):
@@ -61,6 +61,7 @@ def test_heston_by_default(paper):
         found["xi", "xi"]
 
 
+@pytest.mark.slow
 def test_heston_where_the_formulas_are_singular():
     point = {"spot": 1.0, "v0": 0.09, "kappa": 0.0, "theta": 0.04, "xi": 0.0, "rho": 0.0}
     found = cb.greeks(cb.Heston(**point), cb.Call(1.05), 1.0, wrt=list(point))
@@ -74,6 +75,7 @@ def test_heston_where_the_formulas_are_singular():
 
 
 @pytest.mark.parametrize("method", [cb.Tree(), cb.TreeSampling(2**15, sampler="tbba")])
+@pytest.mark.slow
 def test_gamma_with_the_other_methods(paper, method):
     problem = Problem.of(paper.heston, paper.call, 1.0, cb.NinomiyaVictoir(), True, True)
     with jax.enable_x64(True):
@@ -83,6 +85,7 @@ def test_gamma_with_the_other_methods(paper, method):
     assert found.value[-1] == pytest.approx(1.426234, rel=0.05)
 
 
+@pytest.mark.slow
 def test_absorbed_paths_and_beta_one_have_finite_true_derivatives(x64):
     def value(p):
         return cb.expectation(cb.SABR(*p), lambda x: x[0] ** 2, 1.0, steps=2).value
@@ -95,6 +98,7 @@ def test_absorbed_paths_and_beta_one_have_finite_true_derivatives(x64):
         np.testing.assert_allclose(jax.grad(value)(point), backward, rtol=1e-5, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_basket_smile_has_an_axis_per_strike_and_asset():
     def model(spots=(1.0, 1.2), rho=0.3):
         return cb.BlackScholes(spots, [0.3, 0.2], correlation=[[1, rho], [rho, 1]])

@@ -98,7 +98,10 @@ EVENTS = {
 }
 
 
-@pytest.mark.parametrize("kind", EVENTS)
+@pytest.mark.parametrize(
+    "kind",
+    ["window", "bump", *(pytest.param(k, marks=pytest.mark.slow) for k in ("distance", "table"))],
+)
 def test_a_day_in_thirty_years_is_found(kind):
     sigma, added = EVENTS[kind]
     result = cb.price(lognormal(sigma), cb.Call(1.0), 30.0)
@@ -106,18 +109,13 @@ def test_a_day_in_thirty_years_is_found(kind):
 
 
 def test_named_steps_stop_at_the_breakpoints():
-    def sigma(t):
-        return jnp.where(t <= 0.3, 0.2, 0.4)
+    def variance(**more):
+        model = cb.SDE(0.0, 0.0, lambda t, x, p: jnp.where(t <= 0.3, 0.2, 0.4), **more)
+        return cb.expectation(model, lambda x: x[0] ** 2, 1.0, steps=2, scheme=cb.Euler())
 
-    def log_spot(model):
-        return cb.expectation(model, lambda x: jnp.log(x[0]), 1.0, steps=2)
-
-    found, listed = (
-        log_spot(lognormal(sigma)),
-        log_spot(lognormal(sigma, breakpoints=[0.3, 0.8, 5])),
-    )
+    found, listed = variance(), variance(breakpoints=[0.3, 0.8, 5])
     assert (found.steps, listed.steps) == (3, 4)
-    assert found.value == pytest.approx(-(0.3 * 0.04 + 0.7 * 0.16) / 2, abs=1e-4)
+    assert found.value == pytest.approx(0.3 * 0.04 + 0.7 * 0.16, abs=1e-12)
 
 
 def test_the_derivative_by_maturity_leaves_a_jump_in_place():

@@ -7,7 +7,8 @@ from cubature._studies.closed_forms import closed_form
 
 
 @pytest.mark.parametrize(
-    ("name", "known_to"), [("sabr", 3e-9), ("generalized", 3e-9), ("heston", 1e-12)]
+    ("name", "known_to"),
+    [("sabr", 3e-9), pytest.param("generalized", 3e-9, marks=pytest.mark.slow), ("heston", 1e-12)],
 )
 def test_the_papers_calls(paper, name, known_to):
     result = cb.price(getattr(paper, name), paper.call, 1.0, tol=1e-9)
