@@ -33,7 +33,7 @@ def line(work: str, ours: Timing, rival: str, seconds: float, per: float = 1) ->
     shown = [
         f"{s * 1e9:.1f} ns" if s < 1e-5 else f"{s:.3g} s" for s in (ours.seconds / per, seconds)
     ]
-    times = f"{ratio:,.0f}" if ratio > 100 else f"{ratio:.1f}"
+    times = f"{ratio:,.0f}" if ratio > 100 else f"{ratio:.{1 + (ratio < 0.1)}f}"
     return work, shown[0], f"{ours.compile_seconds:.1f} s", rival, shown[1], times
 
 
