@@ -125,3 +125,20 @@ def test_shapes_as_people_write_them(x0, drift, diffusion, expected, x64):
 def test_ambiguous_or_impossible_arguments(more, message):
     with pytest.raises(ValueError, match=message):
         cb.SDE(**{"x0": [1.0, 2.0], "drift": 0, "diffusion": [0.3, 0.3]} | more)
+
+
+def test_heston_typed_in(paper):
+    def drift(t, x, p):
+        return jnp.array([0.0, 2.0 * (0.09 - x[1])])
+
+    def diffusion(t, x, p):
+        return jnp.sqrt(jnp.abs(x[1])) * jnp.array([[-0.5 * x[0], 0.75**0.5 * x[0]], [0.3, 0.0]])
+
+    result = cb.price(cb.SDE([1.0, 0.09], drift, diffusion), paper.call, 1.0)
+    assert abs(result.value - paper.true["heston"]) <= result.error <= 1e-5
+
+
+def test_price_does_not_depend_on_a_single_step_that_would_blow_up():
+    model = cb.SDE([1.0], lambda t, x, p: -3 * x * jnp.sqrt(x), lambda t, x, p: 0 * x[:, None])
+    result = cb.price(model, lambda x: x[0], 2.0, tol=1e-3)
+    assert abs(result.value - 1 / 16) <= result.error  # x = (1 + 3 t / 2)^-2
