@@ -1,4 +1,4 @@
-"""The Ninomiya-Victoir scheme written out in NumPy, as a research script would have it."""
+"""Independent solvers written out in NumPy, as a research script would have them."""
 
 from collections.abc import Iterator
 

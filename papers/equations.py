@@ -8,6 +8,7 @@ It needs the `peers` extra. Most of its time goes into compiling, as each row is
 import re
 import sys
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -70,10 +71,7 @@ def _one_dimensional() -> Iterator[Case]:
     }
     for name, (a, b, ends, x0, f, maturity) in rows.items():
         model = cb.SDE(x0, lambda t, x, p, a=a: a(x), lambda t, x, p, b=b: b(x))
-
-        def true(given: tuple[Loose, ...] = (a, b, ends, x0, f, maturity)) -> float:
-            return backward_equation(*given)
-
+        true = partial(backward_equation, a, b, ends, x0, f, maturity)
         yield Case(name, model, f, maturity, 1e-7, "Chebyshev collocation", true, 1e-8)
 
 
@@ -125,10 +123,7 @@ def cases() -> Iterator[Case]:
     )
     for xi in (0.3, 0.8):
         heston = cb.Heston(1.0, 0.04, 1.5, 0.04, xi, -0.7)
-
-        def fourier(heston: Loose = heston) -> float:
-            return closed_form(heston, call, 1)
-
+        fourier = partial(closed_form, heston, call, 1)
         name = f"Heston, ξ² = {xi**2 / 0.06:.1f} κθ"
         yield Case(name, typed_heston(heston), call, 1, 1e-6, "Fourier inversion", fourier)
     for beta in (0.9, 0.5):

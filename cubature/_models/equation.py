@@ -115,12 +115,14 @@ def sparsity(equation: Equation, x: Given, params: PyTree) -> Sparsity:
 
 
 @lru_cache(maxsize=64)
-def _sparsity(equation: Equation, n: int, structure: PyTree, sizes: tuple[tuple[int]]) -> Sparsity:
+def _sparsity(
+    equation: Equation, n: int, structure: PyTree, shapes: tuple[tuple[int, ...], ...]
+) -> Sparsity:
     moves, reads = np.ones((n, equation.noises), bool), np.ones((n, n, equation.noises), bool)
     if equation.roughness > Roughness.JUMP:
 
         def entries(x: np.ndarray, other: float) -> np.ndarray:
-            filled = jax.tree.unflatten(structure, [np.full(size, other) for size in sizes])
+            filled = jax.tree.unflatten(structure, [np.full(shape, other) for shape in shapes])
             with jax.ensure_compile_time_eval(), jax.debug_nans(False):
                 return np.asarray(equation.diffusion_at(*jax.device_put((other, x, filled))))
 

@@ -164,11 +164,10 @@ def _explored(model: "SDE", times: Array) -> Exploration:
     # If a path that may well occur explodes, so does the equation, and no lattice may hide it.
     placed = jnp.where(failed[RADII <= _LIKELY].any(), jnp.nan, jnp.sort(placed, axis=0))
     quartiles = _quartiles(model, times) if len(model.names) <= _LATTICE else extremes[0, :3]
-    sound = ((extremes[0, 2] <= quartiles[0]) & (quartiles[2] <= extremes[1, 2]))[
-        None
-    ]  # else stiff
+    # Euler's paths leave the extremes only where the drift is too stiff for them.
+    sound = (extremes[0, 2] <= quartiles[0]) & (quartiles[2] <= extremes[1, 2])
     usual = jnp.linspace(placed[0, 1], placed[1, 1], 3)
-    quartiles = jnp.where(sound, place(quartiles), usual)
+    quartiles = jnp.where(sound[None], place(quartiles), usual)
     late = jnp.searchsorted(times, times[-1] * _POOLED[1:]) - 1
     slopes = jax.vmap(jax.jacfwd(lambda t, x: flows.drift_at(t, x, ito=True), 1))(
         (times[late] + times[late + 1]) / 2, unpushed[late]

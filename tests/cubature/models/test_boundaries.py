@@ -9,6 +9,7 @@ from scipy.stats import ncx2, norm
 import cubature as cb
 from cubature._models.square_root_step import Transition
 from cubature._studies.closed_forms import closed_form
+from papers._problems import schroder
 
 
 @pytest.mark.parametrize("v", [0.0, 1e-4, 0.04, 3.0])
@@ -97,11 +98,8 @@ def test_the_absorbed_spot_is_a_martingale():
 
 
 def test_no_volvol_is_cev_and_a_shift_only_shifts():
-    """Schroder's formula for the absorbed CEV call."""
     spot, strike, vol, beta, maturity = 0.5, 0.55, 0.4, 0.5, 2.0
-    x, k = (s ** (2 - 2 * beta) / ((1 - beta) ** 2 * vol**2 * maturity) for s in (spot, strike))
-    freedom = 1 / (1 - beta)
-    exact = spot * ncx2.sf(k, freedom + 2, x) - strike * ncx2.cdf(x, freedom, k)
+    exact = schroder(spot, strike, beta, vol**2 * maturity)
     model = cb.SABR(spot - 0.6, vol, beta, 0.0, 0.0, shift=0.6)
     result = cb.price(model, cb.Call(strike - 0.6), maturity, tol=1e-5)
     assert abs(result.value - exact) <= result.error

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.stats import ncx2
 
 import cubature as cb
+from papers._problems import schroder
 
 
 def cubic(x0, *coefficients, sigma=1.0):
@@ -58,10 +58,8 @@ def test_heston_typed_in_far_outside_the_feller_condition():
 
 def test_cev_against_schroders_formula():
     for beta in (0.0, 0.2, 0.5, 0.8):
-        e, strike = 1 - beta, 0.9
-        x, k = (s ** (2 * e) / (e * 0.5) ** 2 / 2 for s in (1.0, strike))
-        true = ncx2.sf(k, 1 / e + 2, x) - strike * ncx2.cdf(x, 1 / e, k)
-        result = cb.price(cb.CEV(1.0, 0.5, beta), cb.Call(strike), 2.0, tol=1e-6)
+        true = schroder(1.0, 0.9, beta, 0.5**2 * 2.0)
+        result = cb.price(cb.CEV(1.0, 0.5, beta), cb.Call(0.9), 2.0, tol=1e-6)
         assert abs(result.value - true) <= result.error <= 1e-6
 
 
