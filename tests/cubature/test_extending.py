@@ -86,7 +86,11 @@ def test_a_model_and_a_payoff_have_greeks_by_their_fields(compilations):
 
 @pytest.mark.parametrize(
     "method",
-    [pytest.param(cb.Sobol(2**14), marks=pytest.mark.slow), cb.Recombination(), Halton(1024)],
+    [
+        pytest.param(cb.Sobol(2**14), marks=pytest.mark.slow),
+        pytest.param(cb.Recombination(), marks=pytest.mark.slow),
+        Halton(1024),
+    ],
     ids=repr,
 )
 def test_every_method_serves_a_schemes_own_noise(method):

@@ -23,7 +23,12 @@ def second_moment(model_time, noises=B):
 
 
 @pytest.mark.parametrize(
-    ("degree", "steps"), [(3, (4, 8)), (5, (3, 6)), pytest.param(7, (1, 2), marks=pytest.mark.slow)]
+    ("degree", "steps"),
+    [
+        pytest.param(3, (4, 8), marks=pytest.mark.slow),
+        (5, (3, 6)),
+        pytest.param(7, (1, 2), marks=pytest.mark.slow),
+    ],
 )
 def test_lyons_victoir_orders(degree, steps):
     scheme = cb.LyonsVictoir(degree)

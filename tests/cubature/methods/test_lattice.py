@@ -110,6 +110,7 @@ def test_jit_vmap_and_grad(x64):
         np.testing.assert_allclose(slope, ahead, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_digitals_and_a_smile_by_the_forward_pass(paper):
     strikes = np.linspace(0.5, 1.8, 7)
     result = cb.price(paper.heston, cb.Digital(strikes), 1.0)

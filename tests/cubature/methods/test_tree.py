@@ -25,6 +25,7 @@ def test_exact_values(paper, name, steps, value):
     assert (result.stderr, result.paths) == (0, 18**steps)
 
 
+@pytest.mark.slow
 def test_the_graph_sums_to_the_same(paper):
     tree = cb.tree(paper.sabr, 1.0, steps=3)
     graph = tree.to_networkx()

@@ -63,6 +63,7 @@ def test_cev_against_schroders_formula():
         assert abs(result.value - true) <= result.error <= 1e-6
 
 
+@pytest.mark.slow
 def test_a_local_volatility_with_kinks():
     """The value is by QuantLib's finite differences, as `papers.equations` runs them."""
     table = np.linspace(0.8, 1.2, 5), np.array([0.3, 0.24, 0.2, 0.19, 0.21])

@@ -14,6 +14,7 @@ def test_maturity_zero_gives_the_payoff(paper):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.slow
 def test_a_singular_correlation(sign):
     """One normal drives both assets, so the price is an integral over it."""
     spots, sigma, z = np.array([109.998, 100]), np.array([0.1, 0.15]), np.linspace(-9, 9, 200_001)
@@ -26,6 +27,7 @@ def test_a_singular_correlation(sign):
 
 
 @pytest.mark.parametrize("rho", [-1.0, 1.0])
+@pytest.mark.slow
 def test_full_correlation_is_the_limit(paper, rho):
     for build in (
         lambda rho: cb.Heston(1.0, 0.09, 2.0, 0.09, 0.3, rho),

@@ -25,6 +25,7 @@ def test_a_damped_oscillator():
     np.testing.assert_allclose(result.value, exact, rtol=0, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_nonlinear_equation_with_time():
     """X = sinh(asinh(x0) + t^2 / 2 + W / 2) in Stratonovich form."""
     model = cb.SDE(
@@ -127,6 +128,7 @@ def test_ambiguous_or_impossible_arguments(more, message):
         cb.SDE(**{"x0": [1.0, 2.0], "drift": 0, "diffusion": [0.3, 0.3]} | more)
 
 
+@pytest.mark.slow
 def test_heston_typed_in(paper):
     def drift(t, x, p):
         return jnp.array([0.0, 2.0 * (0.09 - x[1])])

@@ -25,6 +25,7 @@ def test_black_scholes_sees_the_total_variance(method, allowed):
     assert found.value == pytest.approx(black(DURATIONS @ SIGMA.values**2), abs=allowed)
 
 
+@pytest.mark.slow
 def test_greeks_by_each_piece():
     model = cb.BlackScholes(1.0, SIGMA)
     found = cb.greeks(model, cb.Call(1.0), 1.0, wrt=["sigma", "maturity"], tol=1e-7)

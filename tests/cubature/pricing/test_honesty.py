@@ -100,7 +100,7 @@ EVENTS = {
 
 @pytest.mark.parametrize(
     "kind",
-    ["window", "bump", *(pytest.param(k, marks=pytest.mark.slow) for k in ("distance", "table"))],
+    ["window", *(pytest.param(k, marks=pytest.mark.slow) for k in ("distance", "table", "bump"))],
 )
 def test_a_day_in_thirty_years_is_found(kind):
     sigma, added = EVENTS[kind]

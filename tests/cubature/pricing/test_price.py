@@ -8,7 +8,11 @@ from cubature._studies.closed_forms import closed_form
 
 @pytest.mark.parametrize(
     ("name", "known_to"),
-    [("sabr", 3e-9), pytest.param("generalized", 3e-9, marks=pytest.mark.slow), ("heston", 1e-12)],
+    [
+        pytest.param("sabr", 3e-9, marks=pytest.mark.slow),
+        pytest.param("generalized", 3e-9, marks=pytest.mark.slow),
+        ("heston", 1e-12),
+    ],
 )
 def test_the_papers_calls(paper, name, known_to):
     result = cb.price(getattr(paper, name), paper.call, 1.0, tol=1e-9)
@@ -32,6 +36,7 @@ def test_a_spent_budget_warns(paper):
     assert "NOT converged" in repr(result)
 
 
+@pytest.mark.slow
 def test_what_is_named_is_used(paper):
     method = cb.Recombination(1e-2)
     with pytest.warns(UserWarning, match="steps was given"):
