@@ -39,6 +39,8 @@ def traced_twice(tree: PyTree) -> bool:
 
 def concrete(value: Given | np.generic) -> np.ndarray | None:
     """The numbers in `value`: known under `jax.grad`, but None under `jit` and `vmap`."""
+    if isinstance(value, np.ndarray | np.generic | float):  # the usual case, and much quicker
+        return np.asarray(value)
     if is_traced(value):
         value = jax.lax.stop_gradient(value)
     return None if is_traced(value) else np.asarray(value)

@@ -22,6 +22,7 @@ _EXPONENTS = 0.01, 4.0  # the first makes the power as good as a logarithm
 _MARGINS = 1e-30, 1e-11  # of the start's distance, and of a bound that is not zero
 _USUAL = 0.0, 1.0, -1.0  # bounds that are tried even if no NaN lies beyond them
 _SCAN = 2.0 ** np.arange(-8, 24)  # times the start's size: where NaN is looked for
+_CUTS = np.insert(np.linspace(0, 1, len(_SCAN)), 1, 2.0**-50)  # of a bracket around its edge
 _SPREAD = np.array([1, 0.5, 2, -1, 0.01, 100, -100, -0.01])  # for the other coordinates
 _BATCH = 128  # points per call, so that one size compiles
 
@@ -92,13 +93,16 @@ def undefined_beyond(given: Given) -> np.ndarray:
         + 0 * INWARD
     )
     points = start[:, None] - INWARD[..., None] * _size(0.0, start)[:, None] * np.append(0, _SCAN)
-    for _ in range(12):  # each narrows the bracket 32 times
+    for _ in range(12):  # each narrows the bracket 31 times, or closes it on its last good point
         bad = _read(given, _TIMES[0], start, i[:, None], points).undefined > 0
         first, found = bad.argmax(axis=-1)[..., None], bad.any(axis=-1) & ~np.isnan(last)
         if not found.any():
             break
         last, beyond = (np.take_along_axis(points, first - k, -1)[..., 0] for k in (1, 0))
-        points = np.linspace(last, beyond, len(_SCAN) + 1, axis=-1)
+        if (np.abs(beyond - last) <= _CUTS[1] * _size(last, start))[found].all():
+            break
+        points = last[..., None] + (beyond - last)[..., None] * _CUTS
+        points[..., -1] = beyond
     usual = [np.abs(last - bound) < 1e-13 * _size(bound, start) for bound in _USUAL]
     return np.where(found, np.select(usual, _USUAL, last), -INWARD * np.inf)
 

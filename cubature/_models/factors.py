@@ -61,6 +61,14 @@ class Factors(ABC, Generic[M]):
     def moves(self, factor: int, model: M, stage: Stage, y: Point) -> list[Move]:
         """`model` is that of the step."""
 
+    def interpolates(self, factor: int) -> bool:
+        """Whether its children are dear but smooth in z, and have the rule's own weights.
+
+        Then those of the fine rule are read off the polynomial through the usual ones. Both rules
+        agree on that polynomial, so what it misses enters a mean only squared.
+        """
+        return False
+
     def start(self, x: Point) -> Point:
         """Where the initial state x lies."""
         return self.place(x, 0.0)

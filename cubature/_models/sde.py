@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from cubature._core import checks, tracing
+from cubature._core.switches import Roughness
 from cubature._core.types import Given, PyTree, Scalar
 from cubature._models import boundaries, breakpoints
 from cubature._models.base import Boundary, Model, Traits
@@ -363,6 +364,9 @@ class SDE(Model):
 
     def has_kinked_noise(self) -> bool:
         return self._kinked
+
+    def has_smooth_coefficients(self) -> bool:
+        return self._equation.roughness == Roughness.SMOOTH
 
     def is_autonomous(self) -> bool:
         """Whether the coefficients stay the same between breaks."""

@@ -26,8 +26,12 @@ class SdeFactors(Factors["SDE"]):
         self.joined = n == model.noises == 1
         self.count = 1 if self.joined else 1 + model.noises
         self.autonomous, self.sparsity = model.is_autonomous(), model.sparsity()
-        self.order = sorted(range(model.noises), key=lambda j: self.sparsity[j][0] is None)
-        self.spot_factors = sum(reads[0] is not None for reads in self.sparsity)
+        # A noise that moves the spot alone smooths a kink by itself, and is the cheapest to refine.
+        on_spot = [reads[0] is not None for reads in self.sparsity]
+        alone = [reads[1:] == [None] * (n - 1) and reads[0] is not None for reads in self.sparsity]
+        self.order = sorted(range(model.noises), key=lambda j: (not on_spot[j], not alone[j]))
+        self.spot_factors = 1 if any(alone) else sum(on_spot)
+        self.smooth = model.has_smooth_coefficients()
         self.all_scales, self.rooted_axes = scales, domain.may_reach
         self.scales = [Scales(*(part[i] for part in scales)) for i in range(n)]
         self.noises = [
@@ -40,6 +44,10 @@ class SdeFactors(Factors["SDE"]):
 
     def place(self, x: Point, t: Scalar) -> Point:
         return list(map(Scales.place, self.scales, x, self.rooted_axes))
+
+    def interpolates(self, factor: int) -> bool:
+        reaching = np.array(self.rooted_axes)[self.noises[self.order[factor]].moved]
+        return self.smooth and not reaching.any()
 
     def _states(self, y: Point) -> States:
         return jnp.stack(jnp.broadcast_arrays(*self.natural(y, 0.0)))

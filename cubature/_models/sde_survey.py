@@ -22,7 +22,7 @@ from cubature._models.domain import Accuracy
 from cubature._models.equation import Sparsity
 from cubature._models.sde_flows import per_path
 from cubature._models.sde_scales import RADII, Scales, fitted
-from cubature._models.surveys import WIDTH, Span, Survey
+from cubature._models.surveys import Span, Survey
 
 if TYPE_CHECKING:
     from cubature._models.sde import SDE
@@ -231,7 +231,7 @@ class SdeSurvey(Survey):
             radius *= 1 if i in self.volatilities else _BEYOND
             bottom, top = (xp.interp(radius, RADII, side) for side in (low, high))
             lower, centre, upper = self.p.quartiles[:, i]
-            width = xp.maximum(WIDTH * xp.abs(upper - lower), _NARROWEST * (high[1] - low[1]))
+            width = xp.maximum(xp.abs(upper - lower), _NARROWEST * (high[1] - low[1]))
             if i in self.volatilities:  # no kink crosses it, so even spacing is best
                 width = (high[2] - low[2]) / 2
             # A mirror is exact only on an axis that is evenly spaced there.

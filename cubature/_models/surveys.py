@@ -50,10 +50,17 @@ class Survey(ABC):
         known = frozen(numbers)
         self.xp: PyTree = jnp if known is None else np
         self.p = SimpleNamespace(**(known or jax.lax.stop_gradient(numbers)))
+        self._tables: dict[tuple[float, ...], Numbers] = {}
 
     @abstractmethod
     def spans(self, reach: Sequence[float]) -> list[Span]:
         """Axes, in the factors' coordinates, that hold all paths within so many deviations."""
+
+    def table(self, reach: tuple[float, ...]) -> Numbers:
+        """The `spans`, as rows."""
+        if reach not in self._tables:
+            self._tables[reach] = self.xp.array(self.spans(reach), dtype=float)
+        return self._tables[reach]
 
     def _memory(self, rate: Scalar) -> Scalar:
         """(1 - exp(-rate T)) / rate: how long a mean-reverting process remembers its noise."""

@@ -1,7 +1,7 @@
 """Refine until every quantity of a readout is within its tolerance, or the budget is spent."""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -100,9 +100,12 @@ class _Ladder:
     grids: list[Callable[[], Grid]]  # made on demand, since the finest are long
     top: int
     named: Grid | None = None
+    _made: dict[Callable[[], Grid], Grid] = field(default_factory=dict)
 
     def window(self) -> list[Grid]:
-        return [grid() for grid in self.grids[max(self.top - _WINDOW, 0) : self.top]]
+        used = self.grids[max(self.top - _WINDOW, 0) : self.top]
+        self._made = {make: self._made.get(make) or make() for make in used}
+        return list(self._made.values())
 
     @property
     def exhausted(self) -> bool:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import reduce
 from math import log2
 from typing import NamedTuple, TypeAlias
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from cubature._methods.lattice import spans
 from cubature._methods.problem import Problem
 from cubature._models.factors import Point
 from cubature._models.geometry import soft_log
-from cubature._models.surveys import FARTHEST, WIDTH, Span
+from cubature._models.surveys import FARTHEST, WIDTH, Span, Survey
 from trees import Mesh
 
 Place: TypeAlias = tuple[Array, Array]  # a cell of the mesh, and an offset in it
@@ -28,6 +29,8 @@ _READ = 10  # nodes that the value at the start is read from; two more than a st
 _AVERAGED = 0.6  # about 1 / sqrt(3): a time average goes that much less far than its integrand
 _LEAST_UNSEEN = 1 / 16  # so that the levels which are extrapolated share their axes
 _LEAST_WIDTH = 1e-9  # of an average that stands still, relative to its size
+
+_surveys = WeakKeyDictionary[Problem, Survey]()  # all the runs of a price share one
 
 
 def reach(count: int, farthest: float = FARTHEST) -> float:
@@ -55,14 +58,19 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, grid: Grid, counts: tuple[int, ...]) -> "Layout":
-        survey, boxes = problem.model.survey(problem.maturity), None
+        if (survey := _surveys.get(problem)) is None:
+            survey = problem.model.survey(problem.maturity)
+        if problem.specialised:  # then nothing is traced
+            _surveys[problem] = survey
         n, reaches = len(problem.model.names), [reach(count, survey.farthest) for count in counts]
+        boxes, unseen = None, 1.0
         if problem.claim.averages:
             radii = _AVERAGED, _AVERAGED * reaches[-1] + 1
-            boxes = survey.xp.array([survey.spans([r] * n) for r in radii], dtype=float)
-        table = survey.xp.array(survey.spans(reaches[:n]), dtype=float)
-        dates = grid.fractions[1:][Interval(*grid.intervals.T).date > 0]
-        unseen = np.diff(dates, prepend=0, append=1).max(initial=_LEAST_UNSEEN)
+            boxes = survey.xp.array([survey.table((r,) * n) for r in radii])
+        if problem.barrier:
+            dates = grid.fractions[1:][Interval(*grid.intervals.T).date > 0]
+            unseen = np.diff(dates, prepend=0, append=1).max(initial=_LEAST_UNSEEN)
+        table = survey.table(tuple(reaches[:n]))
         return cls(np.array(counts), survey.findings, table, boxes, focus(problem), unseen)
 
 
@@ -201,7 +209,9 @@ class Space:
 
     def places(self, to: Sequence[Array | None]) -> list[Place | None]:
         return [
-            None if (y := to[i]) is None else self.mesh.place(k, self.axes[i].position(y))
+            None
+            if (y := to[i]) is None
+            else self.mesh.place(k, materialize(self.axes[i].position(y)))
             for k, i in enumerate(self.order)
         ]
 

@@ -101,7 +101,11 @@ def _rules(used: tuple[int, int], sizes: tuple[int, int], fine: int) -> Rules:
         for n, size in zip(used, sizes, strict=True)
     )
     z = np.linspace(-_FINE_REACH, _FINE_REACH, fine)
-    return Rules(half, whole, Quadrature(z, np.exp(-(z**2) / 2) / np.exp(-(z**2) / 2).sum()))
+    density, between = np.exp(-(z**2) / 2), np.zeros((fine, sizes[0]))
+    nodes, own = half.nodes[: used[0]], np.eye(used[0], dtype=bool)
+    ratios = (z[:, None] - nodes)[:, None] / (nodes[:, None] - nodes + own)
+    between[:, : used[0]] = np.where(own, 1, ratios).prod(axis=2)  # Lagrange's
+    return Rules(half, whole, Quadrature(z, density / density.sum()), between)
 
 
 @dataclass(frozen=True)
@@ -188,7 +192,8 @@ class Lattice(AbstractMethod):
         runs, room, layout = _runs(grid), _ROWS[0], Layout.of(problem, grid, counts)
         while room < grid.steps:
             room *= _ROWS[1]
-        children, traced = prod(capacity) * per_step * grid.steps, is_traced(problem) or staging()
+        children = prod(capacity) * per_step * grid.steps
+        traced = not problem.specialised and (is_traced(problem) or staging())
         one_case = problem.specialised and isinstance(layout.findings, np.bool_)
         if problem.interrupted:  # a date's own work, in children
             dates = int(Interval(*grid.intervals.T).date.sum())
@@ -204,10 +209,7 @@ class Lattice(AbstractMethod):
             bool(layout.findings) if one_case else None,
             bool(listener),
         )
-        rows, table = (
-            a.take(np.arange(grid.steps if traced else room), 0, mode="clip")
-            for a in (grid.intervals, runs)
-        )
+        rows, table = (_padded(a, grid.steps if traced else room) for a in (grid.intervals, runs))
         taped = tape(runs, grid.steps - (not split), room) if readout.differentiates else None
         plan = Plan._make([layout, rules, rows, grid.steps, table, len(runs), taped, listener])
         if split:  # the factors serve every regime that the flows tell apart
@@ -270,9 +272,17 @@ def _branches(problem: Problem, sizes: tuple[int, int]) -> int:
     return noises * sizes[1] if problem.traits.exact else 2 * (noises - 1) * sizes[0] + sizes[1]
 
 
+def _padded(rows: np.ndarray, room: int) -> np.ndarray:
+    padded = np.empty((room, rows.shape[1]), rows.dtype)
+    padded[: len(rows)], padded[len(rows) :] = rows, rows[-1]
+    return padded
+
+
 def _runs(grid: Grid) -> np.ndarray:
     """The first step and the number of steps of each run that can share its maps."""
     step = Interval(*grid.intervals.T)
-    changes = np.abs(np.diff([step.length, step.fixed_length])).max(axis=0) > _SAME
-    first = np.flatnonzero(np.append(True, changes | (step.fresh[1:] > 0)))
-    return np.column_stack([first, np.diff(first, append=grid.steps)])
+    lengths, bounds = np.array([step.length, step.fixed_length]), np.ones(grid.steps + 1, bool)
+    changes = np.abs(lengths[:, 1:] - lengths[:, :-1]).max(axis=0) > _SAME
+    bounds[1:-1] = changes | (step.fresh[1:] > 0)
+    (ends,) = bounds.nonzero()
+    return np.array([ends[:-1], ends[1:] - ends[:-1]]).T

@@ -35,6 +35,8 @@ _AMERICAN = 5e-6  # of the spot: what four levels reach
 # In two dimensions sizes are rounded up to these, as compiling takes longer than most runs.
 _SHAPES = (96, 48), (128, 64), (192, 48), (128, 96), (256, 96), (384, 128), (256, 192), (512, 192)
 _OWN = 0.6  # of the tolerance, that the lattice may take; the rest is for the steps
+_CHECKED = 8  # steps at least; with fewer, the combs of the rules outweigh what nodes leave
+_STALE = 4  # times its steps that a check speaks for; an error that grew linearly would double
 _DISTURBS = 0.1  # a share of the error from which the lattice's part unsettles the extrapolation
 _MOST_NODES = 2048  # along one of several axes; an axis alone may have four times as many
 _ACROSS = 4.0  # deviations of a step between two barriers, on the coarsest level
@@ -92,6 +94,7 @@ class LatticeRefinement(Refinement):
     def __init__(self, problem: Problem, readout: Readout, adjustable: bool) -> None:
         super().__init__(problem, readout, adjustable)
         self._changes: dict[AbstractMethod, dict[int, np.ndarray]] = {}  # by lattice and by steps
+        self._trusted: Run | None = None  # a check that left the lattice well within its share
 
     def _coarser(self, run: Run, axes: tuple[int, ...]) -> Run:
         method = cast(Lattice, run.method)
@@ -137,9 +140,17 @@ class LatticeRefinement(Refinement):
             series.append(1 + np.arange(5.0))
         return series
 
+    def _to_check(self, finest: Run, checked: list[Run]) -> Run:
+        """A check takes two more runs, so it is made on few steps, and serves while it can."""
+        known, steps = self._trusted, finest.grid.steps
+        if known and known.method == finest.method and steps <= _STALE * known.grid.steps:
+            return known
+        enough = (run for run in checked if run.grid.steps >= max(steps / 2, _CHECKED))
+        return next(enough, checked[-1])
+
     def own_error(self, levels: list[Run], checked: list[Run], runs: Runs) -> OwnError:
         """The spot's axis and the others are checked apart, or their errors could cancel."""
-        run, others = checked[-1], tuple(range(1, self.problem.dim))
+        run, others = self._to_check(levels[-1], checked), tuple(range(1, self.problem.dim))
         coarser = [
             self._coarser(run, axes) for axes in ([(0, -1), others] if others else [(0,), (-1,)])
         ]
@@ -184,6 +195,7 @@ class LatticeRefinement(Refinement):
         changes = [
             change[worst] for _, change in sorted(self._changes[self._checked.method].items())
         ]
+        self._trusted = self._checked if share * excess <= _OWN else None
         stays = len(changes) > 1 and changes[-1] > changes[-2] / 2 and share > _DISTURBS
         return share * excess > _OWN and (stays or (1 - share) * excess < 1 - _OWN)
 

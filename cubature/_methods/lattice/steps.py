@@ -1,8 +1,8 @@
 """One step on the lattice, as a product of linear maps on the nodes' values."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,16 @@ from jaxtyping import Array, Float
 
 from cubature._core.compilation import materialize
 from cubature._core.noise import Quadrature
-from cubature._core.types import State
+from cubature._core.types import Numbers, State
 from cubature._methods.dynamics import Dynamics, Row
 from cubature._methods.grid import Interval
 from cubature._methods.lattice.axes import Place, Space
 from cubature._models.factors import Move, Stage
+
+T = TypeVar("T")
+
+_GROUP = 8  # branches; XLA vectorises no longer sum over several axes, and these fit the cache
+_FEW = 10  # branches that may still go together
 
 
 class Rules(NamedTuple):
@@ -23,6 +28,7 @@ class Rules(NamedTuple):
     half: Quadrature  # for a factor that takes half of the step, twice
     whole: Quadrature
     fine: Quadrature  # for the first use after a kink: its nodes are as close as the lattice's
+    between: Float[Numbers, "fine half"]  # interpolates from the nodes of one to those of the other
 
 
 class _Placed(NamedTuple):
@@ -53,13 +59,46 @@ def _placed(space: Space, move: Move) -> _Placed:
     return _Placed(materialize(space.places(move.to)), materialize(move.weight))
 
 
+def _in_groups(part: Callable[[T, Array], Array], where: T, weight: Array) -> Array:
+    """The sum of `part(where, weight)` over groups of branches. Spare ones get no weight."""
+    branches = max(map(len, jax.tree.leaves(where)))
+    if branches <= _FEW:
+        return part(where, weight)
+    groups = -(-branches // _GROUP)
+    size = -(-branches // groups)
+
+    def grouped(a: Array, mode: str = "edge") -> Array:
+        if len(a) < branches:
+            return jnp.broadcast_to(a, (groups, *a.shape))
+        margin = [(0, groups * size - branches)] + [(0, 0)] * (a.ndim - 1)
+        return jnp.pad(a, margin, mode).reshape(groups, size, *a.shape[1:])
+
+    parts = jax.tree.map(grouped, where), grouped(weight, "constant")
+    return jax.lax.map(lambda both: part(*materialize(both)), parts).sum(axis=0)
+
+
+def _mean(space: Space, values: Array, places: list[Place | None], weight: Array) -> Array:
+    moving = [place for place in places if place is not None]
+    if all(len(place[0]) == 1 for place in moving):  # all end alike
+        weight = weight.sum(axis=0, keepdims=True)
+    mean = partial(space.mesh.mean, values)
+    return _in_groups(mean, places, weight) if len(moving) > 1 else mean(places, weight)
+
+
 def _applied(space: Space, linear: Map, values: Array) -> Array:
-    total = jnp.zeros(space.shape)
-    for places, weight in linear:
-        if all(len(place[0]) == 1 for place in places if place is not None):  # all end alike
-            weight = weight.sum(axis=0, keepdims=True)
-        total += space.mesh.mean(values, places, weight)
-    return materialize(total)
+    return materialize(sum((_mean(space, values, *p) for p in linear), jnp.zeros(space.shape)))
+
+
+def _applied_once(
+    space: Space, moves: list[Move], values: Array, completed: Callable[[Move], Move]
+) -> Array:
+    """For a map that no other step shares. Its children are placed only as they are needed."""
+
+    def part(to: Sequence[Array | None], weight: Array) -> Array:
+        return _mean(space, values, *_placed(space, completed(Move(to, weight))))
+
+    parts = (_in_groups(part, *move) if len(space.shape) > 1 else part(*move) for move in moves)
+    return materialize(sum(parts, jnp.zeros(space.shape)))
 
 
 class Splitting:
@@ -73,36 +112,31 @@ class Splitting:
         self.sharp = space.factors.spot_factors * kinks  # stages that may need the fine rule
         self.reusable = space.factors.autonomous and not self.problem.claim.averages
 
-    def _rule(self, k: int, fine: bool) -> Quadrature:
-        return (
-            self.rules.fine
-            if fine
-            else self.rules.half
-            if self.stages[k][1] < 1
-            else self.rules.whole
-        )
-
-    def _both_maps(self, row: Row, k: int) -> tuple[Map, Map]:
-        """For the usual rule and the fine one. Made as one, they take half as long to compile."""
-        usual, fine = self._rule(k, False), self._rule(k, True)
-        both, size = (
-            self._map(row, k, Quadrature._make(map(jnp.append, usual, fine))),
-            len(usual.nodes),
-        )
-        plain = jax.tree.map(lambda a: a[:size], both)
-        return jax.tree.map(materialize, plain), jax.tree.map(
-            lambda a: a[size:] if len(a) > size else a, both
-        )
-
-    def _map(self, row: Row, k: int, rule: Quadrature) -> Map:
-        space, (factor, share), n = self.space, self.stages[k], self.space.states
+    def _moves(self, row: Row, k: int, rule: Quadrature) -> list[Move]:
+        space, (factor, share) = self.space, self.stages[k]
         t, h = self.problem.times(row)
         late = k < len(self.stages) / 2 - 0.5 and share < 1
-        z, weight = (jnp.reshape(a, (-1,) + (1,) * len(space.shape)) for a in rule)
-        stage = Stage(t + late * h / 2, share * h, h, t + h / 2, z, weight)
+        stage = Stage(t + late * h / 2, share * h, h, t + h / 2, *map(self._by_branch, rule))
         model = self.problem.model.during(t, t + h)
-        moves = space.factors.moves(factor, model, stage, space.nodes[:n])
-        return [_placed(space, self._with_averages(row, k, move)) for move in moves]
+        return space.factors.moves(factor, model, stage, space.nodes[: space.states])
+
+    def _by_branch(self, numbers: Numbers) -> Array:
+        return jnp.reshape(numbers, (-1,) + (1,) * len(self.space.shape))
+
+    def _by_rules(self, row: Row, k: int, usual: bool, fine: bool) -> list[Move]:
+        """The children of the usual rule, and then those of the fine one."""
+        rules, (factor, share) = self.rules, self.stages[k]
+        own = rules.half if share < 1 else rules.whole
+        chosen = [own] * usual + [rules.fine] * fine
+        rule = Quadrature._make(map(jnp.concatenate, zip(*chosen, strict=True)))
+        if not (fine and self.space.factors.interpolates(factor)):
+            return self._moves(row, k, rule)
+
+        def spread(ends: Array) -> Array:
+            return jnp.concatenate([ends] * usual + [jnp.tensordot(rules.between, ends, 1)])
+
+        (move,) = self._moves(row, k, rules.half)
+        return [Move(jax.tree.map(spread, move.to), self._by_branch(rule.weights))]
 
     def _with_averages(self, row: Row, k: int, move: Move) -> Move:
         """The forecasts move with the integrand, by the weight that its later values get."""
@@ -133,10 +167,15 @@ class Splitting:
         """What a run of steps can share, if their rows differ from this one in the time only."""
         kept: Maps = {}
         for k in range(self.space.factors.count if self.reusable else 0):
+            # Made as one, the maps of both rules take half as long to compile.
+            moves = self._by_rules(row, k, True, k < self.sharp)
+            kept[k, False] = both = [_placed(self.space, move) for move in moves]
             if k < self.sharp:
-                kept[k, False], kept[k, True] = self._both_maps(row, k)
-            else:
-                kept[k, False] = self._map(row, k, self._rule(k, False))
+                n = -len(self.rules.fine.nodes)
+                kept[k, True] = jax.tree.map(lambda a, n=n: a[n:], both)
+                kept[k, False] = jax.tree.map(
+                    lambda a, n=n: materialize(a[: max(len(a) + n, 1)]), both
+                )
         return kept
 
     def operations(self, row: Row, kinked: Array) -> list[Operation]:
@@ -144,7 +183,12 @@ class Splitting:
 
         def stage(k: int, fine: bool, wanted: Array | None) -> Operation:
             def apply(kept: Map | None, values: Array) -> Array:
-                return _applied(self.space, kept or self._map(row, k, self._rule(k, fine)), values)
+                if kept:
+                    return _applied(self.space, kept, values)
+                moves = self._by_rules(row, k, not fine, fine)
+                return _applied_once(
+                    self.space, moves, values, partial(self._with_averages, row, k)
+                )
 
             return Operation(apply, (self.stages[k][0], fine) if self.reusable else None, wanted)
 
@@ -199,6 +243,6 @@ class WholeStep:
                 child, row, self._states(row)
             )
             move = Move(*jax.tree.map(lambda a: a.reshape(-1, *space.shape), children))
-            return _applied(space, [_placed(space, move)], values)
+            return _applied_once(space, [move], values, lambda move: move)
 
         return [Operation(step)]
