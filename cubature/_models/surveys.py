@@ -28,6 +28,10 @@ _GENTLE = 0.85  # a larger beta approaches zero so slowly that plain absorption 
 _LIKELY = 4.0  # standard deviations; how a zero further away is treated changes no digit
 _QUIET = 8.0  # e-folds below its start, beyond which a volatility is as good as zero
 _EVEN = 4.0  # e-folds of a volatility, either way, over which its nodes are evenly spaced
+_ABSORBING = 3.0  # that volatility's deviation, over the distance to zero; nodes crowd halfway there
+# e-folds of the spot for each deviation of reach, where zero absorbs. Nodes are scarce below the
+# strike then, and this leaves out 4e-8 of the paths at 96 nodes, far less than they miss anyway.
+_FOLDS = 2.25
 
 
 class Span(NamedTuple):
@@ -177,7 +181,8 @@ class SabrSurvey(Survey):
         ends = []
         for sign, u in ((-1, -down), (1, up)):
             # A martingale exceeds e^L with a chance under e^-L, and below e^-L no payoff sees it.
-            cap = xp.where(p.beta > 0, 2 * xp.expm1(sign * e * reach[0] ** 2 / 4) / e, u)
+            folds = reach[0] * xp.where(self.findings, min(reach[0] / 2, _FOLDS), reach[0] / 2)
+            cap = xp.where(p.beta > 0, 2 * xp.expm1(sign * e * folds / 2) / e, u)
             r = 1 + self.e * u
             end = xp.where(r > 0, 2 * u / (1 + xp.sqrt(xp.abs(r))), -2 / e)
             ends.append(sign * xp.minimum(sign * end, sign * cap))
@@ -186,5 +191,9 @@ class SabrSurvey(Survey):
         core = self.deviation / xp.sqrt(1 + p.alpha**2 * p.volvol**2 * p.t / 2)
         centre = xp.maximum(-p.beta * core**2 / 4, low / 2)
         bottom, top = self._log_vols(reach[1])
-        vol = Span(xp.log(self.usual), xp.minimum((top - bottom) / 2, _EVEN), bottom, top)
-        return [Span(centre, WIDTH * core, low, ends[1], self.findings), vol]
+        # Values change most at the volatility that takes a spot to zero in part of the maturity.
+        rise = xp.log(_ABSORBING / (e * self.deviation + 1e-100)) / (2 * p.alpha)
+        middle = xp.log(self.usual) + self.findings * xp.clip(rise, 0, (top - bottom) / 8)
+        even = xp.minimum((top - bottom) / 2, xp.where(self.findings, _EVEN / 2, _EVEN))
+        spot = Span(centre, WIDTH * core, low, ends[1], self.findings)
+        return [spot, Span(middle, even, bottom, top)]

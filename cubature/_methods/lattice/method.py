@@ -64,7 +64,7 @@ def usual_nodes(problem: Problem) -> tuple[int, ...]:
     """About seven digits on everyday problems. The axis that crosses the kink needs most."""
     states, averages = len(problem.model.names), problem.claim.averages
     if averages:
-        return (*{1: (32,), 2: (24, 16)}[states], *(64 // averages,) * averages)
+        return {(1, 1): (32, 64), (1, 2): (32, 32, 32), (2, 1): (28, 16, 56)}[states, averages]
     first, *others = ((128,), (48, 24), (48, 24, 24))[states - 1]
     if problem.model.assets > 1:
         others = [(32, 40)[states == 2 and not problem.claim.on_spot]] * (states - 1)

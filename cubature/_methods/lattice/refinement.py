@@ -35,6 +35,9 @@ _AMERICAN = 5e-6  # of the spot: what four levels reach
 # In two dimensions sizes are rounded up to these, as compiling takes longer than most runs.
 _SHAPES = (96, 48), (128, 64), (192, 48), (128, 96), (256, 96), (384, 128), (256, 192), (512, 192)
 _OWN = 0.6  # of the tolerance, that the lattice may take; the rest is for the steps
+# Steps from which levels double. So many are needed only where three powers must be removed, and
+# on closer levels that multiplies the lattice's noise by 19, not by 3.
+_DOUBLING = 32
 _CHECKED = 8  # steps at least; with fewer, the combs of the rules outweigh what nodes leave
 _STALE = 4  # times its steps that a check speaks for; an error that grew linearly would double
 _DISTURBS = 0.1  # a share of the error from which the lattice's part unsettles the extrapolation
@@ -94,6 +97,7 @@ class LatticeRefinement(Refinement):
     def __init__(self, problem: Problem, readout: Readout, adjustable: bool) -> None:
         super().__init__(problem, readout, adjustable)
         self._changes: dict[AbstractMethod, dict[int, np.ndarray]] = {}  # by lattice and by steps
+        self._pieces = 1
         self._trusted: Run | None = None  # a check that left the lattice well within its share
 
     def _coarser(self, run: Run, axes: tuple[int, ...]) -> Run:
@@ -101,6 +105,7 @@ class LatticeRefinement(Refinement):
         return Run(run.grid, _Coarser(method.nodes, method.points, axes))
 
     def parts(self, pieces: int, tol: float) -> list[int]:
+        self._pieces = pieces
         parts = [1, *sorted(m * 2**j for m in (2, 3) for j in range(14))]
         # With fewer steps, the comb of a rule's nodes shows through at this tolerance.
         least: float = (4, 6, 12)[_tier(self.problem, self.readout, tol)]
@@ -114,6 +119,8 @@ class LatticeRefinement(Refinement):
                 parts = [2**j for j in range(16)]
         elif self.problem.interrupted and self.problem.exact_steps:
             least = 1
+        if not self.problem.interrupted:
+            parts = [k for k in parts if k < _DOUBLING or k % 3]
         return [k for k in parts if k * pieces >= least] or parts[-4:]
 
     def first_levels(self, tol: float) -> int:
@@ -218,7 +225,8 @@ class LatticeRefinement(Refinement):
         return Finer(finer, float(factors.prod())) if grown.any() else None
 
     def next_levels(self, run: Run, excess: float, affordable: float) -> tuple[int, float]:
-        return 1 + (excess > 10 and affordable > 10), 3.0
+        close = self.problem.interrupted or run.grid.steps < _DOUBLING * self._pieces
+        return 1 + (close and excess > 10 and affordable > 10), 3.0
 
     def foreseen(self, run: Run) -> float:
         if run.grid.steps < _LONG:
