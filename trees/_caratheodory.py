@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.sparse import csr_array
 
 BATCH = 16  # problems per call; fixed, so that the kernel compiles once per number of moments
 
@@ -82,6 +81,8 @@ def reduce_rows(
     `rows` is (N, m) and `owner` is sorted. Returns the kept rows' indices and positive factors.
     Each round pools an owner's rows into 2m groups and discards half of the groups.
     """
+    from scipy.sparse import csr_array
+
     m = rows.shape[1]
     index, factor = np.arange(len(rows)), np.ones(len(rows))
     while True:

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse import csr_array
 
 from trees import _monomials
 from trees._caratheodory import reduce_rows
@@ -53,6 +52,8 @@ def _pool(
     weights: np.ndarray, index: np.ndarray, ends: np.ndarray, values: np.ndarray
 ) -> np.ndarray:
     """Weighted sums of the rows `index` of `values`, between consecutive `ends`."""
+    from scipy.sparse import csr_array
+
     return csr_array((weights, index, ends), shape=(len(ends) - 1, len(values))) @ values
 
 

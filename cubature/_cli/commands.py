@@ -14,7 +14,7 @@ import numpy as np
 
 from cubature._cli import cache, saved, scheduler
 from cubature._cli.choices import choice
-from cubature._core import checks, figures, files
+from cubature._core import checks, compilation, figures, files
 from cubature._files import problem_file
 from cubature._methods import execution
 from cubature._methods.recombination import Recombination
@@ -139,6 +139,7 @@ class Run:
     def _working(self) -> Iterator[None]:
         """On the cluster if there is one, and with a progress bar in a terminal."""
         with contextlib.ExitStack() as stack:
+            stack.enter_context(compilation.used_once())
             if self.address:
                 stack.enter_context(scheduler.connected(self.address))
             if sys.stderr.isatty():

@@ -2,7 +2,9 @@
 
 import gc
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 from functools import cache, wraps
 from pathlib import Path
 from typing import TypeVar
@@ -19,6 +21,13 @@ _DISABLED_PASSES = (
 _lock = threading.Lock()
 _traced = threading.Event()  # something has been compiled since the memory maps were counted
 _CROWDED = 0.6  # of the maps that a process may have; one call's programs fit in the rest
+# XLA's older code generator, unoptimised, takes under half the time. Its code is ten times slower.
+_DRAFT: dict[str, str | int] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 0,
+}
+_once = ContextVar[bool | None]("once", default=False)
+_drafts = ContextVar[bool | None]("drafts", default=False)
 
 
 def materialize(values: T) -> T:
@@ -28,17 +37,42 @@ def materialize(values: T) -> T:
 
 @cache
 def _options() -> dict[str, str | int]:
-    """None of them changes a result, so they are left out if this XLA does not take them."""
-    options: dict[str, str | int] = {
-        "xla_disable_hlo_passes": ",".join(_DISABLED_PASSES),
-        "xla_cpu_prefer_vector_width": 512,
-        "xla_cpu_experimental_ynn_fusion_type": "",
-    }
+    return _if_known(
+        {
+            "xla_disable_hlo_passes": ",".join(_DISABLED_PASSES),
+            "xla_cpu_prefer_vector_width": 512,
+            "xla_cpu_experimental_ynn_fusion_type": "",
+        }
+    )
+
+
+def _if_known(options: dict[str, str | int]) -> dict[str, str | int]:
+    """They change a result by rounding at most, so they are left out if this XLA refuses them."""
     try:
         jax.jit(materialize, compiler_options=options)(1.0)
     except jax.errors.JaxRuntimeError:
         return {}
     return options
+
+
+@contextmanager
+def setting(variable: ContextVar[T | None], value: T | None) -> Iterator[None]:
+    """For this block, and for the threads that it starts. None changes nothing."""
+    token = variable.set(variable.get() if value is None else value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+def used_once() -> AbstractContextManager[None]:
+    """Promise that what is compiled here serves one computation only, as in a command."""
+    return setting(_once, True)
+
+
+def drafting(brief: Callable[[], bool]) -> AbstractContextManager[None]:
+    """Compile in haste, if the code is `used_once` and its work is `brief`."""
+    return setting(_drafts, _once.get() and brief())
 
 
 def staging() -> bool:
@@ -86,15 +120,17 @@ def kernel(static: int = 0, nested: bool = True) -> Callable[[Callable[..., T]],
             return function(*arguments)
 
         @cache
-        def jitted(transformed: bool) -> Callable[..., T]:
-            options = None if transformed else _options()  # JAX refuses them there
+        def jitted(transformed: bool, draft: bool) -> Callable[..., T]:
+            options = None  # JAX refuses them within a transformation
+            if not transformed:
+                options = _options() | (_if_known(_DRAFT) if draft else {})
             return jax.jit(noted, static_argnums=range(static), compiler_options=options)
 
         @wraps(function)
         def call(*arguments: object) -> T:
             transformed = nested and _transformed(arguments)
             with _lock:
-                compiled = jitted(transformed)
+                compiled = jitted(transformed, _drafts.get())
             return compiled(*arguments)
 
         return call

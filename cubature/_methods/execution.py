@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from cubature._core.compilation import kernel, staging
+from cubature._core.compilation import kernel, setting, staging
 from cubature._core.tracing import float64, is_traced
 from cubature._core.types import Numbers, PyTree
 from cubature._methods import cluster
@@ -38,24 +38,15 @@ _progress: ContextVar[Callable[[float], None] | None] = ContextVar("progress", d
 _listeners = WeakValueDictionary[int, Callable[[float], None]]()
 
 
-@contextlib.contextmanager
-def _setting(variable: ContextVar[A | None], value: A | None) -> Iterator[None]:
-    token = variable.set(variable.get() if value is None else value)
-    try:
-        yield
-    finally:
-        variable.reset(token)
-
-
 def on_cluster(client: cluster.Client | None) -> contextlib.AbstractContextManager[None]:
     if client is not None and not all(hasattr(client, name) for name in ("submit", "map")):
         raise TypeError(f"client is {client!r}; pass a dask.distributed.Client, or None.")
-    return _setting(_client, client)
+    return setting(_client, client)
 
 
 def reporting(callback: Callable[[float], None] | None) -> contextlib.AbstractContextManager[None]:
     """Have `callback` told what share of each computation is done."""
-    return _setting(_progress, callback)
+    return setting(_progress, callback)
 
 
 def part_of_progress(number: int, parts: int) -> contextlib.AbstractContextManager[None]:

@@ -18,6 +18,7 @@ _PATH_COST = 0.0033  # a sampled step or a leaf takes n (n + 2) of these in n di
 _SMOOTHING_COST = 10  # steps that a smoothed one is worth, and twice that if it seeks its direction
 _BRIDGE_COST = 4  # steps that one with a barrier's bridge weight is worth
 _DERIVATIVE_COST = 3.5  # of a pass with derivatives, in plain passes
+APART = 0.01  # two powers this close act as one, and as that one times a logarithm
 _CONFIDENCE = 0.995  # one-sided, so that sampling noise counts as a 99% interval
 
 
@@ -67,8 +68,7 @@ class Refinement:
     def powers(self) -> list[np.ndarray]:
         """The series in 1 / steps that the bias may have. A boundary adds its own, by halves."""
         problem, terms = self.problem, np.arange(5.0)
-        by_flows = not problem.stepper.scheme.ito
-        boundary = problem.model.boundary_order(self._by_factors) if by_flows else np.inf
+        boundary = self._boundary_order()
         own = 2 + 2 * terms if self._by_factors else problem.order + terms  # as it is symmetric
         if problem.model.has_kinked_noise():
             own = (1.5 if self._by_factors else 1) + terms / 2
@@ -77,6 +77,18 @@ class Refinement:
         elif problem.barrier and problem.barrier.continuous:
             own = min(1.5 if self._by_factors else 1, own[0]) + terms / 2
         return [own, *[boundary + terms / 2] * bool(boundary < own[0])]
+
+    def _boundary_order(self) -> float:
+        if self.problem.stepper.scheme.ito:
+            return np.inf
+        return self.problem.model.boundary_order(self._by_factors)
+
+    def competing(self) -> np.ndarray:
+        """A boundary's powers with the scheme's first, or none if they all come later."""
+        lead, theirs = self.powers()[0][0], self._boundary_order() + np.arange(4) / 2
+        if theirs[0] >= lead:
+            return np.zeros(0)
+        return np.insert(theirs + APART * (np.abs(theirs - lead) < APART / 2), 1, lead)
 
     @property
     def _by_factors(self) -> bool:

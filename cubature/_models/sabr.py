@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from cubature._core import checks
-from cubature._core.tracing import concrete
+from cubature._core.tracing import concrete, is_traced
 from cubature._core.types import Given, PyTree, Scalar
 from cubature._models.base import Boundary, Means, Model, Traits
 from cubature._models.charts import Flows, ItoForm, column
@@ -181,7 +181,7 @@ class SABR(SabrFamily):
         return Coefficients(spot, vol, beta, volvol, _cholesky(self.rho), shift=self.shift)
 
     def floor(self) -> Scalar:
-        return jnp.where(self.beta == 0, -jnp.inf, -self.shift)
+        return (jnp if is_traced(self) else np).where(self.beta == 0, -np.inf, -self.shift)
 
     def size(self) -> float:
         """Rates pass through zero, so a year's deviation or the shift may be the larger scale."""

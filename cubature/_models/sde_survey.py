@@ -5,8 +5,10 @@ steadily, with an energy of R^2 / 2. So the equation is solved under such pushes
 directions and over several spans of time, and the axes are fitted to the extremes.
 """
 
+import operator
 import threading
 from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -15,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cubature._core import subclasses
-from cubature._core.compilation import kernel, staging
+from cubature._core.compilation import drafting, kernel, staging
 from cubature._core.tracing import frozen
 from cubature._core.types import Numbers, Scalar
 from cubature._models.domain import Accuracy
@@ -32,6 +34,7 @@ _LEAD = 0.4  # the share of a gentle push that leads over a barrier, before a la
 # When the push acts, in shares of the maturity. Mean reversion forgets all but a short, late one.
 _PUSHES = np.array([[0, 1], [0, 1 / 4], [3 / 4, 1], [0, 1 / 16], [15 / 16, 1]])
 _STEPS = 16, 1024  # the second is tried if a path fails, as it may be merely stiff
+_FEW_TIMES = 64  # which take less long to follow than to compile well
 _BRIEF = 4.0 ** -np.arange(3, 8)  # further late pushes, down to the memory of the stiffest drift
 _DIRECTIONS = 8  # in two dimensions, an extreme is then missed by 8% at most
 _RANDOM = 128  # paths, which tell the bulk of the law to a tenth of its width
@@ -189,7 +192,8 @@ def _on_host(model: "SDE", maturity: Array) -> Exploration:
     for steps in _STEPS:
         times = np.union1d(maturity * _shares(steps), breaks)
         room = 2 ** int(np.ceil(np.log2(len(times))))  # so that few lengths compile
-        found = jax.device_get(_explored(model, np.pad(times, (0, room - len(times)), "edge")))
+        with drafting(partial(operator.lt, len(times), _FEW_TIMES)):
+            found = jax.device_get(_explored(model, np.pad(times, (0, room - len(times)), "edge")))
         if not found.failed[RADII <= _LIKELY].any():
             break
     return found

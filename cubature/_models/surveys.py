@@ -28,7 +28,9 @@ _GENTLE = 0.85  # a larger beta approaches zero so slowly that plain absorption 
 _LIKELY = 4.0  # standard deviations; how a zero further away is treated changes no digit
 _QUIET = 8.0  # e-folds below its start, beyond which a volatility is as good as zero
 _EVEN = 4.0  # e-folds of a volatility, either way, over which its nodes are evenly spaced
-_ABSORBING = 3.0  # that volatility's deviation, over the distance to zero; nodes crowd halfway there
+_ABSORBING = (
+    3.0  # that volatility's deviation, over the distance to zero; nodes crowd halfway there
+)
 # e-folds of the spot for each deviation of reach, where zero absorbs. Nodes are scarce below the
 # strike then, and this leaves out 4e-8 of the paths at 96 nodes, far less than they miss anyway.
 _FOLDS = 2.25

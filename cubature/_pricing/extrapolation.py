@@ -1,5 +1,7 @@
 """The limit of values at several step counts, and how far it can be trusted."""
 
+from collections.abc import Sequence
+from functools import partial
 from itertools import product
 from math import prod
 from typing import NamedTuple
@@ -12,6 +14,7 @@ _SLOWEST = (
     0.4  # no order counts as lower: a little under the 1/2 of a boundary that is stepped over
 )
 _BAND = 0.4, 1.3  # how far the observed order may lie under and over: the next term adds up to 1
+_COMPETING = 3.0  # on the distance to a fuller extrapolation, which on few steps is itself far off
 _SETTLED = 4  # times smaller than the plain values' changes must those of an extrapolation be
 
 
@@ -63,6 +66,20 @@ def _fits(seen: np.ndarray, order: float) -> np.ndarray:
     return (seen > order - _BAND[0]) & (seen < order + _BAND[1])
 
 
+def _disagreement(
+    steps: np.ndarray, values: np.ndarray, stderr: np.ndarray, weights: np.ndarray, both: np.ndarray
+) -> np.ndarray:
+    """How far, beyond noise, fuller extrapolations lie from the one with these weights.
+
+    Terms of two series may cancel over several levels, which then look settled by either alone.
+    """
+    used, worst = int(np.count_nonzero(weights)), np.zeros(values.shape[1])
+    for count in range(max(used, 2), min(used + 1, len(steps) - 1, len(both)) + 1):
+        gap = _weights(steps, both[:count], 0) - weights
+        worst = np.maximum(worst, np.abs(gap @ values) - np.sqrt(gap**2 @ stderr**2))
+    return _COMPETING * worst
+
+
 def limit(
     steps: np.ndarray,
     values: np.ndarray,
@@ -70,14 +87,18 @@ def limit(
     series: list[np.ndarray],
     cover: float,
     smiles: tuple[int, int] = (0, 0),
+    competing: Sequence[float] | np.ndarray = (),
 ) -> Limit:
     """The best of the plain value and of those extrapolations that the observed order supports.
 
     `values` and `stderr` are (levels, quantities), and `cover` standard errors count as error.
     The first quantities are prices, so many `smiles` of so many strikes. `series` lists the
     powers of 1 / steps that the error may have; the first are those of the scheme itself.
+    `competing` has the powers of several series in one list, if they may well be of one size.
     """
     best = plain_limit(steps, values, stderr, series[0][0])
+    doubt = partial(_disagreement, steps, values, stderr, both=np.asarray(competing))
+    best = best._replace(bias=np.maximum(best.bias, doubt(np.eye(len(steps))[-1])))
     # The leading error changes sign along a smile; there its order shows only in the whole.
     prices, overall = values[:, : prod(smiles)], np.full(values.shape[1], np.nan)
     travelled = np.linalg.norm((prices - prices[-1]).reshape(len(values), *smiles), axis=2)
@@ -97,6 +118,7 @@ def limit(
         change = np.maximum(later, earlier / ratio ** powers[terms])
         supported = _fits(best.order, lead) | settling | unclear
         bias = _SAFETY * change / (ratio**lead - 1) * np.where(supported, 1, 2)
+        bias = np.maximum(bias, doubt(weights[-1]))
         usable = supported | _fits(overall, lead)
         better = usable & (bias + cover * noise[-1] < best.bias + cover * best.stderr)
         best = Limit(*np.where(better, [column[-1], bias, noise[-1], best.order], best))

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from cubature._core import subclasses
+from cubature._core import compilation, subclasses
 from cubature._core.types import Given
 from cubature._methods import execution
 from cubature._methods.base import AbstractMethod
@@ -17,6 +17,8 @@ from cubature._methods.refinement import Refinement, Run
 from cubature._pricing import extrapolation, guards
 
 BUDGET = 6e7  # in the units of `Refinement.cost`: about half a minute on two cores
+_BRIEF = BUDGET / 300  # work that slow code gets through before good code would be compiled
+_LONG = 1000  # steps, from which the first levels' cost is worked out before they are run
 _ROUNDING = 2e-14  # relative; what some hundred operations in a row leave
 _HOPELESS = 30  # times the rounding error, below which no refinement would help
 _WINDOW = 6  # levels that an extrapolation may use; coarser ones are far from the limit
@@ -54,7 +56,10 @@ class Ledger:
     """The work that one call has left, and the paths that it has taken."""
 
     def __init__(self, budget: float) -> None:
-        self.left, self.paths = budget * BUDGET, 0
+        self.left, self.spent, self.paths = budget * BUDGET, 0.0, 0
+
+    def spend(self, work: float, paths: int) -> None:
+        self.left, self.spent, self.paths = self.left - work, self.spent + work, self.paths + paths
 
 
 class _Runs:
@@ -72,6 +77,9 @@ class _Runs:
         found = self.refinement.estimate(run, on_grid)
         return replace(found, value=np.asarray(found.value), stderr=np.asarray(found.stderr))
 
+    def _is_brief(self, runs: Sequence[Run]) -> bool:
+        return 0 < sum(map(self.refinement.foreseen, runs)) < _BRIEF - self.ledger.spent
+
     def __call__(self, wanted: Sequence[Run]) -> list[Estimate]:
         keys = list(map(self._key, wanted))
         new = {key: run for key, run in zip(keys, wanted, strict=True) if key not in self._done}
@@ -79,10 +87,10 @@ class _Runs:
         made: Iterator[Estimate] = map(self._make, longest_first)
         if self.refinement.side_by_side and new:
             made = execution.in_threads(self._make, longest_first)
-        for run, estimate in zip(longest_first, made, strict=True):
-            self._done[self._key(run)] = run, estimate
-            self.ledger.left -= self.refinement.cost(run, estimate)
-            self.ledger.paths += estimate.paths
+        with compilation.drafting(partial(self._is_brief, longest_first)):
+            for run, estimate in zip(longest_first, made, strict=True):
+                self._done[self._key(run)] = run, estimate
+                self.ledger.spend(self.refinement.cost(run, estimate), estimate.paths)
         return [self._done[key][1] for key in keys]
 
     def made(self) -> list[Run]:
@@ -137,7 +145,7 @@ class Refiner:
     def solve(self, stops: Stops, steps: Given | None) -> Answer:
         """With `steps`, the value is that of exactly those, and other grids measure its error."""
         ladder, answer, refused = self._ladder(stops, steps), None, ""
-        if steps is None and self.refinement.adjustable:
+        if steps is None and self.refinement.adjustable and ladder.window()[-1].steps >= _LONG:
             self._require_budget(ladder.window())
         while True:
             window = ladder.window()
@@ -236,6 +244,7 @@ class Refiner:
                 problem.maturity_count,
                 np.size(problem.claim.parameters().get("strike", 0)),
             ),
+            competing=policy.competing(),
         )
         value, bias, noise = limit.value, limit.bias + own.bias, limit.stderr
         if named is not None:

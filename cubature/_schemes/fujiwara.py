@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 from jax import Array
-from scipy.linalg import helmert
 
 from cubature import AbstractScheme, Fields, Noise
 
@@ -49,6 +48,8 @@ class _Substeps(AbstractScheme):
     def step(
         self, fields: Fields, t: Array, h: Array, y: tuple[Array, ...], noise: Noise
     ) -> tuple[Array, ...]:
+        from scipy.linalg import helmert
+
         dt, reverse = h / self.count, noise.choices[0] == 1
         # A rotation, so that the first d normals make up the whole step's increments.
         z = noise.z.reshape(self.count, fields.noises, -1)

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.integrate import quad
 from scipy.special import exprel, ndtr
 
 from cubature._core.subclasses import overrides
@@ -50,6 +49,8 @@ def _heston(
     black = _black(forward, strike, variance, digital)
     if m.xi == 0 or variance == 0 or strike <= 0:
         return black, 0.0
+
+    from scipy.integrate import quad
 
     kappa, theta, xi, rho = map(float, (m.kappa, m.theta, m.xi, m.rho))
 

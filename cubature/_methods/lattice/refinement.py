@@ -14,7 +14,7 @@ from cubature._methods.lattice.axes import focus, reach
 from cubature._methods.lattice.method import LEAST_NODES, Lattice, usual_nodes
 from cubature._methods.lattice.sweep import FORWARD_COST, GRADIENT_COST, goes_forward
 from cubature._methods.problem import Problem
-from cubature._methods.refinement import Finer, OwnError, Refinement, Run, Runs
+from cubature._methods.refinement import APART, Finer, OwnError, Refinement, Run, Runs
 from cubature._payoffs.base import Vanilla
 from cubature._schemes.strang import Strang
 
@@ -44,7 +44,6 @@ _DISTURBS = 0.1  # a share of the error from which the lattice's part unsettles 
 _MOST_NODES = 2048  # along one of several axes; an axis alone may have four times as many
 _ACROSS = 4.0  # deviations of a step between two barriers, on the coarsest level
 _MOST_NARROW = 256  # steps; by then no path survives, and only a rebate's timing is left
-_LONG = 1000  # steps, from which a run's cost is worked out before it is made
 _MOST_POINTS = 30  # where more would help, so would more steps
 _CHILD_COST = 0.008  # in children of a tree recombined by moments, for each axis beyond the first
 
@@ -137,9 +136,8 @@ class LatticeRefinement(Refinement):
         if self.problem.exercise == "always" and self.problem.fit_is_smooth and self._by_factors:
             # The boundary's haste near maturity puts logarithms on the term of order 3/2.
             series[0] = np.append(1.25, series[0][1:])
-        # A volatility's heavy tail can put a logarithm on the boundary's first term. Two powers
-        # side by side span that.
-        series += [np.append(powers[0] + np.array([0, 0.01]), powers[1:]) for powers in series[1:]]
+        # A volatility's heavy tail can put a logarithm on the boundary's first term.
+        series += [np.append(powers[0] + np.array([0, APART]), powers[1:]) for powers in series[1:]]
         # A payoff that jumps at a boundary sees the mass within a step of it, which has order 1.
         # So does a barrier where another coordinate lets the noise die.
         jumps = self.problem.roughness <= Roughness.JUMP and self.problem.model.absorbing()
@@ -229,8 +227,6 @@ class LatticeRefinement(Refinement):
         return 1 + (close and excess > 10 and affordable > 10), 3.0
 
     def foreseen(self, run: Run) -> float:
-        if run.grid.steps < _LONG:
-            return 0.0
         children = cast(Lattice, run.method)._planned(self.problem, run.grid, Readout())[-1]
         return self.cost(run, Estimate(np.zeros(0), np.zeros(0), children))
 

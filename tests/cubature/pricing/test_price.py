@@ -90,6 +90,23 @@ def test_a_boundarys_order_is_extrapolated():
     assert abs(found.value - 1) <= found.bias + 1e-14 < 1e-10
 
 
+def test_two_series_that_cancel_are_not_taken_for_one():
+    steps = np.array([8.0, 12, 16, 24])
+    values, series = 1 + (1e-2 / steps**1.2 - 1 / steps**2 - 12 / steps**4)[:, None], [2, 4, 6]
+    alone, both = (
+        extrapolation.limit(steps, values, 0 * values, [np.array(series)], 0, competing=powers)
+        for powers in ((), (1.2, 2, 1.7))
+    )
+    assert alone.bias < abs(alone.value - 1)
+    assert abs(both.value - 1) <= both.bias
+
+
+def test_the_error_holds_where_a_boundarys_term_hides_behind_the_schemes():
+    """BENCHOP-SLV set II (von Sydow et al., 2019), whose value is good to about 1e-6."""
+    result = cb.price(cb.SABR(0.07, 0.4, 0.5, 0.8, -0.6), cb.Call(0.07), 10.0, tol=1e-5)
+    assert abs(result.value - 0.04658575) <= result.error + 1.5e-6
+
+
 def test_a_smile_lends_its_order_to_the_strike_where_the_leading_error_vanishes():
     errors = np.outer(STEPS**-2, [0.1, 0.0025, -0.1]) - np.outer(STEPS**-3, [0.01] * 3)
     alone, together = (
