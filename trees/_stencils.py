@@ -79,19 +79,21 @@ def _by_cells(values: Array, axis: int, place: Place, order: int) -> Array:
     return polynomial(terms, place.offset)
 
 
-def _by_windows(values: Array, axis: int, place: Place) -> Array:
-    """The same, such that the transpose adds to whole rows of a table, which do not overlap."""
+def _across_lines(values: Array, axis: int, place: Place) -> Array:
+    """The same from each child's stencil, taking the lines in turn.
+
+    The transpose then never adds to nodes that it has just written, which would stall it.
+    """
     row, table = _rows(values, [axis], values.ndim)
-    cells = table.shape[-1] - WIDTH + 1
-    starts = jnp.arange(row.size)[:, None] * table.shape[-1] + jnp.arange(cells)[None]
+    first, offset = (
+        a.swapaxes(-1, -2)
+        for a in jnp.broadcast_arrays(row * table.shape[-1] + place.cell, place.offset)
+    )
     numbers = jax.lax.GatherDimensionNumbers((1,), (), (0,))
     windows = jax.lax.gather(
-        table.ravel(), starts.reshape(-1, 1), numbers, (WIDTH,), mode="promise_in_bounds"
+        table.ravel(), first.reshape(-1, 1), numbers, (WIDTH,), mode="promise_in_bounds"
     )
-    index, bits = row * cells + place.cell, np.arange(WIDTH)[None]
-    x = jnp.broadcast_to(place.offset, index.shape).reshape(-1, 1)
-    monomials = reduce(jnp.multiply, (jnp.where(bits & k, x**k, 1.0) for k in (1, 2, 4)))
-    return (_taken(windows @ POWERS.T, index.ravel()) * monomials).sum(axis=1).reshape(index.shape)
+    return (windows * basis(offset.ravel())).sum(axis=1).reshape(first.shape).swapaxes(-1, -2)
 
 
 def _by_matrix(values: Array, axis: int, place: Place, order: int) -> Array:
@@ -117,11 +119,12 @@ def _evaluated(
     shape, values = jnp.broadcast_shapes(*(place.cell.shape for place in places)), _kept(values)
     # Trailing axes along which nothing varies are read as whole rows.
     end = max(axis for axis, size in enumerate(shape) if size > 1 or axis in joint) + 1
-    if len(joint) == 1 and end == values.ndim and shape[0] >= _SHARED * len(values):
-        if not tangent or orders[0]:
+    if len(joint) == 1 and end == values.ndim:
+        if tangent and not orders[0]:
+            children = _across_lines(values, joint[0], places[0])
+            return children if weights is None else (children * weights).sum(axis=0)
+        if shape[0] >= _SHARED * len(values):
             return _summed(_by_cells(values, joint[0], places[0], orders[0]), weights)
-        children = _by_windows(values, joint[0], places[0])
-        return children if weights is None else (children * weights).sum(axis=0)
     alone = len(joint) == 1 and prod(shape) == shape[0] * shape[joint[0]] and len(values) == 1
     if alone and end < values.ndim and (tangent or orders[0]):
         return _summed(_by_matrix(values, joint[0], places[0], orders[0]), weights)
