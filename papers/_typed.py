@@ -19,9 +19,9 @@ def typed_heston(model: Loose) -> cb.SDE:
     )
 
 
-def typed_sabr(model: Loose) -> cb.SDE:
+def typed_sabr(model: Loose, nudge: float = 0.0) -> cb.SDE:
     return cb.SDE(
-        [model.spot, model.vol],
+        [model.spot, model.vol + nudge],
         0.0,
         lambda t, x, p: _correlated(x[1] * x[0] ** p["beta"], p["volvol"] * x[1], p["rho"]),
         {name: getattr(model, name) for name in ("beta", "volvol", "rho")},

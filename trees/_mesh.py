@@ -6,7 +6,7 @@ come from the Lagrange polynomial through the nearest eight along each axis.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from typing import ClassVar
 
 import jax
@@ -25,6 +25,9 @@ _ROOTS = 4  # that are followed within a cell, or along a line of a cut; more ar
 _NEWTON = 3, 2  # steps to find a root, and steps that carry its first two derivatives
 
 _kept = jax.lax.optimization_barrier
+# Wrapping an index round would be one more loop to compile.
+_slice = partial(jax.lax.dynamic_slice_in_dim, allow_negative_indices=False)
+_update = partial(jax.lax.dynamic_update_slice_in_dim, allow_negative_indices=False)
 
 
 @cache
@@ -56,7 +59,8 @@ class Mesh:
         """Positions beyond an end count as that end."""
         last = self.counts[axis] - 1
         position = jnp.where(position < 0, 0.0, jnp.where(position > last, last, position))
-        cell = jnp.clip(jax.lax.stop_gradient(position).astype(jnp.int32), 0, last - 1)
+        cell = jnp.floor(jax.lax.stop_gradient(position))
+        cell = jnp.where(cell < last, cell, last - 1)  # NaN too, so that no gather goes astray
         return Place(cell.astype(jnp.int32), position - cell - 0.5)
 
     def _extended(self, values: Array, axis: int, along: int) -> Array:
@@ -64,15 +68,13 @@ class Mesh:
         count, (low, high) = self.counts[axis], map(jnp.asarray, self.ends[axis])
 
         def ghosts(rule: Array, first: int | Array) -> Array:
-            inside = jnp.expand_dims(
-                jax.lax.dynamic_slice_in_dim(values, first, WIDTH, along), along
-            )
+            inside = jnp.expand_dims(_slice(values, first, WIDTH, along), along)
             rule = rule.reshape((1,) * along + rule.shape + (1,) * (values.ndim - along - 1))
             return (rule * inside).sum(axis=along + 1)
 
         above = ghosts(high[::-1, ::-1], count - WIDTH)
         padded = jnp.concatenate([ghosts(low, 0), values, jnp.zeros_like(above)], axis=along)
-        return jax.lax.dynamic_update_slice_in_dim(padded, above, count + _GHOSTS, along)
+        return _update(padded, above, count + _GHOSTS, along)
 
     def mean(
         self,
@@ -153,9 +155,7 @@ class Mesh:
         node = np.arange(nodal.shape[-1]).reshape(*(1,) * (nodal.ndim - 1), -1)
         last = self.counts[axis] - 1
         depth = jnp.minimum(node, last - node)
-        end = jnp.where(
-            node < last / 2, nodal[..., :1], jax.lax.dynamic_slice_in_dim(nodal, last, 1, -1)
-        )
+        end = jnp.where(node < last / 2, nodal[..., :1], _slice(nodal, last, 1, -1))
         projected += end * jnp.asarray(_MISSING)[jnp.clip(depth, 0, _GHOSTS + 1)]
         low, high = (
             (crossed & side[..., :-1]).any(-1, keepdims=True)
@@ -198,10 +198,8 @@ class Mesh:
         whole = inside[:, 1:] & inside[:, :-1] & used
         windows = [extended[:, k : k + cells] for k in range(WIDTH)]
         shares = _kept([whole * sum(map(jnp.multiply, row, windows)) for row in _MASS])
-        partial = (
-            jnp.zeros_like(extended).at[stencil].add((parts[..., None] * basis(offsets)).sum(0))
-        )
-        projected = _gathered(shares) + partial[:, _GHOSTS:-_GHOSTS]
+        split = jnp.zeros_like(extended).at[stencil].add((parts[..., None] * basis(offsets)).sum(0))
+        projected = _gathered(shares) + split[:, _GHOSTS:-_GHOSTS]
         return self._with_ends(axis, projected, inside * values, crossed).reshape(shape)
 
     def damped(self, axis: int, values: Array, passes: Array, most: int, stride: int = 1) -> Array:

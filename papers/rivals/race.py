@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import cycle
 from pathlib import Path
 
 import jax
@@ -38,17 +39,23 @@ _STYLES = {
 }
 
 
-def _ours(problem: Problem, model: Loose) -> list[Attempt]:
+def _ours(problem: Problem, *models: Loose) -> list[Attempt]:
     """The first is at the problem's own tolerance, with nothing compiled beforehand.
 
-    Each counts at the error that it reports, unless the true one is larger.
+    Each counts at the error that it reports, unless the true one is larger. Calls take the
+    `models` in turn, so that none finds what the last one learnt of an equation's paths.
     """
     call: Callable[..., Loose] = cb.greeks if problem.greeks else cb.price
-    sampled, found = isinstance(model, cb.MultiSABR), []
+    sampled, found = isinstance(models[0], cb.MultiSABR), []
+    turns = cycle(models)
+
+    def solve(tol: float) -> Loose:
+        return call(next(turns), *problem.posed[1:], tol=tol)
+
     jax.clear_caches()
     for factor in (1, 10, 3) if sampled else (1, 100, 10, 0.1):
         tol = factor * problem.tol
-        run = timed(partial(call, model, *problem.posed[1:], tol=tol), 1 if sampled else 3, 0.5)
+        run = timed(partial(solve, tol), 1 if sampled else 3, 0.5)
         got = run.result
         result, rows = (got.result, got.rows()) if problem.greeks else (got, None)
         labels, values, errors = zip(*rows or [("price", got.value, got.error)], strict=True)
@@ -81,7 +88,7 @@ def curves(name: str, problem: Problem) -> Curves:
     model, payoff, _ = problem.posed
     found = {_OURS: _ours(problem, model)}
     if name == "sabr":
-        found[_TYPED] = _ours(problem, typed_sabr(model))
+        found[_TYPED] = _ours(problem, typed_sabr(model), typed_sabr(model, nudge=1e-14))
     if name == "basket":
         found[_BY_HAND] = frontier(_by_hand(problem))
     if problem.shapes:

@@ -5,6 +5,7 @@ import pytest
 
 import cubature as cb
 from cubature._core import compilation
+from cubature._pricing import refine
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits the memory maps")
@@ -17,3 +18,25 @@ def test_compiled_code_is_dropped_before_the_memory_maps_run_out(monkeypatch):
     monkeypatch.setattr(compilation, "_CROWDED", 0.0)
     compilation.make_room()
     assert maps() < before - 100
+
+
+def test_only_brief_work_that_is_used_once_is_compiled_in_haste(monkeypatch):
+    drafts, make = [], refine._Runs._make
+
+    def watched(self, run):
+        drafts.append(compilation._drafts.get())
+        return make(self, run)
+
+    def price():
+        drafts.clear()
+        return cb.price(cb.CIR(0.03, 0.5, 0.04, 0.1), cb.ZeroCouponBond(), 2.0).value
+
+    monkeypatch.setattr(refine._Runs, "_make", watched)
+    usual = price()
+    assert set(drafts) == {False}
+    with compilation.used_once():
+        assert price() == pytest.approx(usual, abs=1e-13)
+        assert set(drafts) == {True}
+        monkeypatch.setattr(refine, "_BRIEF", 1.0)
+        assert price() == usual
+        assert set(drafts) == {False}

@@ -7,6 +7,7 @@ from scipy.stats import multivariate_normal
 import cubature as cb
 from cubature._methods import execution
 from cubature._methods.lattice import method as module
+from cubature._models.sde_factors import SdeFactors
 from cubature._studies.closed_forms import closed_form
 
 
@@ -68,6 +69,21 @@ def test_the_error_is_in_even_powers_of_the_step(paper):
     assert results[0].scheme == cb.Strang()
     np.testing.assert_allclose(np.log2(errors[:-1] / errors[1:]), 2, atol=0.1)
     assert np.log2(np.divide(*(4 * errors[1:] - errors[:-1]))) == pytest.approx(4, abs=0.3)
+
+
+@pytest.mark.slow
+def test_children_that_are_interpolated_after_a_kink_give_the_solved_ones_value(monkeypatch):
+    def value():
+        jax.clear_caches()
+        model = cb.SDE(1.0, lambda t, x, p: x - x**3, lambda t, x, p: 1 + 0.3 * jnp.sin(x))
+        method = cb.Lattice(64, points=12)
+        return cb.expectation(model, cb.Call(0.5), 0.5, steps=8, method=method, smooth=True).value
+
+    interpolated = value()
+    monkeypatch.setattr(SdeFactors, "interpolates", lambda *_: False)
+    solved = value()
+    jax.clear_caches()
+    assert 0 < abs(solved - interpolated) < 1e-9
 
 
 def test_no_number_recompiles(compilations):

@@ -92,7 +92,7 @@ def test_a_boundarys_order_is_extrapolated():
 
 def test_two_series_that_cancel_are_not_taken_for_one():
     steps = np.array([8.0, 12, 16, 24])
-    values, series = 1 + (1e-2 / steps**1.2 - 1 / steps**2 - 12 / steps**4)[:, None], [2, 4, 6]
+    values, series = 1 + (1e-2 / steps**1.2 - 1 / steps**2 + 2 / steps**4)[:, None], [2, 4, 6]
     alone, both = (
         extrapolation.limit(steps, values, 0 * values, [np.array(series)], 0, competing=powers)
         for powers in ((), (1.2, 2, 1.7))
