@@ -44,6 +44,9 @@ _DISTURBS = 0.1  # a share of the error from which the lattice's part unsettles 
 _MOST_NODES = 2048  # along one of several axes; an axis alone may have four times as many
 _ACROSS = 4.0  # deviations of a step between two barriers, on the coarsest level
 _MOST_NARROW = 256  # steps; by then no path survives, and only a rebate's timing is left
+_FAR = (
+    10  # times the tolerance, from which the steps will triple and so cure what more points would
+)
 _MOST_POINTS = 30  # where more would help, so would more steps
 _CHILD_COST = 0.008  # in children of a tree recombined by moments, for each axis beyond the first
 
@@ -96,7 +99,7 @@ class LatticeRefinement(Refinement):
     def __init__(self, problem: Problem, readout: Readout, adjustable: bool) -> None:
         super().__init__(problem, readout, adjustable)
         self._changes: dict[AbstractMethod, dict[int, np.ndarray]] = {}  # by lattice and by steps
-        self._pieces = 1
+        self._pieces, self._steps_suffice = 1, True
         self._trusted: Run | None = None  # a check that left the lattice well within its share
 
     def _coarser(self, run: Run, axes: tuple[int, ...]) -> Run:
@@ -201,6 +204,7 @@ class LatticeRefinement(Refinement):
             change[worst] for _, change in sorted(self._changes[self._checked.method].items())
         ]
         self._trusted = self._checked if share * excess <= _OWN else None
+        self._steps_suffice = (1 - share) * excess < 1
         stays = len(changes) > 1 and changes[-1] > changes[-2] / 2 and share > _DISTURBS
         return share * excess > _OWN and (stays or (1 - share) * excess < 1 - _OWN)
 
@@ -213,6 +217,7 @@ class LatticeRefinement(Refinement):
         blame = np.array([abs(other.value[worst] - own.value[worst]) for other in others])
         sizes = np.array([*lattice._capacity(self.problem), lattice._sizes(self.problem)[1]])
         room = sizes < [*[_MOST_NODES * (4 if dim == 1 else 1)] * dim, _MOST_POINTS]
+        room[-1] &= self._steps_suffice  # else the steps to come may cure what more points would
         grown = (blame >= blame.max() / min(excess, 4)) & room
         factors = np.where(grown, [*[4 if dim == 1 else 2] * dim, 1.5], 1)
         *nodes, points = (sizes * factors).astype(int).tolist()
