@@ -44,9 +44,6 @@ _DISTURBS = 0.1  # a share of the error from which the lattice's part unsettles 
 _MOST_NODES = 2048  # along one of several axes; an axis alone may have four times as many
 _ACROSS = 4.0  # deviations of a step between two barriers, on the coarsest level
 _MOST_NARROW = 256  # steps; by then no path survives, and only a rebate's timing is left
-_FAR = (
-    10  # times the tolerance, from which the steps will triple and so cure what more points would
-)
 _MOST_POINTS = 30  # where more would help, so would more steps
 _CHILD_COST = 0.008  # in children of a tree recombined by moments, for each axis beyond the first
 
@@ -108,7 +105,7 @@ class LatticeRefinement(Refinement):
 
     def parts(self, pieces: int, tol: float) -> list[int]:
         self._pieces = pieces
-        parts = [1, *sorted(m * 2**j for m in (2, 3) for j in range(14))]
+        parts = [1, *sorted(m * 2**j for m in (2, 3) for j in range(15))]
         # With fewer steps, the comb of a rule's nodes shows through at this tolerance.
         least: float = (4, 6, 12)[_tier(self.problem, self.readout, tol)]
         if self.problem.schedule.when is None:  # the layer at a boundary settles more slowly
