@@ -70,9 +70,9 @@ def used_once() -> AbstractContextManager[None]:
     return setting(_once, True)
 
 
-def drafting(brief: Callable[[], bool]) -> AbstractContextManager[None]:
+def drafting(brief: bool | Callable[[], bool]) -> AbstractContextManager[None]:
     """Compile in haste, if the code is `used_once` and its work is `brief`."""
-    return setting(_drafts, _once.get() and brief())
+    return setting(_drafts, _once.get() and (brief() if callable(brief) else brief))
 
 
 def staging() -> bool:

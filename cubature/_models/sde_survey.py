@@ -5,10 +5,8 @@ steadily, with an energy of R^2 / 2. So the equation is solved under such pushes
 directions and over several spans of time, and the axes are fitted to the extremes.
 """
 
-import operator
 import threading
 from collections.abc import Hashable, Sequence
-from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -192,7 +190,7 @@ def _on_host(model: "SDE", maturity: Array) -> Exploration:
     for steps in _STEPS:
         times = np.union1d(maturity * _shares(steps), breaks)
         room = 2 ** int(np.ceil(np.log2(len(times))))  # so that few lengths compile
-        with drafting(partial(operator.lt, len(times), _FEW_TIMES)):
+        with drafting(len(times) < _FEW_TIMES):
             found = jax.device_get(_explored(model, np.pad(times, (0, room - len(times)), "edge")))
         if not found.failed[RADII <= _LIKELY].any():
             break

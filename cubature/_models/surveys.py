@@ -28,9 +28,9 @@ _GENTLE = 0.85  # a larger beta approaches zero so slowly that plain absorption 
 _LIKELY = 4.0  # standard deviations; how a zero further away is treated changes no digit
 _QUIET = 8.0  # e-folds below its start, beyond which a volatility is as good as zero
 _EVEN = 4.0  # e-folds of a volatility, either way, over which its nodes are evenly spaced
-_ABSORBING = (
-    3.0  # that volatility's deviation, over the distance to zero; nodes crowd halfway there
-)
+# Where zero absorbs, values change most at the volatility whose deviation is so many times the
+# distance to zero. Nodes crowd halfway there.
+_ABSORBING = 3.0
 # e-folds of the spot for each deviation of reach, where zero absorbs. Nodes are scarce below the
 # strike then, and this leaves out 4e-8 of the paths at 96 nodes, far less than they miss anyway.
 _FOLDS = 2.25
@@ -193,7 +193,6 @@ class SabrSurvey(Survey):
         core = self.deviation / xp.sqrt(1 + p.alpha**2 * p.volvol**2 * p.t / 2)
         centre = xp.maximum(-p.beta * core**2 / 4, low / 2)
         bottom, top = self._log_vols(reach[1])
-        # Values change most at the volatility that takes a spot to zero in part of the maturity.
         rise = xp.log(_ABSORBING / (e * self.deviation + 1e-100)) / (2 * p.alpha)
         middle = xp.log(self.usual) + self.findings * xp.clip(rise, 0, (top - bottom) / 8)
         even = xp.minimum((top - bottom) / 2, xp.where(self.findings, _EVEN / 2, _EVEN))
