@@ -114,12 +114,17 @@ def _pushed(model: "SDE", times: Array) -> tuple[Float[Array, "ends radii n"], A
         x = jnp.where(failed[None], paths.x, x)
         return _Paths(x, jnp.minimum(paths.low, x), jnp.maximum(paths.high, x), failed), x[:, 0]
 
-    x = jnp.tile(start[:, None], (1, len(RADII) * profiles.shape[1] * lines.shape[1]))
-    first = _Paths(x, x, x, jnp.zeros(x.shape[1], bool))
-    last, unpushed = jax.lax.scan(step, first, (times[:-1], jnp.diff(times), profiles))
-    low, high = (a.reshape(len(start), len(RADII), -1) for a in (last.low, last.high))
-    extremes = jnp.stack([jax.lax.cummin(low.min(axis=2).T), jax.lax.cummax(high.max(axis=2).T)])
-    return extremes, last.failed.reshape(len(RADII), -1).any(axis=1), unpushed
+    def follow(some: Float[Array, "steps spans"]) -> tuple[_Paths, Array]:
+        x = jnp.tile(start[:, None], (1, len(RADII) * some.shape[1] * lines.shape[1]))
+        first = _Paths(x, x, x, jnp.zeros(x.shape[1], bool))
+        return jax.lax.scan(step, first, (times[:-1], jnp.diff(times), some))
+
+    # A brief, hard push takes many short steps, for which the other spans need not wait.
+    apart = lines.shape[1] >= _DIRECTIONS
+    last, unpushed = jax.lax.map(follow, profiles.T[:, :, None] if apart else profiles[None])
+    low, high, failed = (a.reshape(*a.shape[:-1], len(RADII), -1) for a in last[1:])
+    extremes = jax.lax.cummin(low.min(axis=(0, 3)).T), jax.lax.cummax(high.max(axis=(0, 3)).T)
+    return jnp.stack(extremes), failed.any(axis=(0, 2)), unpushed[0]
 
 
 def _quartiles(model: "SDE", times: Array) -> Float[Array, "3 n"]:
