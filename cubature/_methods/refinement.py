@@ -142,6 +142,10 @@ class Refinement:
         """A method with about `excess` times less error in the `worst` quantity, if allowed."""
         return None
 
+    def looks_again(self, own_excess: float) -> bool:
+        """Whether `own_error` should measure anew, as it came to so many tolerances."""
+        return False
+
     def wants_finer(self, share: float, excess: float, worst: int) -> bool:
         """Whether to refine the method and not the grid, if it has this share of the error."""
         return share > 0.35  # more steps would only add to the noise

@@ -168,6 +168,9 @@ class Refiner:
                 continue
             if not self.short(answer).any():
                 return answer
+            own = np.where(self.short(answer), answer.own / self.goal.allowed(answer.value), 0)
+            if self.refinement.looks_again(own.max()):
+                continue
             if obstacle := self._advance(ladder, answer, self.runs.dearest(window), refused):
                 return replace(answer, obstacle=obstacle)
 

@@ -97,7 +97,7 @@ class LatticeRefinement(Refinement):
         super().__init__(problem, readout, adjustable)
         self._changes: dict[AbstractMethod, dict[int, np.ndarray]] = {}  # by lattice and by steps
         self._pieces, self._steps_suffice = 1, True
-        self._trusted: Run | None = None  # a check that left the lattice well within its share
+        self._trusted: Run | None = None  # the check to use, while it serves
 
     def _coarser(self, run: Run, axes: tuple[int, ...]) -> Run:
         method = cast(Lattice, run.method)
@@ -147,8 +147,9 @@ class LatticeRefinement(Refinement):
 
     def _to_check(self, finest: Run, checked: list[Run]) -> Run:
         """A check takes two more runs, so it is made on few steps, and serves while it can."""
-        known, steps = self._trusted, finest.grid.steps
-        if known and known.method == finest.method and steps <= _STALE * known.grid.steps:
+        known, steps, self._closest = self._trusted, finest.grid.steps, checked[-1]
+        serves = known and known.method == finest.method and steps <= _STALE * known.grid.steps
+        if known and (serves or known == self._closest):
             return known
         enough = (run for run in checked if run.grid.steps >= max(steps / 2, _CHECKED))
         return next(enough, checked[-1])
@@ -194,6 +195,13 @@ class LatticeRefinement(Refinement):
         if isinstance(self.problem.claim, Vanilla) or self.problem.claim.is_bond:
             return np.inf
         return float(reach(cast(Lattice, run.method)._capacity(self.problem)[0]))
+
+    def looks_again(self, own_excess: float) -> bool:
+        """No lattice is found wanting on a check with few steps, whose combs may be to blame."""
+        if own_excess <= _OWN or self._checked == self._closest:
+            return False
+        self._trusted = self._closest
+        return True
 
     def wants_finer(self, share: float, excess: float, worst: int) -> bool:
         """With few steps the rules' combs show as well, which steps cure and nodes do not."""
