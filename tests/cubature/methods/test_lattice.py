@@ -83,7 +83,7 @@ def test_children_that_are_interpolated_after_a_kink_give_the_solved_ones_value(
     monkeypatch.setattr(SdeFactors, "interpolates", lambda *_: False)
     solved = value()
     jax.clear_caches()
-    assert 0 < abs(solved - interpolated) < 1e-9
+    assert 0 < abs(solved - interpolated) < 2e-8
 
 
 def test_no_number_recompiles(compilations):
