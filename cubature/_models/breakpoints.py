@@ -26,8 +26,9 @@ _ROUNDS = 9
 _APART = 1e-11  # of the maturity; closer breaks are one, seen through rounding
 MAX_BREAKS = 20_000  # daily data for over fifty years
 
-_DEGREE = 6  # of the polynomials that a few steps of a scheme can be trusted to see whole
-_SEEN = 1e-3  # of a coefficient's variation, the misfit that passes as seen
+# By the degree of a polynomial, the misfit that passes, as a share of a coefficient's variation.
+# A few steps see the first whole. The second misses only what is brief, such as a bump's far tail.
+_SEEN = {6: 1e-3, 12: 1e-7}
 _FEWEST = 32  # scanned times in a piece that is still worth halving
 
 
@@ -106,6 +107,15 @@ def _jumps(equation: Equation, x: Numbers, params: PyTree, maturity: float) -> n
     return distinct(high, maturity)
 
 
+def _is_plain(values: Float[np.ndarray, "times k"]) -> bool:
+    every = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(values)), max(_SEEN))
+
+    def misfit(basis: np.ndarray) -> float:
+        return np.abs(values - basis @ np.linalg.solve(basis.T @ basis, basis.T @ values)).max()
+
+    return all(misfit(every[:, : degree + 1]) <= seen for degree, seen in _SEEN.items())
+
+
 def _abrupt(equation: Equation, x: Array, params: PyTree, ends: np.ndarray) -> np.ndarray:
     """Times that cut the pieces between `ends` until the coefficients at x are plain on each."""
     times = (np.arange(_SCAN) + 0.5) / _SCAN * ends[-1]
@@ -118,12 +128,9 @@ def _abrupt(equation: Equation, x: Array, params: PyTree, ends: np.ndarray) -> n
     while pieces:
         low, high = pieces.pop()
         inside = values[slice(*np.searchsorted(times, [low, high]))]
-        if len(inside) >= _FEWEST:
-            basis = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(inside)), _DEGREE)
-            fit = basis @ np.linalg.solve(basis.T @ basis, basis.T @ inside)
-            if np.abs(inside - fit).max() > _SEEN:
-                found.append((low + high) / 2)
-                pieces += [(low, found[-1]), (found[-1], high)]
+        if len(inside) >= _FEWEST and not _is_plain(inside):
+            found.append((low + high) / 2)
+            pieces += [(low, found[-1]), (found[-1], high)]
     return np.array(found)
 
 
