@@ -24,8 +24,9 @@ class AtBarrier(NamedTuple):
     """The coefficients where the first coordinate is on a barrier, and the others are given."""
 
     variance: Array
-    slope: Array
-    drift: Array  # in the chart
+    slope: Array  # of the volatility, while the others stand still
+    bend: Array  # what their moving `along` adds to that
+    drift: Array
     along: list[Array]  # how far each other coordinate moves with it, by their covariance
 
     @classmethod
@@ -36,26 +37,26 @@ class AtBarrier(NamedTuple):
             loading = model.diffusion(t, x)
             return (loading * loading[:1]).sum(axis=1)
 
-        def at(x: Array) -> tuple[Array, Array, Array]:
-            row, change = jax.jvp(covariance, (x,), (jnp.zeros_like(x).at[0].set(1),))
-            return row, change[0], model.drift(t, x)[0]
+        def at(x: Array) -> tuple[Array, Array, Array, Array]:
+            row, change = jax.linearize(covariance, x)
+            own, theirs = change(jnp.zeros_like(x).at[0].set(1)), change(row.at[0].set(0))
+            return row, own[0], theirs[0], model.drift(t, x)[0]
 
-        row, change, drift = (
+        row, own, theirs, drift = (
             a.reshape(*a.shape[:-1], *x.shape[1:])
             for a in jax.vmap(at, 1, -1)(x.reshape(len(x), -1))
         )
         # A barrier may lie outside the equation's domain, or where its noise dies.
-        noisy = (row[0] > _QUIET) & jnp.isfinite(row.sum(axis=0) + change)
+        noisy = (row[0] > _QUIET) & jnp.isfinite(row.sum(axis=0) + own)
         variance = jnp.where(noisy, row[0], _QUIET)
-        row, change = jnp.where(noisy[None], row, 0.0), jnp.where(noisy, change, 0.0)
-        drift = jnp.where(jnp.isfinite(drift), drift, 0.0) - change / 4
-        return cls(variance, change / (2 * variance), drift, [r / variance for r in row[1:]])
+        row, own = jnp.where(noisy[None], row, 0.0), jnp.where(noisy, own, 0.0)
+        theirs = jnp.where(noisy & jnp.isfinite(theirs), theirs, 0.0) / variance
+        drift, along = jnp.where(jnp.isfinite(drift), drift, 0.0), [r / variance for r in row[1:]]
+        return cls(variance, own / (2 * variance), theirs / (2 * variance), drift, along)
 
-    def in_one_chart(self) -> "AtBarrier":
-        """With the middle point's slope for all. Any chart will do, and one is quicker."""
-        slope = self.slope.ravel()[self.slope.size // 2].reshape((1,) * self.slope.ndim)
-        drift = self.drift + (self.slope - slope) * self.variance / 2
-        return self._replace(slope=slope, drift=drift)
+    @property
+    def charted_drift(self) -> Array:
+        return self.drift - self.slope * self.variance / 2
 
     def _within(self, distance: Array) -> Array:
         rise = self.slope * distance

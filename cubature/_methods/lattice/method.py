@@ -72,6 +72,8 @@ def usual_nodes(problem: Problem) -> tuple[int, ...]:
         count = problem.schedule.count
         often = problem.exercise == "always" or count > _FEW_DATES
         first = (512, 192)[states - 1] if often else 128
+        if states == 2 and problem.barrier and problem.barrier.continuous:  # there they crowd
+            first = 96
     return first, *others
 
 
@@ -263,6 +265,8 @@ def _fine_points(problem: Problem, nodes: int) -> int:
     alone = problem.dim == 1
     points = nodes * (4 if alone else 1) // (2 if problem.maturities is None else 3)
     short = problem.schedule.when is None  # with a date on every step, there are many steps
+    if problem.barrier and short and not alone:  # it is used once, and nodes crowd at the jump
+        return min(nodes, _FINE[1])
     return min(max(points, _FINE[0]), (128 if alone else 64) if short else _FINE[1])
 
 

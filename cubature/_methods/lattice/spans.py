@@ -14,7 +14,7 @@ from cubature._models.surveys import WIDTH, Span
 _STRAY = 1.2  # times the axis's reach over a step: room for paths beyond a barrier
 _REMOTE = 4.5  # deviations from the centre, beyond which a barrier draws no nodes to itself
 # Of the width. Where another coordinate lets the noise die, the value has a corner at the barrier.
-_CORNER = 0.1
+_CORNER = 0.2
 
 
 def _on_axes(factors: Factors, y: Array) -> Array:

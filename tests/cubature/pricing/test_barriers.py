@@ -123,13 +123,35 @@ def test_greeks_against_differences_of_the_closed_form():
 
 
 @pytest.mark.slow
-def test_heston_converges_with_order_three_halves_and_sobol_agrees():
+@pytest.mark.parametrize(
+    ("model", "side"),
+    [
+        (cb.Heston(1, 0.09, 2, 0.09, 0.3, 0.5, 0.03), {"upper": 1.3}),
+        (cb.SABR(1, 0.3, 0.9, 0.4, -0.7), {"lower": 0.85}),
+    ],
+    ids=["Heston", "SABR"],
+)
+def test_correlated_noises_converge_with_order_two(model, side):
+    run = partial(cb.expectation, model, cb.Barrier(cb.Call(1), **side), 1.0, smooth=True)
+    values = [run(steps=k, method=cb.Lattice((96, 48))).value for k in (16, 32, 64)]
+    assert np.log2(np.divide(*np.diff(values))) == pytest.approx(2, abs=0.25)
+
+
+@pytest.mark.slow
+def test_sobol_agrees_in_heston():
     model, option = cb.Heston(1, 0.09, 2, 0.09, 0.3, -0.5, 0.03), cb.Barrier(cb.Call(1), upper=1.3)
     run = partial(cb.expectation, model, option, 1.0)
-    values = [run(steps=k, method=cb.Lattice(), smooth=True).value for k in (32, 64, 128)]
-    assert np.log2(np.divide(*np.diff(values))) == pytest.approx(1.5, abs=0.2)
+    value = run(steps=64, method=cb.Lattice(), smooth=True).value
     coarse, fine = (run(steps=k, method=cb.Sobol(2**19)) for k in (64, 128))
-    assert abs(2 * fine.value - coarse.value - values[-1]) < 10 * fine.stderr < 5e-4
+    assert abs(2 * fine.value - coarse.value - value) < 10 * fine.stderr < 5e-4
+
+
+def test_many_steps_stay_stable_where_the_variance_dies_at_a_barrier():
+    """There the drift alone carries the spot out, and Girsanov's weight is huge just inside."""
+    model = cb.Heston(1, 0.07, 2, 0.065, 0.44, -0.32, 0.004)
+    run = partial(cb.expectation, model, cb.Barrier(cb.Call(1), upper=1.34), 0.5, smooth=True)
+    few, many = (run(steps=k, method=cb.Lattice()).value for k in (64, 2048))
+    assert many == pytest.approx(few, abs=5e-6)
 
 
 @pytest.mark.slow
