@@ -21,6 +21,8 @@ _DERIVATIVE_COST = 3.5  # of a pass with derivatives, in plain passes
 APART = 0.01  # two powers this close act as one, and as that one times a logarithm
 _CONFIDENCE = 0.995  # one-sided, so that sampling noise counts as a 99% interval
 
+Tolerances = Callable[[np.ndarray], np.ndarray]  # of a readout's values
+
 
 class Run(NamedTuple):
     grid: Grid
@@ -107,7 +109,9 @@ class Refinement:
         """Make a run. `integrate` applies a method on its grid."""
         return integrate(run.method)
 
-    def own_error(self, levels: list[Run], checked: list[Run], runs: Runs) -> OwnError:
+    def own_error(
+        self, levels: list[Run], checked: list[Run], runs: Runs, allowed: Tolerances
+    ) -> OwnError:
         """Any further runs that it takes should repeat some of the `checked` levels."""
         estimates = runs(levels)
         noise = np.array([estimate.stderr for estimate in estimates])
@@ -141,10 +145,6 @@ class Refinement:
     def finer(self, method: AbstractMethod, excess: float, worst: int) -> Finer | None:
         """A method with about `excess` times less error in the `worst` quantity, if allowed."""
         return None
-
-    def looks_again(self, own_excess: float) -> bool:
-        """Whether `own_error` should measure anew, as it came to so many tolerances."""
-        return False
 
     def wants_finer(self, share: float, excess: float, worst: int) -> bool:
         """Whether to refine the method and not the grid, if it has this share of the error."""

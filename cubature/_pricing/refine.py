@@ -13,7 +13,7 @@ from cubature._methods.base import AbstractMethod
 from cubature._methods.estimate import Estimate, Readout, TooLarge
 from cubature._methods.grid import MAX_STEPS, Grid, Stops
 from cubature._methods.problem import Problem
-from cubature._methods.refinement import Refinement, Run
+from cubature._methods.refinement import Refinement, Run, Tolerances
 from cubature._pricing import extrapolation, guards
 
 BUDGET = 6e7  # in the units of `Refinement.cost`: about half a minute on two cores
@@ -35,7 +35,7 @@ class Goal:
     """`allowed` maps a readout's values to their tolerances; `tol` is that of the price."""
 
     readout: Readout
-    allowed: Callable[[np.ndarray], np.ndarray]
+    allowed: Tolerances
     tol: float
 
 
@@ -168,9 +168,6 @@ class Refiner:
                 continue
             if not self.short(answer).any():
                 return answer
-            own = np.where(self.short(answer), answer.own / self.goal.allowed(answer.value), 0)
-            if self.refinement.looks_again(own.max()):
-                continue
             if obstacle := self._advance(ladder, answer, self.runs.dearest(window), refused):
                 return replace(answer, obstacle=obstacle)
 
@@ -235,7 +232,8 @@ class Refiner:
         ]
         at = -1 if named is None else grids.index(named)
         checked = (levels[-4:-1] or levels) if named is None else [levels[at]]
-        own, estimates = policy.own_error(levels, checked, self.runs), self.runs(levels)
+        own = policy.own_error(levels, checked, self.runs, self.goal.allowed)
+        estimates = self.runs(levels)
         values = np.array([estimate.value for estimate in estimates])
         limit = extrapolation.limit(
             np.array([grid.steps for grid in grids], float),

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from math import prod
 from statistics import NormalDist
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from cubature._methods.lattice.axes import focus, reach
 from cubature._methods.lattice.method import LEAST_NODES, Lattice, usual_nodes
 from cubature._methods.lattice.sweep import FORWARD_COST, GRADIENT_COST, goes_forward
 from cubature._methods.problem import Problem
-from cubature._methods.refinement import APART, Finer, OwnError, Refinement, Run, Runs
+from cubature._methods.refinement import APART, Finer, OwnError, Refinement, Run, Runs, Tolerances
 from cubature._payoffs.base import Vanilla
 from cubature._schemes.strang import Strang
 
@@ -35,6 +35,7 @@ _AMERICAN = 5e-6  # of the spot: what four levels reach
 # In two dimensions sizes are rounded up to these, as compiling takes longer than most runs.
 _SHAPES = (96, 48), (128, 64), (192, 48), (128, 96), (256, 96), (384, 128), (256, 192), (512, 192)
 _OWN = 0.6  # of the tolerance, that the lattice may take; the rest is for the steps
+_PASSED = 0.4  # that its common part may take, so that the whole stays within the above
 # Steps from which levels double. So many are needed only where three powers must be removed, and
 # on closer levels that multiplies the lattice's noise by 19, not by 3.
 _DOUBLING = 32
@@ -88,6 +89,14 @@ def default_lattice(problem: Problem, readout: Readout, tol: float) -> Lattice:
     return Lattice((round(first * longer), *(round(n * wider) for n in others)))
 
 
+class _Check(NamedTuple):
+    """What `own_error` leaves for the choice of the next runs."""
+
+    run: Run
+    by_steps: np.ndarray  # the change between the two finest levels
+    runs: Runs
+
+
 class LatticeRefinement(Refinement):
     gaussian = False
     side_by_side = True
@@ -95,9 +104,8 @@ class LatticeRefinement(Refinement):
 
     def __init__(self, problem: Problem, readout: Readout, adjustable: bool) -> None:
         super().__init__(problem, readout, adjustable)
-        self._changes: dict[AbstractMethod, dict[int, np.ndarray]] = {}  # by lattice and by steps
-        self._pieces, self._steps_suffice = 1, True
-        self._trusted: Run | None = None  # the check to use, while it serves
+        self._checks: dict[AbstractMethod, dict[Run, np.ndarray]] = {}  # their changes, by lattice
+        self._pieces = 1
 
     def _coarser(self, run: Run, axes: tuple[int, ...]) -> Run:
         method = cast(Lattice, run.method)
@@ -109,13 +117,11 @@ class LatticeRefinement(Refinement):
         # With fewer steps, the comb of a rule's nodes shows through at this tolerance.
         least: float = (4, 6, 12)[_tier(self.problem, self.readout, tol)]
         if self.problem.schedule.when is None:  # the layer at a boundary settles more slowly
-            least = max(
-                2 * least,
-                _narrow_steps(self.problem),
-                16 * (self.problem.dim == 1 and bool(self.problem.exercise)),
-            )
-            if self.problem.barrier and self.problem.dim > 1:  # closer levels would show noise
+            if self._is_mirrored:  # closer levels would show noise
                 parts = [2**j for j in range(16)]
+            else:
+                least = max(2 * least, 16 * (self.problem.dim == 1 and bool(self.problem.exercise)))
+            least = max(least, _narrow_steps(self.problem))
         elif self.problem.interrupted and self.problem.exact_steps:
             least = 1
         if not self.problem.interrupted:
@@ -131,6 +137,12 @@ class LatticeRefinement(Refinement):
     def _by_factors(self) -> bool:
         return self.problem.stepper.scheme == Strang()
 
+    @property
+    def _is_mirrored(self) -> bool:
+        """Whether a barrier is mirrored across other coordinates."""
+        barrier = self.problem.barrier
+        return bool(barrier and barrier.continuous and self.problem.dim > 1)
+
     def powers(self) -> list[np.ndarray]:
         series = super().powers()
         if self.problem.exercise == "always" and self.problem.fit_is_smooth and self._by_factors:
@@ -143,45 +155,54 @@ class LatticeRefinement(Refinement):
         jumps = self.problem.roughness <= Roughness.JUMP and self.problem.model.absorbing()
         if jumps or (self.problem.barrier and self.problem.dim > 1):
             series.append(1 + np.arange(5.0))
+        if self._is_mirrored and self._by_factors:
+            series.insert(0, 2 + np.arange(5) / 2)
         return series
 
-    def _to_check(self, finest: Run, checked: list[Run]) -> Run:
-        """A check takes two more runs, so it is made on few steps, and serves while it can."""
-        known, steps, self._closest = self._trusted, finest.grid.steps, checked[-1]
-        serves = known and known.method == finest.method and steps <= _STALE * known.grid.steps
-        if known and (serves or known == self._closest):
-            return known
-        enough = (run for run in checked if run.grid.steps >= max(steps / 2, _CHECKED))
-        return next(enough, checked[-1])
+    def competing(self) -> np.ndarray:
+        """A mirror's first two terms tend to have opposite signs."""
+        found = super().competing()
+        return self.powers()[0] if self._is_mirrored and not len(found) else found
 
-    def own_error(self, levels: list[Run], checked: list[Run], runs: Runs) -> OwnError:
+    def _change(self, run: Run, levels: list[Run], runs: Runs) -> np.ndarray:
         """The spot's axis and the others are checked apart, or their errors could cancel."""
-        run, others = self._to_check(levels[-1], checked), tuple(range(1, self.problem.dim))
+        others = tuple(range(1, self.problem.dim))
         coarser = [
             self._coarser(run, axes) for axes in ([(0, -1), others] if others else [(0,), (-1,)])
         ]
         runs([*levels, *coarser])
-        self._checked, self._runs = run, runs
         own, *rough = (estimate.value for estimate in runs([run, *coarser]))
         # Interpolation errors add up about as the root of the number of steps.
-        change = (
-            np.abs(np.subtract(rough, own)).sum(axis=0)
-            * (levels[-1].grid.steps / run.grid.steps) ** 0.5
-        )
-        self._changes.setdefault(run.method, {})[run.grid.steps] = change
+        growth = (levels[-1].grid.steps / run.grid.steps) ** 0.5
+        return np.abs(np.subtract(rough, own)).sum(axis=0) * growth
+
+    def _first_check(self, finest: Run, checked: list[Run]) -> Run:
+        """A check takes two more runs, so it is made on few steps, and serves while it can."""
+        steps, earlier = finest.grid.steps, self._checks.get(finest.method, {})
+        serving = [run for run in earlier if steps <= _STALE * run.grid.steps]
+        enough = (run for run in checked if run.grid.steps >= max(steps / 2, _CHECKED))
+        return serving[-1] if serving else next(enough, checked[-1])
+
+    def own_error(
+        self, levels: list[Run], checked: list[Run], runs: Runs, allowed: Tolerances
+    ) -> OwnError:
+        """No lattice is found wanting on a check with few steps, whose combs may be to blame."""
+        share = _CORNERED if self.problem.schedule.when is None else _COMMON
+        for run in self._first_check(levels[-1], checked), checked[-1]:
+            change = self._change(run, levels, runs)
+            self._checks.setdefault(run.method, {})[run] = change
+            if (share * change <= _PASSED * allowed(np.asarray(runs(levels)[-1].value))).all():
+                break
+        self._latest = _Check(run, np.ptp([e.value for e in runs(levels[-2:])], axis=0), runs)
         # Beyond the spot's axis neither lattice sees anything, so their difference cannot tell.
         outside = NormalDist().cdf(-reach(cast(Lattice, run.method)._capacity(self.problem)[0]))
         priced = np.arange(len(change)) < np.prod(self.problem.shape)
-        common = (_CORNERED if self.problem.schedule.when is None else _COMMON) * change
-        bias = 0.0
-        if self.problem.exercise == "always" and len(levels) > 1:
-            bias = _LOGARITHM * np.ptp([each.value for each in runs(levels[-2:])], axis=0)
         return OwnError(
             np.tile(_VARYING * change, (len(levels), 1)),
             1.0,
-            common=common + priced * outside * self.problem.model.size(),
+            common=share * change + priced * outside * self.problem.model.size(),
             doubt=_DOUBT * change,
-            bias=bias,
+            bias=_LOGARITHM * self._latest.by_steps * (self.problem.exercise == "always"),
         )
 
     def measures_itself(self, method: AbstractMethod, estimate: Estimate) -> bool:
@@ -196,20 +217,9 @@ class LatticeRefinement(Refinement):
             return np.inf
         return float(reach(cast(Lattice, run.method)._capacity(self.problem)[0]))
 
-    def looks_again(self, own_excess: float) -> bool:
-        """No lattice is found wanting on a check with few steps, whose combs may be to blame."""
-        if own_excess <= _OWN or self._checked == self._closest:
-            return False
-        self._trusted = self._closest
-        return True
-
     def wants_finer(self, share: float, excess: float, worst: int) -> bool:
         """With few steps the rules' combs show as well, which steps cure and nodes do not."""
-        changes = [
-            change[worst] for _, change in sorted(self._changes[self._checked.method].items())
-        ]
-        self._trusted = self._checked if share * excess <= _OWN else None
-        self._steps_suffice = (1 - share) * excess < 1
+        changes = [change[worst] for change in self._checks[self._latest.run.method].values()]
         stays = len(changes) > 1 and changes[-1] > changes[-2] / 2 and share > _DISTURBS
         return share * excess > _OWN and (stays or (1 - share) * excess < 1 - _OWN)
 
@@ -217,13 +227,15 @@ class LatticeRefinement(Refinement):
         """Twice the nodes, or half as many points again, wherever most of the error arises."""
         if not self.adjustable:
             return None
-        lattice, run, dim = cast(Lattice, method), self._checked, self.problem.dim
-        own, *others = self._runs([run, *(self._coarser(run, (i,)) for i in [*range(dim), -1])])
+        lattice, dim, (run, by_steps, runs) = cast(Lattice, method), self.problem.dim, self._latest
+        own, *others = runs([run, *(self._coarser(run, (i,)) for i in [*range(dim), -1])])
         blame = np.array([abs(other.value[worst] - own.value[worst]) for other in others])
         sizes = np.array([*lattice._capacity(self.problem), lattice._sizes(self.problem)[1]])
         room = sizes < [*[_MOST_NODES * (4 if dim == 1 else 1)] * dim, _MOST_POINTS]
-        room[-1] &= self._steps_suffice  # else the steps to come may cure what more points would
+        room[-1] &= blame[-1] > _DISTURBS * by_steps[worst]  # else the steps to come will cure it
         grown = (blame >= blame.max() / min(excess, 4)) & room
+        if grown[-1] and blame[-1] > blame.max() / 2:  # a comb's noise shows along every axis
+            grown[:-1] = False
         factors = np.where(grown, [*[4 if dim == 1 else 2] * dim, 1.5], 1)
         *nodes, points = (sizes * factors).astype(int).tolist()
         usual = dim == 2 and not (self.problem.claim.averages or self.problem.interrupted)
