@@ -13,21 +13,18 @@ from matplotlib.figure import Figure
 import cubature as cb
 from papers._common import Loose, duration, ratio, table, timed
 from papers._typed import typed_sabr
-from papers.rivals import with_diffrax, with_quantlib
+from papers.rivals import by_hand, with_diffrax, with_quantlib
 from papers.rivals.problems import Attempt, Problem, frontier, problems
 
 Curves = dict[str, list[Attempt]]
 
-_OURS, _TYPED, _BY_HAND = (
-    "`price` or `greeks`",
-    "The same, typed in",
-    "`Sobol`, extrapolated by hand",
-)
+_OURS, _TYPED, _BY_HAND = "`price` or `greeks`", "The same, typed in", "`expectation`, by hand"
 _GRIDS, _SPECIAL = "QuantLib, finite differences", "QuantLib, special engine"
 _ENGINES = {
     "heston": ("Fourier", (8, 16, 24, 32)),
     "asian": ("Choi's", (3, 5, 6, 7, 8, 10, 12, 15)),
 }
+_ORDERS = {"american": 1.5, "barrier": 2.0}  # of the lattice
 _STYLES = {
     _OURS: "C0o-",
     _TYPED: "C0o:",
@@ -67,30 +64,15 @@ def _ours(problem: Problem, *models: Loose) -> list[Attempt]:
     return found
 
 
-def _by_hand(problem: Problem) -> Iterator[Attempt]:
-    """As diffrax is run: with the answer known, and no estimate of the bias."""
-    jax.clear_caches()
-    compiling = 0.0
-    for samples in 2 ** np.arange(13, 21):
-
-        def run(samples: int = int(samples)) -> list[cb.Result]:
-            method = cb.Sobol(samples, time_reversal=True)
-            return [cb.expectation(*problem.posed, steps=k, method=method) for k in (2, 4)]
-
-        (coarse, fine), seconds, compiled, cpu = timed(run, repeats=1)
-        compiling = compiling or compiled
-        bias = (4 * fine.value - coarse.value) / 3 - problem.true["price"]
-        error = float(np.hypot(bias, (4 * fine.stderr + coarse.stderr) / 3))
-        yield Attempt(seconds, error, cpu, compiling, f"4 steps, {samples:,} points")
-
-
 def curves(name: str, problem: Problem) -> Curves:
     model, payoff, _ = problem.posed
     found = {_OURS: _ours(problem, model)}
     if name == "sabr":
         found[_TYPED] = _ours(problem, typed_sabr(model), typed_sabr(model, nudge=1e-14))
     if name == "basket":
-        found[_BY_HAND] = frontier(_by_hand(problem))
+        found[_BY_HAND] = by_hand.sobol(problem)
+    if name in _ORDERS:
+        found[_BY_HAND] = by_hand.lattice(problem, _ORDERS[name])
     if problem.shapes:
         found[_GRIDS] = with_quantlib.finite_differences(problem)
     if name in _ENGINES:
