@@ -10,8 +10,8 @@ import cubature as cb
 from papers._common import Loose, Timing, timed
 from papers.rivals.problems import Attempt, Problem, frontier, unlucky
 
-_LATTICES = (32, 10), (48, 12), (64, 16), (96, 16), (128, 24)
-_STEPS = 4, 6, 8, 12, 16, 24, 32, 48, 64
+_LATTICES = (48, 12), (64, 16), (128, 16), (192, 24)
+_STEPS = 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128
 
 
 def sobol(problem: Problem) -> list[Attempt]:

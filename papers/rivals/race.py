@@ -24,7 +24,7 @@ _ENGINES = {
     "heston": ("Fourier", (8, 16, 24, 32)),
     "asian": ("Choi's", (3, 5, 6, 7, 8, 10, 12, 15)),
 }
-_ORDERS = {"american": 1.5, "barrier": 2.0}  # of the lattice
+_ORDERS = {"american": 1.25, "barrier": 2.0}  # of the lattice; the first allows for logarithms
 _STYLES = {
     _OURS: "C0o-",
     _TYPED: "C0o:",
