@@ -152,3 +152,10 @@ class Stops:
         fresh = _distance(fractions[:-1], self.breaks) <= SAME
         columns = fractions[:-1], length, before, after, rest, date
         return Grid(fractions, np.column_stack([*columns, fixed[:-1], np.diff(fixed), fresh]))
+
+
+def padded(rows: np.ndarray, room: int) -> np.ndarray:
+    """With the last row repeated, so that one compiled program serves fewer steps too."""
+    full = np.empty((room, rows.shape[1]), rows.dtype)
+    full[: len(rows)], full[len(rows) :] = rows, rows[-1]
+    return full

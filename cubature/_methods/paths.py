@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from cubature._core.compilation import kernel, materialize, staging
 from cubature._core.noise import Noise
@@ -24,8 +24,15 @@ from trees import widen
 # From a step's number to its normals and its uniforms, a column per path.
 Source = Callable[[int | Array], tuple[Float[Array, "normals paths"], Float[Array, "k paths"]]]
 
-MAX_BRIDGED = 4096  # steps; the bridge is a dense matrix
+MAX_BRIDGED = 4096  # steps; a bridge holds all the normals of its paths at once
 _BLOCK = 1024  # paths per call of compiled code, for a user's method
+
+
+class Bridge(NamedTuple):
+    """A step's increments are a weighted sum of a few normals, one from each halving of time."""
+
+    sources: Int[Numbers, "steps depth"]
+    weights: Float[Numbers, "steps depth"]
 
 
 class Layout(NamedTuple):
@@ -42,15 +49,24 @@ class Layout(NamedTuple):
         uniforms = max(len(demand.choices) for demand in demands)
         return cls(min(normals, problem.model.noises), normals, uniforms)
 
-    def by_step(self, bridge: Array, z: Array, u: Array) -> Source:
-        """Deal out whole paths' numbers, of which the bridged increments come first."""
-        steps, paths = len(bridge), z.shape[-1]
-        bridged, extra = jnp.split(z, [steps * self.increments])
-        bridged = (bridge @ bridged.reshape(steps, -1)).reshape(steps, self.increments, paths)
-        z = jnp.concatenate([bridged, extra.reshape(steps, len(extra) // steps, paths)], axis=1)
-        return lambda k: (materialize(z[k]), u.reshape(steps, self.uniforms, paths)[k])
+    def dealt(self, steps: int) -> Int[np.ndarray, "steps columns"]:
+        """The places of a whole path's numbers, of which the bridged increments come first."""
+        counts = self.increments, self.normals - self.increments, self.uniforms
+        parts = np.split(np.arange(steps * sum(counts)), steps * np.cumsum(counts[:2]))
+        return np.hstack([part.reshape(steps, n) for part, n in zip(parts, counts, strict=True)])
 
-    def both_ways(self, source: Source, steps: int) -> Source:
+    def bridged(self, bridge: Bridge, numbers: Float[Array, "steps columns paths"]) -> Source:
+        """From normals and uniforms that were `dealt`."""
+
+        def source(k: int | Array) -> tuple[Array, Array]:
+            terms = zip(*(jnp.asarray(part)[k] for part in bridge), strict=True)
+            increments = sum(weight * numbers[j, : self.increments] for j, weight in terms)
+            extra, u = jnp.split(numbers[k, self.increments :], [self.normals - self.increments])
+            return materialize(jnp.concatenate([jnp.asarray(increments), extra])), u
+
+        return source
+
+    def both_ways(self, source: Source, steps: int | Array) -> Source:
         """The paths, and beside them the same with their first `steps` in reverse order.
 
         Further normals and the choices shape a path within a step, so they are turned round too.
@@ -64,23 +80,26 @@ class Layout(NamedTuple):
         return paired
 
 
-def bridge(problem: Problem, grid: Grid) -> Float[np.ndarray, "steps steps"]:
-    """The orthogonal map from a Brownian bridge's normals, coarse first, to those of the steps."""
+def bridge(problem: Problem, grid: Grid, room: int) -> Bridge:
+    """The orthogonal map from a Brownian bridge's normals, coarse first, to those of the steps.
+
+    It has rows for `room` steps.
+    """
     # Smoothing replaces the last step's normal, so the first coordinates are kept for the others.
     count = max(grid.steps - problem.smooth, 1)
-    lengths, place = np.diff(grid.fractions)[:count], np.arange(count)
-    root, spans = np.sqrt(lengths), deque([(0, count)])
-    columns = [root]
-    while spans:
-        low, high = spans.popleft()
-        if high - low > 1:
-            middle = (low + high) // 2
-            left, right = (low <= place) & (place < middle), (middle <= place) & (place < high)
-            columns.append(root * (left / lengths[left].sum() - right / lengths[right].sum()))
-            spans += [(low, middle), (middle, high)]
-    matrix = np.eye(grid.steps)
-    matrix[:count, :count] = np.column_stack(columns) / np.linalg.norm(columns, axis=1)
-    return matrix
+    lengths, shape = np.diff(grid.fractions)[:count], (room, 1 + (room - 1).bit_length())
+    sources, weights = np.zeros(shape, np.int32), np.zeros(shape)
+    sources[count:, 0], weights[count:, 0] = np.arange(count, room), 1
+    weights[:count, 0] = np.sqrt(lengths / lengths.sum())
+    spans = deque([(0, count, 1)] * (count > 1))
+    for number in range(1, count):
+        low, high, depth = spans.popleft()
+        middle = (low + high) // 2
+        left, right = lengths[low:middle], lengths[middle:high]
+        column = np.append(np.sqrt(left) / left.sum(), -np.sqrt(right) / right.sum())
+        sources[low:high, depth], weights[low:high, depth] = number, column / np.linalg.norm(column)
+        spans += [(a, b, depth + 1) for a, b in ((low, middle), (middle, high)) if b - a > 1]
+    return Bridge(sources, weights)
 
 
 def _noise(demand: Demand, z: Array, u: Array) -> Noise:
@@ -92,23 +111,23 @@ def _noise(demand: Demand, z: Array, u: Array) -> Noise:
 
 
 def values(
-    problem: Problem, rows: Array, paths: int, source: Source
+    problem: Problem, rows: Array, steps: int | Array, paths: int, source: Source
 ) -> Float[Array, "outputs paths"]:
-    """The weighted payoff of each path."""
+    """The weighted payoff of each path. Reverse mode needs `steps` to be known."""
     dynamics = Dynamics(problem)
 
-    def step(carry: tuple[State, Array], level: Array) -> tuple[tuple[State, Array], None]:
+    def step(level: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
         noise = _noise(problem.stepper.sampled, *source(level))
         # A reverse pass repeats the step faster than it could store the step's arrays.
         advance = partial(dynamics.advance, rows[level], noise=noise)
         state, ratio = jax.checkpoint(advance, prevent_cse=False)(carry[0])
-        return (state, carry[1] * ratio), None
+        return state, carry[1] * ratio
 
     state, weight = widen(dynamics.start(), paths), jnp.ones(paths)
     if len(rows) > 1:
-        state, weight = jax.lax.scan(step, (state, weight), jnp.arange(len(rows) - 1))[0]
-    noise = _noise(problem.last_stepper.sampled, *source(len(rows) - 1))
-    return dynamics.finish(rows[-1], state, noise) * weight[None]
+        state, weight = jax.lax.fori_loop(0, steps - 1, step, (state, weight))
+    noise = _noise(problem.last_stepper.sampled, *source(steps - 1))
+    return dynamics.finish(rows[steps - 1], state, noise) * weight[None]
 
 
 def require_no_exercise(problem: Problem) -> None:
@@ -121,18 +140,19 @@ def require_no_exercise(problem: Problem) -> None:
 
 @kernel(static=1)
 def _each_path(
-    readout: Readout, problem: Problem, rows: Array, bridge: Array, z: Array, u: Array
+    readout: Readout, problem: Problem, rows: Array, bridge: Bridge, numbers: Array
 ) -> Float[Array, "paths outputs"]:
-    def summed(z: Array, u: Array) -> Callable[[Problem], Array]:
-        return lambda p: values(p, rows, z.shape[1], Layout.of(p).by_step(bridge, z, u))
+    def summed(numbers: Array) -> Callable[[Problem], Array]:
+        source = Layout.of(problem).bridged(bridge, jnp.moveaxis(numbers, 0, -1))
+        return lambda p: values(p, rows, len(rows), len(numbers), source)
 
     if not readout.differentiates:
-        return summed(z.T, u.T)(problem).T
+        return summed(numbers)(problem).T
 
-    def one(z: Array, u: Array) -> Array:
-        return readout(lambda p: summed(z[:, None], u[:, None])(p)[:, 0], problem)
+    def one(numbers: Array) -> Array:
+        return readout(lambda p: summed(numbers[None])(p)[:, 0], problem)
 
-    return jax.vmap(one)(z, u)
+    return jax.vmap(one)(numbers)
 
 
 class Integrand:
@@ -145,7 +165,8 @@ class Integrand:
         layout = Layout.of(problem)
         self.normals, self.uniforms = grid.steps * layout.normals, grid.steps * layout.uniforms
         self.evaluations, self.outputs = 0, 0
-        self._arguments = readout, problem, grid.intervals, bridge(problem, grid)
+        self._arguments = readout, problem, grid.intervals, bridge(problem, grid, grid.steps)
+        self._dealt = layout.dealt(grid.steps)
 
     def __call__(self, z: Given, u: Given | None = None) -> Float[Numbers, "paths outputs"]:
         z = np.asarray(z, dtype=float)
@@ -157,6 +178,7 @@ class Integrand:
                 f"{self.uniforms} columns."
             )
         index = np.resize(np.arange(len(z)), (-(-len(z) // _BLOCK), _BLOCK))
-        parts = [_each_path(*self._arguments, z[some], u[some]) for some in index]
+        blocks = (np.hstack([z[some], u[some]])[:, self._dealt] for some in index)
+        parts = [_each_path(*self._arguments, block) for block in blocks]
         self.evaluations, self.outputs = self.evaluations + len(z), parts[0].shape[1]
         return (jnp if is_traced(parts) or staging() else np).concatenate(parts)[: len(z)]

@@ -41,7 +41,7 @@ def _along_lines(problem: Problem, rows: Array) -> Float[Array, "outputs lines r
         share = jnp.sqrt(Interval(*rows[level]).length)
         return share * ends, jnp.zeros((1, ends.shape[1]))
 
-    return paths.values(problem, rows, ends.shape[1], source).reshape(
+    return paths.values(problem, rows, len(rows), ends.shape[1], source).reshape(
         -1, 2 * len(lines), len(_RADII)
     )
 

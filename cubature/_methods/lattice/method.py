@@ -17,7 +17,7 @@ from cubature._core.tracing import is_traced, replaced
 from cubature._methods import execution
 from cubature._methods.base import AbstractMethod
 from cubature._methods.estimate import Estimate, Readout, TooLarge
-from cubature._methods.grid import Grid, Interval
+from cubature._methods.grid import Grid, Interval, padded
 from cubature._methods.lattice import frontier, payoff
 from cubature._methods.lattice.adjoint import Adjoint, tape
 from cubature._methods.lattice.axes import Layout
@@ -211,7 +211,7 @@ class Lattice(AbstractMethod):
             bool(layout.findings) if one_case else None,
             bool(listener),
         )
-        rows, table = (_padded(a, grid.steps if traced else room) for a in (grid.intervals, runs))
+        rows, table = (padded(a, grid.steps if traced else room) for a in (grid.intervals, runs))
         taped = tape(runs, grid.steps - (not split), room) if readout.differentiates else None
         plan = Plan._make([layout, rules, rows, grid.steps, table, len(runs), taped, listener])
         if split:  # the factors serve every regime that the flows tell apart
@@ -274,12 +274,6 @@ def _branches(problem: Problem, sizes: tuple[int, int]) -> int:
     """Children of a node, over all the factors of a step."""
     noises = problem.model.noises
     return noises * sizes[1] if problem.traits.exact else 2 * (noises - 1) * sizes[0] + sizes[1]
-
-
-def _padded(rows: np.ndarray, room: int) -> np.ndarray:
-    padded = np.empty((room, rows.shape[1]), rows.dtype)
-    padded[: len(rows)], padded[len(rows) :] = rows, rows[-1]
-    return padded
 
 
 def _runs(grid: Grid) -> np.ndarray:

@@ -10,18 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
+from cubature._core.compilation import staging
 from cubature._core.tracing import is_traced
 from cubature._core.types import Numbers, State
 from cubature._methods import execution, paths
 from cubature._methods.dynamics import Dynamics, leaf_cost
 from cubature._methods.estimate import Estimate, Readout, TooLarge
-from cubature._methods.grid import Grid
+from cubature._methods.grid import Grid, padded
 from cubature._methods.problem import Problem
 from cubature._methods.sampling import normals
 from trees import Particles, Stream, descend, widen
 
 _CHUNK = 64, 4096  # the fewest paths that are worth a call, and the most that fit the cache
 _CACHED = 2**17  # numbers that a chunk may hold
+_ROOM = 8  # steps that share a program, as the first levels of `price` and of `compare` do
 _MAX_DIRECTIONS = 2**22  # dimensions times replicates: half a gigabyte of direction numbers
 
 Bits = Callable[[int | Array], UInt32[Array, "columns paths"]]  # from a step's number
@@ -38,21 +40,30 @@ class Plan(NamedTuple):
 
 
 class _Scrambles(NamedTuple):
-    directions: Numbers
-    shift: Numbers
-    bridge: Numbers
+    directions: UInt32[Numbers, "groups steps columns 32"]
+    shift: UInt32[Numbers, "groups steps columns"]
+    bridge: paths.Bridge
     skipped: int
 
 
 class _Data(NamedTuple):
     """The numbers that may change without compiling."""
 
-    rows: Numbers
+    rows: Numbers  # with room for more steps
+    steps: int
     seed: int
     chunks: int  # per group
     each: int  # samples per group
     extra: int  # the first so many groups have one more
     sobol: _Scrambles | None
+
+
+class _Course(NamedTuple):
+    """What every path of a chunk goes through."""
+
+    problem: Problem
+    rows: Array
+    steps: int | Array
 
 
 @dataclass(frozen=True)
@@ -64,6 +75,7 @@ class _Chunk:
     size: int
     squares: bool
     time_reversal: bool
+    steps: int | None  # if reverse mode must know them
 
     def columns(self, problem: Problem) -> int:
         """Random numbers per step."""
@@ -75,82 +87,83 @@ class _Chunk:
     def __call__(self, problem: Problem, data: _Data, number: Array) -> Array:
         group, place = jnp.divmod(number, data.chunks)
         index, count = place * self.size + jnp.arange(self.size), data.each + (group < data.extra)
-        stream, rows = Stream.of(data.seed).child(group), jnp.asarray(data.rows)
+        stream = Stream.of(data.seed).child(group)
+        course = _Course(problem, jnp.asarray(data.rows), self.steps or data.steps)
         if data.sobol is None:
-            values = self._pseudo_random(problem, rows, stream, place, index, count)
+            values = self._pseudo_random(course, stream, place, index, count)
         else:
-            values = self._quasi_random(problem, rows, data.sobol, group, index[0])
+            values = self._quasi_random(course, data.sobol, group, index[0])
         values = jnp.where((index < count)[None], values, 0)
         return jnp.concatenate([values, values**2] if self.squares else [values]).sum(axis=1)
 
     def _pseudo_random(
-        self,
-        problem: Problem,
-        rows: Array,
-        stream: Stream,
-        place: Array,
-        index: Array,
-        count: Array,
+        self, course: _Course, stream: Stream, place: Array, index: Array, count: Array
     ) -> Float[Array, "outputs paths"]:
         def bits(level: int | Array) -> Array:
-            return stream.child(place).child(level).bits(self.columns(problem), self.size)
+            return stream.child(place).child(level).bits(self.columns(course.problem), self.size)
 
         if self.source == "tbba":
             particles = Particles.at_root(stream, count, jnp.minimum(index, count - 1))
-            return self._on_tree(problem, rows, bits, particles)
+            return self._on_tree(course, bits, particles)
         if self.points is not None:
-            return self._on_tree(problem, rows, bits)
-
-        def source(level: int | Array) -> tuple[Array, Array]:
-            z, u = jnp.split(bits(level), [paths.Layout.of(problem).normals])
-            return normals.normal(z), normals.uniform(u)
-
-        return paths.values(problem, rows, self.size, source)
+            return self._on_tree(course, bits)
+        layout = paths.Layout.of(course.problem)
+        return paths.values(*course, self.size, lambda level: _drawn(layout, bits(level)))
 
     def _quasi_random(
-        self, problem: Problem, rows: Array, sobol: _Scrambles, group: Array, first: Array
+        self, course: _Course, sobol: _Scrambles, group: Array, first: Array
     ) -> Float[Array, "outputs paths"]:
-        directions, shift, bridge, skipped = map(jnp.asarray, sobol)
-        bits, layout = (
-            normals.sobol(directions[group], shift[group], skipped + first, self.size),
-            paths.Layout.of(problem),
-        )
+        def bits(level: int | Array) -> Array:
+            own = (jnp.asarray(part)[group, level] for part in (sobol.directions, sobol.shift))
+            return normals.sobol(next(own), next(own), sobol.skipped + first, self.size)
+
         if self.points is not None:
-            return self._on_tree(problem, rows, lambda k: bits.reshape(len(rows), -1, self.size)[k])
-        z, u = jnp.split(bits, [len(rows) * layout.normals])
-        source = layout.by_step(bridge, normals.normal(z), normals.uniform(u))
+            return self._on_tree(course, bits)
+        (problem, rows, steps), layout = course, paths.Layout.of(course.problem)
+
+        def draw(level: Array, numbers: Array) -> Array:
+            return numbers.at[level].set(jnp.concatenate(_drawn(layout, bits(level))))
+
+        room = jnp.empty((len(rows), self.columns(problem), self.size))
+        source = layout.bridged(sobol.bridge, jax.lax.fori_loop(0, steps, draw, room))
         if not self.time_reversal:
-            return paths.values(problem, rows, self.size, source)
-        source = layout.both_ways(source, len(rows) - problem.smooth)
-        forward, backward = jnp.split(paths.values(problem, rows, 2 * self.size, source), 2, axis=1)
+            return paths.values(*course, self.size, source)
+        source = layout.both_ways(source, steps - problem.smooth)
+        forward, backward = jnp.split(paths.values(*course, 2 * self.size, source), 2, axis=1)
         return (forward + backward) / 2
 
     def _on_tree(
-        self, problem: Problem, rows: Array, bits: Bits, particles: Particles | None = None
+        self, course: _Course, bits: Bits, particles: Particles | None = None
     ) -> Float[Array, "outputs paths"]:
+        problem, rows, steps = course
         dynamics, (rule, last) = Dynamics(problem), problem.rules(self.points or 3)
         Carry = tuple[State, Array, Particles | None]
 
         def source(level: int | Array, particles: Particles | None) -> Array | Particles:
             return normals.uniform(bits(level)) if particles is None else particles
 
-        def step(carry: Carry, level: Array) -> tuple[Carry, None]:
+        def step(level: Array, carry: Carry) -> Carry:
             state, weight, particles = carry
             branching = dynamics.branching(rule, rows)
             state, ratio, particles = descend(branching, level, state, source(level, particles))
-            return (state, weight * ratio, particles), None
+            return state, weight * ratio, particles
 
         carry = widen(dynamics.start(), self.size), jnp.ones(self.size), particles
-        state, weight, particles = jax.lax.scan(step, carry, jnp.arange(len(rows) - 1))[0]
-        drawn = source(len(rows) - 1, particles)
-        return descend(dynamics.last_branching(last), rows[-1], state, drawn)[0] * weight[None]
+        state, weight, particles = jax.lax.fori_loop(0, steps - 1, step, carry)
+        drawn, branching = source(steps - 1, particles), dynamics.last_branching(last)
+        return descend(branching, rows[steps - 1], state, drawn)[0] * weight[None]
+
+
+def _drawn(layout: paths.Layout, bits: Array) -> tuple[Array, Array]:
+    z, u = jnp.split(bits, [layout.normals])
+    return normals.normal(z), normals.uniform(u)
 
 
 def power_of_two(at_least: float) -> int:
     return 1 << max(int(np.ceil(at_least)) - 1, 1).bit_length()
 
 
-def _scrambles(job: _Chunk, problem: Problem, grid: Grid, plan: Plan) -> _Scrambles:
+def _scrambles(job: _Chunk, problem: Problem, grid: Grid, plan: Plan, room: int) -> _Scrambles:
     dimension = grid.steps * job.columns(problem)
     if (
         dimension > normals.MAX_DIMENSION
@@ -164,7 +177,10 @@ def _scrambles(job: _Chunk, problem: Problem, grid: Grid, plan: Plan) -> _Scramb
             "or MonteCarlo(samples)."
         )
     directions, shift = normals.scrambles(dimension, plan.groups, plan.seed)
-    return _Scrambles(directions, shift, paths.bridge(problem, grid), plan.skipped)
+    places = np.arange(dimension).reshape(grid.steps, -1)
+    places = padded(places if job.points else paths.Layout.of(problem).dealt(grid.steps), room)
+    bridge = paths.bridge(problem, grid, room)
+    return _Scrambles(directions[:, places], shift[:, places], bridge, plan.skipped)
 
 
 def sample(problem: Problem, grid: Grid, readout: Readout, plan: Plan) -> Estimate:
@@ -172,16 +188,18 @@ def sample(problem: Problem, grid: Grid, readout: Readout, plan: Plan) -> Estima
     # A scheme that takes no normals is sampled on its own tree.
     points = plan.points or (None if problem.stepper.sampled.normals else 3)
     each, extra = divmod(plan.samples, plan.groups)
-    stored = grid.steps * problem.model.noises * (plan.source == "sobol")
+    known = readout.differentiates or is_traced(problem) or staging() or problem.one_step_is_exact
+    room = grid.steps if known else max(power_of_two(grid.steps), _ROOM)
+    stored = room * problem.model.noises * (plan.source == "sobol")
     load = max(stored, 2 * leaf_cost(problem), 2 * problem.dim)
     ways = 1 + (plan.time_reversal and points is None)
     size = int(np.clip(power_of_two(_CACHED / load), *_CHUNK)) // ways
     size = min(size, power_of_two(each + (extra > 0)))
     squares = plan.source == "random" and not readout.differentiates
-    job = _Chunk(plan.source, points, size, squares, ways == 2)
+    job = _Chunk(plan.source, points, size, squares, ways == 2, grid.steps if known else None)
     chunks = -(-(each + (extra > 0)) // size)
-    sobol = _scrambles(job, problem, grid, plan) if plan.source == "sobol" else None
-    data = _Data(grid.intervals, plan.seed, chunks, each, extra, sobol)
+    sobol = _scrambles(job, problem, grid, plan, room) if plan.source == "sobol" else None
+    data = _Data(padded(grid.intervals, room), grid.steps, plan.seed, chunks, each, extra, sobol)
     sums = execution.run(job, readout, problem, data, chunks * plan.groups, plan.groups)
     found = _statistics(sums, plan, prod(problem.claim.shape) if squares else None)
     return replace(found, paths=ways * found.paths)

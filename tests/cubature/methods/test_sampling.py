@@ -32,7 +32,8 @@ def test_normals_are_finite_and_accurate_to_the_last_integer(x64):
 
 def test_the_bridge_is_orthogonal_and_sets_the_end_first():
     grid = Grid(cb.kusuoka_grid(1.0, 7), np.zeros((7, 1)))
-    lengths, matrix = np.diff(grid.fractions), bridge(SimpleNamespace(smooth=False), grid)
+    sources, weights = bridge(SimpleNamespace(smooth=False), grid, room=7)
+    lengths, matrix = np.diff(grid.fractions), (np.eye(7)[sources] * weights[..., None]).sum(axis=1)
     np.testing.assert_allclose(matrix @ matrix.T, np.eye(7), atol=1e-14)
     np.testing.assert_allclose(np.sqrt(lengths) @ matrix, np.eye(7)[0], atol=1e-14)
 
