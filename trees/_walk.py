@@ -39,21 +39,25 @@ class Walk:
         return -(-(self.branches ** (self.depth - self.shared)) // self.stems)
 
     def chunk(
-        self, branching: Branching, root: State, number: int | Array
+        self, branching: Branching, root: State, number: int | Array, deeper: int | Array = 0
     ) -> tuple[State, Float[Array, " nodes"]]:
-        """The states and weights of a chunk. Padding has weight zero."""
-        top = self.depth - self.shared
+        """The states and weights of a chunk. Padding has weight zero.
+
+        The level may lie `deeper` than `depth`. If that is traced, one program serves all levels.
+        """
+        top = self.depth - self.shared + deeper
         stem = number * self.stems + jnp.arange(self.stems)
         carry = widen(root, self.stems), jnp.where(stem < self.branches**top, 1.0, 0.0)
 
-        def follow(carry: tuple[State, Array], level: Array) -> tuple[tuple[State, Array], None]:
+        def follow(level: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
             digit = stem // self.branches ** (top - 1 - level) % self.branches
             choice, weight = decode(branching, digit)
             state, ratio = branching.branch(level, carry[0], choice)
-            return (widen(state, self.stems), carry[1] * weight * ratio), None
+            return widen(state, self.stems), carry[1] * weight * ratio
 
-        state, weight = jax.lax.scan(follow, carry, jnp.arange(top))[0] if top else carry
-        for level in range(top, self.depth):
-            state, conditional = branching.expand(level, state)
+        rooted = isinstance(top, int) and not top
+        state, weight = carry if rooted else jax.lax.fori_loop(0, top, follow, carry)
+        for level in range(self.shared):
+            state, conditional = branching.expand(top + level, state)
             weight = jnp.tile(weight, self.branches) * conditional
         return state, weight

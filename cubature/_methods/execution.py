@@ -22,6 +22,7 @@ from cubature._core.tracing import float64, is_traced
 from cubature._core.types import Numbers, PyTree
 from cubature._methods import cluster
 from cubature._methods.estimate import Readout
+from cubature._methods.grid import Grid
 from cubature._methods.problem import Problem
 
 A = TypeVar("A")
@@ -30,6 +31,7 @@ Job = Callable[[Problem, PyTree, Array], Array]  # hashable: (problem, data, chu
 
 _TASK = 32  # chunks in one call of compiled code
 _LEAST_TASKS = 8  # so that a small job still spreads over the cores
+_LEAST_ROOM = 8  # steps, which holds the first levels of `price` and of `compare`
 _WAVE = 512  # tasks in flight
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -127,6 +129,16 @@ def _traced(job: Job, chunks: int, groups: int, problem: Problem, data: PyTree) 
         return jax.lax.map(jax.checkpoint(partial(job, problem, data)), numbers).sum(axis=0)
 
     return jax.lax.map(group, jnp.arange(chunks).reshape(groups, -1))
+
+
+def room(problem: Problem, grid: Grid, readout: Readout) -> int | None:
+    """The steps that a job's program should serve, or None if it must know their number.
+
+    Reverse mode must, and where one step is exact no other number will be asked for.
+    """
+    if readout.differentiates or is_traced(problem) or staging() or problem.one_step_is_exact:
+        return None
+    return max(1 << (grid.steps - 1).bit_length(), _LEAST_ROOM)
 
 
 def run(

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
-from cubature._core.compilation import staging
 from cubature._core.tracing import is_traced
 from cubature._core.types import Numbers, State
 from cubature._methods import execution, paths
@@ -23,7 +22,6 @@ from trees import Particles, Stream, descend, widen
 
 _CHUNK = 64, 4096  # the fewest paths that are worth a call, and the most that fit the cache
 _CACHED = 2**17  # numbers that a chunk may hold
-_ROOM = 8  # steps that share a program, as the first levels of `price` and of `compare` do
 _MAX_DIRECTIONS = 2**22  # dimensions times replicates: half a gigabyte of direction numbers
 
 Bits = Callable[[int | Array], UInt32[Array, "columns paths"]]  # from a step's number
@@ -75,7 +73,7 @@ class _Chunk:
     size: int
     squares: bool
     time_reversal: bool
-    steps: int | None  # if reverse mode must know them
+    steps: int | None  # unless they may change without compiling
 
     def columns(self, problem: Problem) -> int:
         """Random numbers per step."""
@@ -188,15 +186,15 @@ def sample(problem: Problem, grid: Grid, readout: Readout, plan: Plan) -> Estima
     # A scheme that takes no normals is sampled on its own tree.
     points = plan.points or (None if problem.stepper.sampled.normals else 3)
     each, extra = divmod(plan.samples, plan.groups)
-    known = readout.differentiates or is_traced(problem) or staging() or problem.one_step_is_exact
-    room = grid.steps if known else max(power_of_two(grid.steps), _ROOM)
+    shared = execution.room(problem, grid, readout)
+    room = shared or grid.steps
     stored = room * problem.model.noises * (plan.source == "sobol")
     load = max(stored, 2 * leaf_cost(problem), 2 * problem.dim)
     ways = 1 + (plan.time_reversal and points is None)
     size = int(np.clip(power_of_two(_CACHED / load), *_CHUNK)) // ways
     size = min(size, power_of_two(each + (extra > 0)))
     squares = plan.source == "random" and not readout.differentiates
-    job = _Chunk(plan.source, points, size, squares, ways == 2, grid.steps if known else None)
+    job = _Chunk(plan.source, points, size, squares, ways == 2, None if shared else grid.steps)
     chunks = -(-(each + (extra > 0)) // size)
     sobol = _scrambles(job, problem, grid, plan, room) if plan.source == "sobol" else None
     data = _Data(padded(grid.intervals, room), grid.steps, plan.seed, chunks, each, extra, sobol)

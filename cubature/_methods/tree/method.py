@@ -1,7 +1,7 @@
 """The method `Tree`: every leaf in chunks, or backward induction for early exercise."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from math import log10
 
@@ -16,7 +16,7 @@ from cubature._methods import execution
 from cubature._methods.base import AbstractMethod
 from cubature._methods.dynamics import Dynamics, leaf_cost
 from cubature._methods.estimate import Estimate, Readout, TooLarge
-from cubature._methods.grid import Grid
+from cubature._methods.grid import Grid, padded
 from cubature._methods.problem import Problem
 from cubature._methods.refinement import Refinement, Run
 from trees import Walk
@@ -24,6 +24,9 @@ from trees import Walk
 MAX_POINTS = 200  # the weights of a longer Gauss-Hermite rule underflow
 _LEAVES = 2**16  # a chunk's, if each is cheap
 _LEAST_NODES = 128  # of a chunk, so that the calls cost little
+# Up to so many nodes, following each from the root takes a millisecond. Then all depths share one
+# program, whose chunks are small, since the smallest tree takes a whole one.
+_FEW_NODES, _SMALL_CHUNK = 10_000, 512
 
 
 def point_counts(points: int | Sequence[int]) -> int | tuple[int, ...]:
@@ -39,10 +42,12 @@ class _Leaves:
     sparse: bool
     walk: Walk
 
-    def __call__(self, problem: Problem, rows: Array, number: Array) -> Array:
+    def __call__(self, problem: Problem, data: tuple[Array, Array | None], number: Array) -> Array:
+        rows, deeper = data[0], 0 if data[1] is None else data[1]
         dynamics, (rule, last) = Dynamics(problem), problem.rules(self.points, self.sparse)
-        state, weight = self.walk.chunk(dynamics.branching(rule, rows), dynamics.start(), number)
-        return dynamics.last_values(last, rows[-1], state) @ weight
+        branching = dynamics.branching(rule, rows)
+        state, weight = self.walk.chunk(branching, dynamics.start(), number, deeper)
+        return dynamics.last_values(last, rows[self.walk.depth + deeper], state) @ weight
 
 
 @kernel(static=3)
@@ -102,11 +107,21 @@ class Tree(AbstractMethod):
         if problem.exercise:
             value = _induction(self.points, self.sparse, readout, problem, grid.intervals)
         else:
-            nodes = max(_LEAVES // (last.size * leaf_cost(problem)), _LEAST_NODES)
-            walk = Walk.plan(rule.size, grid.steps - 1, nodes)
-            job = _Leaves(self.points, self.sparse, walk)
-            value = execution.run(job, readout, problem, grid.intervals, walk.chunks)[0]
+            value = self._walked(problem, grid, readout)
         return Estimate(value, np.zeros(value.shape), leaves)
+
+    def _walked(self, problem: Problem, grid: Grid, readout: Readout) -> Numbers:
+        (rule, last), depth = problem.rules(self.points, self.sparse), grid.steps - 1
+        fitting = _LEAVES // (last.size * leaf_cost(problem))
+        walk = Walk.plan(rule.size, depth, max(fitting, _LEAST_NODES))
+        room = execution.room(problem, grid, readout)
+        if room and depth and fitting >= _LEAST_NODES and rule.size**depth <= _FEW_NODES:
+            walk = Walk(rule.size, depth, 0, min(fitting, _SMALL_CHUNK))
+            compiled, data = replace(walk, depth=0), (padded(grid.intervals, room), depth)
+            job = _Leaves(self.points, self.sparse, compiled)
+            return execution.run(job, readout, problem, data, walk.chunks)[0]
+        job = _Leaves(self.points, self.sparse, walk)
+        return execution.run(job, readout, problem, (grid.intervals, None), walk.chunks)[0]
 
     def _points(self, problem: Problem) -> str:
         return self._rule(problem).shown()
