@@ -183,7 +183,7 @@ def _explored(model: "SDE", times: Array) -> Exploration:
 
 
 _lock = threading.Lock()
-_latest: dict[Hashable, Exploration] = {}  # every level of one price asks for the same
+_latest: dict[Hashable, Exploration] = {}  # successive calls mostly ask for the same
 
 
 def _shares(steps: int) -> np.ndarray:

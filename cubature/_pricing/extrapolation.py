@@ -51,15 +51,15 @@ def plain_limit(steps: np.ndarray, values: np.ndarray, stderr: np.ndarray, order
     seen = observed_order(steps, values)
     if len(steps) < 2:
         return Limit(values[-1], np.full_like(seen, np.inf), stderr[-1], seen)
-    changes = np.abs(np.diff(values[-3:], axis=0))
-    noisy = changes[-1] < 2 * np.hypot(stderr[-1], stderr[-2])
+    change = np.abs(values[-1] - values[-2])
+    noisy = change < 2 * np.hypot(stderr[-1], stderr[-2])
     rate = np.where(np.isnan(seen) | noisy, 1.0, np.clip(seen, _SLOWEST, order))
-    ratio = steps[-1] / steps[-2]
-    # One small change may be luck, so the one before it counts too.
-    change = np.maximum(
-        changes[-1], changes[0] / ratio**order if len(changes) > 1 else 2 * changes[0]
-    )
-    return Limit(values[-1], _SAFETY * change / (ratio**rate - 1), stderr[-1], seen)
+    rest = change / ((steps[-1] / steps[-2]) ** rate - 1)
+    # One small change may be luck, so the limit that the two levels before point to counts too.
+    other = 2 * rest
+    if len(steps) > 2:
+        other = np.abs(_weights(steps, np.array([order]), 1) @ values - values[-1])
+    return Limit(values[-1], _SAFETY * np.maximum(rest, other), stderr[-1], seen)
 
 
 def _fits(seen: np.ndarray, order: float) -> np.ndarray:
