@@ -43,6 +43,7 @@ class OwnError(NamedTuple):
     noise: np.ndarray  # (levels, quantities), independent from one level to the next
     cover: float  # how many times the noise counts as error
     random: bool = False  # whether the noise is a standard error
+    guessed: bool = False  # whether it is only the most that the noise may be
     common: np.ndarray | float = 0.0  # an error that all levels share, so extrapolation keeps it
     doubt: np.ndarray | float = 0.0  # what may be missing, if the measurement was small by luck
     bias: np.ndarray | float = 0.0  # of the steps, which no extrapolation removes

@@ -88,6 +88,7 @@ def limit(
     cover: float,
     smiles: tuple[int, int] = (0, 0),
     competing: Sequence[float] | np.ndarray = (),
+    guessed: bool = False,
 ) -> Limit:
     """The best of the plain value and of those extrapolations that the observed order supports.
 
@@ -95,9 +96,12 @@ def limit(
     The first quantities are prices, so many `smiles` of so many strikes. `series` lists the
     powers of 1 / steps that the error may have; the first are those of the scheme itself.
     `competing` has the powers of several series in one list, if they may well be of one size.
+    A `stderr` that is only `guessed` may be far too large, so it excuses no disagreement of theirs.
     """
     best = plain_limit(steps, values, stderr, series[0][0])
-    doubt = partial(_disagreement, steps, values, stderr, both=np.asarray(competing))
+    doubt = partial(
+        _disagreement, steps, values, stderr * (not guessed), both=np.asarray(competing)
+    )
     best = best._replace(bias=np.maximum(best.bias, doubt(np.eye(len(steps))[-1])))
     # The leading error changes sign along a smile; there its order shows only in the whole.
     prices, overall = values[:, : prod(smiles)], np.full(values.shape[1], np.nan)

@@ -246,6 +246,7 @@ class Refiner:
                 np.size(problem.claim.parameters().get("strike", 0)),
             ),
             competing=policy.competing(),
+            guessed=own.guessed,
         )
         value, bias, noise = limit.value, limit.bias + own.bias, limit.stderr
         if named is not None:

@@ -200,6 +200,7 @@ class LatticeRefinement(Refinement):
         return OwnError(
             np.tile(_VARYING * change, (len(levels), 1)),
             1.0,
+            guessed=True,
             common=share * change + priced * outside * self.problem.model.size(),
             doubt=_DOUBT * change,
             bias=_LOGARITHM * self._latest.by_steps * (self.problem.exercise == "always"),

@@ -84,6 +84,14 @@ def test_another_order_is_not_trusted(errors):
     assert found.bias >= abs(errors[-1])
 
 
+def test_a_last_change_that_is_small_by_luck_is_not_trusted():
+    """The lattice's error on the last level cancels nearly all of the change."""
+    steps = np.array([24.0, 32, 64])
+    errors = 1 / steps**2 + [0, 0, 0.9 * (32.0**-2 - 64.0**-2)]
+    found = extrapolation.plain_limit(steps, errors[:, None], np.zeros((3, 1)), order=2)
+    assert errors[-1] <= found.bias < 2 * errors[-1]
+
+
 def test_a_boundarys_order_is_extrapolated():
     values = 1 + (0.1 / STEPS**1.2 + 0.02 / STEPS**1.7)[:, None]
     found = extrapolation.limit(STEPS, values, np.zeros((5, 1)), [POWERS, POWERS / 2 + 0.2], 0)
@@ -105,6 +113,13 @@ def test_the_error_holds_where_a_boundarys_term_hides_behind_the_schemes():
     """BENCHOP-SLV set II (von Sydow et al., 2019), whose value is good to about 1e-6."""
     result = cb.price(cb.SABR(0.07, 0.4, 0.5, 0.8, -0.6), cb.Call(0.07), 10.0, tol=1e-5)
     assert abs(result.value - 0.04658575) <= result.error + 1.5e-6
+
+
+def test_the_error_holds_where_the_first_levels_turn_round():
+    """The true value is from 32 to 256 steps on 128 x 96 nodes, extrapolated."""
+    model = cb.SABR(1.0, 0.70485098, 0.18064161, 1.31929371, -0.44079308)
+    result = cb.price(model, cb.Call(0.63606620), 1.58893010, tol=1e-4)
+    assert abs(result.value - 0.527216) <= result.error
 
 
 def test_a_smile_lends_its_order_to_the_strike_where_the_leading_error_vanishes():
