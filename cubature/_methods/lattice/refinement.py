@@ -30,7 +30,7 @@ _STEEPER = 40  # times a price's error has its derivative by the strike, or a di
 # Factors on a surface's first axis and on the others, for maturities within 2, 30 and more times.
 _SURFACES = (0.78, (1, 1)), (0.3, (2, 4 / 3)), (0.0, (8 / 3, 2))
 _DOUBT = 2.0  # one check in fifty falls short by luck, and hardly any by more than this
-_LOGARITHM = 0.03  # of an American's last change: its series has logarithms, which powers miss
+_LOGARITHM = 0.04  # of an American's last change: its series has logarithms, which powers miss
 _AMERICAN = 5e-6  # of the spot: what four levels reach
 # In two dimensions sizes are rounded up to these, as compiling takes longer than most runs.
 _SHAPES = (96, 48), (128, 64), (192, 48), (128, 96), (256, 96), (384, 128), (256, 192), (512, 192)
