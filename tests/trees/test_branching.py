@@ -34,6 +34,15 @@ def test_chunks_visit_every_leaf_once(x64, nodes):
     assert sorted(np.concatenate([x[0][w > 0] for x, w in parts])) == list(range(3**5))
 
 
+def test_one_program_walks_every_deeper_level(x64):
+    digits = trees.Branching([np.full(3, 1 / 3)], lambda level, x, choice: (3 * x + choice, 1.0))
+    walk = Walk(branches=3, depth=1, shared=1, stems=32)
+    chunk = jax.jit(lambda deeper: walk.chunk(digits, jnp.zeros((1, 1)), 0, deeper))
+    for deeper in range(4):
+        x, weight = chunk(deeper)
+        assert sorted(x[0][weight > 0]) == list(range(3 ** (1 + deeper)))
+
+
 def test_the_branching_algorithm_rounds_every_due_without_bias(x64):
     factors = [np.array([0.5, 0.3, 0.2])]
     digits = trees.Branching(factors, lambda level, x, choice: (3 * x + choice, 1.0))

@@ -112,8 +112,8 @@ class _Chunk:
         self, course: _Course, sobol: _Scrambles, group: Array, first: Array
     ) -> Float[Array, "outputs paths"]:
         def bits(level: int | Array) -> Array:
-            own = (jnp.asarray(part)[group, level] for part in (sobol.directions, sobol.shift))
-            return normals.sobol(next(own), next(own), sobol.skipped + first, self.size)
+            directions, shift = (jnp.asarray(part)[group, level] for part in sobol[:2])
+            return normals.sobol(directions, shift, sobol.skipped + first, self.size)
 
         if self.points is not None:
             return self._on_tree(course, bits)
@@ -187,6 +187,8 @@ def sample(problem: Problem, grid: Grid, readout: Readout, plan: Plan) -> Estima
     points = plan.points or (None if problem.stepper.sampled.normals else 3)
     each, extra = divmod(plan.samples, plan.groups)
     shared = execution.room(problem, grid, readout)
+    if shared and shared * problem.model.noises * plan.groups > _MAX_DIRECTIONS // 4:
+        shared = None  # the spare steps' direction numbers would weigh too much
     room = shared or grid.steps
     stored = room * problem.model.noises * (plan.source == "sobol")
     load = max(stored, 2 * leaf_cost(problem), 2 * problem.dim)

@@ -38,6 +38,8 @@ def point_counts(points: int | Sequence[int]) -> int | tuple[int, ...]:
 
 @dataclass(frozen=True)
 class _Leaves:
+    """Its data are the steps' rows, and how much deeper than the `walk` the last one starts."""
+
     points: int | tuple[int, ...]
     sparse: bool
     walk: Walk
@@ -113,15 +115,14 @@ class Tree(AbstractMethod):
     def _walked(self, problem: Problem, grid: Grid, readout: Readout) -> Numbers:
         (rule, last), depth = problem.rules(self.points, self.sparse), grid.steps - 1
         fitting = _LEAVES // (last.size * leaf_cost(problem))
-        walk = Walk.plan(rule.size, depth, max(fitting, _LEAST_NODES))
+        walk = compiled = Walk.plan(rule.size, depth, max(fitting, _LEAST_NODES))
+        data: tuple[np.ndarray, int | None] = grid.intervals, None
         room = execution.room(problem, grid, readout)
         if room and depth and fitting >= _LEAST_NODES and rule.size**depth <= _FEW_NODES:
             walk = Walk(rule.size, depth, 0, min(fitting, _SMALL_CHUNK))
             compiled, data = replace(walk, depth=0), (padded(grid.intervals, room), depth)
-            job = _Leaves(self.points, self.sparse, compiled)
-            return execution.run(job, readout, problem, data, walk.chunks)[0]
-        job = _Leaves(self.points, self.sparse, walk)
-        return execution.run(job, readout, problem, (grid.intervals, None), walk.chunks)[0]
+        job = _Leaves(self.points, self.sparse, compiled)
+        return execution.run(job, readout, problem, data, walk.chunks)[0]
 
     def _points(self, problem: Problem) -> str:
         return self._rule(problem).shown()
