@@ -15,14 +15,14 @@ _STEPS = 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128
 
 
 def sobol(problem: Problem) -> list[Attempt]:
+    def levels(method: cb.Sobol) -> list[cb.Result]:
+        return [cb.expectation(*problem.posed, steps=k, method=method) for k in (2, 4)]
+
     def attempts() -> Iterator[Attempt]:
         compiling = 0.0
         for samples in (2**n for n in range(13, 21)):
-            method = cb.Sobol(samples, time_reversal=True)
-            run = partial(cb.expectation, *problem.posed, method=method)
-            (coarse, fine), seconds, compiled, cpu = timed(
-                lambda run=run: [run(steps=k) for k in (2, 4)], repeats=1
-            )
+            run = partial(levels, cb.Sobol(samples, time_reversal=True))
+            (coarse, fine), seconds, compiled, cpu = timed(run, repeats=1)
             compiling = compiling or compiled
             bias = (4 * fine.value - coarse.value) / 3 - problem.true["price"]
             error = float(np.hypot(bias, (4 * fine.stderr + coarse.stderr) / 3))
