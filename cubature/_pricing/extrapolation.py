@@ -46,7 +46,13 @@ def _weights(steps: np.ndarray, powers: np.ndarray, back: int) -> np.ndarray:
     return weights
 
 
-def plain_limit(steps: np.ndarray, values: np.ndarray, stderr: np.ndarray, order: float) -> Limit:
+def _beyond_noise(gap: np.ndarray, values: np.ndarray, stderr: np.ndarray) -> np.ndarray:
+    return np.abs(gap @ values) - np.sqrt(gap**2 @ stderr**2)
+
+
+def plain_limit(
+    steps: np.ndarray, values: np.ndarray, stderr: np.ndarray, order: float, guessed: bool = False
+) -> Limit:
     """The finest value, with the rest of the series bounded at the order that was seen."""
     seen = observed_order(steps, values)
     if len(steps) < 2:
@@ -58,7 +64,8 @@ def plain_limit(steps: np.ndarray, values: np.ndarray, stderr: np.ndarray, order
     # One small change may be luck, so the limit that the two levels before point to counts too.
     other = 2 * rest
     if len(steps) > 2:
-        other = np.abs(_weights(steps, np.array([order]), 1) @ values - values[-1])
+        gap = _weights(steps, np.array([order]), 1) - np.eye(len(steps))[-1]
+        other = _beyond_noise(gap, values, stderr * (not guessed))
     return Limit(values[-1], _SAFETY * np.maximum(rest, other), stderr[-1], seen)
 
 
@@ -76,7 +83,7 @@ def _disagreement(
     used, worst = int(np.count_nonzero(weights)), np.zeros(values.shape[1])
     for count in range(max(used, 2), min(used + 1, len(steps) - 1, len(both)) + 1):
         gap = _weights(steps, both[:count], 0) - weights
-        worst = np.maximum(worst, np.abs(gap @ values) - np.sqrt(gap**2 @ stderr**2))
+        worst = np.maximum(worst, _beyond_noise(gap, values, stderr))
     return _COMPETING * worst
 
 
@@ -96,9 +103,9 @@ def limit(
     The first quantities are prices, so many `smiles` of so many strikes. `series` lists the
     powers of 1 / steps that the error may have; the first are those of the scheme itself.
     `competing` has the powers of several series in one list, if they may well be of one size.
-    A `stderr` that is only `guessed` may be far too large, so it excuses no disagreement of theirs.
+    A `stderr` that is only `guessed` may be far too large, so it excuses no disagreement.
     """
-    best = plain_limit(steps, values, stderr, series[0][0])
+    best = plain_limit(steps, values, stderr, series[0][0], guessed)
     doubt = partial(
         _disagreement, steps, values, stderr * (not guessed), both=np.asarray(competing)
     )
