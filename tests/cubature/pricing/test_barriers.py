@@ -134,7 +134,7 @@ def test_greeks_against_differences_of_the_closed_form():
 def test_correlated_noises_converge_with_order_two(model, side):
     run = partial(cb.expectation, model, cb.Barrier(cb.Call(1), **side), 1.0, smooth=True)
     values = [run(steps=k, method=cb.Lattice((96, 48))).value for k in (16, 32, 64)]
-    assert np.log2(np.divide(*np.diff(values))) == pytest.approx(2, abs=0.25)
+    assert np.log2(np.divide(*np.diff(values))) == pytest.approx(2, abs=0.2)
 
 
 @pytest.mark.slow
