@@ -131,6 +131,10 @@ def _traced(job: Job, chunks: int, groups: int, problem: Problem, data: PyTree) 
     return jax.lax.map(group, jnp.arange(chunks).reshape(groups, -1))
 
 
+def power_of_two(at_least: float) -> int:
+    return 1 << max(int(np.ceil(at_least)) - 1, 1).bit_length()
+
+
 def room(problem: Problem, grid: Grid, readout: Readout) -> int | None:
     """The steps that a job's program should serve, or None if it must know their number.
 
@@ -138,7 +142,7 @@ def room(problem: Problem, grid: Grid, readout: Readout) -> int | None:
     """
     if readout.differentiates or is_traced(problem) or staging() or problem.one_step_is_exact:
         return None
-    return max(1 << (grid.steps - 1).bit_length(), _LEAST_ROOM)
+    return max(power_of_two(grid.steps), _LEAST_ROOM)
 
 
 def run(

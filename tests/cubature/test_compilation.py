@@ -43,12 +43,12 @@ def test_only_brief_work_that_is_used_once_is_compiled_in_haste(monkeypatch):
 
 
 @pytest.mark.parametrize("method", [cb.Tree(), cb.Sobol(1024), cb.TreeSampling(1024)], ids=repr)
-def test_a_few_more_steps_compile_nothing(method):
+def test_a_few_more_steps_compile_nothing(method, compilations):
     def run(steps):
         model = cb.CIR(0.03, 0.5, 0.04, 0.1)
         return cb.expectation(model, cb.Call(0.03), 1.0, steps=steps, method=method).value
 
     first = run(2)
-    compilation._traced.clear()
+    compilations.clear()
     assert run(7) != first
-    assert not compilation._traced.is_set()
+    assert not compilations

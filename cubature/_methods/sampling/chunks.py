@@ -15,6 +15,7 @@ from cubature._core.types import Numbers, State
 from cubature._methods import execution, paths
 from cubature._methods.dynamics import Dynamics, leaf_cost
 from cubature._methods.estimate import Estimate, Readout, TooLarge
+from cubature._methods.execution import power_of_two
 from cubature._methods.grid import Grid, padded
 from cubature._methods.problem import Problem
 from cubature._methods.sampling import normals
@@ -155,10 +156,6 @@ class _Chunk:
 def _drawn(layout: paths.Layout, bits: Array) -> tuple[Array, Array]:
     z, u = jnp.split(bits, [layout.normals])
     return normals.normal(z), normals.uniform(u)
-
-
-def power_of_two(at_least: float) -> int:
-    return 1 << max(int(np.ceil(at_least)) - 1, 1).bit_length()
 
 
 def _scrambles(job: _Chunk, problem: Problem, grid: Grid, plan: Plan, room: int) -> _Scrambles:

@@ -8,10 +8,11 @@ from cubature._core.subclasses import QUIET
 from cubature._core.types import Numbers
 from cubature._methods.base import AbstractMethod
 from cubature._methods.estimate import Estimate, Readout
+from cubature._methods.execution import power_of_two
 from cubature._methods.grid import Grid
 from cubature._methods.problem import Problem
 from cubature._methods.refinement import Finer, Refinement, Run
-from cubature._methods.sampling.chunks import Plan, power_of_two, sample
+from cubature._methods.sampling.chunks import Plan, sample
 from cubature._methods.tree import MAX_POINTS
 
 _MAX_SAMPLES = 2**36  # days of work
