@@ -13,8 +13,9 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, Float, Int
 
-from cubature._core import switches, tracing
+from cubature._core import tracing
 from cubature._core.types import Numbers, PyTree, Scalar
+from cubature._graph import switches
 
 _TIME, _STATE, _FIRST_LEAF = 0, 1, 2  # places among a coefficient's flattened arguments
 _SCAN = 2**16  # cells; a day in thirty years covers six

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cubature._core import checks, subclasses, switches
-from cubature._core.closure import Closure
-from cubature._core.switches import Roughness
+from cubature._core import checks, subclasses
 from cubature._core.tracing import concrete, frozen, replaced
 from cubature._core.types import Averages, Given, PyTree
+from cubature._graph import switches
+from cubature._graph.closure import Closure
+from cubature._graph.switches import Roughness
 from cubature._models.base import Model
 from cubature._models.charts import column
 from cubature._models.facts import Means

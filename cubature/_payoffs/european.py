@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array
 
 from cubature._core import checks
-from cubature._core.switches import Roughness
 from cubature._core.types import Averages, Given, Scalar
+from cubature._graph.switches import Roughness
 from cubature._models.base import Model
 from cubature._models.charts import column
 from cubature._models.facts import Means

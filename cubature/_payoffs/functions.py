@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cubature._core import checks, programs, subclasses, switches
-from cubature._core.closure import Closure, Program
-from cubature._core.switches import Roughness
+from cubature._core import checks, programs, subclasses
 from cubature._core.tracing import concrete, frozen, replaced
 from cubature._core.types import Given, PyTree, Scalar
+from cubature._graph import switches
+from cubature._graph.closure import Closure, Program
+from cubature._graph.switches import Roughness
 from cubature._models import breakpoints
 from cubature._models.base import Model
 from cubature._models.breakpoints import Switching

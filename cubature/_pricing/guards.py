@@ -5,8 +5,8 @@ import warnings
 import jax
 from jaxtyping import Array
 
-from cubature._core.switches import Roughness
 from cubature._core.types import Numbers
+from cubature._graph.switches import Roughness
 from cubature._methods.base import AbstractMethod
 from cubature._problem.operation import Unseen
 from cubature._problem.problem import Problem, unseen_by_operations

@@ -20,8 +20,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cubature._core.switches import Roughness
 from cubature._core.types import PyTree, Scalar
+from cubature._graph.switches import Roughness
 from cubature._models.base import Model
 from cubature._payoffs.claim import Claim
 from cubature._problem.dates import Schedule

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array
 
 from cubature._core import tracing
-from cubature._core.switches import Roughness
 from cubature._core.types import Numbers, Scalar
+from cubature._graph.switches import Roughness
 from cubature._models.base import Model, Use
 from cubature._models.breakpoints import distinct
 from cubature._payoffs.claim import Claim

@@ -7,9 +7,9 @@ from functools import cache
 
 import numpy as np
 
-from cubature._core.switches import Roughness
 from cubature._core.tracing import replaced
 from cubature._core.types import Given
+from cubature._graph.switches import Roughness
 from cubature._methods.base import AbstractMethod
 from cubature._methods.context import Context
 from cubature._methods.estimate import TooLarge

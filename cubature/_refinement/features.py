@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cubature._core import peaks, switches
+from cubature._core import peaks
 from cubature._core.compilation import kernel
 from cubature._core.tracing import in_batches, replaced
+from cubature._graph import switches
 from cubature._methods.context import Context
 from cubature._models.survey import SamplePaths
 from cubature._payoffs.claim import Claim

@@ -10,8 +10,9 @@ from jax.scipy import special, stats
 from scipy.stats import norm
 
 import cubature as cb
-from cubature._core import compilation, switches
+from cubature._core import compilation
 from cubature._core.tracing import replaced
+from cubature._graph import switches
 
 BS = cb.BlackScholes(1.0, 0.2)
 

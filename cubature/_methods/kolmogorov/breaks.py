@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from cubature._core.switches import Roughness
+from cubature._graph.switches import Roughness
 from cubature._methods.kolmogorov import coefficients, scans
 from cubature._methods.kolmogorov.equation import Equation
 from cubature._methods.kolmogorov.method import Unserved

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from cubature._core import switches
-from cubature._core.switches import Roughness
 from cubature._core.tracing import replaced
 from cubature._core.types import Scalar
+from cubature._graph import switches
+from cubature._graph.switches import Roughness
 from cubature._methods.kolmogorov.frame import Frame
 from cubature._models.charts import column
 from cubature._payoffs.vanilla import OnCoordinate

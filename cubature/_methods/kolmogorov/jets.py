@@ -11,8 +11,8 @@ from typing import TypeAlias
 import jax
 import numpy as np
 
-from cubature._core.switches import Roughness
 from cubature._core.types import PyTree
+from cubature._graph.switches import Roughness
 from cubature._methods.estimate import Readout, WithZ
 from cubature._methods.kolmogorov import breaks, coefficients
 from cubature._methods.kolmogorov.equation import Equation

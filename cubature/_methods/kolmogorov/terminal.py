@@ -15,8 +15,8 @@ import numpy as np
 from jaxtyping import Array
 from numpy.polynomial import legendre
 
-from cubature._core import switches
-from cubature._core.switches import Roughness
+from cubature._graph import switches
+from cubature._graph.switches import Roughness
 from cubature._methods.kolmogorov import scans
 from cubature._methods.kolmogorov.elements import Axis, Mesh, reference
 from cubature._methods.kolmogorov.method import Unserved

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from cubature._core.switches import Roughness
 from cubature._core.tracing import replaced
 from cubature._core.types import Averages, Scalar
+from cubature._graph.switches import Roughness
 from cubature._methods.lattice import mirror
 from cubature._methods.lattice.axes import Space
 from cubature._models.factors import Point

@@ -8,9 +8,9 @@ import numpy as np
 from cubature._core import checks
 from cubature._core.noise import Rule
 from cubature._core.subclasses import QUIET
-from cubature._core.switches import Roughness
 from cubature._core.tracing import frozen, traced_twice
 from cubature._core.types import Numbers
+from cubature._graph.switches import Roughness
 from cubature._methods.base import AbstractMethod, as_difference
 from cubature._methods.context import Context
 from cubature._methods.estimate import Estimate, Readout, TooLarge, WithZ

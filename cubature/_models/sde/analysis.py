@@ -12,9 +12,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from cubature._core.switches import Roughness
 from cubature._core.tracing import frozen
 from cubature._core.types import PyTree
+from cubature._graph.switches import Roughness
 from cubature._models.base import Use
 from cubature._models.sde import flow_checks
 from cubature._models.sde.closed import ClosedForms

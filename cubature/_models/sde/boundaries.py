@@ -16,9 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from cubature._core import switches
 from cubature._core.tracing import frozen
 from cubature._core.types import Numbers, PyTree, Scalar
+from cubature._graph import switches
 from cubature._models.sde.domain import INWARD, Domain
 from cubature._models.sde.equation import Equation
 from cubature._models.sde.flows import SdeFlows

@@ -9,10 +9,11 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from cubature._core import checks, programs, switches, tracing
+from cubature._core import checks, programs, tracing
 from cubature._core.memory import Memory
-from cubature._core.switches import Roughness
 from cubature._core.types import Given, PyTree
+from cubature._graph import switches
+from cubature._graph.switches import Roughness
 from cubature._models.breakpoints import Switching
 from cubature._models.sde import shapes
 from cubature._models.sde.closed import ClosedForms

@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Array
 
 from cubature._core.compilation import materialize
-from cubature._core.switches import Roughness
 from cubature._core.types import Scalar
+from cubature._graph.switches import Roughness
 from cubature._models.factors import Coordinates, Factors, Move, Point, Stage
 from cubature._models.sde.children import Follow, NoiseFactor, Solver, StageChildren, States
 from cubature._models.sde.flows import SdeFlows

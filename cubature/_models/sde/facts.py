@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from cubature._core.switches import Roughness
 from cubature._core.types import PyTree, Scalar
+from cubature._graph.switches import Roughness
 from cubature._models.facts import Boundary, Ends, Facts
 from cubature._models.parameters import Parameters
 from cubature._models.sde import boundaries
