@@ -9,15 +9,14 @@ import numpy as np
 
 from cubature._core import checks, figures
 from cubature._core.tracing import in_float64, replaced
-from cubature._core.types import Given, Scalar
+from cubature._core.types import Given
 from cubature._methods.derivatives import Derivatives
 from cubature._methods.estimate import Readout, TooLarge
 from cubature._methods.kolmogorov import Kolmogorov
-from cubature._models.base import Model
 from cubature._models.public import AbstractModel
 from cubature._payoffs.custom import Payoff
 from cubature._problem.barrier import Barrier, Level
-from cubature._problem.discounting import Discounting
+from cubature._problem.discounting import NoDiscounting
 from cubature._problem.problem import Problem, require_ordinary
 from cubature._problem.running import Running
 from cubature._refinement import limit
@@ -36,14 +35,6 @@ _MOST_TIMES = 2000  # in one computation
 _LATER, _HORIZONS = 3.0, 12  # each horizon is so much longer, for an equation that changes in time
 _MARGIN = 1.2  # times the horizon, for a second one that shows what late exits add
 _NOTHING = Payoff(expression="0")
-
-
-class _Undiscounted(Discounting):
-    def known_factor(self, model: Model, maturity: Scalar, t: Scalar) -> Scalar:
-        return 1.0
-
-    def known_rate(self, model: Model, pays: bool) -> Scalar:
-        return 0.0
 
 
 def _warn(what: str, error: np.ndarray | float, allowed: np.ndarray | float, cause: str) -> None:
@@ -102,7 +93,7 @@ class ExitTime(Printable):
         payoff = Running(0.0, cost) if cost else _NOTHING
         barrier = Barrier(payoff, self.lower, self.upper, rebate=np.array(rebate, float))
         problem = Request().pose(self.model, barrier, maturity)[0]
-        each = *problem.operations.each[:-1], _Undiscounted({}, False, False)
+        each = *problem.operations.each[:-1], NoDiscounting({}, False, False)
         return replaced(problem, operations=replace(problem.operations, each=each))
 
     @staticmethod

@@ -76,3 +76,13 @@ class Discounting(Operation):
             return inner
         low, high = np.minimum(inner[0], 0), inner[1] + (0 if lowest_spot(whole) >= 0 else np.inf)
         return np.where((low < 0) & whole.operations.nature.pays, -np.inf, low), high
+
+
+class NoDiscounting(Discounting):
+    """For a problem in which the model's rate discounts nothing, though it may be in the drift."""
+
+    def known_factor(self, model: Model, maturity: Scalar, t: Scalar) -> Scalar:
+        return 1.0
+
+    def known_rate(self, model: Model, pays: bool) -> Scalar:
+        return 0.0

@@ -4,13 +4,17 @@ from collections.abc import Mapping
 from typing import ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array
 
+from cubature._core import checks, tracing
 from cubature._core.types import Given, Scalar
 from cubature._graph.switches import Roughness
-from cubature._models.base import Model
+from cubature._models.base import Model, Rates
+from cubature._models.piecewise import Piecewise
 from cubature._payoffs import functions
 from cubature._payoffs.base import AnyPayoff
 from cubature._payoffs.claim import Claim
@@ -19,17 +23,26 @@ from cubature._payoffs.functions import AnyFunction, StateFunction
 from cubature._problem.operation import Linearity, Nature, Operation, States, Step, Unseen
 from cubature._problem.wrapper import Wrapper
 
+_CURE = (
+    "Give the BSDE discount=False if its driver does all the discounting, or discount=True if the "
+    "model's rate discounts as well"
+)
+
 
 class BSDE(Wrapper):
     """Y at time 0, where -dY = driver(t, X, Y, Z) dt - Z dW, and Y is `payoff` at the maturity.
 
     `driver` is a `jax.numpy` function, whose y is a number and whose z has an entry for each
     Brownian motion. Or it is a formula in t, the model's coordinates, Y, Z or Z1, Z2, ..., and
-    `params`. The model's rate discounts as well. `Result.z` is Z at time 0.
+    `params`. `Result.z` is Z at time 0.
+
+    `discount` says whether the model's rate discounts as well as the driver. It must be given
+    unless that rate is the number zero, and for a Greek by the rate.
     """
 
     driver: AnyFunction
     params: dict[str, Given] | None = eqx.field(default=None)
+    discount: bool | None = eqx.field(default=None, static=True)
 
     _alone: ClassVar = True
     _formulas: ClassVar = ("driver",)
@@ -40,17 +53,23 @@ class BSDE(Wrapper):
         driver: AnyFunction,
         *,
         params: Mapping[str, Given] | None = None,
+        discount: bool | None = None,
     ) -> None:
         self.payoff = self._wrapped(as_payoff(payoff))
         self.driver = functions.checked("driver", driver, params)
         self.params = dict(params) if params else None
+        self.discount = None if discount is None else checks.flag("discount", discount)
 
     def __repr__(self) -> str:
-        return f"BSDE({self.payoff!r}, {self.driver!r})"
+        discount = "" if self.discount is None else f", discount={self.discount}"
+        return f"BSDE({self.payoff!r}, {self.driver!r}{discount})"
 
     def __call__(self, x: Given) -> Array:
         """What is paid at the maturity."""
         return self.payoff(x)  # type: ignore[arg-type, return-value]
+
+    def _ignores_rate(self) -> bool:
+        return self.discount is False
 
     def _operation(self, model: Model, claim: Claim) -> Operation:
         if claim.shape or claim.average.size or claim.is_bond:
@@ -58,12 +77,53 @@ class BSDE(Wrapper):
                 f"BSDE's payoff is {self.payoff!r}; pass one number that depends on the final "
                 "state alone, such as a Call with one strike."
             )
+        undecided: tuple[str, ...] = ()
+        if self.discount is None:
+            _require_zero_rate(model)
+            undecided = _parameters_of_rate(model)
         found = functions.traced("driver", self.driver, self.params, model, backward=True)
-        return _Driver(found.parameters, found.function, shared=found.shared)
+        return _Driver(found.parameters, found.function, undecided, shared=found.shared)
+
+
+def _known_values(rates: Rates) -> Scalar:
+    return rates.known.values if isinstance(rates.known, Piecewise) else rates.known
+
+
+def _require_zero_rate(model: Model) -> None:
+    """Only then does it not matter whether the model's rate discounts."""
+    # A rate that is a constant must stay a number under `jit`.
+    with jax.ensure_compile_time_eval():
+        rates = model.rates()
+    known = _known_values(rates)
+    if rates.random is not None:
+        what = "a function or a formula"
+    elif tracing.is_traced(known):
+        # Even at a rate of zero, the derivative by it depends on the answer.
+        what = "traced by JAX"
+    elif np.any(np.asarray(known) != 0):
+        what = str(np.asarray(known).tolist())
+    else:
+        return
+    raise ValueError(f"discount is not given, and the model's rate is {what}. {_CURE}.")
+
+
+def _parameters_of_rate(model: Model) -> tuple[str, ...]:
+    """The names of those that the rate reads. A subclass may compute its rate from any."""
+    arrays = model.parameters.arrays()
+
+    def rate(*numbers: Array) -> Scalar:
+        parameters = model.parameters.replaced(dict(zip(arrays, numbers, strict=True)))
+        return _known_values(tracing.replaced(model, parameters=parameters).rates())
+
+    program = jax.make_jaxpr(rate)(*arrays.values())
+    _, read = dce_jaxpr(program.jaxpr, [True])
+    return tuple(name for name, is_read in zip(arrays, read, strict=True) if is_read)
 
 
 class _Driver(Operation):
     driver: StateFunction
+    # The parameters whose Greeks depend on `discount`, where that was not given.
+    undecided: tuple[str, ...] = eqx.field(static=True)
 
     label: ClassVar = "driver"
 
@@ -87,6 +147,8 @@ class _Driver(Operation):
     def unseen(self, claim: Claim, states: int, smooth: bool, lattice: bool) -> Unseen:
         reason = "it moves a time at which the driver switches, and autodiff misses that"
         names = dict.fromkeys(self.driver.timing(self.parameters), reason)
+        reason = f"it moves the model's rate, and discount is not given. {_CURE}"
+        names |= dict.fromkeys(self.undecided, reason)
         roughness = self.driver.kinks.roughness
         what = "jump" if roughness == Roughness.JUMP else "kink"
         reason = f"autodiff misses the driver's {what}. Use a smooth driver."

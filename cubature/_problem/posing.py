@@ -13,7 +13,7 @@ from cubature._payoffs.claim import Claim
 from cubature._payoffs.custom import as_claim
 from cubature._problem.averaging import Averaging
 from cubature._problem.dates import Schedule
-from cubature._problem.discounting import Discounting
+from cubature._problem.discounting import Discounting, NoDiscounting
 from cubature._problem.operation import Linearity, Operations
 from cubature._problem.problem import Problem
 from cubature._problem.wrapper import Wrapper, require_compatible
@@ -35,7 +35,10 @@ def unwrapped(
     each = [found for w in wrappers if (found := w._operation(model, claim)) is not None]
     if claim.average.size:
         each.append(Averaging({}, Schedule("fixings", claim.average.fixings or 0)))
-    each.append(Discounting.of(model, claim, discounted))
+    if any(wrapper._ignores_rate() for wrapper in wrappers):
+        each.append(NoDiscounting({}, to_start=False, random=False))
+    else:
+        each.append(Discounting.of(model, claim, discounted))
     dates = Operations(tuple(each)).nature.dates.count
     return claim, Operations(tuple(each), np.float64(1 / dates if dates else 0))
 

@@ -32,6 +32,10 @@ class Wrapper(AbstractPayoff):
             )
         return payoff
 
+    def _ignores_rate(self) -> bool:
+        """Whether the model's rate is to discount nothing."""
+        return False
+
     @abstractmethod
     def _operation(self, model: Model, claim: Claim) -> Operation | None:
         """Checked against the model. None if it changes nothing."""

@@ -72,7 +72,7 @@ def test_no_driver_gives_the_plain_value(method):
         {"steps": 6, "method": method, "smooth": True},
     )
     plain = cb.expectation(model, cb.Put(1.0), 1.0, **named).value
-    found = cb.expectation(model, cb.BSDE(cb.Put(1.0), 0), 1.0, **named).value
+    found = cb.expectation(model, cb.BSDE(cb.Put(1.0), 0, discount=True), 1.0, **named).value
     assert found == pytest.approx(plain, abs=1e-6)
 
 
@@ -97,7 +97,8 @@ def test_heston_whose_rate_discounts_as_well(method, tol):
 
     payoff, plain = P("sin(S)"), heston(rate=0.05, dividend=0.02)
     true = cb.greeks(plain, payoff, 1.0, wrt=["spot"], tol=1e-8)
-    given = heston(rate=0.02), cb.BSDE(payoff, "-0.03*Y + 0.01*Z2/sqrt(max(variance, 1e-12))"), 1.0
+    driver = "-0.03*Y + 0.01*Z2/sqrt(max(variance, 1e-12))"
+    given = heston(rate=0.02), cb.BSDE(payoff, driver, discount=True), 1.0
     if tol:
         found = cb.price(*given, method=method, tol=tol)
         assert (found.value, found.z[1]) == pytest.approx((true.price, 0.3 * true.delta), abs=tol)
