@@ -92,7 +92,7 @@ class Question:
         for message in (messages := dict.fromkeys(str(each.message) for each in caught)):
             warnings.warn(message, stacklevel=1)
         converged = not any(message.startswith("not converged") for message in messages)
-        common = saved.heading(self.command, spec.label, inputs, saved.VERSION)
+        common = saved.heading(self.command, spec.label, inputs)
         common |= {"converged": converged, "versions": records.versions()}
         named = [dict(zip(("quantity", "value", "error"), row, strict=True)) for row in found]
         stored, (labels, values, errors) = common | {"quantities": named}, zip(*found, strict=True)

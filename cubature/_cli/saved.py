@@ -5,26 +5,28 @@ from pathlib import Path
 import numpy as np
 
 from cubature._core import files, tables
+from cubature._files import problem_file
 from cubature._files.problem_file import Specification
 from cubature._results.result import MISSED, Result, with_error
 from cubature._studies import records
 from cubature._studies.records import Data
 
-KIND, VERSION = "cubature-result", 2
+KIND = "cubature-result"
+# A saved result is also a problem file, so the two formats are numbered alike.
+VERSION = problem_file.VERSION
 
 
-def heading(command: str, label: str, inputs: dict[str, Data], version: int) -> dict[str, Data]:
+def heading(command: str, label: str, inputs: dict[str, Data]) -> dict[str, Data]:
     given = records.describe(inputs)
-    return {"format": KIND, "version": version, "command": command, "label": label, "inputs": given}
+    return {"format": KIND, "version": VERSION, "command": command, "label": label, "inputs": given}
 
 
 def account(command: str, spec: Specification, result: Result) -> dict[str, Data]:
     """All but the numbers."""
-    several = spec.starts is not None  # which version 1 has no word for
-    given = "model", "payoff", "maturity", "steps", "tol", *["starts"] * several
+    given = "model", "payoff", "maturity", "steps", "tol", "starts"
     used = "converged", "scheme", "method", "steps", "smooth", "paths", "seconds"
     return {
-        **heading(command, spec.label, {name: getattr(spec, name) for name in given}, 1 + several),
+        **heading(command, spec.label, {name: getattr(spec, name) for name in given}),
         **{name: records.describe(getattr(result, name)) for name in used},
         "seed": getattr(result.method, "seed", None),
         "versions": records.versions(),

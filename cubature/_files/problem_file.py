@@ -15,10 +15,9 @@ from cubature._files import hints, typed
 from cubature._files.matrix_file import read_matrix
 from cubature._files.typed import Data
 from cubature._studies import examples
-from cubature._studies.examples import plain
+from cubature._studies.examples import VERSION, plain
 from cubature._symbolic.expressions import canonical
 
-VERSION = 2  # it adds keys to the first, and changes none
 MAX_BYTES = 1_000_000  # a problem with the largest matrix that is worth typing in
 _BASES = {
     "model": cb.AbstractModel,
@@ -229,6 +228,20 @@ def _exit(table: Data) -> dict[str, Data]:
     return {side: level(given, f"exit.{side}") for side, given in sides.items()}
 
 
+def _type_of(table: Data) -> str | None:
+    """The type that a table names, plainly spelt. Whatever is wrong with it is reported later."""
+    if not isinstance(table, dict):
+        return None
+    return next((plain(str(value)) for key, value in table.items() if plain(key) == "type"), None)
+
+
+def _keep_meaning_of_version_2(content: dict[str, Data]) -> None:
+    """Up to that version, a model's rate always discounts on top of a BSDE's driver."""
+    payoff: Data = content.get("payoff")
+    if _type_of(payoff) == "bsde" and "discount" not in map(plain, payoff):
+        payoff["discount"] = True
+
+
 def _specification(
     content: dict[str, Data], overrides: Sequence[str], path: Path, needs: Sequence[str]
 ) -> Specification:
@@ -242,6 +255,8 @@ def _specification(
             "or upgrade."
         )
     content = _matched(content, _TOP, "")
+    if version < 3:
+        _keep_meaning_of_version_2(content)
     for setting in overrides:
         _override(content, setting)
     content = _matched(content, _TOP, "")

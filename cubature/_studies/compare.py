@@ -80,28 +80,44 @@ class _Job:
             seconds=seconds,
             compile_seconds=None if compiled or context.client else 0.0,
             seed=getattr(self.method, "seed", None),
-            settings=self._settings(grid.steps, found),
+            points=self.method._points(self._variants()[0]),
+            support=self._support(found),
+            evaluations=self._evaluations(grid.steps, found),
+            settings=self._settings(),
         )
 
-    def _settings(self, steps: int, found: Estimate) -> dict[str, Data]:
-        method, each = self.method, [problem for _, problem in variants(self.problem)]
+    def _variants(self) -> list[Problem]:
+        return [problem for _, problem in variants(self.problem)]
+
+    def _support(self, found: Estimate) -> int | None:
+        if not isinstance(self.method, Recombination):
+            return None
+        return max((level.points for level in found.levels), default=None)
+
+    def _evaluations(self, steps: int, found: Estimate) -> int:
+        """How often the scheme's step was taken. What `paths` counts depends on the method."""
+        method = self.method
+        problems = self._variants()
+        if isinstance(method, Recombination) and found.levels:
+            # No step leads to a root, and the children of the last level were not counted.
+            branches = sum(method._reduction(p).rules(p)[1].size for p in problems)
+            return found.paths - len(problems) + found.levels[-1].points * branches
+        if isinstance(method, Tree | Recombination):
+            inner_nodes = (method._rule(p).size ** k for p in problems for k in range(1, steps))
+            return found.paths + sum(inner_nodes)
+        if isinstance(method, Lattice):
+            return found.paths
+        return found.paths * steps
+
+    def _settings(self) -> dict[str, Data]:
         settings = {
             "scheme": records.describe(self.series.scheme),
-            "method": records.describe(method),
-            "points": method._points(each[0]),
+            "method": records.describe(self.method),
             "smooth": self.problem.smooth,
-            "evaluations": found.paths * (1 if isinstance(method, Lattice) else steps),
         }
-        if found.levels and isinstance(method, Recombination):
-            last = found.levels[-1].points * sum(
-                method._reduction(p).rules(p)[1].size for p in each
-            )
-            support = max(level.points for level in found.levels)
-            settings |= {"evaluations": found.paths - len(each) + last, "support": support}
-        elif isinstance(method, Tree | Recombination):
-            inner = (method._rule(problem).size ** k for problem in each for k in range(1, steps))
-            settings["evaluations"] = found.paths + sum(inner)
-        return settings | ({} if self.series.trick is None else {"trick": self.series.trick})
+        if self.series.trick is not None:
+            settings["trick"] = self.series.trick
+        return settings
 
     def timed(self, first: Row, context: Context) -> Row:
         """With a time in which nothing was compiled."""

@@ -3,7 +3,7 @@
 import html
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict, dataclass, field, fields, replace
+from dataclasses import asdict, dataclass, field, fields
 from math import inf, nan
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -20,7 +20,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
-_KIND, _VERSION = "cubature-comparison", 2  # the second is written for a derivative alone
+_KIND = "cubature-comparison"
+_VERSION = 3
 
 
 @dataclass(repr=False)
@@ -134,7 +135,6 @@ class Comparison:
     def to_pandas(self) -> "DataFrame":
         """A row per run. It needs pandas."""
         names = [f.name for f in fields(Row) if f.name != "settings"]
-        names += ["points", "support", "evaluations"]
         return tables.frame({name: [getattr(row, name) for row in self.rows] for name in names})
 
     def to_latex(
@@ -157,7 +157,7 @@ class Comparison:
         return files.written(comparison_latex.table(self.rows, doubt, notes, columns, digits), path)
 
     def _stored(self) -> dict[str, Data]:
-        return {"format": _KIND, "version": 1 + ("wrt" in self.inputs), **asdict(self)}
+        return {"format": _KIND, "version": _VERSION, **asdict(self)}
 
     def to_json(self, path: str | os.PathLike[str] | None = None) -> str:
         """The JSON text, also written to `path` if one is given."""
@@ -179,18 +179,29 @@ class Comparison:
         content = records.read(path)
         try:
             if isinstance(content, list) and content and "format" in content[0]:
-                ran = (line for line in content if "steps" in line)
-                content = content[0] | {
-                    "rows": [{f.name: r[f.name] for f in fields(Row)} for r in ran]
-                }
+                content = content[0] | {"rows": [line for line in content if "steps" in line]}
             files.require_format(content, path, _KIND, _VERSION)
             loaded = cls(**{f.name: content[f.name] for f in fields(cls)})
-            # A standard error that was not finite is stored as nothing.
-            rows = (Row(**row) for row in content["rows"])
-            loaded.rows = [replace(r, stderr=nan) if r.stderr is None else r for r in rows]
+            loaded.rows = [_stored_row(row, content["version"]) for row in content["rows"]]
             repr(loaded)
         except (KeyError, TypeError, IndexError, AttributeError) as error:
             raise ValueError(
                 f"{path} is not a whole comparison: {records.fault(error)}. Save it again."
             ) from None
         return loaded
+
+
+def _stored_row(entries: dict[str, Data], version: int) -> Row:
+    """From a row of a JSON file, or a line of a CSV file, which has the common columns too."""
+    entries = dict(entries)
+    if version < 3:
+        # These versions keep three of the columns among the settings, where they have them.
+        settings = dict(entries["settings"])
+        entries["points"] = settings.pop("points", "")
+        entries["support"] = settings.pop("support", None)
+        entries["evaluations"] = settings.pop("evaluations", None)
+        entries["settings"] = settings
+    # A standard error that was not finite is stored as nothing.
+    if entries["stderr"] is None:
+        entries["stderr"] = nan
+    return Row(**{column.name: entries[column.name] for column in fields(Row)})

@@ -145,7 +145,7 @@ expression = "cos(X)"
 """,
 }
 _MATURITIES = {"three-halves": 0.5, "unequal-rates": 0.25}
-_SECOND = "unequal-rates", "kuramoto"  # these need version 2 of the format
+VERSION = 3  # of the format of problem files
 NAMES = tuple(_BODIES)
 
 
@@ -158,8 +158,7 @@ def text(name: str) -> str:
     for known, body in _BODIES.items():
         if plain(known) == plain(name):
             maturity = f"maturity = {_MATURITIES.get(known, 1.0)}  # in years"
-            version = f"version = {1 + (known in _SECOND)}"
-            return f'{version}\nlabel = "{known}"\n{maturity}\n{body}{_OPTIONAL}'
+            return f'version = {VERSION}\nlabel = "{known}"\n{maturity}\n{body}{_OPTIONAL}'
     nearest = difflib.get_close_matches(name.lower(), NAMES, n=1, cutoff=0.4)
     guess = f" Did you mean {nearest[0]!r}?" if nearest else ""
     raise ValueError(

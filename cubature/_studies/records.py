@@ -25,9 +25,9 @@ from cubature._schemes.base import AbstractScheme
 
 Data: TypeAlias = Any  # what JSON can hold
 
-_TEXTS = "format", "label", "command", "quantity", "scheme", "method"
+_TEXTS = "format", "label", "command", "quantity", "scheme", "method", "points"
 _STRUCTURED = "inputs", "reference", "versions", "skipped", "settings"
-_COUNTS = "version", "steps", "paths", "seed"
+_COUNTS = "version", "steps", "paths", "seed", "support", "evaluations"
 _NUMBERS = (
     "value error stderr order seconds compile_seconds maturity strike complete converged missed"
 )
@@ -165,6 +165,4 @@ def fault(error: Exception) -> str:
     """What went wrong in reading a saved file's entries, in the reader's words."""
     if isinstance(error, KeyError):
         return f"it lacks the entry {error}"
-    if missing := re.search(r"missing \d+ required positional arguments?: (.*)", str(error)):
-        return f"a row lacks {missing[1]}"
     return str(error) if type(error) is ValueError else "an entry has the wrong kind of value"

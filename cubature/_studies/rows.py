@@ -38,22 +38,10 @@ class Row:
     seconds: float
     compile_seconds: float | None
     seed: int | None
+    points: str  # the nodes of the rule for each normal; nothing for Gaussian increments
+    support: int | None  # the most points that recombination kept on a level
+    evaluations: int | None  # how often the scheme's step was taken; early files do not say
     settings: dict[str, Data]  # the scheme and the method in full, and what the run used
-
-    @property
-    def points(self) -> str:
-        """The nodes of the rule for each normal; nothing for Gaussian increments."""
-        return self.settings.get("points", "")
-
-    @property
-    def support(self) -> int | None:
-        """The most points that recombination kept on a level."""
-        return self.settings.get("support")
-
-    @property
-    def evaluations(self) -> int | None:
-        """How often the scheme's step was taken. Files of earlier releases do not say."""
-        return self.settings.get("evaluations")
 
     def cells(self) -> tuple[str, ...]:
         return (

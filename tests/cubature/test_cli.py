@@ -59,7 +59,7 @@ def test_price_carries_its_inputs(cubature, tmp_path):
     assert (printed["inputs"]["model"]["spot"], printed["converged"], printed["version"]) == (
         200,
         True,
-        1,
+        3,
     )
     with open(tmp_path / "p.csv") as file:
         assert float(next(csv.DictReader(file))["value"]) == printed["value"]

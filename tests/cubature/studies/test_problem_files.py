@@ -34,7 +34,7 @@ def loaded(tmp_path, data, name="p.toml", overrides=()):
         SABR.replace("0.3", ".3").replace("1.0\n", "1.\n").replace('"SABR"', "SABR"),
         SABR.replace('"Call"', "“Call”").replace("-0.7", "\u22120.7").replace(" = ", "\xa0= "),
         f"```toml\n{SABR}```\n".replace("beta =", "β ="),
-        SABR.replace("0.3", '" 0.3"').replace("version = 1", 'version = "1"'),
+        SABR.replace("0.3", '" 0.3"').replace("version = 3", 'version = "3"'),
         json.dumps(tomllib.loads(SABR)).encode("utf-16"),
     ],
 )
@@ -117,7 +117,7 @@ def test_overrides():
         (SABR.replace('"Call"', '"European"'), "Did you mean 'Call' or 'Put'"),
         (SABR.replace("maturity = 1.0", "") + "maturity = 1", "Move maturity to the top"),
         (examples.text("heston").replace("rate =", "r ="), "Did you mean 'rate'"),
-        (SABR.replace("version = 1", "version = 3"), "version is 3"),
+        (SABR.replace("version = 3", "version = 4"), "version is 4"),
         ('{"maturity": 1, "maturity": 2}', "given twice"),
         ("", "model is missing"),
         pytest.param("a = " + "[" * 9000, "nested too deeply", id="deep"),

@@ -87,7 +87,7 @@ def test_a_greek_converges_to_its_own_reference(model, wrt, true, tmp_path):
     assert found.reference["value"] == pytest.approx(true, abs=1e-5)
     assert found.rows[1].order == pytest.approx(1, abs=0.35)
     assert cb.Comparison.load(tmp_path / "g.csv") == found
-    assert "derivatives by" in repr(found) and '"version": 2' in found.to_json()
+    assert "derivatives by" in repr(found) and '"version": 3' in found.to_json()
 
 
 def test_a_sweep_shows_the_rates():
