@@ -10,9 +10,6 @@ from jaxtyping import Array
 
 from cubature._core import checks
 
-# Marks a field that is neither shown nor saved at its default, so that older formats stay the same.
-QUIET = {"quiet": True}
-
 
 def is_built_in(cls: type) -> bool:
     return cls.__module__.startswith("cubature.")
@@ -33,8 +30,7 @@ def settings(thing: object) -> dict[str, object]:
     """The fields of a dataclass, and whatever else was stored on the instance."""
     fields = dataclasses.fields(thing) if dataclasses.is_dataclass(thing) else ()
     stored = {**{field.name: getattr(thing, field.name) for field in fields}, **vars(thing)}
-    quiet = {f.name for f in fields if f.metadata == QUIET and stored[f.name] == f.default}
-    return {name: value for name, value in stored.items() if name[0] != "_" and name not in quiet}
+    return {name: value for name, value in stored.items() if name[0] != "_"}
 
 
 def numeric_fields(module: object) -> dict[str, Array]:

@@ -9,8 +9,6 @@ import numpy as np
 from cubature._core import tables
 from cubature._methods.estimate import Key
 from cubature._models.parameters import Roles
-from cubature._models.public import AbstractModel
-from cubature._models.sde.subclassed import as_model
 from cubature._refinement.request import Entry
 from cubature._results.result import MISSED, Printable, Result, marked, with_error
 
@@ -101,10 +99,7 @@ class Greeks(Table, Printable):
     `result` is the price with what was used and what it cost. `converged` covers every entry.
     """
 
-    def __init__(
-        self, entries: dict[Key, Entry], model: AbstractModel | Roles, result: Result
-    ) -> None:
-        roles = model if isinstance(model, Roles) else as_model(model, 1.0).parameters.roles
+    def __init__(self, entries: dict[Key, Entry], roles: Roles, result: Result) -> None:
         names = roles.initial[0], roles.volatility
         super().__init__({key: entry.value for key, entry in entries.items()}, *names)
         self.error = Table({key: entry.error for key, entry in entries.items()}, *names)

@@ -7,7 +7,6 @@ import numpy as np
 
 from cubature._core import checks
 from cubature._core.noise import Rule
-from cubature._core.subclasses import QUIET
 from cubature._core.tracing import frozen, traced_twice
 from cubature._core.types import Numbers
 from cubature._graph.switches import Roughness
@@ -56,7 +55,7 @@ class Recombination(AbstractMethod):
     points: int | tuple[int, ...] | None = None
     degree: int | None = None
     sparse: bool = False
-    split: Split | None = field(default=None, repr=False, metadata=QUIET)
+    split: Split | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         tolerance = checks.number("tolerance", self.tolerance, checks.POSITIVE)

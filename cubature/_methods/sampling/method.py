@@ -1,9 +1,8 @@
 """The methods `Sobol`, `MonteCarlo` and `TreeSampling`."""
 
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, replace
 
 from cubature._core import checks
-from cubature._core.subclasses import QUIET
 from cubature._methods.base import AbstractMethod
 from cubature._methods.context import Context
 from cubature._methods.estimate import Estimate, Readout
@@ -69,7 +68,7 @@ class Sobol(Sampler):
     replicates: int = 8
     seed: int = 0
     _: KW_ONLY
-    time_reversal: bool = field(default=False, metadata=QUIET)
+    time_reversal: bool = False
 
     def __post_init__(self) -> None:
         self._check(self.replicates, powers_of_two=True)

@@ -106,8 +106,8 @@ def test_a_reversed_path_ends_at_the_same_place():
     assert abs(change[1]) > 1e-4
 
 
-def test_time_reversal_is_checked_and_shown_only_when_set():
-    assert repr(cb.Sobol(16)) == "Sobol(samples=16, replicates=8, seed=0)"
+def test_time_reversal_is_checked_and_shown():
+    assert repr(cb.Sobol(16)) == "Sobol(samples=16, replicates=8, seed=0, time_reversal=False)"
     assert repr(cb.Sobol(16, time_reversal=True)).endswith("seed=0, time_reversal=True)")
     with pytest.raises((TypeError, ValueError), match="time_reversal is 'yes'"):
         cb.Sobol(16, time_reversal="yes")
