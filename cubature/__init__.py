@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from cubature._api import *  # noqa: F403
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Some of the package's own schemes import these as a user would, while `_api` is still loading.
 _FOR_SCHEMES = {
