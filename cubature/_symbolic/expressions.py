@@ -2,10 +2,11 @@
 
 import operator
 import re
+import string
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import reduce
 from typing import NamedTuple, NoReturn
 
 import jax
@@ -14,9 +15,7 @@ import numpy as np
 from jaxtyping import Array
 
 from cubature._core.types import Scalar
-from cubature._symbolic import notation
 
-MAX_LENGTH = 2000  # characters: a page of a paper
 MAX_DEPTH = 100  # of operations within each other, far inside Python's limit on recursion
 TAKEN = "t", "dt", "maturity", "correlation"  # names that no state or parameter may have
 _WHOLE_POWER = 64  # up to here a whole power is a product, which a negative base allows
@@ -28,6 +27,7 @@ FUNCTIONS: dict[str, tuple[Callable[..., Array], int, int]] = {
     **{name: (getattr(jnp, name), 1, 1) for name in _UNARY.split()},
     **{a + f: (getattr(jnp, "arc" + f), 1, 1) for f in _INVERSES.split() for a in ("a", "arc")},
     "ln": (jnp.log, 1, 1),
+    "sgn": (jnp.sign, 1, 1),
     "erf": (jax.lax.erf, 1, 1),
     "min": (lambda *a: reduce(jnp.minimum, a), 2, MAX_DEPTH),
     "max": (lambda *a: reduce(jnp.maximum, a), 2, MAX_DEPTH),
@@ -47,8 +47,16 @@ OPERATORS: dict[str, Callable[..., Scalar]] = {
     ">": operator.gt,
     ">=": operator.ge,
 }
-RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
-NAME = rf"√|[^\W\d{RAISED}½¼][^\W{RAISED}½¼]*"
+
+
+def script_of(character: str) -> str:
+    """It is "super" for a raised character, "sub" for a lowered one, and else empty."""
+    found = re.fullmatch(r"<(super|sub)> \w+", unicodedata.decomposition(character))
+    return found[1] if found else ""
+
+
+def is_letter(character: str) -> bool:
+    return character == "_" or (character.isalpha() and not script_of(character))
 
 
 def canonical(name: str) -> str:
@@ -59,11 +67,16 @@ def canonical(name: str) -> str:
         word = found[2].lower().replace("lamda", "lambda") if found else letter
         return word.title() if found and found[1] == "CAPITAL" else word
 
-    return "".join(map(spelt, unicodedata.normalize("NFKC", name))).replace("√", "sqrt")
+    return "".join(map(spelt, unicodedata.normalize("NFKC", name)))
 
 
 def is_name(text: object) -> bool:
-    return isinstance(text, str) and bool(re.fullmatch(NAME, text))
+    """A letter, and then letters and digits, which may be lowered but not raised."""
+    if not (isinstance(text, str) and text and is_letter(text[0])):
+        return False
+    return all(
+        is_letter(c) or c in string.digits or (c.isalnum() and script_of(c) == "sub") for c in text
+    )
 
 
 def by_name(what: str, table: Mapping[str, object] | None) -> dict[str, str]:
@@ -89,7 +102,7 @@ class Node(NamedTuple):
     end: int
     parts: tuple["Node", ...] = ()
     value: float = 0.0
-    name: str = ""
+    name: str = ""  # also "∘", for the product that marks a Stratonovich integral
 
     def names(self) -> Iterator["Node"]:
         yield from [self] if self.kind == "name" else ()
@@ -135,15 +148,7 @@ class Source:
     def quote(self, node: Node) -> str:
         return f"{self.text[node.start : node.end]!r:.60}"
 
-    @cached_property
-    def plain(self) -> str:
-        """The text with no LaTeX, and with everything at its old place."""
-        if not isinstance(self.text, str):
-            raise TypeError(f"{self.place} is {self.text!r:.60}; it must be text.")
-        if len(self.text) > MAX_LENGTH:
-            raise ValueError(
-                f"{self.place} has {len(self.text):,} characters, and the limit is {MAX_LENGTH:,}."
-            )
-        if lost := notation.LOST_BACKSLASH.search(self.text):
-            self.refuse(lost.start(), notation.RAW)
-        return notation.plain(self.text)
+    @property
+    def typeset(self) -> bool:
+        """Whether the text is LaTeX."""
+        return bool(re.search(r"[\\$]|_\{", self.text))

@@ -1,14 +1,19 @@
 """Read a formula as papers write it. What could mean two things is refused with both readings.
 
 Precedence is Python's, with ^ for a power. Two values side by side are a product, as if a * stood
-between them. Readers disagree on that after a /, an exponent or a function without brackets.
+between them. Readers disagree on that after a /, an exponent or a function without brackets, and
+before a bracket that could hold an argument.
 """
 
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import NoReturn
 
 import numpy as np
 
 from cubature._core import checks
+from cubature._symbolic import arguments, notation
 from cubature._symbolic.expressions import (
     CONSTANTS,
     FUNCTIONS,
@@ -17,21 +22,44 @@ from cubature._symbolic.expressions import (
     Node,
     Source,
 )
-from cubature._symbolic.tokens import DIFFERENTIAL, Names, Token, tokens
+from cubature._symbolic.notation import CLOSING, Token
+from cubature._symbolic.tokens import DIFFERENTIAL, Names, resolved
 
-_CLOSING = {"(": ")", "[": "]", "{": "}", "|": "|"}
 _COMPARISONS = "<", "<=", ">", ">="
+_BRACKETS = "(", "[", "{", r"\{"
+_VALUES = "number", "name", "indicator", "blackboard", r"\frac"
 _TOO_DEEP = f"it nests over {MAX_DEPTH} operations. Simplify it."
+_COMMA = "this is not one value. Write decimals with a point, not a comma."
+_LEFT_OVER = {
+    ",": _COMMA,
+    "=": "a formula holds no '='. Give each equation its own line, and initial values in start.",
+    ".": "'.' is not allowed. Write a product with *.",
+    ";": "';' is not allowed. Give each equation a line of its own.",
+}
+
+
+def _spelt_out(node: Node) -> str:
+    """A text that only equal formulas share."""
+    if node.kind in ("name", "mean", "number"):
+        return node.name or repr(node.value)
+    return f"{node.kind}({', '.join(map(_spelt_out, node.parts))})"
 
 
 class _Parser:
-    def __init__(self, source: Source, first: int, names: Names | None) -> None:
-        self.source, self.names, self.tokens = source, names, tokens(source, first, names)
-        self.at, self.nesting, self.open = 0, 0, list[str]()
+    def __init__(self, source: Source, words: Sequence[Token], names: Names | None) -> None:
+        self.source = source
+        self.names = names
+        self.tokens = resolved(source, words, names)
+        self.at = 0
+        self.nesting = 0
+        self.open = list[str]()
         self.depths: dict[int, tuple[Node, int]] = {}
 
     def peek(self, ahead: int = 0) -> Token:
         return self.tokens[min(self.at + ahead, len(self.tokens) - 1)]
+
+    def kinds(self, count: int) -> list[str]:
+        return [self.peek(ahead).kind for ahead in range(count)]
 
     def take(self, *kinds: str) -> Token | None:
         if (token := self.peek()).kind not in kinds:
@@ -39,11 +67,28 @@ class _Parser:
         self.at += 1
         return token
 
+    def touches(self, ahead: int = 0) -> bool:
+        """Whether no gap comes before this token."""
+        return self.peek(ahead - 1).end == self.peek(ahead).start
+
     def refuse(self, problem: str) -> NoReturn:
         self.source.refuse(self.peek().start, problem)
 
+    def refuse_stray(self, otherwise: str) -> NoReturn:
+        """At a token that the grammar has no place for."""
+        is_second = any(token.kind == "=" for token in self.tokens[self.at :])
+        self.refuse(_LEFT_OVER.get("=" if is_second else self.peek().kind, otherwise))
+
     def since(self, start: int) -> str:
         return self.source.text[start : self.peek(-1).end].strip()[:40]
+
+    @contextmanager
+    def deeper(self) -> Iterator[None]:
+        self.nesting += 1
+        if self.nesting > MAX_DEPTH:
+            self.refuse(_TOO_DEEP)
+        yield
+        self.nesting -= 1
 
     def number(self, start: int, end: int, value: float) -> Node:
         node = Node("number", start, end, value=value)
@@ -52,31 +97,38 @@ class _Parser:
             self.source.refuse(start, f"{quoted} is {value}; it must be a finite number.")
         return node
 
-    def node(self, kind: str, start: int, *parts: Node) -> Node:
+    def node(self, kind: str, start: int, *parts: Node, name: str = "") -> Node:
         end = self.peek(-1).end
         if kind in OPERATORS and all(part.kind == "number" for part in parts):
             with np.errstate(all="ignore"):
                 value = OPERATORS[kind](*(np.float64(part.value) for part in parts))
             return self.number(start, end, float(value))
-        node = Node(kind, start, end, parts)
+        node = Node(kind, start, end, parts, name=name)
         depth = 1 + max(self.depths.get(id(part), (part, 0))[1] for part in parts)
         if depth > MAX_DEPTH:
             self.source.refuse(start, _TOO_DEEP)
         self.depths[id(node)] = node, depth
         return node
 
+    def is_state(self, name: str) -> bool:
+        return self.names is not None and name in self.names.states
+
+    def is_differential(self, name: str) -> bool:
+        return bool(DIFFERENTIAL.fullmatch(name)) and not (self.names and name in self.names.known)
+
     def starts_value(self, ahead: int = 0) -> bool:
         kind = self.peek(ahead).kind
         closes = kind == "|" and self.open[-1:] == ["|"]
-        return kind in ("number", "name", "⁄", "¤", *_CLOSING) and not closes
+        return kind in (*_VALUES, *CLOSING) and not closes
 
     def factor_follows(self, ahead: int = 0) -> bool:
         """A differential does not count, since it can only multiply the whole."""
-        text = self.peek(ahead).text
-        differential = DIFFERENTIAL.fullmatch(text) and not (
-            self.names and text in self.names.known
+        return self.starts_value(ahead) and not self.is_differential(self.peek(ahead).text)
+
+    def either(self, start: int, one: str, other: str) -> NoReturn:
+        self.source.refuse(
+            start, f"{self.since(start)!r} may mean {one} or {other}. Write one of them."
         )
-        return self.starts_value(ahead) and not differential
 
     def ambiguous(self, start: int, outer: str, inner: str, sign: str = " * ") -> None:
         """The value that follows may belong to `inner`, or multiply all that there is so far."""
@@ -84,13 +136,11 @@ class _Parser:
             first = self.peek().start
             self.power()
             other = self.since(first)
-            readings = f"({outer}{inner}){sign}{other} or {outer}({inner}{sign}{other})"
-            self.source.refuse(
-                start, f"{self.since(start)!r} may mean {readings}. Write one of them."
-            )
+            self.either(start, f"({outer}{inner}){sign}{other}", f"{outer}({inner}{sign}{other})")
 
     def formula(self) -> Node:
-        start, left = self.peek().start, self.sum()
+        start = self.peek().start
+        left = self.sum()
         if not (sign := self.take(*_COMPARISONS)):
             return left
         right = self.sum()
@@ -99,198 +149,320 @@ class _Parser:
         return self.node(sign.kind, start, left, right)
 
     def sum(self) -> Node:
-        start, left = self.peek().start, self.product()
+        start = self.peek().start
+        left = self.product()
         while sign := self.take("+", "-"):
             left = self.node(sign.kind, start, left, self.product())
         return left
 
     def product(self) -> Node:
-        start, left = self.peek().start, self.power()
-        while (sign := self.take("*", "/")) or self.starts_value():
-            if not sign and self.peek().kind == "number" and self.peek(-1).kind == "number":
-                self.refuse(
-                    "two numbers stand side by side. Write one, or put a sign between them."
-                )
-            before, first, right = self.since(start), self.peek().start, self.power()
-            if sign and sign.kind == "/" and self.factor_follows():
+        start = self.peek().start
+        left = self.power()
+        while (sign := self.take("*", "/", "∘")) or self.starts_value():
+            if not sign:
+                self.require_factor()
+            before = self.since(start)
+            first = self.peek().start
+            right = self.power()
+            kind = sign.kind if sign else "*"
+            if kind == "/" and self.factor_follows():
                 self.ambiguous(start, before, self.since(first))
-            left = self.node(sign.kind if sign else "*", start, left, right)
+            if sign and kind == "∘":
+                if not any(self.is_differential(each.name) for each in right.names()):
+                    self.source.refuse(
+                        sign.start, "∘ must stand just before a dW. Write any other product with *."
+                    )
+                left = self.node("*", start, left, right, name="∘")
+            else:
+                left = self.node(kind, start, left, right)
         return left
 
-    def power(self) -> Node:
-        start, self.nesting = self.peek().start, self.nesting + 1
-        if self.nesting > MAX_DEPTH:
-            self.refuse(_TOO_DEEP)
-        if sign := self.take("+", "-"):
-            found = self.node({"+": "pos", "-": "neg"}[sign.kind], start, self.power())
-        else:
-            found = self.raised(start, self.value())
-        self.nesting -= 1
-        return found
+    def require_factor(self) -> None:
+        """The value that follows with no sign must not look like something other than a factor."""
+        before = self.peek(-1)
+        if before.kind == "number" and self.peek().kind == "number":
+            self.refuse("two numbers stand side by side. Write one, or put a sign between them.")
+        if self.peek().text.startswith(".") and self.touches():
+            self.refuse("this point may start a number or mark a product. Write a *.")
+        fraction = "".join(token.text or token.kind for token in self.tokens[self.at :][:7])
+        is_whole = before.kind == "number" and before.text.isdecimal()
+        is_ratio = re.match(r"\\frac(\{\d+\}\{\d+\})", fraction) or self.peek(1).kind == "part"
+        if is_whole and is_ratio and self.peek(-2).kind not in ("^", "**"):
+            self.refuse("this may be a mixed number or a product. Write a + or a *.")
+        if before.kind in (")", "]") and self.peek().kind == "number" and self.touches():
+            self.refuse("this number may be a power that was pasted, or a factor. Write ^ or *.")
+        in_equation = self.names is not None and self.names.means
+        if in_equation and self.kinds(4) == ["(", "number", ")", "end"] and not self.touches():
+            self.refuse("this may be the equation's number. Leave it out, or write a *.")
+        # With bars that do not say their side, |2|X| - 1| could be |2| X |-1|.
+        earlier_bar = any(token.kind == "|" for token in self.tokens[: self.at])
+        if earlier_bar and self.kinds(2) in (["|", "+"], ["|", "-"]):
+            self.refuse("these bars can be paired in two ways. Write abs(...).")
 
-    def takes_positive_part(self) -> bool:
-        kinds = [self.peek(k).kind for k in range(4)]
-        marks = (["⁺"], ["**", "{", "+", "}"], ["**", "+"])
-        if not (mark := next((m for m in marks if kinds[: len(m)] == m), None)):
-            return False
-        if len(mark) == 2 and self.factor_follows(2):
-            if self.peek(1).end == self.peek(2).start and self.peek(2).kind in (
-                "number",
-                "name",
-                "(",
+    def power(self, is_exponent: bool = False) -> Node:
+        first = self.at
+        start = self.peek().start
+        with self.deeper():
+            if sign := self.take("+", "-"):
+                return self.node(
+                    {"+": "pos", "-": "neg"}[sign.kind], start, self.power(is_exponent)
+                )
+            return self.with_marks(first, self.value(), is_exponent)
+
+    def with_marks(self, first: int, value: Node, is_exponent: bool) -> Node:
+        """The value that starts at this token, with the powers and the time that follow it."""
+        start = self.tokens[first].start
+        subject = arguments.subject(self.tokens[first], value)
+        # What follows a bare exponent belongs to the base, as the time does in X^a(t).
+        takes_time = not is_exponent or self.is_state(subject.name)
+        while True:
+            if self.peek().kind in ("^", "**"):
+                value = self.raised(start, value)
+            elif not takes_time:
+                return value
+            elif self.peek().kind == "time":
+                if self.peek(-1).kind == "]" or not any(value.names()):
+                    self.refuse("a time index may follow only a name or its power. Leave it out.")
+                self.at += 1
+            elif count := arguments.time_argument(
+                self.source, self.tokens, first, self.at, subject, self.names
             ):
-                return False
-            if self.source.plain == self.source.text:
-                self.refuse("^+ may be a positive part or a power. Write max(x, 0) * y, or x^y.")
-        self.at += len(mark)
-        return True
+                self.at += count
+            else:
+                return value
+
+    def part_sign(self, start: int, base: Node) -> str | None:
+        """Take a ^+ or a ^- that means the positive or the negative part, and return its sign."""
+        is_constant = self.peek(-1).kind == "number" or self.peek(-1).text == "e"
+        if self.peek().kind != "^" or is_constant:
+            return None
+        braced = self.peek(1).kind == "{"
+        place = 2 if braced else 1
+        sign = self.peek(place).kind
+        following = self.peek(place + 1)
+        if sign not in ("+", "-"):
+            return None
+        if braced and following.kind == "}":
+            self.at += 4
+            return sign
+        before_number = following.kind == "number"
+        if not (braced or before_number) and (sign == "+" or not self.factor_follows(2)):
+            self.at += 2
+            return sign
+        if sign == "-":
+            # A parameter is a usual exponent, but a difference is what has a negative part.
+            like_part = base.kind == "-" or self.is_state(following.text) or self.source.typeset
+            if braced or (self.touches(2) and (before_number or not like_part)):
+                return None
+        elif not before_number:
+            return None
+        if self.names is None:
+            return None
+        inner = self.since(start)
+        part = "positive" if sign == "+" else "negative"
+        self.refuse(
+            f"^{sign} may be a {part} part or a power. Write {inner}^{{{sign}}} * y, or "
+            f"{inner}^({sign}y)."
+        )
 
     def raised(self, start: int, base: Node) -> Node:
-        if self.takes_positive_part():
-            return self.raised(start, self.node("max", start, base, self.number(start, start, 0.0)))
-        if digits := self.take("raised"):
-            exponent = self.number(digits.start, digits.end, float(digits.text))
-            return self.node("**", start, base, self.raised(digits.start, exponent))
-        if not self.take("**"):
-            return base
-        before, first, exponent = self.since(start), self.peek(), self.power()
-        gap = self.source.text[self.peek(-1).end : self.peek().start]
-        glued = self.peek().kind == "name" and gap in ("", "_t")
-        typeset = base.name != "e" and (self.source.plain != self.source.text or "_t" in before)
-        bare = self.peek(-1).kind in ("number", "name") and self.factor_follows()
-        if bare and (first.kind == "-" or (glued and not typeset)):
-            self.ambiguous(start, before, self.since(first.start))
+        if sign := self.part_sign(start, base):
+            signed = base if sign == "+" else self.node("neg", start, base)
+            return self.node("max", start, signed, self.number(start, start, 0.0))
+        timed = self.peek(-1).timed
+        caret = self.peek().kind == "^"
+        self.at += 1
+        before = self.since(start)
+        first = self.peek()
+        if caret and first.kind == "{":
+            with self.deeper():
+                exponent = self.value()
+            if self.peek().kind == "^":
+                self.refuse("this is a second superscript. Bracket one power, as in (X^a)^b.")
+            return self.node("**", start, base, exponent)
+        exponent = self.power(is_exponent=True)
+        inner = self.since(first.start)
+        if self.peek(-1).kind in ("number", "name"):
+            negative = first.kind == "-"
+            # LaTeX raises one letter, but e^2X is seldom meant that way.
+            typeset = self.source.typeset or timed or self.peek(-1).timed
+            glued = self.touches() and self.factor_follows()
+            runs_on = base.name == "e" or (self.peek().kind == "name" and not typeset)
+            is_time = arguments.is_time(self.tokens, self.at, self.names)
+            if not is_time and ((negative and self.factor_follows()) or (glued and runs_on)):
+                self.ambiguous(start, before, inner)
+            # Nobody means the power 1 by X^1/2, and few mean Python's reading of e^-t/2.
+            divided = self.peek().kind == "/" and self.touches() and self.touches(1)
+            if caret and divided and self.names and (negative or inner == "1"):
+                self.at += 1
+                self.ambiguous(start, before, inner, " / ")
         return self.node("**", start, base, exponent)
 
     def bracketed(self) -> list[Node]:
         self.open.append(self.peek().kind)
-        self.at, closing = self.at + 1, _CLOSING[self.open[-1]]
+        self.at += 1
+        closing = CLOSING[self.open[-1]]
         parts = [self.formula()]
-        while self.take(",") and self.peek().kind != closing:
+        while self.take(",") and (self.peek().kind != closing or len(parts) == 1):
             parts.append(self.formula())
         if not self.take(closing):
-            self.refuse("the brackets do not match.")
+            self.refuse_stray("the brackets do not match.")
         self.open.pop()
         return parts
 
     def value(self) -> Node:
         token = self.peek()
-        if token.kind in _CLOSING:
+        if token.kind in CLOSING:
             found, *more = self.bracketed()
             if more:
-                self.source.refuse(
-                    token.start, "this is not one value. Write decimals with a point, not a comma."
-                )
-            return self.node("abs", token.start, found) if token.kind == "|" else found
-        if not self.take("number", "name", "⁄", "¤"):
+                self.source.refuse(token.start, _COMMA)
+            return self.node("abs", token.start, found) if token.kind in ("|", r"\lvert") else found
+        if not self.take(*_VALUES, "part"):
             self.refuse("a value is missing.")
-        if token.kind == "number":
+        if token.kind in ("number", "part"):
             return self.number(token.start, token.end, float(token.text))
-        if token.kind != "name":
-            self.nesting += 1
-            if self.nesting > MAX_DEPTH:
-                self.refuse(_TOO_DEEP)
-            found = (
-                self.value()
-                if token.kind == "¤"
-                else self.node("/", token.start, self.value(), self.value())
-            )
-            self.nesting -= 1
-            if token.kind == "¤" and found.kind not in (*_COMPARISONS, "number"):
-                self.source.refuse(token.start, "an indicator needs a comparison, as in 1_{X > 0}.")
-            return found
-        if token.text == "E" and self.names and self.peek().kind in ("[", "(", "{"):
-            if "E" not in self.names.known:
-                return self.mean(token, self.names)
-            if self.peek().kind == "[" and self.names.means:
-                self.refuse("E[ may start an expectation or a product. Write E * [, or rename E.")
+        if token.kind == r"\frac":
+            return self.node("/", token.start, self.fraction_part(), self.fraction_part())
+        if token.kind == "indicator":
+            return self.indicator(token)
+        if self.starts_mean(token):
+            return self.mean(token)
+        # A parameter may have a function's name.
         own = token.text in self.names.known if self.names else not self.starts_value()
         if token.text in FUNCTIONS and (self.peek().kind == "(" or not own):
             return self.call(token)
-        if self.peek().kind == "(":
-            self.before_bracket(token)
         return Node("name", token.start, token.end, name=token.text)
 
-    def mean(self, token: Token, names: Names) -> Node:
-        if not names.means:
-            self.source.refuse(token.start, "an expectation may stand only in a model's equations.")
-        first, inner = self.at, self.value()
-        text = " ".join(each.text or each.kind for each in self.tokens[first + 1 : self.at - 1])
-        return self.node("mean", token.start, inner)._replace(name=f"E[{text}]")
+    def fraction_part(self) -> Node:
+        if self.peek().kind == "number" and len(self.peek().text) > 1:
+            self.refuse(r"LaTeX takes only one digit of this number. Write \frac{10}{3}.")
+        with self.deeper():
+            return self.value()
 
-    def before_bracket(self, token: Token) -> None:
-        """X(t) is X. Otherwise a name times a bracket must not look like a function's value."""
-        names, inner, after = self.names, self.peek(1), self.peek(2).kind
-        state = names is None or token.text in names.states or token.text not in names.known
-        if (
-            state
-            and after == ")"
-            and inner.kind == "name"
-            and inner.text in ("t", "T")
-            and (names is None or inner.text in names.times)
-            and (token.text not in CONSTANTS)
-        ):
-            self.at += 3
-            return
-        delayed = state and inner.text == "t" and after in ("+", "-")
-        if names and token.text not in names.known and token.text not in CONSTANTS:
-            hint = checks.suggest(token.text, [*FUNCTIONS, *names.known.values()])
-            self.source.refuse(
-                token.start, f"{token.text[:30]!r} is an unknown name or function. {hint}"
-            )
-        if names and (delayed or (inner.kind in ("name", "number") and after in (")", ","))):
-            self.bracketed()
-            name, _, rest = self.since(token.start).partition("(")
+    def indicator(self, token: Token) -> Node:
+        first = self.at
+        with self.deeper():
+            found = self.value()
+        compares = any(each.kind in _COMPARISONS for each in self.tokens[first : self.at])
+        if not compares or found.kind not in (*_COMPARISONS, "number"):
+            self.source.refuse(token.start, "an indicator needs a comparison, as in 1_{X > 0}.")
+        return found
+
+    def starts_mean(self, token: Token) -> bool:
+        bracketed = token.text == "E" and self.peek().kind in _BRACKETS
+        if token.kind == "blackboard" and not bracketed:
             self.source.refuse(
                 token.start,
-                f"{name + '(' + rest!r} may mean {name} * ({rest} or a function {name}. Write the "
-                "*, or write the function out as a formula.",
+                "of the double-struck letters only E[...] and the indicator 1_{X > 0} are read. "
+                "Write a probability as E[X > 0].",
             )
+        if not (bracketed and self.names):
+            return False
+        if token.kind == "blackboard" or "E" not in self.names.known:
+            return True
+        if self.peek().kind == "[" and self.names.means:
+            self.refuse("E[ may start an expectation or a product. Write E * [, or rename E.")
+        return False
+
+    def mean(self, token: Token) -> Node:
+        if not (self.names and self.names.means):
+            self.source.refuse(token.start, "an expectation may stand only in a model's equations.")
+        with self.deeper():
+            inner = self.value()
+        return self.node("mean", token.start, inner, name=f"E[{_spelt_out(inner)}]")
+
+    def root(self, name: Token) -> Node | None:
+        """One with a degree, as in \\sqrt[3]{X}."""
+        if name.text != "sqrt" or self.peek().kind != "[":
+            return None
+        last = notation.closing_place(self.tokens, self.at) or self.at
+        is_command = self.source.text[name.start] == "\\" and self.source.text[name.end] != "\\"
+        if not (is_command or self.tokens[last + 1].kind in ("{", "(")):
+            return None
+        with self.deeper():
+            degree = self.value()
+            if self.peek().kind not in _BRACKETS:
+                self.refuse(r"put braces around what the root is taken of, as in \sqrt[3]{X}.")
+            inverse = self.node("/", name.start, self.number(0, 0, 1.0), degree)
+            return self.node("**", name.start, self.value(), inverse)
+
+    def bare_argument(self, name: Token) -> Node:
+        """As in sin X. It is one factor, and no second one may follow."""
+        before = self.since(name.start) + " "
+        first = self.peek().start
+        # LaTeX's own rule decides what the root is taken of in \sqrt2\sigma.
+        is_digit = self.peek().kind == "number" and len(self.peek().text) == 1
+        if before == "\\sqrt " and is_digit:
+            return self.value()
+        found = self.power()
+        following = self.peek().text
+        # In sin X cos X the second function ends the argument. A root or a maximum may not.
+        ends = following in FUNCTIONS and (name.text == "sqrt" or found.kind != "number")
+        if following in ("sqrt", "abs", "min", "max", "where"):
+            ends = name.text == following == "sqrt"
+        if self.factor_follows() and not ends:
+            self.ambiguous(name.start, before, self.since(first))
+        elif self.peek().kind in ("*", "/") and self.factor_follows(1) and self.names:
+            inner = self.since(first)
+            self.at += 1
+            self.ambiguous(name.start, before, inner, f" {self.peek(-1).kind} ")
+        return found
+
+    def require_no_decimal_comma(self, first: int) -> None:
+        """In a call with an argument to spare, as max(X - 0,5, 0) has."""
+        depth = 0
+        for at in range(first, self.at - 1):
+            before, token, after = self.tokens[at - 1 : at + 2]
+            if token.kind in _BRACKETS:
+                depth += 1
+            elif token.kind in map(CLOSING.get, _BRACKETS):
+                depth -= 1
+            digits = before.text.isdecimal() and after.text.isdecimal()
+            if depth == 1 and token.kind == "," and digits and before.end + 1 == after.start:
+                self.source.refuse(
+                    before.start,
+                    f"'{before.text},{after.text}' may be one number or two arguments. Write "
+                    "decimals with a point, and a space after each comma between arguments.",
+                )
 
     def call(self, name: Token) -> Node:
-        """Also sin^2 X, and a root as in sqrt[3]{X}."""
+        """Also sin^2 X."""
         exponent = None
-        if self.peek().kind == "raised" or self.take("**"):
-            digits = self.take("raised")
-            exponent = self.number(0, 0, float(digits.text)) if digits else self.value()
+        if self.take("^", "**"):
+            with self.deeper():
+                exponent = self.value()
             if exponent.kind != "number" or exponent.value < 0:
                 self.source.refuse(
                     name.start,
                     f"this may mean the inverse of {name.text} or a power of it. Write "
                     "arcsin(x), or sin(x)^-1.",
                 )
-        if name.text == "sqrt" and [self.peek(k).kind for k in range(4)] == [
-            "[",
-            "number",
-            "]",
-            "{",
-        ]:
-            inverse = self.node("/", name.start, self.number(0, 0, 1.0), self.value())
-            return self.node("**", name.start, self.value(), inverse)
-        if self.peek().kind in "([{":
-            parts = self.bracketed()
-        else:
-            before, first, parts = self.since(name.start), self.peek().start, [self.power()]
-            if self.factor_follows() and self.peek().text not in FUNCTIONS:
-                self.ambiguous(name.start, before + " ", self.since(first))
-            elif self.peek().kind in ("*", "/") and self.factor_follows(1) and self.names:
-                inner, sign = self.since(first), self.take("*", "/")
-                self.ambiguous(name.start, before + " ", inner, f" {sign and sign.kind} ")
-        _, fewest, most = FUNCTIONS[name.text]
-        if not fewest <= len(parts) <= most:
-            count = f"{fewest}{' or more' * (most > fewest)} argument{'s' * (fewest > 1)}"
-            self.source.refuse(name.start, f"{name.text} takes {count}, not {len(parts)}.")
-        found = self.node(name.text, name.start, *parts)
+        first = self.at
+        if (found := self.root(name)) is None:
+            bracketed = self.peek().kind in _BRACKETS
+            parts = self.bracketed() if bracketed else [self.bare_argument(name)]
+            _, fewest, most = FUNCTIONS[name.text]
+            if len(parts) > fewest:
+                self.require_no_decimal_comma(first)
+            if not fewest <= len(parts) <= most:
+                count = "1 argument" if most == 1 else f"{fewest} arguments"
+                count = f"{fewest} or more arguments" if most > fewest else count
+                self.source.refuse(name.start, f"{name.text} takes {count}, not {len(parts)}.")
+            found = self.node(name.text, name.start, *parts)
+            unseen_brackets = self.tokens[first].kind == "{" and name.text != "sqrt"
+            if unseen_brackets and self.source.typeset and self.peek().kind == "^":
+                self.refuse("this may be a power of the function or of its argument. Use (...).")
         return found if exponent is None else self.node("**", name.start, found, exponent)
 
 
-def parsed(source: Source, names: Names | None = None, first: int = 0) -> Node:
-    """The formula in text[first:]. Without `names`, only its grammar is checked."""
-    parser = _Parser(source, first, names)
-    root, left = parser.formula(), parser.peek().kind
-    if left != "end":
-        comma = "this is not one value. Write decimals with a point, not a comma."
-        parser.refuse(comma if left == "," else "the brackets do not match.")
+def parsed(
+    source: Source, names: Names | None = None, words: Sequence[Token] | None = None
+) -> Node:
+    """The formula of these words, or of the whole text. Without `names`, only grammar counts."""
+    parser = _Parser(source, notation.words(source) if words is None else words, names)
+    root = parser.formula()
+    if parser.peek().kind != "end":
+        parser.refuse_stray("the brackets do not match.")
     return root
 
 

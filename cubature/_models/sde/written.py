@@ -14,7 +14,7 @@ from jaxtyping import Array
 from cubature._core import checks, tracing
 from cubature._core.types import Given, PyTree, Scalar
 from cubature._models.sde import written_noises
-from cubature._models.sde.written_lines import left_side, terms_of
+from cubature._models.sde.written_lines import split_line, terms_of
 from cubature._symbolic import notation, parser
 from cubature._symbolic.expressions import TAKEN, Node, Source, by_name, canonical
 from cubature._symbolic.tokens import Names
@@ -49,7 +49,7 @@ class System:
         rho: str | None,
     ) -> "System":
         sources = [Source(f"equations[{i}]", text) for i, text in enumerate(equations)]
-        sides, states = [left_side(source, start) for source in sources], list[str]()
+        sides, states = [split_line(source, start) for source in sources], list[str]()
         for source, left in zip(sources, sides, strict=True):
             if canonical(left.state) in (*TAKEN, *params, *map(canonical, states)):
                 source.refuse(1, f"the name {left.state!r} is taken. Give this state another.")
@@ -57,7 +57,7 @@ class System:
         known = {canonical(name): name for name in states} | params | {"t": "t"}
         names = Names(known, [*map(canonical, states)])
         lines = zip(sources, sides, strict=True)
-        roots = [parser.parsed(s, names._replace(means=True), left.end) for s, left in lines]
+        roots = [parser.parsed(s, names._replace(means=True), left.right) for s, left in lines]
         spellings = written_noises.noise_names([n.name for r in roots for n in r.names()], known)
         noises = written_noises.in_order(list(spellings.values()))
         if len(noises) > MAX_EQUATIONS:
@@ -68,10 +68,10 @@ class System:
         for i, (source, left, root) in enumerate(zip(sources, sides, roots, strict=True)):
             written_noises.require_brownian(source, root, known)
             written_noises.require_no_square(source, root, spellings)
-            allowed = known | {d: d for d in ("dt", *differentials)}
+            allowed = known | differentials
             parser.require_known(source, root, allowed, "Or add it to params.")
             terms = terms_of(source, root, differentials)
-            for name, circled in written_noises.integrals(source, root):
+            for name, circled in written_noises.integrals(root):
                 integrals |= (
                     {(i, noises.index(spellings[name]), circled)} if name in spellings else set()
                 )
@@ -90,7 +90,8 @@ class System:
 
     def unread(self, names: Iterable[str]) -> list[str]:
         """Those of these parameters that no formula holds, and that are not the correlation."""
-        formulas = filter(None, chain(*self.rows, [self.rate and self.rate[1]]))
+        gammas = [formula for _, formula in self.gamma or ()]
+        formulas = filter(None, chain(*self.rows, [self.rate and self.rate[1]], gammas))
         read = {node.name for formula in formulas for node in formula.names()}
         return [name for name in names if canonical(name) not in read and name != self.rho]
 
@@ -188,13 +189,46 @@ def _is_ito(system: System, calculus: str | None, correlated: bool) -> bool:
     return ito
 
 
-def _warn_of_assumptions(system: System, numbers: dict[str, Array], correlation: PyTree) -> None:
+def _require_no_lost_correlation(system: System, numbers: dict[str, Array]) -> None:
+    """A parameter that no equation reads may be meant for a payoff, or as a correlation.
+
+    In the second case the answer would be that of another model. So whatever its name, the user
+    must say how the noises are correlated.
+    """
+    unread = system.unread(name for name in numbers if name != "correlation")
+    named = [name for name in unread if _CORRELATION.search(canonical(name))]
+    noises = ", ".join(system.noises)
+    if unread and len(system.noises) > 1 and system.rho is None and "correlation" not in numbers:
+        name = (named or unread)[0]
+        raise ValueError(
+            f"params holds {name!r}, which no equation reads, and no correlation of {noises} is "
+            f"given. Pass correlation={name!r} if that is theirs, or correlation=0 if they are "
+            "independent."
+        )
+    if named and len(system.noises) == 1 and sum(row[1] is not None for row in system.rows) > 1:
+        raise ValueError(
+            f"params holds {named[0]!r}, which no equation reads, and the equations share the one "
+            f"Brownian motion {noises}. Call theirs dW1, dW2, ... and pass "
+            f"correlation={named[0]!r}, or move {named[0]!r} to the params of what reads it."
+        )
+    if system.rho and len(system.noises) > 2:
+        stem = canonical(system.rho).rstrip("_0123456789")
+        for name in unread:
+            if name in named or canonical(name).rstrip("_0123456789") == stem:
+                raise ValueError(
+                    f"params holds {name!r}, which no equation reads, and correlation="
+                    f"{system.rho!r} is that of every pair of {noises}. Pass a matrix as "
+                    f"correlation, or move {name!r} to the params of what reads it."
+                )
+
+
+def _warn_of_assumptions(system: System, numbers: dict[str, Array]) -> None:
+    given = tracing.concrete(numbers.get(system.rho or "correlation", 0.0))
     for name in system.unread(numbers.keys() - {"correlation"}):
-        if _CORRELATION.search(canonical(name)):
-            now = "are independent" if correlation is None else "do not use it"
+        if _CORRELATION.search(canonical(name)) and np.any(given):
             warnings.warn(
-                f"params holds {name!r}, which no equation reads, so the Brownian motions {now}. "
-                f"If it is their correlation, pass correlation={name!r}.",
+                f"params holds {name!r}, which no equation reads, so the Brownian motions do not "
+                f"use it. If it is their correlation, pass correlation={name!r}.",
                 stacklevel=4,
             )
     matrix = tracing.concrete(numbers["correlation"]) if "correlation" in numbers else None
@@ -280,7 +314,8 @@ def read(
             numbers[rho] if rho else correlation, len(system.noises), order
         )
         numbers[rho or "correlation"] = matrix
-    _warn_of_assumptions(system, numbers, correlation)
+    _require_no_lost_correlation(system, numbers)
+    _warn_of_assumptions(system, numbers)
     ito = _is_ito(system, calculus, correlation is not None)
     starts = _for_states("start", start, system.states)
     bounds = _for_states("domain", domain, system.states)

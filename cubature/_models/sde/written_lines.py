@@ -1,43 +1,83 @@
 """One line of an equation in text: its state, and the coefficient of each differential."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
-from cubature._symbolic.expressions import NAME, Node, Source, canonical, is_name
+from cubature._symbolic import notation
+from cubature._symbolic.expressions import Node, Source, canonical, is_name
+from cubature._symbolic.notation import Token, word_of
 from cubature._symbolic.tokens import upper_index
 
-_LEFT = re.compile(r"\s*(?:d\s*([^/⁄]+?)(?:/(.+?))?|⁄\s*\{\s*d\s*(.+?)\}\s*\{(.+)\})\s*")
-_COVARIATION = re.compile(r"d\s*[WBZ].*d\s*[WBZ]|d\s*(langle|[\[<⟨])")
+_COVARIATION = re.compile(r"d[WBZ].*d[WBZ]|d(langle|[\[<])")
+_INITIAL = re.compile(r"\w+(0|\(0\))")
 
 
-class LeftSide(NamedTuple):
+class Line(NamedTuple):
     state: str
     relative: bool  # as in dX / X
-    end: int
+    right: list[Token]  # the words after the =
 
 
-def _state(text: str) -> str | None:
+def _spelt(words: Sequence[Token]) -> str:
+    return "".join(word.text or word.kind for word in words)
+
+
+def _state(words: Sequence[Token]) -> str | None:
     """X_t and X(t) are X, and X^1_t is X1."""
-    text = re.sub(r"\s*\(\s*t\s*\)$", "", text.strip())
-    if not (name := re.match(NAME, text)):
+    if [word.text or word.kind for word in words[-3:]] == ["(", "t", ")"]:
+        words = words[:-3]
+    if not words or words[0].kind != "word":
         return None
-    index, end = upper_index(text, name.end())
-    state = (name[0].removesuffix("_t") or name[0]) + index
-    return state if text[end:].strip() in ("", "_t") and is_name(state) else None
+    state = "".join(letter.spelt for letter in words[0].letters).removesuffix("_t")
+    rest = words[1:]
+    if index := upper_index(rest):
+        state = state.removesuffix("ₜ") + index.text
+        rest = [*index.rest, *rest[index.length :]]
+    return state if [word.text for word in rest] in ([], ["_t"]) and is_name(state) else None
 
 
-def left_side(source: Source, started: Collection[str]) -> LeftSide:
+def _differentiated(words: Sequence[Token]) -> str | None:
+    """The X of dX."""
+    if not words or words[0].kind != "word" or not words[0].text.startswith("d"):
+        return None
+    first, *others = words[0].letters
+    if first.text != "d" and not first.spelt.startswith("d"):
+        return None
+    if first.text != "d":
+        others.insert(0, first._replace(text=first.text[1:], spelt=first.spelt[1:]))
+    return _state([word_of(others), *words[1:]] if others else words[1:])
+
+
+def _above_and_below(left: Sequence[Token]) -> tuple[Sequence[Token], Sequence[Token] | None]:
+    kinds = [word.kind for word in left]
+    middle = notation.closing_place(left, 1) if kinds[:2] == [r"\frac", "{"] else None
+    if middle and kinds[middle + 1 : middle + 2] == ["{"] and kinds[-1] == "}":
+        return left[2:middle], left[middle + 2 : -1]
+    if "/" in kinds:
+        return left[: kinds.index("/")], left[kinds.index("/") + 1 :]
+    return left, None
+
+
+def split_line(source: Source, started: Collection[str]) -> Line:
     """A small t below is a time index, unless it is part of a name that is `started`."""
-    left, equals, _ = source.plain[:200].partition("=")
-    found = _LEFT.fullmatch(left) if equals else None
-    states = [_state(part) for part in found.groups() if part is not None] if found else [None]
-    if states[0] is None or states[-1] != states[0]:
-        cure = " Pass a correlation as correlation=..., not as a line."
-        cure *= bool(_COVARIATION.search(left)) and bool(equals)
-        source.refuse(0, f"it must start as in dX = or dX/X =.{cure}")
-    state = states[0] if canonical(states[0]) in started else states[0].removesuffix("ₜ")
-    return LeftSide(state, len(states) > 1, len(left) + 1)
+    words = notation.words(source)
+    equals = next((k for k, word in enumerate(words) if word.kind == "="), 0)
+    above, below = _above_and_below(words[:equals])
+    state = _differentiated(above)
+    if state is None or (below is not None and _state(below) != state):
+        cure = (
+            "Each line gives the differential of one state. Write a definition out where it is "
+            "used, and turn d log X or dX/dt into an equation for dX."
+        )
+        if _COVARIATION.search(_spelt(words[:equals])):
+            cure = "Pass a correlation as correlation=..., not as a line."
+        elif above and not above[0].text.startswith("d") and _INITIAL.fullmatch(_spelt(above)):
+            cure = "Give initial values in start."
+        source.refuse(0, f"it must start as in dX = or dX/X =. {cure}")
+    if canonical(state) not in started:
+        state = state.removesuffix("ₜ")
+    return Line(state, below is not None, words[equals + 1 :])
 
 
 def _terms(source: Source, node: Node, differentials: Mapping[str, str]) -> dict[str, Node]:

@@ -64,21 +64,29 @@ def require_brownian(source: Source, root: Node, known: Mapping[str, str]) -> No
 
 
 def require_no_square(source: Source, root: Node, spellings: Mapping[str, str]) -> None:
-    """dW^2 is the second noise, unless there is a plain dW too."""
+    """dW^2 is a second noise only beside a first, and not beside a plain dW. So is dW_{2t}."""
+    noises = set(spellings.values())
     for node in root.names():
-        name, raised = spellings.get(node.name, ""), re.search("[²^]", source.quote(node))
-        if raised and name.endswith("2") and name[:-1] in spellings.values():
+        name = spellings.get(node.name, "")
+        typed = source.text[node.start : node.end]
+        is_square = name.endswith("2") and not name[-2].isdecimal() and re.search("[²^]", typed)
+        if is_square and "(" not in typed and (name[:-1] in noises or len(noises) == 1):
             source.refuse(
                 node.start,
                 f"{source.quote(node)} may mean the square of {name[:-1]} or a second Brownian "
                 f"motion. Write dt, or {name}.",
             )
+        if name and len(noises) == 1 and re.search(r"_\{\s*([2-9]|\d\d+)\s*t\s*\}", typed):
+            source.refuse(
+                node.start,
+                f"{source.quote(node)} may be a Brownian motion at another time, which is not "
+                f"read. Write sqrt({name[2:]}) {name[:2]} for that, or else {name}.",
+            )
 
 
-def integrals(source: Source, node: Node, circled: bool = False) -> Iterator[tuple[str, bool]]:
+def integrals(node: Node, circled: bool = False) -> Iterator[tuple[str, bool]]:
     """Each name in a formula, and whether it follows a ∘."""
     if node.kind == "name":
         yield node.name, circled
-    for before, part in zip((None, *node.parts), node.parts, strict=False):
-        sign = source.plain[before.end : part.start] if before else ""
-        yield from integrals(source, part, circled or "∘" in sign)
+    for place, part in enumerate(node.parts):
+        yield from integrals(part, circled or (place == 1 and node.name == "∘"))

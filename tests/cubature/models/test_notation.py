@@ -4,8 +4,6 @@ import re
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import cubature as cb
 
@@ -15,8 +13,8 @@ X, T = 0.8, 0.35
 kappa, theta, sigma, a, b, r, v0, vbar, epsilon = PARAMS.values()
 
 
-def coefficients(lines, start=None):
-    model = cb.SDE.from_text(lines, start or {"X": 1}, PARAMS)
+def coefficients(lines, start=None, correlation=None):
+    model = cb.SDE.from_text(lines, start or {"X": 1}, PARAMS, correlation)
     x = np.full(len(model.names), X)
     return np.asarray(model.drift(T, x)), np.asarray(model.diffusion(T, x))
 
@@ -81,7 +79,7 @@ def test_a_line_from_a_paper(x64, line, drift, noise):
     ],
 )
 def test_indices_stand_above_or_below(x64, text):
-    drift, noise = coefficients(text, {"X1": 1, "X2": 1})
+    drift, noise = coefficients(text, {"X1": 1, "X2": 1}, correlation=0)
     np.testing.assert_allclose(drift, [a * X, 0])
     np.testing.assert_allclose(noise, [[0, X], [b, 1]])
 
@@ -101,9 +99,10 @@ def test_indices_stand_above_or_below(x64, text):
         ("X(t - 1) dt", "X * (t - 1) or a function X"),
         ("Xt dt", "X * t or X"),
         ("dW + dW^2", "the square of dW or a second"),
-        ("(X - 1)^+ a dt", "a positive part or a power"),
+        ("(X - 1)^+2 dt", "a positive part or a power"),
         (r"\sin^{-1} X dt", "the inverse of sin or a power"),
-        ("bar dt + beta dW", "'beta' is an unknown name"),
+        ("bar dt", "'bar' is an unknown name"),
+        ("beta dW", "'beta' is an unknown name"),
         ("rate dt", "'rate' is an unknown name"),
         ("\theta dt", "raw string"),
         ("dW, X_0 = 1", "initial values in start"),
@@ -123,31 +122,102 @@ def test_a_payoff_is_read_at_the_maturity():
     assert values == pytest.approx([(3**0.5 - 0.5) / 6] * 3)
 
 
-def _joined(plain, typeset, value):
-    return lambda p, q: (plain.format(p[0], q[0]), typeset % (p[1], q[1]), value(p[2], q[2]))
+def test_a_power_of_a_state_keeps_its_time():
+    model = cb.SDE.from_text("dX(t) = (X(t) - X^3(t)) dt + dW(t)", {"X": 1})
+    assert cb.price(model, cb.Payoff("X"), 1, tol=1e-7).value == pytest.approx(0.6975436, abs=2e-7)
 
 
-LEAVES = [("X", "X_t", X), ("X", "X(t)", X), ("kappa", r"\kappa", kappa), ("a", "a", a)]
-FORMS = [
-    _joined("({} + {})", r"\left(%s + %s\right)", np.add),
-    _joined("({} * {})", r"{%s}\,{%s}", np.multiply),
-    _joined("({} / {})", r"\frac{%s}{%s}", np.divide),
-    _joined("(sqrt({}) * exp(-{}))", r"[\sqrt{%s}e^{-%s}]", lambda p, q: p**0.5 * np.exp(-q)),
-    _joined("(abs({} - {}) + 1)", r"(\left|{%s} - {%s}\right| + 1)", lambda p, q: abs(p - q) + 1),
-]
-FORMULAS = st.recursive(
-    st.sampled_from(LEAVES),
-    lambda inner: st.builds(lambda form, *two: form(*two), st.sampled_from(FORMS), inner, inner),
-    max_leaves=6,
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        ("X^3(t)", X**3),
+        (r"X^{\theta}(t)", X**theta),
+        ("X^theta(t)", X**theta),
+        ("X²(t)", X**2),
+        (r"\sqrt{X}(t)", X**0.5),
+        ("|X|(t)", X),
+        ("X^2(1 - X)", X**2 * (1 - X)),
+        ("(X - 0.5)^+b", (X - 0.5) * b),
+        ("(X - 1)^+ b", 0),
+        ("(X^- + b)", b),
+        ("((-X)^- - b)", X - b),
+        ("(X - 1)⁻", 1 - X),
+        ("(X - a)_+", X - a),
+        ("(X - 1)_{-}b", (1 - X) * b),
+        ("X^-2", X**-2),
+        ("X⁻¹", 1 / X),
+        (r"\sqrt[b]{X}", X ** (1 / b)),
+        ("sqrt[3](X)", X ** (1 / 3)),
+        ("Xᶿ", X**theta),
+        ("X¹⁄²", X**0.5),
+        ("1⁄2 X", X / 2),
+        (r"\sqrt2\sigma", 2**0.5 * sigma),
+        (r"\frac\sigma2 X", sigma / 2 * X),
+        (r"\operatorname{sgn}(X - 1)", -1),
+        (r"X{\left(t \right)}", X),
+    ],
 )
+def test_every_mark_has_its_meaning(x64, text, value):
+    assert coefficients(f"dX = {text} dt")[0].item() == pytest.approx(value, rel=1e-14)
 
 
-@settings(max_examples=60, deadline=None, derandomize=True)
-@given(FORMULAS)
-def test_typeset_and_plain_formulas_have_the_value_that_they_were_built_with(formula):
-    import jax
+@pytest.mark.parametrize(
+    ("text", "row"),
+    [
+        (r"\sigma dW_tX_t", [sigma * X]),
+        ("dWₜXₜ", [X]),
+        (r"dW_t\sigma", [sigma]),
+        ("dW^10 + a dW^11", [1, a]),
+        ("dW^{10} + a dW^{1}", [a, 1]),
+        ("dW¹⁰ + a dW¹¹", [1, a]),
+    ],
+)
+def test_a_noise_swallows_no_factor_and_loses_no_digit(x64, text, row):
+    noise = coefficients(f"dX = {text}", correlation=0 if len(row) > 1 else None)[1]
+    np.testing.assert_allclose(noise, [row])
 
-    plain, typeset, value = formula
-    with jax.enable_x64(True):
-        drift, noise = coefficients(rf"dX = {plain} * dt + {typeset}\,\mathrm{{d}}W_t")
-    assert (drift.item(), noise.item()) == pytest.approx((value, value), rel=1e-12)
+
+@pytest.mark.parametrize(
+    ("right", "words"),
+    [
+        ("X_{t-1} dt", "cannot be read at another time"),
+        ("X^2(t - 1) dt", "at the present time"),
+        ("dW_{t^2}", "cannot be read at another time"),
+        ("dW_{X_t}", "cannot be read at another time"),
+        ("X.2 dt", "start a number or mark a product"),
+        ("dW(t^2)", "only (t) may follow"),
+        ("dW_{2t}", "at another time"),
+        ("dB^H", "fractional Brownian motion"),
+        ("dB^{H}_t", "fractional Brownian motion"),
+        (r"\sin 2\sqrt{X} dt", "may mean"),
+        (r"\operatorname{var}X dt", "var}' is an unknown name"),
+        ("max(X-0,5, 0) dt", "one number or two arguments"),
+        (r"\dot{X} dt", "Write the derivative out"),
+        ("X' dt", "is not allowed"),
+        ("X! dt", "is not allowed"),
+        (r"X \wedge 1 dt", "Write min(a, b)"),
+        ("2 3 dt", "two numbers stand side by side"),
+        (r"\begin{cases} 1 & X > 0 \\ 0 \end{cases} dt", "where(test, a, b)"),
+        (r"\begin{pmatrix} X \end{pmatrix} dt", "a matrix is not read"),
+    ],
+)
+def test_what_is_not_understood_is_refused_with_the_reason(right, words):
+    with pytest.raises(ValueError, match=re.escape(words)):
+        cb.SDE.from_text(f"dX = {right}", {"X": 1}, PARAMS | {"v": 1})
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        r"dX = a dt + X dW, \quad dY = b dt",
+        r"dX_{t} = \max(a, 0) dt + X dW \qquad dY = b dt.",
+        "dX = a dt + X dW; dY = b dt",
+        "dX = a dt +\n X dW\ndY =\n b dt",
+        r"\begin{cases} dX = a dt + X dW, \\[2pt] dY = b dt \end{cases}",
+        r"\left\{\begin{array}{rcl} dX &=& a dt + \\ && X dW \\ dY &=& b dt \end{array}\right.",
+    ],
+)
+def test_a_system_may_be_laid_out_in_many_ways(x64, text):
+    drift, noise = coefficients(text, {"X": 1, "Y": 1})
+    np.testing.assert_allclose(drift, [a, b])
+    np.testing.assert_allclose(noise, [[X], [0]])

@@ -1,5 +1,7 @@
 import json
+import math
 
+import jax
 import numpy as np
 import pytest
 from hypothesis import example, given, settings
@@ -69,32 +71,40 @@ def test_errors_point_at_the_place(line, words):
 
 WORDS = "X t dt dW dW2 a 2 9 .5 1e999 + - * / ^ ** ( ) , < ∘ ² max sqrt where λ if [ ' \n"
 WORDS += r" ] { } | _ _t ^+ ⁺ \frac \left( \mathrm{d} \sqrt 1_{ sin aX X(t) \\ & d"
+
+
+@settings(max_examples=300, deadline=5000)
+@example("9^9^9^9")
+@given(st.text(max_size=30) | st.lists(st.sampled_from(WORDS.split(" ")), max_size=9).map(" ".join))
+def test_any_text_gives_a_model_or_one_line(text):
+    try:
+        assert cb.SDE.from_text([f"dX = {text}"], {"X": 1}, {"a": 2}).names == ("X",)
+    except ValueError as error:
+        assert str(error).startswith(("equations", "params")) and "\n" not in str(error)
+    try:
+        assert cb.Payoff(text).expression == text
+    except ValueError as error:
+        assert str(error).startswith("expression") and "\n" not in str(error)
+
+
 FORMULAS = st.recursive(
-    st.sampled_from(["X", "a", "t", "2", "0", "9"]),
+    st.sampled_from(["X", "a", "t", "2", "9"]),
     lambda inner: (
-        st.builds("({} {} {})".format, inner, st.sampled_from("+-*/^<"), inner)
-        | st.builds("{}({})".format, st.sampled_from(["-", "sqrt", "erf", "sign", "max"]), inner)
+        st.builds("({} {} {})".format, inner, st.sampled_from("+-*<"), inner)
+        | st.builds("{}({})".format, st.sampled_from(["-", "abs", "tanh", "sign"]), inner)
     ),
     max_leaves=6,
 )
 
 
-@settings(max_examples=300, deadline=5000)
-@example("9^9^9^9")
-@given(
-    st.text(max_size=30)
-    | st.lists(st.sampled_from(WORDS.split(" ")), max_size=9).map(" ".join)
-    | st.builds("{} * dt + {} * dW".format, FORMULAS, FORMULAS)
-)
-def test_any_text_gives_a_model_or_one_line(text):
-    try:
-        assert cb.SDE.from_text([f"dX = {text}"], {"X": 1}, {"a": 2}).names == ("X",)
-    except ValueError as error:
-        assert str(error).startswith(("equations", "correlation")) and "\n" not in str(error)
-    try:
-        assert cb.Payoff(text).expression == text
-    except ValueError as error:
-        assert str(error).startswith("expression") and "\n" not in str(error)
+@given(FORMULAS)
+def test_a_formula_in_pythons_grammar_is_read_with_pythons_value(text):
+    names = {"X": 0.7, "a": 2.0, "t": 0.25, "tanh": math.tanh}
+    true = eval(text, names | {"sign": lambda x: np.sign(float(x))})
+    model = cb.SDE.from_text([f"dX = {text} * dt + dW"], {"X": 1}, {"a": 2})
+    with jax.enable_x64(True):
+        assert coefficients(model, 0.25, [0.7])[0] == pytest.approx(float(true))
+    assert cb.Payoff(text).expression == text
 
 
 @pytest.mark.slow
@@ -173,10 +183,26 @@ def test_calculi_mix_only_where_they_agree(x64, lines, drift):
         np.testing.assert_allclose(coefficients(each, 0.0, [1.0, 1.0])[0], drift)
 
 
-@pytest.mark.parametrize("name", ["rho", "ρ", "rho_12", "corr"])
-def test_a_correlation_that_nothing_reads_brings_a_warning(name):
-    with pytest.warns(UserWarning, match=f"independent.*correlation='{name}'"):
-        cb.SDE.from_text(["dX = dW1", "dY = dW2"], {"X": 0, "Y": 0}, {name: -0.7})
+@pytest.mark.parametrize("name", ["rho", "ρ", "r12", "c"])
+def test_a_parameter_that_may_be_a_forgotten_correlation_is_refused(x64, name):
+    lines = ["dX = Y X^beta dW1", "dY = nu Y dW2"]
+    params = {"beta": 0.9, "nu": 0.4, name: -0.7}
+    with pytest.raises(ValueError, match=f"correlation='{name}'.*correlation=0"):
+        covariance(lines, params=params)
+    assert covariance(lines, params=params, correlation=name)[0, 1] == pytest.approx(-0.28)
+    assert covariance(lines, params=params, correlation=0)[0, 1] == 0
+
+
+@pytest.mark.parametrize(
+    ("lines", "correlation", "words"),
+    [
+        (["dX = dW", "dY = dW"], None, "share the one Brownian motion"),
+        (["dX = dW1", "dY = dW2", "dU = dW3"], "rho12", "that of every pair"),
+    ],
+)
+def test_other_correlations_that_would_be_lost_are_refused(lines, correlation, words):
+    with pytest.raises(ValueError, match=words):
+        covariance(lines, params={"rho12": 0.3, "rho13": 0.5}, correlation=correlation)
 
 
 @pytest.mark.parametrize(
