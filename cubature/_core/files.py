@@ -1,11 +1,17 @@
 """Files that are whole or absent, and that say which format they are in."""
 
+import io
 import json
 import os
 import secrets
 import warnings
 from pathlib import Path
 from typing import Any
+
+# Our files have too few accented letters to tell one code page from another, so we offer one.
+_ENCODINGS = (
+    "ascii utf-8 utf-8-sig utf-16 utf-16-le utf-16-be utf-32 utf-32-le utf-32-be cp1252".split()
+)
 
 
 def is_read_only(path: Path) -> bool:
@@ -44,23 +50,22 @@ def write_atomically(path: str | os.PathLike[str], data: bytes) -> None:
 
 def read_text(path: str | os.PathLike[str], limit: int) -> str:
     """Text as editors and spreadsheets save it: UTF-8, -16, -32 or Windows-1252."""
+    import chardet  # here, so that a program which reads no file does not wait for it
+
     with open(path, "rb") as file:
         data = file.read(limit + 1)
     if len(data) > limit:
         raise ValueError(f"{path} is over the limit of {limit:,} bytes. Is it the right file?")
-    try:
-        text, line = data.decode(json.detect_encoding(data)), 0
-    except UnicodeDecodeError as error:
-        text, line = data.decode("cp1252", errors="replace"), data.count(b"\n", 0, error.start) + 1
-    if "\0" in text:
+    found = chardet.detect(data, max_bytes=limit, include_encodings=_ENCODINGS, compat_names=False)
+    if found["encoding"] is None:
         raise ValueError(f"{path} is not a text file. Save it as plain text, in UTF-8.")
-    if line:
+    if found["encoding"] == "cp1252":
         warnings.warn(
-            f"{path}, line {line}: not UTF-8, so the file is read as Windows-1252. If labels look "
-            "wrong, save it as UTF-8.",
+            f"{path} is not UTF-8, so it is read as Windows-1252. If labels look wrong, save it "
+            "as UTF-8.",
             stacklevel=2,
         )
-    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    return io.TextIOWrapper(io.BytesIO(data), found["encoding"], errors="replace").read()
 
 
 def json_of(text: str, path: str | os.PathLike[str]) -> Any:

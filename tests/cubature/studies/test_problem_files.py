@@ -1,11 +1,15 @@
 import json
 import tomllib
+import zipfile
 from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import cubature as cb
+from cubature._core import files
 from cubature._files.matrix_file import read_matrix
 from cubature._files.problem_file import load
 from cubature._studies import examples, records
@@ -169,7 +173,28 @@ def test_doubtful_matrices_are_refused(tmp_path, text, message):
         read_matrix(tmp_path / "rho.csv")
 
 
+@pytest.mark.filterwarnings("ignore:.*read as Windows-1252")
+@given(
+    st.text("éü²·×µ½“”–€ abXκθσ−√∘日本語ж", max_size=30),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"]),
+    st.sampled_from(["\n", "\r\n", "\r"]),
+)
+def test_any_label_is_read_as_it_was_saved(tmp_path_factory, label, encoding, line_end):
+    label = label.encode(encoding, errors="ignore").decode(encoding)
+    text = SABR.replace('"sabr"', f'"{label}"')
+    path = tmp_path_factory.mktemp("saved") / "p.toml"
+    path.write_bytes(text.replace("\n", line_end).encode(encoding))
+    assert files.read_text(path, 10_000) == text
+
+
+def test_a_workbook_is_not_taken_for_text(tmp_path):
+    with zipfile.ZipFile(tmp_path / "rho.csv", "w") as workbook:
+        workbook.writestr("xl/workbook.xml", "<workbook/>")
+    with pytest.raises(ValueError, match="rho.csv is not a text file"):
+        read_matrix(tmp_path / "rho.csv")
+
+
 def test_a_guessed_code_page_is_announced(tmp_path):
     data = SABR.replace('"sabr"', '"caf\xe9"').encode("cp1252")
-    with pytest.warns(UserWarning, match="line 2: not UTF-8"):
+    with pytest.warns(UserWarning, match="not UTF-8, so it is read as Windows-1252"):
         assert loaded(tmp_path, data).label == "caf\xe9"
