@@ -93,6 +93,14 @@ def test_mistakes_exit_with_one(cubature, line, message):
     assert message in cubature(line, code=1).stderr
 
 
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [("price", "Missing argument"), ("price sabr --steps x", "Invalid value for '--steps':")],
+)
+def test_bad_usage_exits_with_two(cubature, line, message):
+    assert message in cubature(line, code=2).stderr
+
+
 @pytest.mark.slow
 def test_a_surface_with_its_volatilities(cubature, tmp_path):
     sets = "--set maturity=[0.5,1] --set strike=[90,100]"
