@@ -12,23 +12,25 @@ from functools import cache
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
-_limits: list[contextlib.AbstractContextManager[object]] = []  # one for each block that is running
 
 
 @cache
 def _controller() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401  (it brings a BLAS of its own, which must be loaded first)
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
 
 
 @contextlib.contextmanager
 def on_one_thread() -> Iterator[None]:
-    """The setting is the process's, so the last block to end restores what the first one found."""
+    """A block restores the limits that it changed itself, and from the thread that changed them.
+
+    The limit is the calling thread's under MKL or OpenMP, and the whole process's under OpenBLAS's
+    own threads. There a block may find the 1 that another thread has set, and must not put that
+    back later. The cost is that it has several threads again once the other block ends.
+    """
     with _lock:
-        _limits.append(_controller().limit(limits=1, user_api="blas"))
-    try:
+        threaded = [pool["filepath"] for pool in _controller().info() if pool["num_threads"] != 1]
+        limit = _controller().select(filepath=threaded).limit(limits=1)
+    with limit:
         yield
-    finally:
-        with _lock:
-            _limits.pop().__exit__(None, None, None)
