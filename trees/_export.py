@@ -11,14 +11,29 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     import networkx
 
-_TAKEN = "id", "label", "pid", "parents", "start", "end", "spells", "viz", "weight", "level", "time"
+_OURS = "weight", "level", "time"
+# NetworkX gives these a meaning in GEXF. It writes an attribute `key` under the last name.
+_RESERVED = "id", "label", "pid", "parents", "start", "end", "spells", "viz", "networkx_key"
+
+
+def _attributes(names: Sequence[str]) -> list[str]:
+    """A coordinate's own name, or where that is taken, the first free one with state_ before it."""
+    taken = {*_OURS, *_RESERVED}
+    attributes = []
+    for name in names:
+        attribute = name
+        while attribute in taken or (attribute != name and attribute in names):
+            attribute = f"state_{attribute}"
+        taken.add(attribute)
+        attributes.append(attribute)
+    return attributes
 
 
 def flat(graph: "networkx.DiGraph", names: Sequence[str]) -> "networkx.DiGraph":
     """With text for the nodes' names, and an attribute per coordinate."""
     import networkx
 
-    keys = ["state_" * (name in _TAKEN) + name for name in names]
+    keys = _attributes(names)
     for _, data in graph.nodes(data=True):
         data.update(zip(keys, data.pop("state").tolist(), strict=True), time=float(data["time"]))
     return networkx.relabel_nodes(graph, lambda node: "{}-{}".format(*node))

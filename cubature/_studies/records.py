@@ -1,5 +1,6 @@
 """Saved results: their inputs and versions, as JSON and as CSV."""
 
+import contextlib
 import csv
 import dataclasses
 import io
@@ -7,7 +8,8 @@ import json
 import os
 import platform
 import re
-from collections.abc import Mapping
+import threading
+from collections.abc import Iterator, Mapping
 from importlib.metadata import version
 from itertools import zip_longest
 from pathlib import Path
@@ -33,6 +35,7 @@ _NUMBERS = (
 )
 _COLUMNS = {*_TEXTS, *_STRUCTURED, *_COUNTS, *_NUMBERS.split()}
 _INNER_FORMULA = re.compile(r"([;\t\r\n])(?=[\s\"']*[=+@-])")
+_limit_lock = threading.Lock()
 
 
 def describe(thing: object) -> Data:
@@ -122,9 +125,20 @@ def _parsed(name: str, cell: str, separator: str) -> Data:
     return int(number) if name in _COUNTS and number == int(number) else number
 
 
+@contextlib.contextmanager
+def _cells_as_long_as(length: int) -> Iterator[None]:
+    """One cell holds all the inputs. Python's limit on a cell is a setting of the whole process."""
+    with _limit_lock:
+        before = csv.field_size_limit()
+        csv.field_size_limit(max(before, length))
+        try:
+            yield
+        finally:
+            csv.field_size_limit(before)
+
+
 def _from_csv(text: str, path: str | os.PathLike[str]) -> list[dict[str, Data]]:
     """Titles, notes and columns of the user's own are passed over."""
-    csv.field_size_limit(max(csv.field_size_limit(), len(text)))
     for separator in ",;\t|":
         reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
         header, lines = None, list[dict[str, Data]]()
@@ -156,7 +170,8 @@ def read(path: str | os.PathLike[str]) -> Data:
     if Path(path).suffix.lower() == ".json" or text.lstrip().startswith("{"):
         return files.json_of(text, path)
     try:
-        return _from_csv(text, path)
+        with _cells_as_long_as(len(text)):
+            return _from_csv(text, path)
     except csv.Error as error:
         raise ValueError(f"{path} is not valid CSV: {error}. Restore it.") from None
 

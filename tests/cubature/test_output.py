@@ -24,19 +24,48 @@ def table():
     return cb.compare(BS, cb.Call(1.0), 1.0, label="a;=1+1;b 5% _κ\\", **settings)
 
 
+def read_graph(path):
+    if path.suffix == ".json":
+        return nx.node_link_graph(json.loads(path.read_text()), edges="edges")
+    return getattr(nx, f"read_{path.suffix[1:]}")(path)
+
+
 @pytest.mark.parametrize("ending", ["graphml", "gexf", "json"])
 def test_networkx_reads_a_saved_tree(tmp_path, ending):
     tree, path = cb.tree(BS, 1.0, steps=2), tmp_path / f"t.{ending}"
     tree.save(path)
-    if ending == "json":
-        graph = nx.node_link_graph(json.loads(path.read_text()), edges="edges")
-    else:
-        graph = getattr(nx, f"read_{ending}")(path)
+    graph = read_graph(path)
     leaves = [graph.nodes[f"2-{i}"] for i in range(9)]
     assert nx.is_arborescence(graph) and len(graph) == 13
     assert [n["spot"] for n in leaves] == tree.states[:, 0].tolist()
     assert [n["weight"] for n in leaves] == tree.weights.tolist()
     assert tree.to_networkx().nodes[0, 0]["state"] == [1.0]
+
+
+@pytest.mark.parametrize("ending", ["graphml", "gexf", "json"])
+def test_a_saved_tree_loses_no_coordinate_to_another_name(tmp_path, ending):
+    attributes = {
+        "time": "state_state_time",
+        "state_time": "state_time",
+        "id": "state_id",
+        "networkx_key": "state_networkx_key",
+        "state": "state",
+    }
+    start = {name: 10.0 + place for place, name in enumerate(attributes)}
+    model = cb.SDE.from_text([f"d{name} = dW" for name in start], start, gamma=0)
+    path = tmp_path / f"t.{ending}"
+    cb.tree(model, 1.0, steps=1, scheme=cb.Euler()).save(path)
+    root = read_graph(path).nodes["0-0"]
+    assert {name: root[attribute] for name, attribute in attributes.items()} == start
+    assert root["time"] == 0
+
+
+def test_a_long_cell_is_read_and_the_limit_of_csv_is_left_as_it_was(table, tmp_path):
+    limit = csv.field_size_limit()
+    long = replace(table, label="a" * (limit + 1))
+    long.to_csv(tmp_path / "long.csv")
+    assert cb.Comparison.load(tmp_path / "long.csv") == long
+    assert csv.field_size_limit() == limit
 
 
 def test_latex_has_the_digits_that_the_error_supports(table):
