@@ -26,6 +26,7 @@ PARTS = {  # a module of this package, and its arguments; {} is the folder of pi
     "mean-field": "mean_field",
     "paper": "reproduce --quick --folder {}",
     "path-drift": "path_drift",
+    "memory": "memory",
     "calibration": "calibration {}",
     "pictures": "pictures {}",
     "first-answers": "first_answers",  # only if an earlier checkout is given

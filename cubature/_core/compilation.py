@@ -3,14 +3,20 @@
 import contextlib
 import gc
 import threading
-from collections.abc import Callable, Iterator
-from functools import cache, wraps
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, field
+from functools import cache, lru_cache, wraps
 from pathlib import Path
 from typing import TypeVar
 
 import jax
+from jax.tree_util import PyTreeDef
 
 T = TypeVar("T")
+
+# A value takes up to 5 programs, and a comparison or Greeks by recombination about 20. So this many
+# serve several problems in turn, and hold a few hundred MB.
+KEPT = 128
 
 _DISABLED_PASSES = (
     "cse_barrier_expander",  # it would drop the barriers that `materialize` sets
@@ -62,7 +68,7 @@ def _zero() -> jax.Array:
 
 
 def make_room() -> None:
-    """Drop compiled code before Linux runs out of memory maps, which would abort the process.
+    """Drop our compiled code before Linux runs out of memory maps, which would abort the process.
 
     XLA maps each loop of a program separately, so a hundred large programs reach the limit.
     """
@@ -75,7 +81,7 @@ def make_room() -> None:
     except OSError:
         return
     if maps > _CROWDED * limit:
-        jax.clear_caches()
+        _program.cache_clear()
         gc.collect()
 
 
@@ -95,12 +101,48 @@ def compilations() -> Iterator[list[str]]:
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
-def _transformed(arguments: object) -> bool:
-    return any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(arguments)) or staging()
+def _transformed(leaves: list[object]) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves) or staging()
+
+
+@dataclass(frozen=True)
+class _Fixed:
+    """What a call fixes of its program.
+
+    All compare equal, as `_program` has told them apart already. They still come with each call,
+    since JAX may trace again, and an equal one may hold a function that has since changed.
+    """
+
+    arguments: tuple[Hashable, ...] = field(compare=False)
+    structure: PyTreeDef = field(compare=False)
+
+
+@lru_cache(maxsize=KEPT)
+def _program(
+    function: Callable[..., T], signature: Hashable, transformed: bool, draft: bool
+) -> Callable[..., T]:
+    """A jitted function for this signature alone.
+
+    JAX keeps a program as long as the function that was jitted lives, and cannot drop one program
+    of several. So each has a function of its own, and goes when this cache drops that.
+    """
+
+    def flat(fixed: _Fixed, *leaves: object) -> T:
+        _traced.set()
+        return function(*fixed.arguments, *jax.tree.unflatten(fixed.structure, leaves))
+
+    flat.__name__ = function.__name__
+    options = None  # JAX refuses them within a transformation
+    if not transformed:
+        options = _if_known(_OPTIONS | (_DRAFT if draft else {}))
+    return jax.jit(flat, static_argnums=0, compiler_options=options)
 
 
 def kernel(static: int = 0, nested: bool = True) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """Like `jax.jit`, with the first `static` arguments static.
+
+    All kernels together keep the `KEPT` programs that were used last. So whatever is compiled anew
+    for each equation or payoff must be a kernel, or it would be kept for ever.
 
     `nested=False` promises that no transformation encloses a call, which saves looking. A call
     with `draft=True` is compiled in haste, which suits brief work that is done once.
@@ -108,23 +150,16 @@ def kernel(static: int = 0, nested: bool = True) -> Callable[[Callable[..., T]],
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
         @wraps(function)
-        def noted(*arguments: object) -> T:
-            _traced.set()
-            return function(*arguments)
-
-        @cache
-        def jitted(transformed: bool, draft: bool) -> Callable[..., T]:
-            options = None  # JAX refuses them within a transformation
-            if not transformed:
-                options = _if_known(_OPTIONS | (_DRAFT if draft else {}))
-            return jax.jit(noted, static_argnums=range(static), compiler_options=options)
-
-        @wraps(function)
         def call(*arguments: object, draft: bool = False) -> T:
-            transformed = nested and _transformed(arguments)
-            with _lock:
-                compiled = jitted(transformed, draft)
-            return compiled(*arguments)
+            fixed = arguments[:static]
+            leaves, structure = jax.tree.flatten(arguments[static:])
+            shapes = tuple([getattr(leaf, "shape", ()) for leaf in leaves])
+            # The types tell 1 from 1.0 and from True, which are equal.
+            signature = fixed, tuple(map(type, fixed)), structure, shapes
+            transformed = nested and _transformed(leaves)
+            with _lock:  # so that threads which ask at once compile once
+                program = _program(function, signature, transformed, draft)
+            return program(_Fixed(fixed, structure), *leaves)
 
         return call
 

@@ -14,6 +14,7 @@ from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, Float, Int
 
 from cubature._core import tracing
+from cubature._core.compilation import kernel
 from cubature._core.types import Numbers, PyTree, Scalar
 from cubature._graph import switches
 
@@ -70,7 +71,7 @@ def interior(start: Scalar, end: Scalar) -> tuple[Scalar, Scalar]:
     return start + _INSIDE * end, end - _INSIDE * end
 
 
-@jax.jit(static_argnums=0)
+@kernel(static=1)
 def _positions(equation: Timed, x: Array, params: PyTree, times: Array) -> Int[Array, " times"]:
     """A hash of how every switch stands."""
 
@@ -82,7 +83,7 @@ def _positions(equation: Timed, x: Array, params: PyTree, times: Array) -> Int[A
     return jax.vmap(one)(times)
 
 
-@jax.jit(static_argnums=0)
+@kernel(static=1)
 def _values(equation: Timed, x: Array, params: PyTree, times: Array) -> Float[Array, "times k"]:
     return jax.vmap(lambda t: equation.coefficients(t, x, params))(times)
 

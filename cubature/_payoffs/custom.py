@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cubature._core import checks, subclasses
+from cubature._core.compilation import kernel
 from cubature._core.tracing import concrete, frozen, replaced
 from cubature._core.types import Averages, Given, PyTree
 from cubature._graph import switches
@@ -140,7 +141,7 @@ def _stacked_gaps(claim: Custom, states: Array) -> Array:
     return _all_gaps(claim, *jnp.split(states, [len(states) - claim.average.size]))
 
 
-_intrinsic = jax.jit(Custom.intrinsic)
+_intrinsic = kernel()(Custom.intrinsic)
 
 
 def _traced(given: AbstractPayoff, model: Model, lapses: bool) -> Custom:

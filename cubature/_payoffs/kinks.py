@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from cubature._core.compilation import kernel
 from cubature._payoffs.claim import Kinks
 
 MAX_GAPS = 200  # smoothing looks for each root of each; with more, no kink counts as located
@@ -34,7 +35,7 @@ def examined(
     )
 
 
-@jax.jit
+@kernel()
 def _slopes(gaps: jax.tree_util.Partial, states: Array) -> Float[Array, "coordinates gaps states"]:
     def along(axis: Array) -> Array:
         return jax.jvp(gaps, (states,), (jnp.broadcast_to(axis[:, None], states.shape),))[1]

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from cubature._core import checks, subclasses
+from cubature._core.compilation import kernel
 from cubature._core.types import Given
 from cubature._methods.base import AbstractMethod
 from cubature._methods.kolmogorov import Kolmogorov
@@ -58,7 +59,7 @@ def short_name(
     return name + (f"({', '.join(shown)})" if shown else "") + DRIFT * trick
 
 
-@jax.jit
+@kernel()
 def _gamma(problem: Problem, t: float) -> jax.Array:
     return problem.model.during(t, t).flows(problem.scheme.traits.mode).gamma()
 

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from cubature._core.compilation import kernel
 from cubature._core.tracing import frozen
 from cubature._core.types import Numbers, PyTree, Scalar
 from cubature._graph import switches
@@ -61,7 +62,7 @@ class _Reading(NamedTuple):
     switches: PyTree  # a hash of how those in the diffusion stand
 
 
-@jax.jit(static_argnums=0)
+@kernel(static=1)
 def _rows(equation: Equation, params: PyTree, t: Array, x: Array, i: Array) -> Array:
     """The entries of a `_Reading`, a row for each point."""
     flows = SdeFlows(equation, x[0], params)

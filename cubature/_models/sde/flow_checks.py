@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from cubature._core.compilation import kernel
 from cubature._core.types import PyTree
 from cubature._models.sde.closed import ClosedForms
 from cubature._models.sde.domain import INWARD, Domain
@@ -19,7 +20,7 @@ _AGREE = 1e-8  # of the distance moved: far above the check's own error, and far
 _RULE = 1e-6  # what a Gauss rule may leave over half of the maturity; the solver's is as much
 
 
-@jax.jit(static_argnums=0)
+@kernel(static=1)
 def _fields(equation: Equation, params: PyTree, t: Array, x: Array) -> Array:
     """The Stratonovich drift and the noises by autodiff, as [field, coordinate, point]."""
     flows = SdeFlows(equation, x[:, 0], params)
@@ -30,7 +31,7 @@ def _fields(equation: Equation, params: PyTree, t: Array, x: Array) -> Array:
     return jax.vmap(one, (0, 1), 2)(t, x)
 
 
-@jax.jit(static_argnums=(0, 1))
+@kernel(static=2)
 def given_flow(equation: Equation, j: int, params: PyTree, t: Array, x: Array, s: Array) -> Array:
     """A user's own, in the form that `Trials` takes."""
     flat = jax.numpy.broadcast_to(x, (len(x), *s.shape)).reshape(len(x), -1)
