@@ -1,4 +1,4 @@
-"""Read the program (jaxpr) of a user's function.
+"""The parts of a program (jaxpr), and its digest.
 
 From JAX 0.12 on a jaxpr carries its constants, and before that a `ClosedJaxpr` wrapped one. Only
 what the two have in common is used here.
@@ -16,6 +16,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jaxtyping import Array
 
 from cubature._core.tracing import is_traced
+from cubature._core.types import Scalar
 
 AnyJaxpr: TypeAlias = Jaxpr | ClosedJaxpr
 
@@ -23,9 +24,24 @@ PACKAGE = str(Path(__file__).parents[1])
 _ORDERS = 2  # of the derivatives that Greeks take
 
 
-def kind(variable: Var) -> str:
+def dtype(variable: Var | Literal) -> np.dtype:
+    return variable.aval.dtype  # type: ignore[attr-defined]
+
+
+def shape(variable: Var | Literal) -> tuple[int, ...]:
+    return tuple(variable.aval.shape)  # type: ignore[attr-defined]
+
+
+def kind(variable: Var | Literal) -> str:
     """NumPy's letter for its type, such as "f" for a real number."""
     return getattr(getattr(variable.aval, "dtype", None), "kind", "")
+
+
+def as_argument(value: Scalar, variable: Var) -> Scalar:
+    """The value in the type and the shape that the program was traced for."""
+    if getattr(value, "dtype", None) != dtype(variable):
+        value = jnp.asarray(value, dtype(variable))
+    return value if np.shape(value) == shape(variable) else jnp.reshape(value, shape(variable))
 
 
 def opened(program: AnyJaxpr) -> Jaxpr:
@@ -41,7 +57,7 @@ def alone(program: AnyJaxpr, equation: JaxprEqn) -> Jaxpr:
     return Jaxpr([], inputs, equation.outvars, [equation], equation.effects, about)
 
 
-def evaluate(program: Jaxpr, *arguments: Array) -> list[Array]:
+def evaluate(program: Jaxpr, *arguments: Scalar) -> list[Array]:
     """For a program that is `opened`."""
     return jax.core.eval_jaxpr(program, [], *arguments)
 
@@ -55,32 +71,6 @@ def inner(equation: JaxprEqn) -> list[AnyJaxpr]:
 def nested(program: AnyJaxpr) -> list[AnyJaxpr]:
     """The program, and all those inside it."""
     return [program, *(p for e in program.eqns for part in inner(e) for p in nested(part))]
-
-
-def depends_on(program: AnyJaxpr, place: int) -> bool:
-    """Whether its results may depend on this argument."""
-    reached = {id(program.invars[place])}
-    for equation in program.eqns:
-        if not reached.isdisjoint(map(id, equation.invars)):
-            reached.update(map(id, equation.outvars))
-    return not reached.isdisjoint(map(id, program.outvars))
-
-
-def require_in_range(function: str, program: ClosedJaxpr, place: int) -> None:
-    """JAX clamps x[i] past the end of x, which would silently read another coordinate."""
-    size = program.in_avals[place].size
-    asked = {}  # from the result of wrapping a negative index around, to the index
-    for equation in program.eqns:
-        name, inputs = equation.primitive.name, equation.invars
-        if name == "select_n" and hasattr(inputs[1], "val"):
-            asked[equation.outvars[0]] = inputs[1].val
-        if name == "dynamic_slice" and inputs[0] is program.invars[place]:
-            index = inputs[1].val if hasattr(inputs[1], "val") else asked.get(inputs[1], 0)
-            if not -size <= index < size:
-                raise ValueError(
-                    f"{function} reads entry {int(index)} of the state, which has {size}. "
-                    f"Use indices 0 to {size - 1}."
-                )
 
 
 def _rule(program: AnyJaxpr, equation: JaxprEqn) -> ClosedJaxpr | None:

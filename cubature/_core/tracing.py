@@ -17,7 +17,6 @@ from cubature._core.types import Given, PyTree
 P = ParamSpec("P")
 R = TypeVar("R")
 
-_BATCH = 4096  # rows; a call then costs about as much as its work
 FLOAT32 = (
     "cubature computes in float64, but this JAX transformation traces in float32. Fix: run it "
     "inside `with jax.enable_x64(True):`, or call "
@@ -27,13 +26,6 @@ FLOAT32 = (
 
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def traced_twice(tree: PyTree) -> bool:
-    """Whether a second derivative may be under way. If JAX's tracers do not tell, it may."""
-    tracers = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)]
-    nested = is_traced([getattr(tracer, "primal", tracer) for tracer in tracers])
-    return nested or len({id(getattr(tracer, "_trace", tracer)) for tracer in tracers}) > 1
 
 
 def concrete(value: Given | np.generic) -> np.ndarray | None:
@@ -65,13 +57,6 @@ class ByValue:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, ByValue) and self._key == other._key
-
-
-def in_batches(function: Callable[[np.ndarray], PyTree], rows: np.ndarray) -> PyTree:
-    """A compiled function of many rows, called on batches of one size so that it compiles once."""
-    batches = np.resize(rows, (-(-len(rows) // _BATCH), _BATCH, *rows.shape[1:]))
-    parts = [function(batch) for batch in batches]
-    return jax.tree.map(lambda *a: np.concatenate(a)[: len(rows)], *parts)
 
 
 def shown(value: object) -> str:

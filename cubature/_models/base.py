@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 
 from cubature._core.tracing import replaced
 from cubature._core.types import PyTree, Scalar
-from cubature._graph.switches import Roughness
+from cubature._graph.expression import Roughness
 from cubature._models import piecewise
 from cubature._models.breakpoints import distinct
 from cubature._models.charts import Flows, ItoForm

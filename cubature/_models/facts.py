@@ -1,5 +1,6 @@
 """What is known of a model's law beforehand, which tolerances and audits rest on."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +36,15 @@ class Ends(NamedTuple):
     bounds: np.ndarray
     quiet: np.ndarray  # the coordinate's noise dies out there
     holding: np.ndarray  # the coordinate stays there, whatever its coefficients say
+
+
+class Followed(NamedTuple):
+    """How a tree or a sampler follows an equation's paths."""
+
+    maturity: Scalar
+    by_flows: bool  # the scheme reads the Stratonovich drift
+    discounted: bool
+    reach: Callable[[], np.ndarray | None]  # [low or high, coordinate], if it is known
 
 
 class Facts:
@@ -76,6 +86,14 @@ class Facts:
         if roles.correlation and has_singular_correlation(self.p, self.noises):
             found[roles.correlation] = "its matrix is singular, where its factor has no derivative"
         return found
+
+    def moving_switches(self) -> dict[str, str]:
+        """Those of them that move a jump or a break in time. This needs no numbers."""
+        return {}
+
+    def unseen_by_paths(self, order: int, paths: Followed) -> dict[str, str]:
+        """Paths miss a derivative of this order that is by these names alone. With the reasons."""
+        return {}
 
     def as_written(self, z: Array) -> Array:
         """Slopes along the columns of the diffusion, as slopes along the user's own noises."""

@@ -6,14 +6,17 @@ the survey's pushes or the lattice, and can contradict them.
 """
 
 from functools import cached_property
+from statistics import NormalDist
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from cubature._core.compilation import kernel
 from cubature._core.types import State
+from cubature._graph.expression import TIME
+from cubature._graph.graph import Landscape
 from cubature._models.base import Model
 from cubature._models.survey import SamplePaths
 from trees import widen
@@ -25,6 +28,10 @@ _PER_RATE = 4  # steps per unit of the drift's time scale: a radian then keeps i
 _GROWTH = 8  # of the steps from one try to the next, since a try that blew up tells no rate
 _BLOCK = 16  # steps in one call of compiled code
 _LATE = np.array([0.5, 0.75, 0.99])  # shares of the maturity at which the drift's rate is read
+# The paths tell the law at these normal scores, a unit apart for every other one.
+_KNOTS = np.linspace(-2.5, 2.5, 11)
+# Under 1e-9 of a normal law lies beyond these.
+SCORES = np.linspace(-6, 6, 97)
 _STAGES = np.array([[0, 1], [0.5, 2], [0.5, 2], [1, 1]]) / [1, 6]  # each one's time and weight
 
 
@@ -55,9 +62,31 @@ def _start(model: Model) -> tuple[State, Array]:
     return model.ito().start(), model.start()
 
 
-@kernel(nested=False)
-def _drift_slopes(model: Model, times: Array, x: Array) -> Array:
-    return jax.vmap(jax.jacfwd(model.drift, 1))(times, x)
+def _drift_slopes(model: Model, point: Array) -> Array:
+    return jax.jacfwd(model.drift, 1)(point[0], point[1:])
+
+
+def quantiles(values: Float[np.ndarray, " paths"]) -> np.ndarray:
+    """Those of the normal `SCORES`, and far beyond what the paths themselves show.
+
+    The tails go on in a straight line: in the logarithm, if the law is nearer to normal in that.
+    """
+    knots = np.sort(values)[[int(NormalDist().cdf(z) * len(values)) for z in _KNOTS]]
+
+    def extended(y: np.ndarray) -> np.ndarray:
+        below = np.minimum(SCORES - _KNOTS[0], 0) * (y[2] - y[0])
+        above = np.maximum(SCORES - _KNOTS[-1], 0) * (y[-1] - y[-3])
+        return np.interp(SCORES, _KNOTS, y) + below + above
+
+    def straightness(y: np.ndarray) -> float:
+        return float(np.corrcoef(y, _KNOTS)[0, 1])
+
+    with np.errstate(all="ignore"):
+        sign = np.sign(knots[0])
+        logs = sign * np.log(sign * knots)
+        if straightness(logs) > straightness(knots):
+            return sign * np.exp(sign * extended(logs))
+        return extended(knots)
 
 
 class PlainPaths:
@@ -84,7 +113,10 @@ class PlainPaths:
         middle = np.sort(paths.states[late], axis=-1)[..., self.count // 2]
         if not np.isfinite(middle).all():
             return np.nan
-        slopes = _drift_slopes(self.model, (paths.times[late - 1] + paths.times[late]) / 2, middle)
+        times = (paths.times[late - 1] + paths.times[late]) / 2
+        size = middle.shape[1]
+        function = Landscape.of(_drift_slopes, self.model, [TIME, *range(size)])
+        slopes = function.values(np.column_stack([times, middle])).reshape(-1, size, size)
         rates = np.abs(np.linalg.eigvals(np.nan_to_num(slopes, posinf=0, neginf=0)))
         return float(np.median(rates.max(axis=1)))
 
@@ -115,6 +147,16 @@ class PlainPaths:
         """The same Brownian paths in half as many steps, which shows what the steps leave."""
         fine, dw, _ = self._settled
         return fine and self._followed(fine.times[::2], dw[::2] + dw[1::2])
+
+    @cached_property
+    def reach(self) -> Float[np.ndarray, "2 n"] | None:
+        """The low ends and the high ones of a box that the law hardly ever leaves."""
+        if self.fine is None:
+            return None
+        some = self.fine.states[np.linspace(0, len(self.fine.times) - 1, _FEWEST + 1).astype(int)]
+        ends = np.array([[quantiles(row)[[0, -1]] for row in states] for states in some])
+        low = np.nan_to_num(ends[..., 0].min(axis=0), nan=-np.inf)
+        return np.array([low, np.nan_to_num(ends[..., 1].max(axis=0), nan=np.inf)])
 
     @cached_property
     def stiffness(self) -> float:

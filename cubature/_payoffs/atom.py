@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from cubature._core.special import horner, power
 from cubature._core.types import Averages
-from cubature._graph.switches import Roughness
+from cubature._graph.expression import Roughness
 from cubature._models.facts import Boundary
 from cubature._payoffs.claim import Claim, Kinks
 

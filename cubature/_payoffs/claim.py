@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cubature._core.types import Averages, Given, PyTree, Scalar
-from cubature._graph.switches import Roughness
+from cubature._graph.expression import Roughness
 from cubature._models.facts import Means
 
 

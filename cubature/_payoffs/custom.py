@@ -6,18 +6,16 @@ from numbers import Real
 from typing import TypeAlias, cast
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from cubature._core import checks, subclasses
-from cubature._core.compilation import kernel
 from cubature._core.tracing import concrete, frozen, replaced
 from cubature._core.types import Averages, Given, PyTree
-from cubature._graph import switches
-from cubature._graph.closure import Closure
-from cubature._graph.switches import Roughness
+from cubature._graph.expression import Roughness
+from cubature._graph.function import Closure
+from cubature._graph.graph import Landscape
 from cubature._models.base import Model
 from cubature._models.charts import column
 from cubature._models.facts import Means
@@ -130,7 +128,7 @@ class Custom(Claim):
 def _all_gaps(claim: Custom, x: Array, a: Averages) -> Float[Array, "gaps paths"]:
     blocks, found = (x, a) if claim.averaged else (x,), x[:0]
     if claim.searched:
-        found = claim.function.per_path(blocks, claim.parameters, switches.gaps)
+        found = claim.function.gaps(blocks, claim.parameters)
     elif claim.levels is not None:
         quantity = claim.of.per_path(blocks, claim.parameters) if claim.of else blocks[-1][:1]
         found = quantity - column(claim.levels)
@@ -141,13 +139,20 @@ def _stacked_gaps(claim: Custom, states: Array) -> Array:
     return _all_gaps(claim, *jnp.split(states, [len(states) - claim.average.size]))
 
 
-_intrinsic = kernel()(Custom.intrinsic)
+def _is_negative_somewhere(claim: Custom, states: np.ndarray) -> bool:
+    function = claim.function
+    values = Landscape(function.graph, function.leaves(claim.parameters), range(len(states)))
+    return bool((values.values(states.T) < 0).any())
 
 
 def _traced(given: AbstractPayoff, model: Model, lapses: bool) -> Custom:
     declares_levels = isinstance(given, Payoff | PathPayoff)
     numbers, shared = {} if declares_levels else subclasses.numeric_fields(given), tuple[str, ...]()
-    sizes, shapes, averaged, average = [len(model.names)], list[tuple[int, ...]](), None, Average()
+    size = len(model.names)
+    variables = [range(size)]
+    shapes: list[tuple[int, ...]] = []
+    averaged = None
+    average = Average()
 
     def closure(name: str, member: str) -> Closure:
         if not callable(found := getattr(given, member)) or isinstance(found, type):
@@ -158,18 +163,18 @@ def _traced(given: AbstractPayoff, model: Model, lapses: bool) -> Custom:
             fields: PyTree = {} if declares_levels else rest[-1]
             return getattr(replaced(given, **fields), member)(x, *averages)  # type: ignore[arg-type]
 
-        return Closure(name, function, sizes, numbers)
+        return Closure(name, function, variables, numbers)
 
     if hasattr(given, "integrand"):
         averaged, fixings = closure("integrand", "integrand"), getattr(given, "fixings", None)
         shapes.append(averaged.program.shape)
-        sizes.append(prod(shapes[0]))
+        variables.append(range(size, size + prod(shapes[0])))
         dates = None if fixings is None else checks.dates("fixings", fixings)
-        average = Average(sizes[1], dates)
+        average = Average(prod(shapes[0]), dates)
     if isinstance(given, Payoff) and given.expression is not None:
         formula = StateFormula.of(Source("expression", given.expression), given.params, model)
         numbers, shared = formula.parameters, formula.shared
-        function = Closure("expression", formula.at, sizes, numbers)
+        function = Closure("expression", formula.at, variables, numbers)
     else:
         function = closure("payoff", "function" if declares_levels else "__call__")
     kink, member = getattr(given, "kink", None), "of"
@@ -183,8 +188,8 @@ def _traced(given: AbstractPayoff, model: Model, lapses: bool) -> Custom:
         )
     none = (isinstance(kink, list | tuple) and not kink) or bool(of and 0 in of.program.shape)
     levels = None if kink is None or none else checks.number("kink", kink, max_rank=1)
-    roughness, visible = switches.survey(function.program.jaxpr)
-    found = Kinks(roughness, visible, crossing=-average.size)
+    roughness = function.graph.roughness
+    found = Kinks(roughness, function.graph.is_located, crossing=-average.size)
     if kink is not None:
         roughness = Roughness.SMOOTH if none else min(roughness, Roughness.KINK)
         found = Kinks(
@@ -203,11 +208,11 @@ def _tried(claim: Custom, model: Model, trusted: bool) -> Custom:
     if known is None or start is None:
         return claim if trusted else replaced(claim, found=kinked._replace(located=False))
     states = trial_states(np.append(start, np.full(claim.average.size, start[0])))
-    crosses = claim.lapses and bool((_intrinsic(known, *np.split(states, [len(start)])) < 0).any())
+    crosses = claim.lapses and _is_negative_somewhere(known, states)
     if not crosses and ((trusted and not claim.of) or kinks.roughness == Roughness.SMOOTH):
         return claim
-    gaps = jax.tree_util.Partial(_stacked_gaps, replaced(known, crosses_zero=crosses))
-    seen = examined(kinked, gaps, states, claim.average.size)
+    tried = replaced(known, crosses_zero=crosses)
+    seen = examined(kinked, _stacked_gaps, tried, states, claim.average.size)
     found = seen
     if trusted and not crosses:
         found = kinks._replace(crossing=seen.crossing, along_axes=seen.along_axes)

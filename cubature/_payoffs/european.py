@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from cubature._core import checks
 from cubature._core.types import Averages, Given, Scalar
-from cubature._graph.switches import Roughness
+from cubature._graph.expression import Roughness
 from cubature._models.base import Model
 from cubature._models.charts import column
 from cubature._models.facts import Means

@@ -2,24 +2,21 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cubature._core import checks, programs, subclasses
+from cubature._core import checks, subclasses
 from cubature._core.tracing import concrete, frozen, replaced
 from cubature._core.types import Given, PyTree, Scalar
-from cubature._graph import switches
-from cubature._graph.closure import Closure, Program
-from cubature._graph.switches import Roughness
+from cubature._graph.expression import TIME, Roughness, leaves_of
+from cubature._graph.function import Closure
+from cubature._graph.graph import worst
 from cubature._models import breakpoints
 from cubature._models.base import Model
-from cubature._models.breakpoints import Switching
 from cubature._payoffs.claim import Kinks
 from cubature._payoffs.kinks import examined, trial_states
 from cubature._payoffs.written import StateFormula
@@ -43,25 +40,11 @@ def checked(name: str, given: AnyFunction, params: Mapping[str, Given] | None) -
     return given
 
 
-@dataclass(frozen=True)
-class _InTime:
-    """The function as `breakpoints` reads it."""
-
-    program: Program
-    reads_time: bool = False
-    switching: Switching = Switching()
-
-    def coefficients(self, t: Scalar, x: Array, params: PyTree) -> Array:
-        given = *params[0], x, jnp.reshape(t, 1), *jax.tree.leaves(params[1])
-        return programs.evaluate(self.program.jaxpr, *given)[0].ravel()
-
-
 class StateFunction(eqx.Module):
     """It returns one number for each path. Its `kinks` are those in the state."""
 
     closure: Closure
     kinks: Kinks = eqx.field(static=True)
-    in_time: _InTime = eqx.field(static=True)
 
     def __call__(
         self, t: Scalar, x: Array, parameters: dict[str, Array]
@@ -69,23 +52,28 @@ class StateFunction(eqx.Module):
         return self.closure.per_path((x, jnp.reshape(t, (1, 1))), parameters)
 
     def gaps(self, t: Scalar, x: Array, parameters: dict[str, Array]) -> Float[Array, "gaps paths"]:
-        return self.closure.per_path((x, jnp.reshape(t, (1, 1))), parameters, switches.gaps)
+        return self.closure.gaps((x, jnp.reshape(t, (1, 1))), parameters)
 
     def within(self, t: Scalar, start: Scalar, end: Scalar) -> Scalar:
         """The time, kept to this step's side of any switch at its ends."""
-        return jnp.clip(t, *breakpoints.interior(start, end)) if self.in_time.switching.found else t
+        return (
+            jnp.clip(t, *breakpoints.interior(start, end)) if self.closure.graph.timed_breaks else t
+        )
 
     def breaks(
         self, x: Array, parameters: dict[str, Array], maturity: Scalar, resolve: bool
     ) -> np.ndarray:
         """The times at which it jumps or kinks, as for a model's coefficients."""
-        numbers = self.closure.constants, parameters
-        return breakpoints.find(self.in_time, x, numbers, np.zeros(0), maturity, resolve)
+        leaves = self.closure.leaves(parameters)
+        return breakpoints.find(
+            self.closure.graph, leaves, lambda: x, np.zeros(0), maturity, resolve
+        )
 
     def timing(self, parameters: dict[str, Array]) -> list[str]:
         """The parameters that move those times."""
+        read = leaves_of(switch.node for switch in self.closure.graph.timed_breaks)
         named = enumerate(sorted(parameters), len(self.closure.constants))
-        return [name for place, name in named if place in self.in_time.switching.leaves]
+        return [name for place, name in named if place in read]
 
 
 class Traced(NamedTuple):
@@ -94,21 +82,19 @@ class Traced(NamedTuple):
     shared: tuple[str, ...]  # the parameters that are the model's
 
 
-def _gaps_at_start(function: StateFunction, parameters: dict[str, Array], x: Array) -> Array:
+def _gaps_at_start(given: tuple[StateFunction, dict[str, Array]], x: Array) -> Array:
+    function, parameters = given
     return function.gaps(0.0, x, parameters)
 
 
 def _traced(name: str, function: Callable[..., Given], n: int, numbers: PyTree) -> StateFunction:
     """`function` takes the state, the time as a vector, and the `numbers`."""
-    closure = Closure(name, function, [n, 1], numbers)
+    closure = Closure(name, function, [range(n), [TIME]], numbers)
     if np.prod(shape := closure.program.shape) != 1:
         raise ValueError(f"{name} has shape {shape}; it must be one number.")
-    blank = jax.tree.map(lambda a: np.zeros(np.shape(a)), (closure.constants, numbers))
-    program = jax.make_jaxpr(_InTime(closure.program).coefficients)(0.0, np.zeros(n), blank)
-    in_time = _InTime(closure.program, programs.depends_on(program, 0), Switching.of([program]))
-    rough = any(1 in each for each in switches.sources(program, flipping=False))
-    kinks = Kinks(*switches.survey(program)) if rough else Kinks(Roughness.SMOOTH)
-    return StateFunction(closure, kinks, in_time)
+    graph = closure.graph
+    in_state = graph.state_breaks
+    return StateFunction(closure, Kinks(worst(in_state), graph.is_located or not in_state))
 
 
 class Curve(eqx.Module):
@@ -172,6 +158,6 @@ def traced(
     rough = found.kinks.roughness < Roughness.SMOOTH
     known, start = frozen((found, numbers)), concrete(model.start())
     if rough and known is not None and start is not None and not backward:
-        gaps = jax.tree_util.Partial(_gaps_at_start, *known)
-        found = replaced(found, kinks=examined(found.kinks, gaps, trial_states(start)))
+        kinks = examined(found.kinks, _gaps_at_start, known, trial_states(start))
+        found = replaced(found, kinks=kinks)
     return Traced(numbers, found, shared)

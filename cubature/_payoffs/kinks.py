@@ -1,12 +1,18 @@
-"""What states around the start show of a function's kinks: whether one direction crosses them."""
+"""How a function's kinks lie: along which coordinates, and whether one direction crosses them."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cubature._core.compilation import kernel
+from cubature._core.types import PyTree
+from cubature._graph.graph import Landscape
 from cubature._payoffs.claim import Kinks
+
+Gaps: TypeAlias = Callable[[PyTree, Float[Array, "coordinates paths"]], Float[Array, "gaps paths"]]
 
 MAX_GAPS = 200  # smoothing looks for each root of each; with more, no kink counts as located
 _TRIALS = 256  # states around the start at which the kinks are examined
@@ -21,26 +27,35 @@ def trial_states(start: np.ndarray) -> Float[np.ndarray, "coordinates states"]:
 
 
 def examined(
-    kinks: Kinks, gaps: jax.tree_util.Partial, states: np.ndarray, averages: int = 0
+    kinks: Kinks, gaps: Gaps, tree: PyTree, states: np.ndarray, averages: int = 0
 ) -> Kinks:
-    """With what the slopes of `gaps(states)` show. The last coordinates are the `averages`."""
-    slopes = np.nan_to_num(np.asarray(_slopes(gaps, states)))
+    """With what `gaps(tree, states)` shows. The last coordinates are the `averages`."""
+    function = Landscape.of(_with_slopes(gaps), tree, range(len(states)))
+    entries = function.graph.entries[0]
+    reads = [entry.reads for entry in entries.flat]
+    if not reads:
+        return kinks._replace(located=False)
+    slopes = np.nan_to_num(function.values(states.T, function.graph.outputs[1:]))
+    slopes = slopes.reshape(-1, len(reads), len(states)).T
     often = (slopes != 0).sum(axis=(1, 2))
     order = np.arange(len(often)) - averages  # an average wins a tie
     return kinks._replace(
-        located=kinks.located and slopes.shape[1] <= MAX_GAPS and _one_direction(slopes),
-        along_axes=kinks.located and bool((slopes != 0).any(axis=2).sum(axis=0).max(initial=0) < 2),
-        on_spot=not slopes[1:].any(),
+        located=kinks.located and len(reads) <= MAX_GAPS and _one_direction(slopes),
+        along_axes=kinks.located and max(map(len, reads)) < 2,
+        on_spot=all(each <= {0} for each in reads),
         crossing=int(order[often[order].argmax()]),
     )
 
 
-@kernel()
-def _slopes(gaps: jax.tree_util.Partial, states: Array) -> Float[Array, "coordinates gaps states"]:
-    def along(axis: Array) -> Array:
-        return jax.jvp(gaps, (states,), (jnp.broadcast_to(axis[:, None], states.shape),))[1]
+@cache
+def _with_slopes(gaps: Gaps) -> Callable[[PyTree, Array], tuple[Array, Array]]:
+    def function(tree: PyTree, x: Array) -> tuple[Array, Array]:
+        def at(x: Array) -> Array:
+            return gaps(tree, x[:, None])[:, 0]
 
-    return jax.vmap(along)(jnp.eye(len(states)))
+        return at(x), jax.jacfwd(at)(x)
+
+    return function
 
 
 def _one_direction(slopes: Float[np.ndarray, "coordinates gaps states"]) -> bool:

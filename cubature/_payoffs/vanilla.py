@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cubature._core.types import Averages, Given
-from cubature._graph.switches import Roughness
+from cubature._graph.expression import Roughness
 from cubature._models.charts import column
 from cubature._models.facts import Means
 from cubature._payoffs.claim import Claim, Focus, Kinks

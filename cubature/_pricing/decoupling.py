@@ -3,6 +3,7 @@
 import warnings
 from typing import cast
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from numpy.polynomial import chebyshev
@@ -66,7 +67,7 @@ def decoupled(model: AbstractModel, maturity: float, tol: float) -> SDE:
         u, later, last = 2 * t / maturity - 1, 0.0, 0.0
         for row in curve[:0:-1]:  # Clenshaw's recurrence
             later, last = row + 2 * u * later - last, later
-        return own.params._replace(means=(curve[0] + u * later - last,) * 2)
+        return own.params._replace(means=jnp.stack([curve[0] + u * later - last] * 2))
 
     def drift(t: Scalar, x: Array, curve: Array) -> Given:
         return own.equation.drift_at(t, x, params(t, curve))

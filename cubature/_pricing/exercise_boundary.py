@@ -3,7 +3,7 @@
 import numpy as np
 
 from cubature._core.tracing import in_float64
-from cubature._graph.switches import Roughness
+from cubature._graph.expression import Roughness
 from cubature._methods.context import Context
 from cubature._methods.estimate import TooLarge
 from cubature._methods.lattice import MAX_DIM, Lattice, exercise_gains

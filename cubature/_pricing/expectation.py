@@ -101,10 +101,8 @@ def expectation(
         estimate = replace(estimate, value=estimate.value[:1], stderr=estimate.stderr[:1])
     value = at_start(problem, estimate.value, Linearity.NONLINEAR)
     if context.traced:
-        order, reason, *_ = guards.unseen(
-            problem, method, choice.takes_lattice(problem, scheme, method)
-        )
-        value = guards.warn_from_order(value, order, reason)
+        lattice = choice.takes_lattice(problem, scheme, method)
+        value = guards.guarded(value, problem, method, lattice, context)
     return Result(
         shaped(value, shape),
         shaped(estimate.stderr, shape),

@@ -8,6 +8,7 @@ import numpy as np
 from cubature._core import checks
 from cubature._core.tracing import in_float64, replaced
 from cubature._core.types import Given
+from cubature._graph.expression import TIME, Variable, lifted
 from cubature._models.base import Use
 from cubature._models.public import AbstractModel, BuiltInModel
 from cubature._models.sde.analysis import Analysis, searched
@@ -16,7 +17,7 @@ from cubature._models.sde.public import SDE
 from cubature._models.sde.subclassed import as_model
 from cubature._results.flows import FoundFlows
 from cubature._symbolic.expressions import canonical
-from cubature._symbolic.graph import LENGTH, TIME, Variable, lifted
+from cubature._symbolic.solutions import LENGTH
 
 if TYPE_CHECKING:
     from cubature._symbolic.display import Display
@@ -78,7 +79,8 @@ def flows(model: AbstractModel, maturity: float = 1.0) -> FoundFlows:
         raise ValueError(f"the flows of this model are solved numerically, as {found.reasons[0]}.")
     names = [*map(canonical, equation.wiring.leaves)]
     display = Display(_variables(equation), names, jax.device_get(jax.tree.leaves(equation.params)))
-    states, time = [display.symbols[i] for i in range(len(equation.names))], display.symbols[LENGTH]
+    states = [tidied(display.symbols[i]) for i in range(len(equation.names))]
+    time = tidied(display.symbols[LENGTH])
     numbers = replaced(equation, equation=found.applied(on_lattice=False)).flows()
     gamma, trick = np.asarray(numbers.gamma()).ravel(), found.trick
     if not found.has_gamma and gamma.any():  # it was given in numbers
@@ -116,6 +118,6 @@ def flows(model: AbstractModel, maturity: float = 1.0) -> FoundFlows:
         tuple(states),
         time,
         matrix([drift]),
-        [*map(display, trick.gamma)],
+        [tidied(display(entry)) for entry in trick.gamma],
         remark,
     )

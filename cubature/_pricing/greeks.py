@@ -38,21 +38,22 @@ def wanted(
     expires: bool = False,
 ) -> Derivatives:
     lattice = choice.takes_lattice(problem, request.scheme, request.method)
-    order, reason, unseen, _ = guards.unseen(problem, request.method, lattice, by_start=True)
-    others, initial = (
-        guards.unseen(problem, request.method, lattice),
-        problem.model.parameters.roles.initial,
-    )
+    missed = guards.missed(problem, request.method, lattice, request.context)
+    undefined = guards.undefined(problem, lattice)
     names = list(shapes(problem))
-    undefined = problem.model.facts().undefined_derivatives(along_paths=not lattice) | dict(unseen)
+
+    def why_wrong(key: Key) -> str:
+        return next((one.reason for one in missed if one.covers(key)), "")
+
     if expires:
         undefined["maturity"] = "it is zero, where the price need have no derivative by it"
     if wrt is None:
         keys: list[Key] = [(name,) for name in names if name not in undefined]
-        if order > 2 and initial[0] not in undefined:
-            keys.append(initial[:1] * 2)
-        elif order == 2:
-            warnings.warn(f"gamma is left out: {reason}", UserWarning, stacklevel=5)
+        gamma = problem.model.parameters.roles.initial[:1] * 2
+        if why_wrong(gamma) and not why_wrong(gamma[:1]):
+            warnings.warn(f"gamma is left out: {why_wrong(gamma)}", UserWarning, stacklevel=5)
+        elif gamma[0] not in undefined:
+            keys.append(gamma)
     else:
         if not isinstance(wrt, str | list | tuple) or not wrt:
             raise ValueError(f"wrt is {wrt!r}; pass a list such as ['spot', ('spot', 'spot')].")
@@ -65,8 +66,7 @@ def wanted(
             checks.one_of("a name in wrt", name, names)
             if name in undefined:
                 raise ValueError(f"wrt holds {name!r}, but {undefined[name]}. Leave it out.")
-        least, why = (order, reason) if {*key} <= {*initial} else others[:2]
-        if len(key) >= least:
+        if why := why_wrong(key):
             raise ValueError(f"the derivative by {label_of(key)} would be wrong: {why}")
     pairs = {frozenset(key): (key[0], key[1]) for key in keys if len(key) == 2}
     first = [name for name in names if any(name in key for key in keys)]

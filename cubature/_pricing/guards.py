@@ -1,15 +1,35 @@
 """No derivative may be wrong in silence."""
 
-import warnings
+from collections.abc import Sequence
+from functools import partial
+from itertools import permutations
+from typing import NamedTuple
 
 import jax
-from jaxtyping import Array
+from jax.custom_derivatives import SymbolicZero
 
-from cubature._core.types import Numbers
-from cubature._graph.switches import Roughness
+from cubature._core.tracing import frozen
+from cubature._core.types import Numbers, PyTree
+from cubature._graph.expression import Roughness
 from cubature._methods.base import AbstractMethod
+from cubature._methods.context import Context
 from cubature._problem.operation import Unseen
+from cubature._problem.parameters import places, tables
 from cubature._problem.problem import Problem, unseen_by_operations
+from cubature._refinement.choice import unseen_by_paths
+
+
+class Missed(NamedTuple):
+    """Autodiff gets a derivative wrong if it is by a name from each of these sets."""
+
+    names: tuple[frozenset[str], ...]
+    reason: str  # with what to do about it
+
+    def covers(self, key: Sequence[str]) -> bool:
+        return any(
+            all(name in names for name, names in zip(some, self.names, strict=True))
+            for some in permutations(key, len(self.names))
+        )
 
 
 def _unseen_in_claim(problem: Problem, lattice: bool) -> Unseen:
@@ -28,39 +48,81 @@ def _unseen_in_claim(problem: Problem, lattice: bool) -> Unseen:
     return Unseen(kinks.roughness, reason)
 
 
-def unseen(
-    problem: Problem, method: AbstractMethod | None, lattice: bool, by_start: bool = False
-) -> Unseen:
-    """The lowest order that autodiff gets wrong here, or 3, and what to do about it.
+def undefined(problem: Problem, lattice: bool) -> dict[str, str]:
+    """The names by which there is no derivative that autodiff finds, and why."""
+    known = frozen(problem)
+    if known is None:
+        found = problem.model.facts().moving_switches()
+    else:
+        found = known.model.facts().undefined_derivatives(along_paths=not lattice)
+    for unseen in unseen_by_operations(problem, lattice):
+        found |= unseen.names
+    return found
 
-    With `by_start`, only derivatives by the initial state alone count.
-    """
+
+def missed(
+    problem: Problem, method: AbstractMethod | None, lattice: bool, context: Context
+) -> list[Missed]:
+    """The derivatives that exist, but that this method cannot see. The lowest order is first."""
     each = [*unseen_by_operations(problem, lattice), _unseen_in_claim(problem, lattice)]
     if problem.nature.free_boundary and method and (reason := method._missed_kink(problem)):
         each.append(Unseen(2, reason))
     if problem.mean_field:
         reason = "autodiff misses a kink or a jump in a mean field's coefficients or observables."
         each.append(Unseen(problem.scheme.traits.roughness, f"{reason} Make them smooth."))
-    names = {name: reason for one in each for name, reason in one.names.items()}
-    each = [one for one in each if not (by_start and one.spares_start)]
-    return min(each, key=lambda one: one.order)._replace(names=names)
+    every = frozenset(places(problem))
+    found = []
+    for unseen in each:
+        first = (
+            every - set(problem.model.parameters.roles.initial) if unseen.spares_start else every
+        )
+        if unseen.order < Roughness.SMOOTH:
+            found.append(Missed((first, every)[: unseen.order], unseen.reason))
+    for order in () if lattice or problem.mean_field else (1, 2):
+        reasons = unseen_by_paths(problem, order, context)
+        for reason in dict.fromkeys(reasons.values()):
+            names = frozenset(
+                reasons if order == 2 else (n for n in reasons if reasons[n] == reason)
+            )
+            found.append(Missed((names,) * order, reason))
+    return sorted(found, key=lambda one: len(one.names))
 
 
-def warn_from_order(value: Numbers, order: int, reason: str, taken: int = 1) -> Numbers:
-    """`value`, with a warning for whoever differentiates it `order` times."""
-    if order > 2:
-        return value
+def guarded(
+    value: Numbers, problem: Problem, method: AbstractMethod, lattice: bool, context: Context
+) -> Numbers:
+    """`value`, which raises if a transformation of JAX takes a derivative that would be wrong."""
+    named = [
+        Missed((frozenset([name]),), f"it is by {name}, but {reason}.")
+        for name, reason in undefined(problem, lattice).items()
+    ]
+    given = tables(problem)
+    numbers = {name: given[at[0].table][at[0].key] for name, at in places(problem).items()}
+    for one in [*missed(problem, method, lattice, context), *named]:
+        # The value stands for all names, and for what a user's function closes over too.
+        watched = [
+            [value] if names >= numbers.keys() else [numbers[n] for n in names & numbers.keys()]
+            for names in one.names
+        ]
+        which = "derivative" if len(one.names) == 1 else "second derivative"
+        value = _refusing(f"this {which} would be wrong: {one.reason}", value, watched)
+    return value
 
-    @jax.custom_jvp
-    def watched(x: Numbers) -> Numbers:
-        return x
 
-    @watched.defjvp
-    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Numbers, Numbers]:
-        if taken < order:
-            return warn_from_order(primals[0], order, reason, taken + 1), tangents[0]
-        which = "derivative" if order == 1 else "second derivative"
-        warnings.warn(f"this {which} may be wrong: {reason}", UserWarning, stacklevel=2)
-        return primals[0], tangents[0]
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _refusing(message: str, value: Numbers, watched: list[list[Numbers]]) -> Numbers:
+    """The value. Derivatives by one number of each `watched` list raise the message."""
+    return value
 
-    return watched(value)
+
+@partial(_refusing.defjvp, symbolic_zeros=True)
+def _(message: str, primals: PyTree, tangents: PyTree) -> tuple[Numbers, Numbers]:
+    value, watched = primals
+    # The primals may be differentiated again, by a transformation further out.
+    value = _refusing(message, value, watched)
+    for k, moves in enumerate(tangents[1]):
+        if not all(isinstance(tangent, SymbolicZero) for tangent in moves):
+            if len(watched) == 1:
+                raise ValueError(message)
+            value = _refusing(message, value, watched[:k] + watched[k + 1 :])
+    return value, tangents[0]

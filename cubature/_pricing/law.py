@@ -10,7 +10,7 @@ import numpy as np
 from cubature._core import checks, figures
 from cubature._core.tracing import in_float64, replaced
 from cubature._core.types import Given
-from cubature._graph.switches import Roughness
+from cubature._graph.expression import Roughness
 from cubature._methods.context import Context
 from cubature._methods.derivatives import Derivatives
 from cubature._methods.estimate import Readout, TooLarge

@@ -7,12 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array
 
 from cubature._core import checks, tracing
 from cubature._core.types import Given, Scalar
-from cubature._graph.switches import Roughness
+from cubature._graph import reading
+from cubature._graph.expression import Roughness, leaves_of
+from cubature._graph.graph import as_parameters
 from cubature._models.base import Model, Rates
 from cubature._models.piecewise import Piecewise
 from cubature._payoffs import functions
@@ -116,8 +117,8 @@ def _parameters_of_rate(model: Model) -> tuple[str, ...]:
         return _known_values(tracing.replaced(model, parameters=parameters).rates())
 
     program = jax.make_jaxpr(rate)(*arrays.values())
-    _, read = dce_jaxpr(program.jaxpr, [True])
-    return tuple(name for name, is_read in zip(arrays, read, strict=True) if is_read)
+    read = leaves_of(reading.read(program, as_parameters(arrays.values())))
+    return tuple(name for place, name in enumerate(arrays) if place in read)
 
 
 class _Driver(Operation):

@@ -21,7 +21,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cubature._core.types import PyTree, Scalar
-from cubature._graph.switches import Roughness
+from cubature._graph.expression import Roughness
 from cubature._models.base import Model
 from cubature._payoffs.claim import Claim
 from cubature._problem.dates import Schedule

@@ -4,7 +4,7 @@ import numpy as np
 
 from cubature._core import checks, tracing
 from cubature._core.types import Given
-from cubature._graph.switches import Roughness
+from cubature._graph.expression import Roughness
 from cubature._models.base import Model
 from cubature._models.public import AbstractModel
 from cubature._models.sde.subclassed import as_model

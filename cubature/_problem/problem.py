@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from cubature._core import tracing
 from cubature._core.types import Numbers, Scalar
-from cubature._graph.switches import Roughness
+from cubature._graph.expression import Roughness
 from cubature._models.base import Model, Use
 from cubature._models.breakpoints import distinct
 from cubature._payoffs.claim import Claim

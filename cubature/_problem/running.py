@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from cubature._core.types import Given, Scalar
-from cubature._graph.switches import Roughness
+from cubature._graph.expression import Roughness
 from cubature._models.base import Model
 from cubature._payoffs import functions
 from cubature._payoffs.base import AnyPayoff

@@ -7,9 +7,9 @@ from functools import cache
 
 import numpy as np
 
-from cubature._core.tracing import replaced
+from cubature._core.tracing import frozen, replaced
 from cubature._core.types import Given
-from cubature._graph.switches import Roughness
+from cubature._graph.expression import Roughness
 from cubature._methods.base import AbstractMethod
 from cubature._methods.context import Context
 from cubature._methods.estimate import TooLarge
@@ -18,6 +18,7 @@ from cubature._methods.kolmogorov import Kolmogorov, Unserved
 from cubature._methods.lattice import MAX_DIM, Lattice
 from cubature._methods.sampling import Sobol
 from cubature._methods.tree import Tree
+from cubature._models.facts import Followed
 from cubature._models.piecewise import integral
 from cubature._payoffs.vanilla import Vanilla
 from cubature._problem.grid import Stops
@@ -58,13 +59,30 @@ def has_one_pass(
     return problem.of_final_state and not quadrature and takes_lattice(problem, scheme, method)
 
 
-def _needs_lattice(problem: Problem, goal: Goal) -> bool:
+def unseen_by_paths(problem: Problem, order: int, context: Context) -> dict[str, str]:
+    """The names by which trees and samplers miss a break of the coefficients, and why."""
+
+    def reach() -> np.ndarray | None:
+        is_known = not context.staged and frozen((problem.model, problem.maturity)) is not None
+        return context.pilot(problem).reach if is_known else None
+
+    by_flows = not all(variant.stepper.scheme.ito for variant in problem.scheme.variants)
+    discounted = problem.operations.each[-1].nature.has_term
+    paths = Followed(problem.maturity, by_flows, discounted, reach)
+    return problem.model.facts().unseen_by_paths(order, paths)
+
+
+def _needs_lattice(problem: Problem, goal: Goal, context: Context) -> bool:
     """Other methods take one maturity at a time, and miss some derivatives."""
     names, model = goal.readout.names(problem), problem.model
     deep = goal.readout.second_order - set(model.parameters.roles.initial)
     if problem.maturities is not None or (problem.nature.free_boundary and deep):
         return True
     if names and any(each.order < 3 for each in unseen_by_operations(problem, lattice=False)):
+        return True
+    if names and names & unseen_by_paths(problem, 1, context).keys():
+        return True
+    if names and goal.readout.second_order & unseen_by_paths(problem, 2, context).keys():
         return True
     return bool(names and names & model.facts().undefined_derivatives(along_paths=True).keys())
 
@@ -147,12 +165,12 @@ def _tried(
         # A lattice also holds states that no path reaches, where a coefficient may be undefined.
         # But a driver's solution that blows up there would take minutes to do so again.
         passed = (TooLarge,) if problem.nature.driven else (NotFinite, TooLarge)
-        with contextlib.suppress(*() if _needs_lattice(problem, goal) else passed):
+        with contextlib.suppress(*() if _needs_lattice(problem, goal, context) else passed):
             found = refiner.solve(stops, steps)
         if found is not None:
             yield audited(found)
             if (
-                _needs_lattice(problem, goal)
+                _needs_lattice(problem, goal, context)
                 or not goal.excess(found).any()
                 or _suits_lattice(found, goal, steps)
             ):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cubature._graph.switches import Roughness
+from cubature._graph.expression import Roughness
 from cubature._methods.context import Context
 from cubature._methods.estimate import Readout
 from cubature._methods.lattice import Lattice, Layout, cell, focus, usual_nodes

@@ -29,7 +29,6 @@ _DERIVATIVE_COST = 3.5  # of a pass with derivatives, in plain passes
 _INDUCTION_COST = 2.3  # forwards, and then backwards
 NOISY = 0.35  # a method's share of the error, from which more steps would only add to its noise
 _STIFFEST = 30  # times, by which a stiff drift slows a step; beyond, the solver loosens its grip
-_CHECKABLE = 3  # dimensions, up to which the lattice can check a method
 _ENOUGH = 100  # paths on a feature, from which their scatter is a fair measure of their error
 
 
@@ -156,15 +155,12 @@ class Policy:
         return None
 
     def sight(self, run: Run, estimate: Estimate) -> Sight:
-        problem, readout = self.problem, self.readout
-        # Derivatives along a path miss what a jump or a kink of the coefficients adds to them.
-        rough = problem.scheme.traits.roughness <= 1 + bool(readout.second_order)
-        blind = rough and readout.differentiates and problem.dim <= _CHECKABLE
+        problem = self.problem
         measured = bool(estimate.freedom) or run.method.finer() is not None
         steps, reach = run.grid.steps, -NormalDist().inv_cdf(1 / max(estimate.paths, 2))
         if problem.smooth:
             reach = (reach * np.sqrt(steps - 1) + smoothed_reach(problem)) / np.sqrt(steps)
-        return Sight(measured and not blind, reach)
+        return Sight(measured, reach)
 
     def sees(self, feature: Feature, run: Run, estimate: Estimate) -> bool:
         """Whether the run resolves the feature, or else shows it in its own error."""

@@ -1,12 +1,38 @@
 """What the drift trick makes of a model, for a terminal, a notebook or a paper."""
 
 import os
+import re
 from dataclasses import dataclass
 
 import numpy as np
 
 from cubature._core import files
 from cubature._core.types import PyTree
+
+
+def _name_in_latex(name: str) -> str:
+    """SymPy alone would read the end of a word as an accent or a font, as in `local` or `term`."""
+    from sympy.printing.latex import translate
+
+    head, *subscripts = re.findall(r"[A-Za-z]+|\d+", name) or ["x"]
+
+    def word(text: str) -> str:
+        letter = re.sub("(?<=.)(bar|hat|tilde)$", "", text)
+        is_letter = len(letter) == 1 or translate(letter) == "\\" + letter
+        if text.isdigit() or is_letter:
+            return str(translate(text))
+        return rf"\mathrm{{{text}}}"
+
+    if not name.isascii():
+        return name
+    return word(head) + (f"_{{{','.join(map(word, subscripts))}}}" if subscripts else "")
+
+
+def _latex(formula: PyTree) -> str:
+    import sympy as sp
+
+    names = {x: _name_in_latex(x.name) for x in formula.atoms(sp.Symbol)}
+    return str(sp.latex(formula, symbol_names=names, mat_str="pmatrix", mat_delim=""))
 
 
 @dataclass(frozen=True, repr=False)
@@ -55,18 +81,16 @@ class FoundFlows:
         return "\n".join(lines)
 
     def _aligned(self) -> str:
-        from sympy import latex
-
         def vector(column: PyTree) -> str:
-            return latex(column, mat_str="pmatrix", mat_delim="")
+            return _latex(column)
 
         rows = [rf"V_0 &= {vector(self._drift)}"] * bool(self.gamma.any())
-        rows += [rf"\gamma_{{{j}}} &= {latex(g)}" for j, g in enumerate(self._gamma, 1)]
+        rows += [rf"\gamma_{{{j}}} &= {_latex(g)}" for j, g in enumerate(self._gamma, 1)]
         for j in range(len(self.notes)):
             name = self._name(j, r"^{(\gamma)}").replace(f"_{j}", f"_{{{j}}}")
             how = "" if self.closed[j] else r"\quad \text{(solved numerically)}"
             rows.append(f"{name} &= {vector(self.fields[:, j])}{how}")
-            rows += [f"{latex(x)}({latex(self.time)}) &= {latex(e)}" for x, e in self._moving(j)]
+            rows += [f"{_latex(x)}({_latex(self.time)}) &= {_latex(e)}" for x, e in self._moving(j)]
         return " \\\\\n".join(rows)
 
     def to_latex(self, path: str | os.PathLike[str] | None = None) -> str:

@@ -1,7 +1,19 @@
-"""The values of expressions, for many paths at once: in JAX for use, and in NumPy for a check."""
+"""The values of the formulas for flows: in JAX for use, and in NumPy for a check.
+
+They have these operations besides the graph's own:
+
+    affine       a + b x
+    exprel       (e^x less its first Taylor terms) / x^order
+    stretch      log(1 + e z) / (e z)
+    grown        (1 + e z)^(1 / e)
+    at           the inner expression, where some variables have moved
+    gauss        its integral from 0, by a Gauss rule
+    derivative   its slope in one coordinate
+"""
 
 from collections.abc import Mapping, Sequence
-from typing import Literal, NamedTuple
+from types import ModuleType
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +21,9 @@ import numpy as np
 
 from cubature._core import special
 from cubature._core.compilation import materialize
-from cubature._core.entrywise import real_log, real_power
 from cubature._core.types import PyTree
-from cubature._symbolic.graph import Expr, Variable, whole
+from cubature._graph.expression import Expr, Variable
+from cubature._graph.values import Values
 
 # A noise of size d^(1 - e) counts as reaching zero if e is more than this. With less, stopping its
 # flow there leaves errors of an order over 3.
@@ -26,14 +38,6 @@ class Ending(NamedTuple):
     reflects: bool  # from zero it goes back along its own line, if the process can get there
     explosion: Literal["nan", "euler", "far"]
     box: PyTree = None  # the low ends and the high ones, within which integrands are read
-
-
-def _power(xp: PyTree, x: PyTree, exponent: Expr, value: PyTree) -> PyTree:
-    if (count := whole(exponent)) is not None:
-        return xp.asarray(x) ** count
-    if exponent.number is not None and (2 * exponent.number).is_integer():
-        return xp.sqrt(x) ** int(2 * exponent.number)
-    return np.power(x, value) if xp is np else real_power(*map(jnp.float64, (x, value)))
 
 
 def _exprel(xp: PyTree, x: PyTree, order: int) -> PyTree:
@@ -59,81 +63,67 @@ def _stretch(xp: PyTree, e: PyTree, z: PyTree, to_zero: bool, ending: Ending) ->
     return xp.where(passed & explodes, np.nan, found) if ending.explosion == "nan" else found
 
 
-class Values:
-    """Of expressions at some `variables`, whose arrays broadcast against each other."""
+class FlowValues(Values):
+    """What reads none of its own `variables` is left to the `outer` values."""
 
     def __init__(
         self,
-        xp: PyTree,
-        leaves: Sequence[PyTree],
-        variables: Mapping[Variable, PyTree],
+        xp: ModuleType,
+        leaves: Sequence[Any],
+        variables: Mapping[Variable, Any],
         ending: Ending = Ending(False, "nan"),
-        outer: "Values | None" = None,
+        outer: "FlowValues | None" = None,
     ) -> None:
-        self.xp, self.leaves, self.variables, self.ending, self.outer = (
-            xp,
-            leaves,
-            variables,
-            ending,
-            outer,
-        )
+        super().__init__(xp, leaves, variables)
+        self.ending = ending
+        self.outer = outer
         self.rank: int = max([outer.rank if outer else 0, *map(np.ndim, variables.values())])
-        self._known: dict[int, PyTree] = {}
 
-    def __call__(self, root: Expr) -> PyTree:
-        """Without recursion, as a correlation's factor nests deeply."""
-        waiting, known = [root], self._known
-        with jax.numpy_rank_promotion("allow"), np.errstate(all="ignore"):
-            while waiting:
-                top = waiting[-1]
-                if self.outer and top.reads.isdisjoint(self.variables):
-                    known[id(waiting.pop())] = self.outer(top)
-                elif id(top) in known:
-                    waiting.pop()
-                elif missing := [a for a in top.args if id(a) not in known]:
-                    waiting += missing
-                else:
-                    known[id(top)] = self._applied(top, *(known[id(a)] for a in top.args))
-        return known[id(root)]
+    def _is_outside(self, node: Expr) -> bool:
+        return self.outer is not None and node.reads.isdisjoint(self.variables)
 
-    def _within(self, node: Expr, *values: PyTree) -> PyTree:
+    def _needs_arguments(self, node: Expr) -> bool:
+        return super()._needs_arguments(node) and not self._is_outside(node)
+
+    def _within(self, node: Expr, xp: ModuleType, *values: Any) -> Any:
         assert node.inner is not None
         bound = dict(zip(node.data[0], values, strict=True))
-        return Values(self.xp, self.leaves, bound, self.ending, self)(node.inner)
+        return FlowValues(xp, self.leaves, bound, self.ending, self)(node.inner)
 
-    def _inside(self, name: Variable, value: PyTree) -> PyTree:
+    def _inside(self, name: Variable, value: Any) -> Any:
         if self.ending.box is None or isinstance(name, str):
             return value
         low, high = self.ending.box[:, name]
         return self.xp.where(value < low, low, self.xp.where(value > high, high, value))
 
-    def _kept(self, value: PyTree) -> PyTree:
+    def _kept(self, value: Any) -> Any:
         """Computed once, or XLA would repeat it in every loop that reads it."""
         return materialize(value) if self.xp is jnp and np.ndim(value) else value
 
-    def _applied(self, node: Expr, *a: PyTree) -> PyTree:
+    def _integral(self, node: Expr, length: Any) -> Any:
+        rule = np.polynomial.legendre.leggauss(node.data[1])
+        nodes, weights = (part.reshape(-1, *(1,) * self.rank) for part in rule)
+        values = self._within(node, self.xp, length * (1 + nodes) / 2)
+        return length / 2 * (weights * values).sum(axis=0)
+
+    def _slope(self, node: Expr, x: Any) -> Any:
+        def function(x: jax.Array) -> jax.Array:
+            return jnp.asarray(self._within(node, jnp, x), float)
+
+        return self.xp.asarray(jax.jvp(function, (jnp.asarray(x),), (jnp.ones_like(x),))[1])
+
+    def _value(self, node: Expr) -> Any:
+        if self.outer and self._is_outside(node):
+            return self.outer(node)
         xp = self.xp
+        a = [self._known[arg] for arg in node.args]
         match node.op:
-            case "number":
-                return np.float64(node.data)
-            case "variable":
-                return self.variables[node.data]
-            case "parameter":
-                return self.leaves[node.data]
-            case "add":
-                return a[0] + a[1]
-            case "mul":
-                return a[0] * a[1]
-            case "div":
-                return a[0] / a[1]
             case "affine":
                 return a[0] + a[1] * a[2]
-            case "pow":
-                return _power(xp, a[0], node.args[1], a[1])
-            case "exp":
-                return xp.exp(xp.minimum(a[0], _FAR) if self.ending.explosion == "far" else a[0])
-            case "log":
-                return np.log(a[0]) if xp is np else real_log(jnp.float64(a[0]))
+            case "pow" if node.args[1].number is not None and node.args[1].number % 1 == 0.5:
+                return xp.sqrt(a[0]) ** int(2 * node.args[1].data)
+            case "exp" if self.ending.explosion == "far":
+                return xp.exp(xp.minimum(a[0], _FAR))
             case "exprel":
                 return _exprel(xp, a[0], node.data)
             case "stretch":
@@ -141,32 +131,9 @@ class Values:
             case "grown":  # for e = 1 the coordinate moves freely, through zero too
                 return xp.where(a[0] == 1, 1 + a[1], xp.exp(xp.minimum(a[1] * a[2], _FAR)))
             case "at":
-                return self._within(node, *map(self._inside, node.data[0], a))
+                return self._within(node, xp, *map(self._inside, node.data[0], a))
             case "gauss":
-                shape = -1, *(1,) * self.rank
-                nodes, weights = (
-                    r.reshape(shape) for r in np.polynomial.legendre.leggauss(node.data[1])
-                )
-                return a[0] / 2 * (weights * self._within(node, a[0] * (1 + nodes) / 2)).sum(axis=0)
-        return self._opaque(node, *a)
-
-    def _opaque(self, node: Expr, *a: PyTree) -> PyTree:
-        """What only JAX can evaluate."""
-        match node.op:
-            case "constant":
-                return node.data.value
-            case "entry":
-                return a[0][node.data]
-            case "array":
-                return self.xp.array(a).reshape(node.data)
-            case "call":
-                return [*map(self.xp.asarray, node.data(*a))]
-            case "primitive":
-                return self.xp.asarray(node.data.by_entry(*a))
-        assert node.inner is not None
-        inner = node.inner
-
-        def function(x: PyTree) -> PyTree:
-            return 1.0 * Values(jnp, self.leaves, {node.data[0][0]: x}, self.ending, self)(inner)
-
-        return self.xp.asarray(jax.jvp(function, (jnp.asarray(a[0]),), (jnp.ones_like(a[0]),))[1])
+                return self._integral(node, a[0])
+            case "derivative":
+                return self._slope(node, a[0])
+        return super()._value(node)

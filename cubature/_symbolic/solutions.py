@@ -11,13 +11,13 @@ derivatives, where a rate is zero or a power is one.
 from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple, TypeAlias
 
-from cubature._symbolic.graph import (
-    LENGTH,
+from cubature._graph.expression import (
     ONE,
     TIME,
     ZERO,
     Expr,
     Variable,
+    Work,
     exp,
     lifted,
     settled,
@@ -26,8 +26,11 @@ from cubature._symbolic.graph import (
 )
 from cubature._symbolic.terms import Factor, Sum, Term, of_coordinate, total
 
+LENGTH = "s"  # the variable for how long a flow runs
 GAUSS_POINTS = 10  # they integrate exp(-5 u) over a unit of time to 13 digits
-_NESTED = "u", "v"  # the variables of integrals within each other; a third would cost too much
+# Integrals within each other multiply their points. Beyond two full rules the solver is quicker.
+_MOST_POINTS = GAUSS_POINTS**2
+_DUMMIES = "u", "v"  # their variables, by turns
 
 OfTime: TypeAlias = Callable[[Expr], Expr]
 
@@ -66,8 +69,11 @@ def _stretch(e: Expr, z: Expr, to_zero: bool = True) -> Expr:
 
 
 class _Solver:
-    def __init__(self, moving: set[Variable]) -> None:
-        self.moving, self.by_rule = moving, False
+    def __init__(self, moving: set[Variable], work: Work) -> None:
+        self.work = work
+        self.moving = moving
+        self.by_rule = False
+        self.points = 1  # at which the integrals around the present one read it
         self.motions: dict[Variable, _Motion] = {}
         if TIME in moving:
             start = variable(TIME)
@@ -81,10 +87,14 @@ class _Solver:
         return Expr("at", [self.motions[name].at(u) for name in names], (names,), function)
 
     def _gauss(self, function: Expr, weight: OfTime, s: Expr, points: int) -> Expr:
-        if not (free := [name for name in _NESTED if name not in s.reads]):
+        outer = self.points
+        if outer * points > _MOST_POINTS:
             raise _InTheWay(function, "its integral is nested too deeply")
-        u = variable(free[0])
-        return Expr("gauss", [s], (free[:1], points), self._along(function, u) * weight(u))
+        name = next(name for name in _DUMMIES if name not in s.reads)
+        self.points = outer * points
+        integrand = self._along(function, variable(name)) * weight(variable(name))
+        self.points = outer
+        return Expr("gauss", [s], ([name], points), integrand)
 
     def _growth(self, factor: Factor) -> Expr | None:
         """Its rate, if it is an exponential of the time."""
@@ -134,6 +144,7 @@ class _Solver:
 
     def integral(self, terms: Sum, s: Expr, rates: Sum = [], factor: Expr = ONE) -> Expr:  # noqa: B006
         """Of the terms, times the exponential of `factor` times the integral of the `rates`."""
+        self.work.spend(len(terms) + len(rates))
         steady, found, left = self.is_constant(rates), ZERO, list[Term]()
         for term in terms:
             part = self._elementary(term, s, factor * total(rates)) if steady else None
@@ -213,10 +224,10 @@ class _Solver:
         return _Motion("Bernoulli's" if rates else "separable", at, None, *known)
 
 
-def flow(field: Sequence[Sum], timed: bool) -> Flow:
+def flow(field: Sequence[Sum], timed: bool, work: Work) -> Flow:
     """If it is `timed`, the time runs along with the flow. A noise's flow is at a fixed time."""
     left: dict[int, Sum] = {i: terms for i, terms in enumerate(field) if terms}
-    solver, ends = _Solver({*left, *[TIME] * timed}), [variable(i) for i in range(len(field))]
+    solver, ends = _Solver({*left, *[TIME] * timed}, work), [variable(i) for i in range(len(field))]
     while left:
         waits = {
             i: [t for t in terms if t.value.reads & (left.keys() - {i})]

@@ -8,10 +8,22 @@ from collections.abc import Hashable, Iterable
 from functools import reduce
 from typing import NamedTuple, TypeAlias
 
-from cubature._symbolic.graph import ONE, ZERO, Expr, Unsuited, exp, settled, variable, whole
+from cubature._graph.expression import (
+    ONE,
+    ZERO,
+    Expr,
+    Unsuited,
+    Work,
+    exp,
+    ordered,
+    settled,
+    variable,
+    whole,
+)
 
 _MOST_TERMS = 64  # of one sum; no flow is known for so many, and products would multiply them
 _EXPANDED = 4  # the highest power of a sum that is multiplied out
+_OPENED = "add", "mul", "div", "pow", "exp", "expm1", "log"
 
 
 class Factor(NamedTuple):
@@ -130,33 +142,42 @@ def _logarithm(given: Expr, terms: Sum) -> Sum:
     return collected([Term(ZERO if constant.number == 1 else Expr("log", [constant])), *logs])
 
 
-def expanded(given: Expr, known: dict[int, Sum]) -> Sum:
-    """`known` remembers the parts that several expressions share."""
-    if not given.reads:
-        return collected([Term(given)])
-    if id(given) not in known:
-        parts = (
-            [expanded(a, known) for a in given.args]
-            if given.op in ("add", "mul", "div", "exp", "log")
-            else []
-        )
-        if given.op == "add":
-            found = collected([*parts[0], *parts[1]])
-        elif given.op == "mul":
-            found = product(*parts)
-        elif given.op == "div":
-            found = product(parts[0], _power(given.args[1], parts[1], -ONE))
-        elif given.op == "pow" and not given.args[1].reads:
-            found = _power(given.args[0], expanded(given.args[0], known), given.args[1])
-        elif given.op == "exp":
+def _expanded_once(node: Expr, known: dict[Expr, Sum]) -> Sum:
+    if not node.reads:
+        return collected([Term(node)])
+    parts = [known.get(arg, []) for arg in node.args]
+    match node.op:
+        case "add":
+            return collected([*parts[0], *parts[1]])
+        case "mul":
+            return product(*parts)
+        case "div":
+            return product(parts[0], _power(node.args[1], parts[1], -ONE))
+        case "pow" if not node.args[1].reads:
+            return _power(node.args[0], parts[0], node.args[1])
+        case "exp" | "expm1":
             found = reduce(product, map(_exponential, parts[0]), [Term(ONE)])
-        else:
-            found = _logarithm(given, parts[0]) if given.op == "log" else _alone(given)
-        known[id(given)] = found
-    return known[id(given)]
+            return found if node.op == "exp" else collected([*found, Term(-ONE)])
+        case "log":
+            return _logarithm(node, parts[0])
+    return _alone(node)
 
 
-def _slope(base: Expr, i: int) -> Sum:
+def expanded(given: Expr, known: dict[Expr, Sum], work: Work) -> Sum:
+    """`known` remembers the parts that several expressions share."""
+
+    def enters(node: Expr) -> bool:
+        return bool(node.reads) and node.op in _OPENED and node not in known
+
+    for node in ordered([given], enters):
+        if node not in known:
+            sizes = [len(known.get(arg, ())) for arg in node.args]
+            work.spend(sum(sizes) if node.op == "add" else max(sizes, default=0) ** 2)
+            known[node] = _expanded_once(node, known)
+    return known[given]
+
+
+def _slope(base: Expr, i: int, work: Work) -> Sum:
     if of_coordinate(base, "variable") or base.op == "affine":
         return [Term(base.args[1] if base.args else ONE)]
     if of_coordinate(base, "exp"):
@@ -164,16 +185,16 @@ def _slope(base: Expr, i: int) -> Sum:
     if of_coordinate(base, "log"):
         return _alone(base.args[0], -ONE)
     if base.op == "add":  # under a root, whose slope may then cancel another
-        return derivative(expanded(base, {}), i)
+        return derivative(expanded(base, {}, work), i, work)
     return _alone(Expr("derivative", [variable(i)], ([i],), base))
 
 
-def derivative(terms: Sum, i: int) -> Sum:
+def derivative(terms: Sum, i: int, work: Work) -> Sum:
     """By coordinate i."""
     return collected(
         term.times(Term(exponent, (Factor(base, -ONE),))).times(slope)
         for term in terms
         for base, exponent in term.factors
         if i in base.reads
-        for slope in _slope(base, i)
+        for slope in _slope(base, i, work)
     )

@@ -9,12 +9,14 @@ from collections.abc import Hashable, Iterator, Sequence
 from itertools import chain, combinations, islice
 from typing import NamedTuple
 
+from cubature._graph.expression import ZERO, Expr, Unsuited, Work, lifted
 from cubature._symbolic import solutions
-from cubature._symbolic.graph import ZERO, Expr, lifted
 from cubature._symbolic.solutions import Flow
 from cubature._symbolic.terms import Sum, collected, derivative, expanded, product, scaled
 
 _MOST_TRIED = 64  # choices of terms; two noises seldom leave more than eight
+# The terms that one stage of the search may handle, in under half a second.
+_MOST_WORK = 10_000
 
 
 class Trick(NamedTuple):
@@ -53,20 +55,28 @@ class Fields:
     """The Stratonovich fields of an equation, as sums of terms."""
 
     def __init__(self, drift: Sequence[Expr], noises: Sequence[Sequence[Expr]], ito: bool) -> None:
-        known: dict[int, Sum] = {}
-        self.noises = [[expanded(entry, known) for entry in noise] for noise in noises]
-        self.drift = [expanded(entry, known) for entry in drift]
-        for i in range(len(drift) * ito):
-            parts = (
-                product(derivative(v[i], k), v[k]) for v in self.noises for k in range(len(drift))
-            )
-            self.drift[i] = collected(
-                [*self.drift[i], *scaled(collected(chain(*parts)), lifted(-0.5))]
-            )
-        self.noise_flows = [solutions.flow(noise, timed=False) for noise in self.noises]
+        known: dict[Expr, Sum] = {}
+        work = Work(_MOST_WORK)
+        self.noises = [[expanded(entry, known, work) for entry in noise] for noise in noises]
+        self.drift = [expanded(entry, known, work) for entry in drift]
+        for i in range(len(drift)) if ito else ():
+            parts: Sum = []
+            for noise, k in ((noise, k) for noise in self.noises for k in range(len(drift))):
+                slope = derivative(noise[i], k, work)
+                work.spend(len(slope) * len(noise[k]))
+                parts += product(slope, noise[k])
+            self.drift[i] = collected([*self.drift[i], *scaled(collected(parts), lifted(-0.5))])
+        self.noise_flows = [solutions.flow(noise, False, work) for noise in self.noises]
 
-    def with_gamma(self, gamma: Sequence[Expr], lost: Sequence[tuple[int, Hashable]] = ()) -> Trick:
-        """The `lost` terms are known to cancel, which rounding might hide."""
+    def with_gamma(
+        self,
+        gamma: Sequence[Expr],
+        lost: Sequence[tuple[int, Hashable]] = (),
+        work: Work | None = None,
+    ) -> Trick:
+        """The `lost` terms are known to cancel."""
+        work = work or Work(_MOST_WORK)
+        work.spend(sum(len(terms) for field in (self.drift, *self.noises) for terms in field))
         left = [
             collected(
                 chain(terms, *(scaled(v[i], -g) for g, v in zip(gamma, self.noises, strict=True)))
@@ -79,7 +89,7 @@ class Fields:
         return Trick(
             list(gamma),
             [left, *self.noises],
-            [solutions.flow(left, timed=True), *self.noise_flows],
+            [solutions.flow(left, True, work), *self.noise_flows],
             self,
         )
 
@@ -92,9 +102,15 @@ class Fields:
                     term.constant
                 )
         counts = range(1, len(rows) + 1)[:: -1 if most_first else 1]
+        work = Work(_MOST_WORK)
         for lost in islice(chain(*(combinations(rows, count) for count in counts)), _MOST_TRIED):
-            gamma = _smallest([rows[each] for each in lost], len(self.noises))
-            if gamma and (trick := self.with_gamma(gamma, lost)).flows[0].ends:
+            try:
+                work.spend(len(lost) ** 2)
+                gamma = _smallest([rows[each] for each in lost], len(self.noises))
+                trick = self.with_gamma(gamma, lost, work) if gamma else None
+            except Unsuited:
+                return
+            if trick and trick.flows[0].ends:
                 yield trick
 
     def best(self, gentle: bool) -> Trick:

@@ -12,7 +12,8 @@ from scipy.stats import norm
 import cubature as cb
 from cubature._core import compilation
 from cubature._core.tracing import replaced
-from cubature._graph import switches
+from cubature._graph.expression import Roughness
+from cubature._graph.function import Closure
 
 BS = cb.BlackScholes(1.0, 0.2)
 
@@ -44,8 +45,8 @@ FUNCTIONS = {
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_only_what_is_known_to_be_smooth_is_taken_for_it(x64, name):
     function, smooth = FUNCTIONS[name]
-    roughness, _ = switches.survey(jax.make_jaxpr(function)(np.ones(2)))
-    assert (roughness == switches.Roughness.SMOOTH) == smooth
+    graph = Closure(name, lambda x, _: function(x), [range(2)], {}).graph
+    assert (graph.roughness == Roughness.SMOOTH) == smooth
 
 
 def test_the_jump_of_a_sign_bit_is_found():

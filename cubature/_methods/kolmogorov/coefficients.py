@@ -10,8 +10,7 @@ from jaxtyping import Array
 
 from cubature._core.tracing import replaced
 from cubature._core.types import Scalar
-from cubature._graph import switches
-from cubature._graph.switches import Roughness
+from cubature._graph.expression import Roughness
 from cubature._methods.kolmogorov.frame import Frame
 from cubature._models.charts import column
 from cubature._payoffs.vanilla import OnCoordinate
@@ -110,19 +109,6 @@ def loadings(tree: tuple[Problem, Frame], points: Array) -> Array:
     """What each of the user's own noises adds to each coordinate, at time 0."""
     model = tree[0].model.during(0.0, 0.0)
     return column(model.facts().as_written(model.diffusion(0.0, points[:, 0]).T)) + 0 * points[:1]
-
-
-def marks(tree: tuple[Problem, Frame], points: Array) -> Array:
-    """A number that changes wherever a switch in the coefficients flips."""
-    problem = tree[0]
-    step, n = step_of(problem, points[1, 0], points[2, 0]), len(problem.model.names)
-
-    def one(t: Array, x: Array) -> Array:
-        program = jax.make_jaxpr(lambda t, x: _rows(problem, step, t, x))(t, x)
-        found = switches.decisions(program, t, x)
-        return switches.hashed([each for each, sources in found if 1 in sources]) // 2**12
-
-    return jax.vmap(one, (0, 1))(points[0], points[TIMES : TIMES + n])[None]
 
 
 def constants(tree: tuple[Problem, Frame], points: Array) -> Array:

@@ -13,7 +13,7 @@ from typing import cast
 
 import numpy as np
 
-from cubature._graph.switches import Roughness
+from cubature._graph.expression import Roughness
 from cubature._methods.kolmogorov import coefficients
 from cubature._methods.kolmogorov.coefficients import TIMES
 from cubature._methods.kolmogorov.elements import reference

@@ -1,7 +1,11 @@
 """A problem as data: its coefficients on a mesh, and what holds at the mesh's ends."""
 
+from functools import cached_property
+
 import numpy as np
 
+from cubature._graph.expression import TIME
+from cubature._graph.graph import Landscape
 from cubature._methods.kolmogorov import coefficients
 from cubature._methods.kolmogorov.coefficients import TIMES
 from cubature._methods.kolmogorov.elements import Chart, Mesh
@@ -9,6 +13,7 @@ from cubature._methods.kolmogorov.frame import Frame
 from cubature._methods.kolmogorov.programs import Program
 from cubature._methods.kolmogorov.resolvent import ORDERS
 from cubature._methods.kolmogorov.terminal import terminal
+from cubature._problem import landscape
 from cubature._problem.problem import Problem
 
 _INSIDE = 1e-13  # of a node's size and its element's width: how far inside that it is read
@@ -49,6 +54,17 @@ class Equation:
             self.atoms[int(end.place == self.ends.bounds[1, end.axis]), end.axis] = end.place
         self.terminal = terminal(problem.claim, self.n, self.atoms)
         self.switches = [np.zeros(0)] * self.n  # where coefficients break, once that is known
+
+    @cached_property
+    def landscape(self) -> Landscape:
+        return landscape.coefficients(self.problem)
+
+    @cached_property
+    def is_steady(self) -> bool:
+        """Whether the generator stays the same between breaks, and so do its derivatives."""
+        if self.moving or not self.timed:
+            return not self.moving
+        return not self.landscape.graph.varies_between_jumps(TIME)
 
     def inputs_at(self, t: float, x: np.ndarray, piece: int | None = None) -> np.ndarray:
         """For the states x[:, ...]. `piece` counts the breaks before the time."""
@@ -114,7 +130,7 @@ class Equation:
             if holds or (self.ends.quiet[side, i] if on_bound else not self.settled):
                 keep[face][:-1][(orders[:, i] > 0) & (orders.sum(axis=1) == 2)] = False
             reflects = keep[face][self.n + i] & (table[face][self.n + i] > 0)
-            keep[face][i] &= (reflects | ((1 - 2 * side) * table[face][i] > 0)) & (not holds)
+            keep[face][i] &= (reflects | ((1 - 2 * side) * table[face][i] >= 0)) & (not holds)
             if i == 0 and side in self.walled(mesh):
                 keep[face] = False
         return keep

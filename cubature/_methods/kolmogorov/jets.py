@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from cubature._core.types import PyTree
-from cubature._graph.switches import Roughness
+from cubature._graph.expression import Roughness
 from cubature._methods.estimate import Readout, WithZ
 from cubature._methods.kolmogorov import breaks, coefficients
 from cubature._methods.kolmogorov.equation import Equation
@@ -52,6 +52,7 @@ class Directions:
         self.parts: list[list[Key]] = readout.entries(problem)
         self.keys = list(dict.fromkeys(key for part in self.parts for key in part))
         self.vectors, self.claims = dict[Entry, np.ndarray](), {}
+        self.units: dict[Entry, np.ndarray] = {}  # each in the shape of its parameter
         self.levels: dict[Entry, list[PyTree]] = {}  # how fast the walls move
         self.with_z = isinstance(readout, WithZ)
         wanted = (entry for key in self.keys for entry in key if not self.with_z)
@@ -62,6 +63,7 @@ class Directions:
         )
         for name, i in entries:
             unit = 1.0 * (np.arange(np.prod(known[name], dtype=int)) == i).reshape(known[name])
+            self.units[name, i] = unit
             tangent = moved(still, {name: unit})
             if (vector := flattened((coefficients.lean(tangent), Frame()))).any():
                 self.vectors[name, i] = vector
@@ -88,7 +90,7 @@ class Directions:
             twice = any(
                 len(key) > 1 and entry in key and {*key} <= self.in_tables for key in self.keys
             )
-            if breaks.moves_switches(self.equation, self.vectors[entry], jumps_only=not twice):
+            if breaks.moves_switches(self.equation, entry[0], self.units[entry], not twice):
                 raise Unserved(f"{entry[0]} moves a place where a coefficient or a cost breaks")
 
     def _constant(self, key: Key) -> np.ndarray:

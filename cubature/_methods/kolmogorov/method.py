@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from math import prod
 
 from cubature._core import checks
-from cubature._graph.switches import Roughness
+from cubature._graph.expression import Roughness
 from cubature._methods.base import AbstractMethod
 from cubature._methods.context import Context
 from cubature._methods.estimate import Estimate, Readout, WithZ

@@ -16,7 +16,6 @@ from cubature._methods.kolmogorov.resolvent import Resolvent, Skeleton
 
 _GAUSS = 0.5 + np.array([-1, 1]) / 12**0.5
 _MAGNUS = 0.5 + np.array([1, -1]) / 3**0.5  # the weights of the nearer Gauss point and the other
-_TRIALS = np.array([0.5, 0.031, 0.271, 0.787, 0.977])  # shares of a piece, to see if it is steady
 _FELT = 0.3  # of the accuracy: what the finest nodes may lose by rounding, and leave the rest room
 _KEPT = 4e7  # numbers in the factorisations that are kept for the adjoint
 
@@ -43,7 +42,6 @@ class Operator:
         self.accuracy = accuracy  # relative; solves are polished if rounding threatens it
         self._tables: dict[Moment, tuple[np.ndarray, np.ndarray]] = {}
         self._resolvents: dict[tuple[Mixture, float], Resolvent] = {}
-        self._steady: dict[int, bool] = {}
 
     @cached_property
     def skeleton(self) -> Skeleton:
@@ -106,17 +104,8 @@ class Operator:
             self._resolvents[key] = Resolvent(self.skeleton, table, shift, polished)
         return self._resolvents[key]
 
-    def _moments(self, piece: int) -> list[Moment]:
-        first, last = self.equation.breaks[piece : piece + 2]
-        return [Moment(first + share * (last - first), piece) for share in _TRIALS]
-
-    def is_steady(self, piece: int) -> bool:
-        if piece not in self._steady:
-            first, *others = self._moments(piece)[: None if self.equation.timed else 1]
-            self._steady[piece] = all(
-                np.array_equal(self.read(first)[0], self.read(m)[0]) for m in others
-            )
-        return self._steady[piece]
+    def _middle(self, piece: int) -> Moment:
+        return Moment(self.equation.breaks[piece : piece + 2].mean(), piece)
 
     def before(self, t: float) -> Moment:
         """The moment just before a time."""
@@ -125,7 +114,7 @@ class Operator:
 
     def standing_for(self, moment: Moment) -> Moment:
         """One moment serves the whole of a steady piece."""
-        return self._moments(moment.piece)[0] if self.is_steady(moment.piece) else moment
+        return self._middle(moment.piece) if self.equation.is_steady else moment
 
     def _magnus(self, piece: int, first: float, last: float) -> Iterator[Mixture]:
         """The two halves of the commutator-free step of order 4."""
@@ -140,7 +129,7 @@ class Operator:
         """A steady piece is cut into `parts`. Any other gets its share of `fine_parts` steps."""
         found, breaks, near = list[Step](), self.equation.breaks, 1e-12 * maturities[-1]
         for piece, (t, end) in enumerate(zip(breaks, breaks[1:], strict=False)):
-            steady = self.is_steady(piece)
+            steady = self.equation.is_steady
             while t < end - near:
                 stops = np.append(
                     maturities[(maturities > t + near) & (maturities < end - near)], end
@@ -155,7 +144,7 @@ class Operator:
                         for m in inside
                     }
                     if steady:
-                        found.append(Step(((self._moments(piece)[0], 1.0),), t - first, reads))
+                        found.append(Step(((self._middle(piece), 1.0),), t - first, reads))
                     else:
                         early, late = self._magnus(piece, first, t)
                         found += [

@@ -1,45 +1,56 @@
-"""Find where functions break or peak along an axis, so that elements can have their edges there."""
+"""Find where functions break or peak on a mesh, so that elements can have their edges there."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import numpy as np
 
-from cubature._core import peaks
+from cubature._graph import search
+from cubature._graph.expression import Expr
+from cubature._graph.graph import Landscape
+from cubature._graph.peaks import thin_peaks
 from cubature._methods.kolmogorov.region import Line
 
-Reader = Callable[[np.ndarray], np.ndarray]  # from places on the axis to [functions, places]
-
-_POINTS = 2**13  # of a scan. A peak's foot shows down to rounding, some six widths from its top
-_WAYS, _ROUNDS = 32, 10  # into which a cell with a switch is cut, until it is as thin as rounding
 _THIN = 0.1  # of an element; the coarser of two degrees has a node on anything wider
 _AROUND = np.array([0, -1, 1, -3, 3])  # widths from a peak's top, for edges
 
 
-def places(line: Line, dim: int) -> np.ndarray:
-    """Evenly over each element, but not on the ends, where a function need not exist."""
-    count = max(_POINTS // dim**2 // (len(line.edges) - 1), 64)
-    return line.chart.between(line.edges, (np.arange(count) + 0.5) / count).ravel()
+def inner_edges(line: Line) -> np.ndarray:
+    """Its edges, but just short of the ends, where a function may be guarded or undefined."""
+    edges = line.edges.copy()
+    beside = 1e-9 * np.diff(edges)[[0, -1]] + 2e-11 * np.abs(edges[[0, -1]])
+    edges[[0, -1]] += beside * [1, -1]
+    return edges
 
 
-def switches(marks: Reader, x: np.ndarray, most: int) -> np.ndarray | None:
-    """The places at which the marks change, or None if there are over `most`."""
-    cuts = x[None]
-    for _ in range(_ROUNDS + 1):
-        stands = marks(cuts.ravel())[0].reshape(cuts.shape)
-        flips = stands[:, 1:] != stands[:, :-1]
-        low, high = cuts[:, :-1][flips], cuts[:, 1:][flips]
-        if not 0 < len(low) <= 2 * most:
-            return None if len(low) else low
-        cuts = np.linspace(low, high, _WAYS + 1, axis=1)
-    return high[np.diff(high, prepend=-np.inf) > 1e-12 * (np.abs(high) + np.ptp(x) * 1e-3)]
+def flips(
+    function: Landscape,
+    marks: Sequence[Expr],
+    through: np.ndarray,
+    axis: int,
+    line: Line,
+    most: int,
+) -> np.ndarray:
+    """The places on the line at which the marks change. Those apart by rounding are one."""
+    found = np.sort(search.flips(function, marks, through, axis, inner_edges(line), 2 * most))
+    apart = 1e-12 * (np.abs(found) + 1e-3 * np.ptp(line.edges))
+    return found[np.diff(found, prepend=-np.inf) > apart]
 
 
-def around_peaks(values: Reader, line: Line, x: np.ndarray) -> np.ndarray:
-    """Edges that resolve the functions' thin peaks."""
-    widths, found = np.diff(line.edges), [np.zeros(0)]
-    for peak in peaks.thin_peaks(
-        lambda x: (values(x), np.zeros(len(x), int)), x, _THIN * widths.max()
-    ):
-        if peak.width < _THIN * widths[np.searchsorted(line.edges, peak.place) - 1]:
-            found.append(peak.place + peak.width * _AROUND)
-    return np.concatenate(found)
+def around_peaks(
+    function: Landscape, lines: Sequence[Line], times: np.ndarray | None = None
+) -> list[np.ndarray]:
+    """For each line, edges that resolve the thin peaks. With `times`, it reads (t, x)."""
+    first = 0 if times is None else 1
+    edges = dict(enumerate(map(inner_edges, lines), first))
+    widest = {axis: _THIN * np.diff(each).max() for axis, each in edges.items()}
+    middle = [line.centre for line in lines]
+    if times is not None:
+        edges[0] = times
+        middle.insert(0, times[-1] / 2)
+    found = [np.zeros(0) for _ in lines]
+    for peak in thin_peaks(function, np.array(middle), edges, widest):
+        i = peak.axis - first
+        place = peak.place[peak.axis]
+        if peak.width < _THIN * np.diff(lines[i].edges)[np.searchsorted(lines[i].edges, place) - 1]:
+            found[i] = np.append(found[i], place + peak.width * _AROUND)
+    return found

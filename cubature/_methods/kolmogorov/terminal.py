@@ -15,8 +15,8 @@ import numpy as np
 from jaxtyping import Array
 from numpy.polynomial import legendre
 
-from cubature._graph import switches
-from cubature._graph.switches import Roughness
+from cubature._graph import search
+from cubature._graph.expression import Roughness
 from cubature._methods.kolmogorov import scans
 from cubature._methods.kolmogorov.elements import Axis, Mesh, reference
 from cubature._methods.kolmogorov.method import Unserved
@@ -25,6 +25,7 @@ from cubature._methods.kolmogorov.region import Line
 from cubature._payoffs.atom import AtPoints
 from cubature._payoffs.claim import Claim
 from cubature._payoffs.vanilla import OnCoordinate
+from cubature._problem import landscape
 
 _MOST_KINKS = 400  # along an axis
 _BESIDE = 1e-12  # of a kink's size and its element's width: where its two sides are read
@@ -136,12 +137,6 @@ def _value(claim: Claim, x: Array) -> Array:
     return claim.value(x, x[:0]) + 0 * x[:1]
 
 
-def _sides(claim: Claim, x: Array) -> Array:
-    return jax.vmap(lambda gaps: switches.hashed([gaps > 0]) // 2**12, 1)(claim.gaps(0, x, x[:0]))[
-        None
-    ]
-
-
 def _leibniz(claim: Claim, points: Array) -> Array:
     """What moving a kink adds, to second order: a mass, and a dipole.
 
@@ -170,20 +165,18 @@ class _Any(Terminal):
         self.value, self.holding = Program(_value, claim), holding
 
     def scan(self, lines: Sequence[Line]) -> list[np.ndarray]:
-        centre, found = np.array([line.centre for line in lines])[:, None], []
-        for i, line in enumerate(lines):
-
-            def states(x: np.ndarray, i: int = i) -> np.ndarray:
-                return np.where(np.arange(len(lines))[:, None] == i, x, centre)
-
-            x = scans.places(line, len(lines))
-            if self.claim.kinks.roughness < Roughness.SMOOTH:
-                sides = Program(_sides, self.claim)
-                if (kinks := scans.switches(lambda x: sides(states(x)), x, _MOST_KINKS)) is None:  # noqa: B023
-                    raise Unserved(f"the payoff has over {_MOST_KINKS} kinks")
-                self.kinks[i] = kinks
-            found.append(scans.around_peaks(lambda x: self.value(states(x))[:8], line, x))
-        return found
+        centre = np.array([line.centre for line in lines])
+        if self.claim.kinks.roughness < Roughness.SMOOTH:
+            sides = landscape.sides(self.claim, len(lines))
+            marks = sides.graph.outputs
+            try:
+                self.kinks = [
+                    scans.flips(sides, marks, centre, i, line, _MOST_KINKS)
+                    for i, line in enumerate(lines)
+                ]
+            except search.TooManyFlips:
+                raise Unserved(f"the payoff has over {_MOST_KINKS} kinks") from None
+        return scans.around_peaks(landscape.payoff(self.claim, len(lines)), lines)
 
     def _rule(self, i: int, axis: Axis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """[piece, point], what those add to nodes, and each element's first piece."""

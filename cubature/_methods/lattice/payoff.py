@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from cubature._core.tracing import replaced
 from cubature._core.types import Averages, Scalar
-from cubature._graph.switches import Roughness
+from cubature._graph.expression import Roughness
 from cubature._methods.lattice import mirror
 from cubature._methods.lattice.axes import Space
 from cubature._models.factors import Point
@@ -73,7 +73,7 @@ def damped(space: Space, values: Array, most: int = _MOST_PASSES) -> Array:
 
 def projected(space: Space, y: Point, function: OfPoints, gaps: OfPoints | None) -> Array:
     """A function with a leading axis at the nodes y, integrated across the zeros of any `gaps`."""
-    if gaps is None:
+    if gaps is None or not len(jax.eval_shape(gaps, y)):
         return function(y)[:, 0]
     i, last = space.crossing, space.order[space.crossing]
     y = [jnp.moveaxis(nodes, 1 + last, -1) for nodes in y]
@@ -107,7 +107,8 @@ def at_maturity(
 
     def kinks(y: Point) -> Array:
         x, a, shape = observed(space, y, maturity)
-        return claim.gaps(None, x, a).reshape(-1, *shape[1:])
+        found = claim.gaps(None, x, a)
+        return found.reshape(-1 if len(found) else 0, *shape[1:])
 
     def continued(y: Point) -> Array:
         assert walls and last_row is not None

@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from cubature._core.types import Numbers, Scalar
-from cubature._graph.switches import Roughness
+from cubature._graph.expression import Roughness
 from cubature._methods.lattice import driven, payoff
 from cubature._methods.lattice.axes import Layout, Space
 from cubature._methods.lattice.nodes import LatticeNodes

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cubature._core.types import Averages, Scalar, State
-from cubature._graph.switches import Roughness
+from cubature._graph.expression import Roughness
 from cubature._methods.paths.step import SchemeStep
 from cubature._payoffs.claim import Claim, Kinks
 from cubature._problem.grid import StepRow

@@ -4,7 +4,7 @@ import numpy as np
 
 from cubature._core.noise import Quadrature, Rule
 from cubature._formulas import gaussian
-from cubature._graph.switches import Roughness
+from cubature._graph.expression import Roughness
 from cubature._problem.problem import Problem
 from cubature._schemes.fitted import Stepper
 

@@ -15,7 +15,7 @@ from cubature._core.compilation import kernel, materialize
 from cubature._core.noise import Rule
 from cubature._core.progress import Progress
 from cubature._core.types import Numbers, State
-from cubature._graph.switches import Roughness
+from cubature._graph.expression import Roughness
 from cubature._methods.estimate import LevelReport, TooLarge
 from cubature._methods.paths import cloud
 from cubature._methods.paths.drivers import whole

@@ -7,9 +7,9 @@ import numpy as np
 
 from cubature._core import checks
 from cubature._core.noise import Rule
-from cubature._core.tracing import frozen, traced_twice
+from cubature._core.tracing import frozen
 from cubature._core.types import Numbers
-from cubature._graph.switches import Roughness
+from cubature._graph.expression import Roughness
 from cubature._methods.base import AbstractMethod, as_difference
 from cubature._methods.context import Context
 from cubature._methods.estimate import Estimate, Readout, TooLarge, WithZ
@@ -116,7 +116,8 @@ class Recombination(AbstractMethod):
         levels: list[forward.Generation] = []
         reports, stored = [], 0
         try:
-            curved = bool(readout.second_order) or traced_twice(problem)
+            # Under a transformation it is not known how many derivatives will be taken.
+            curved = bool(readout.second_order) or context.traced
             growth = forward.Growth(reduction, self.tolerance, fixed, grid, backward, curved)
             for level in growth.levels(grid.steps - 1, context.progress):
                 levels = [*levels, level] if backward else [level]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cubature._graph.switches import Roughness
+from cubature._graph.expression import Roughness
 from cubature._problem.grid import Interval
 from cubature._problem.problem import Problem
 

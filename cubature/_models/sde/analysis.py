@@ -4,25 +4,25 @@ The search depends on the equation alone, and runs once. Whatever goes wrong in 
 then solved numerically, as are those that fail the check against their ODE.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
-from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
-import jax
 import numpy as np
 
 from cubature._core.tracing import frozen
 from cubature._core.types import PyTree
-from cubature._graph.switches import Roughness
+from cubature._graph.entries import MOST_ENTRIES, apart
+from cubature._graph.expression import ZERO, Roughness, Unsuited
 from cubature._models.base import Use
 from cubature._models.sde import flow_checks
 from cubature._models.sde.closed import ClosedForms
 from cubature._models.sde.equation import Equation
 from cubature._models.sde.flows import SdeFlows
-from cubature._symbolic import reading
-from cubature._symbolic.graph import TIME, ZERO, Expr, Unsuited, variable
+from cubature._models.sde.structure import Structure
 from cubature._symbolic.trick import Fields, Trick
+
+T = TypeVar("T")
 
 _MOST_ENTRIES = 144  # of the diffusion; the flows of more take longer to compile than the solver
 
@@ -60,45 +60,54 @@ class Analysis(NamedTuple):
         )
 
 
-def _parameters(params: PyTree) -> list[np.ndarray | Expr]:
-    leaves = enumerate(jax.tree.leaves(params))
-    return [reading.taken_apart(Expr("parameter", data=k), np.shape(a)) for k, a in leaves]
+def _entries(structure: Structure, *names: str) -> list[np.ndarray]:
+    """Flows are differentiated, so a function with a rule of its own stays as it is."""
+    return apart([structure.read(name, opens_rules=False) for name in names], most=MOST_ENTRIES)
 
 
-@lru_cache(maxsize=128)
 def _fields(equation: Equation) -> Fields:
-    _, x, params = equation.blank
-    if len(x) * equation.noises > _MOST_ENTRIES:
+    structure = equation.structure
+    if structure.size * structure.noises > _MOST_ENTRIES:
         raise Unsuited(f"the diffusion has over {_MOST_ENTRIES} entries")
-    program = jax.make_jaxpr(lambda *a: (equation.drift_at(*a), equation.diffusion_at(*a)))
-    state = reading.entries(x.shape, lambda index: variable(index[0]))
-    arguments = [reading.entries((), lambda _: variable(TIME)), state, *_parameters(params)]
-    drift, diffusion = reading.read(program(*equation.blank), arguments)
+    drift, diffusion = _entries(structure, "drift", "diffusion")
     return Fields(list(drift), [list(column) for column in diffusion.T], equation.is_ito)
 
 
-def _trick(equation: Equation, use: Use) -> Trick:
-    fields, params = _fields(equation), equation.blank[2]
-    if use == Use.TRICK and (gamma := equation.gamma) is not None:
-        program = jax.make_jaxpr(lambda p: jax.numpy.asarray(gamma(p), float))(params)
-        return fields.with_gamma(list(reading.read(program, _parameters(params))[0]))
+def _trick(equation: Equation, fields: Fields, use: Use) -> Trick:
+    if use == Use.TRICK and equation.gamma is not None:
+        return fields.with_gamma(list(_entries(equation.structure, "gamma")[0]))
     if use == Use.PLAIN:
         return fields.with_gamma([ZERO] * equation.noises)
     return fields.best(gentle=use == Use.LATTICE)
 
 
-@lru_cache(maxsize=128)
+def _attempt(equation: Equation, key: Hashable, search: Callable[[], T]) -> T | str:
+    """What a search finds, or why it gave up. Either is kept with the equation's structure."""
+
+    def tried() -> T | str:
+        try:
+            return search()
+        except Unsuited as reason:
+            return str(reason)
+        except Exception as error:  # noqa: BLE001  (the solver needs none of this)
+            return f"the analysis met {error!r:.80}"
+
+    return equation.structure.memory.get(key, tried)
+
+
 def searched(equation: Equation, use: Use) -> Analysis:
     every = range(1 + equation.noises)
-    try:
-        found = Analysis(equation, _trick(equation, use), {})
-    except Exception as error:  # noqa: BLE001  (the solver needs none of this)
-        reason = str(error) if isinstance(error, Unsuited) else f"the analysis met {error!r:.80}"
-        return Analysis(equation, None, dict.fromkeys(every, reason))
+    fields = _attempt(equation, Fields, lambda: _fields(equation))
+    trick: Trick | Fields | str = fields
+    if not isinstance(fields, str):
+        trick = _attempt(equation, use, lambda: _trick(equation, fields, use))
+    if not isinstance(trick, Trick):
+        return Analysis(equation, None, dict.fromkeys(every, str(trick)))
+    found = Analysis(equation, trick, {})
     if use == Use.TRICK and found.has_gamma and equation.in_order is not None:
         return searched(equation.with_noises_in_order(), use)
-    rough = equation.roughness < Roughness.SMOOTH
-    ruled = [j for j in every if rough and found.trick and found.trick.flows[j].by_rule]
+    rough = equation.structure.graph.roughness < Roughness.SMOOTH
+    ruled = [j for j in every if rough and trick.flows[j].by_rule]
     return found.without(ruled, "its Gauss rule needs smooth coefficients")
 
 
@@ -138,7 +147,7 @@ def analysed(flows: SdeFlows, use: Use, maturity: PyTree, singular: bool) -> Ana
                 no_gamma = "the correlation is singular"
             elif not np.isfinite(found.forms(on_lattice).gamma_at(np, params)).all():
                 no_gamma = "it divides by a parameter, or a function of them, that is zero"
-        if not no_gamma:
+        if found.trick and not no_gamma:
             found = _admitted(found, flows, maturity, on_lattice)
             if own_gamma or 0 in found.closed or not found.has_gamma:
                 return found

@@ -19,9 +19,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cubature._core import once
-from cubature._core.entrywise import per_path
 from cubature._core.noise import gauss_hermite
 from cubature._core.types import PyTree, Scalar
+from cubature._graph.per_path import per_path
 from cubature._models.factors import Stage
 from cubature._models.sde import solver
 from cubature._models.sde.domain import Domain

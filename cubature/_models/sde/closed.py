@@ -7,8 +7,9 @@ import jax
 import numpy as np
 
 from cubature._core.types import PyTree
-from cubature._symbolic.evaluation import Ending, Values
-from cubature._symbolic.graph import LENGTH, TIME, Expr
+from cubature._graph.expression import TIME, Expr
+from cubature._symbolic.evaluation import Ending, FlowValues
+from cubature._symbolic.solutions import LENGTH
 
 _NEAR_ZERO = 1e-100  # stands for a coordinate that is exactly zero, which formulas divide by
 
@@ -24,7 +25,7 @@ class ClosedForms:
     by_rule: bool = False  # the drift's flow takes some integral by a Gauss rule
 
     def gamma_at(self, xp: PyTree, params: PyTree) -> PyTree:
-        values = Values(xp, jax.tree.leaves(params), {})
+        values = FlowValues(xp, jax.tree.leaves(params), {})
         return xp.array([values(entry) for entry in self.gamma or ()], float)
 
     def flow(
@@ -34,7 +35,7 @@ class ClosedForms:
         # A noise's flow may explode where the equation does not, as in the 3/2 model.
         ending = Ending(j > 0, "far" if self.on_lattice else "euler" if j else "nan", box)
         variables: dict[int | str, PyTree] = {i: a + (a == 0) * _NEAR_ZERO for i, a in enumerate(x)}
-        values = Values(xp, jax.tree.leaves(params), {**variables, TIME: t, LENGTH: s}, ending)
+        values = FlowValues(xp, jax.tree.leaves(params), {**variables, TIME: t, LENGTH: s}, ending)
         ends = [x[i] if e.op == "variable" else values(e) for i, e in enumerate(self.ends[j])]
         shape = np.broadcast_shapes(*map(np.shape, (t, s, *ends)))
         return xp.stack([xp.broadcast_to(end, shape) for end in ends])

@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from cubature._core.compilation import materialize
 from cubature._core.types import Scalar
-from cubature._graph.switches import Roughness
+from cubature._graph.expression import TIME, Roughness
 from cubature._models.factors import Coordinates, Factors, Move, Point, Stage
 from cubature._models.sde.children import Follow, NoiseFactor, Solver, StageChildren, States
 from cubature._models.sde.flows import SdeFlows
@@ -34,10 +34,12 @@ class Arrangement(NamedTuple):
     def of(cls, flows: SdeFlows) -> "Arrangement":
         n, equation = len(flows.x0), flows.equation
         # A noise that moves the spot alone smooths a kink by itself, and is the cheapest to refine.
-        on_spot = [reads for reads in equation.sparsity if reads[0] is not None]
+        on_spot = [reads for reads in equation.structure.sparsity if reads[0] is not None]
         alone = any(reads[1:] == [None] * (n - 1) for reads in on_spot)
         count, rooted = 1 + equation.noises * (n * equation.noises > 1), flows.domain.may_reach
-        return cls(count, not equation.reads_time, 1 if alone else len(on_spot), rooted)
+        return cls(
+            count, TIME not in equation.structure.graph.reads, 1 if alone else len(on_spot), rooted
+        )
 
 
 class SdeCoordinates(Coordinates):
@@ -66,13 +68,13 @@ class SdeFactors(SdeCoordinates, Factors):
     ) -> None:
         """`during` gives the flows of one step, from its ends."""
         super().__init__(Arrangement.of(flows), scales)
-        self.during, domain, self.sparsity = during, flows.domain, flows.equation.sparsity
+        self.during, domain, self.sparsity = during, flows.domain, flows.equation.structure.sparsity
         moved = [np.array([r is not None for r in reads]) for reads in self.sparsity]
         self.order = sorted(
             range(len(moved)),
             key=lambda j: (not moved[j][0], not moved[j][0] or moved[j][1:].any()),
         )
-        self.smooth = flows.equation.roughness == Roughness.SMOOTH
+        self.smooth = flows.equation.structure.graph.roughness == Roughness.SMOOTH
         self.noises = [NoiseFactor.of(each, domain, domain.holds_kinks) for each in moved]
 
     def interpolates(self, factor: int) -> bool:

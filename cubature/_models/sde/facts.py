@@ -1,20 +1,24 @@
 """What the coefficients of a user's equation say of its law."""
 
-from functools import partial
+from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from cubature._core.tracing import frozen
 from cubature._core.types import PyTree, Scalar
-from cubature._graph.switches import Roughness
-from cubature._models.facts import Boundary, Ends, Facts
+from cubature._graph.expression import Roughness, leaves_of
+from cubature._graph.graph import worst
+from cubature._models.facts import Boundary, Ends, Facts, Followed
 from cubature._models.parameters import Parameters
-from cubature._models.sde import boundaries
+from cubature._models.sde import boundaries, invariance, unseen
+from cubature._models.sde.domain import Domain
 from cubature._models.sde.flows import SdeFlows
 
 _NUDGE = 1e-4  # of a parameter, to see whether a boundary moves with it
+_MISSED = "it moves {}, and autodiff misses that"
 
 
 class SdeFacts(Facts):
@@ -58,36 +62,84 @@ class SdeFacts(Facts):
         errs = domain.crossed - lattice * domain.degenerate * (1 - domain.absorbing)
         return float(np.where(errs, orders, np.inf).min())
 
-    def undefined_derivatives(self, along_paths: bool) -> dict[str, str]:
-        equation, domain = self.flows.equation, self.flows.domain
-        given, found = boundaries.Instance.of(self.flows, 1.0), dict[str, str]()
+    def _moving_a_boundary(self) -> list[str]:
+        given = boundaries.Instance.of(self.flows, 1.0)
         leaves, structure = jax.tree.flatten(given.params)
 
-        def nudged(place: int, share: float) -> PyTree:
-            moved = (a + (k == place) * share * (abs(a) + (a == 0)) for k, a in enumerate(leaves))
-            return jax.tree.unflatten(structure, moved)
+        def nudged(place: int) -> PyTree:
+            moved = leaves[place] + _NUDGE * np.where(leaves[place] == 0, 1, abs(leaves[place]))
+            return jax.tree.unflatten(structure, [*leaves[:place], moved, *leaves[place + 1 :]])
 
-        jumps = equation.roughness == Roughness.JUMP
-        for place, name in enumerate(self.leaves):
-            moved = None
-            if place in equation.switching.leaves:
-                moved = "a time at which the coefficients switch"
-            elif jumps and boundaries.moves_a_jump(given, partial(nudged, place)):
-                moved = "a jump of the coefficients"
-            if any(domain.may_reach) and boundaries.moved_by(given, domain, nudged(place, _NUDGE)):
-                moved = "a boundary"
-            found |= {name: f"it moves {moved}, and autodiff misses that"} if moved else {}
-        if np.any(domain.bounds == given.start):
+        return [
+            name
+            for place, name in enumerate(self.leaves)
+            if boundaries.moved_by(given, self.flows.domain, nudged(place))
+        ]
+
+    def _named(self, places: Iterable[int]) -> list[str]:
+        """A mean field's means come after the user's params, and have no names."""
+        return [self.leaves[place] for place in sorted(places) if place < len(self.leaves)]
+
+    def _starts(self, coordinates: Iterable[int]) -> list[str]:
+        """The names that move these coordinates' starts."""
+        initial = self.p.roles.initial
+        structure = self.flows.equation.structure
+        if len(initial) == len(self.names) > 1:
+            return [initial[i] for i in coordinates]
+        fields = leaves_of([structure.read("start")]) if "start" in structure.programs else []
+        return [*initial, *self._named(fields)]
+
+    def moving_switches(self) -> dict[str, str]:
+        given = boundaries.Instance.of(self.flows, np.inf)
+        moved = {
+            "a jump of the coefficients": unseen.moving_jumps(given, self._bounds()),
+            "a time at which the coefficients switch": unseen.moving_times(given),
+        }
+        return {
+            name: _MISSED.format(what)
+            for what, places in moved.items()
+            for name in self._named(places)
+        }
+
+    def _bounds(self) -> np.ndarray:
+        known = frozen(self.flows.domain.bounds)
+        return np.asarray(Domain.everywhere(len(self.names)).bounds if known is None else known)
+
+    def undefined_derivatives(self, along_paths: bool) -> dict[str, str]:
+        domain = self.flows.domain
+        found = self.moving_switches()
+        if any(domain.may_reach):
+            found |= dict.fromkeys(self._moving_a_boundary(), _MISSED.format("a boundary"))
+        if np.any(domain.bounds == np.asarray(self.flows.x0)):
             reason = "the start lies on a boundary, where flows have no derivative"
             found |= dict.fromkeys(self.p.roles.initial, reason)
         return found | super().undefined_derivatives(along_paths=False)
+
+    def unseen_by_paths(self, order: int, paths: Followed) -> dict[str, str]:
+        given = boundaries.Instance.of(self.flows, paths.maturity)
+        parts = unseen.rough_parts(given, order, paths.by_flows, paths.discounted)
+        found: dict[str, str] = {}
+        bounds = self._bounds()
+        if parts and (reach := paths.reach()) is not None:
+            bounds = np.array([np.maximum(bounds[0], reach[0]), np.minimum(bounds[1], reach[1])])
+        for part, switches in parts.items():
+            if nodes := list(unseen.flipping(given, bounds, switches)):
+                jumps = worst(switches) == Roughness.JUMP
+                cure = "Make it smooth, or in up to three dimensions use Lattice()"
+                if order == 1 and not jumps:
+                    cure = "Pass scheme=Euler(). Or " + cure[0].lower() + cure[1:]
+                reason = f"paths cannot see the {part}'s {'jump' if jumps else 'kink'}. {cure}"
+                coordinates, places = self.flows.equation.structure.upstream(nodes)
+                names = [*self._starts(coordinates), *self._named(places), "maturity"]
+                found |= dict.fromkeys(names, reason)
+        return found
 
     def as_written(self, z: Array) -> Array:
         mixing = self.flows.equation.mixing
         return z if mixing is None else jnp.linalg.inv(jnp.asarray(mixing(self.flows.params))).T @ z
 
     def trouble(self, maturity: Scalar) -> str:
-        edges = boundaries.undefined_beyond(boundaries.Instance.of(self.flows, maturity))
+        edges = invariance.undefined_beyond(boundaries.Instance.of(self.flows, maturity))
         known, start = np.asarray(self.flows.domain.bounds), np.asarray(self.flows.x0)
         for side, i in np.argwhere(np.abs(edges - start) < np.abs(known - start)):
             both = np.where(np.isfinite(edges), edges, known).T

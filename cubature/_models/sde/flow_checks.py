@@ -12,7 +12,7 @@ from cubature._core.types import PyTree
 from cubature._models.sde.closed import ClosedForms
 from cubature._models.sde.domain import INWARD, Domain
 from cubature._models.sde.equation import Equation
-from cubature._models.sde.flows import SdeFlows
+from cubature._models.sde.flows import SdeFlows, drift_and_noises
 
 _TRIALS = 16  # points around x0 from which a flow is followed
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
@@ -20,19 +20,8 @@ _AGREE = 1e-8  # of the distance moved: far above the check's own error, and far
 _RULE = 1e-6  # what a Gauss rule may leave over half of the maturity; the solver's is as much
 
 
-@kernel(static=1)
-def _fields(equation: Equation, params: PyTree, t: Array, x: Array) -> Array:
-    """The Stratonovich drift and the noises by autodiff, as [field, coordinate, point]."""
-    flows = SdeFlows(equation, x[:, 0], params)
-
-    def one(t: Array, x: Array) -> Array:
-        return jax.numpy.vstack([flows.drift_at(t, x, ito=False), flows.diffusion_at(t, x).T])
-
-    return jax.vmap(one, (0, 1), 2)(t, x)
-
-
 @kernel(static=2)
-def given_flow(equation: Equation, j: int, params: PyTree, t: Array, x: Array, s: Array) -> Array:
+def _given_flow(equation: Equation, j: int, params: PyTree, t: Array, x: Array, s: Array) -> Array:
     """A user's own, in the form that `Trials` takes."""
     flat = jax.numpy.broadcast_to(x, (len(x), *s.shape)).reshape(len(x), -1)
     ends = SdeFlows(equation, flat[:, 0], params).closed_flow(j, t, flat, s.ravel())
@@ -50,7 +39,8 @@ class Trials:
     def __init__(
         self, equation: Equation, domain: Domain, x0: np.ndarray, params: PyTree, gamma: PyTree
     ) -> None:
-        self.equation, self.params, self.gamma = equation, params, gamma
+        self.gamma = gamma
+        self.fields = equation.landscape(params, drift_and_noises(equation, ito=False))
         self.rng, start = np.random.default_rng(0), np.asarray(x0)[:, None]
         low, high = np.asarray(domain.bounds)[:, :, None]
         self.x = start + 0.2 * np.where(start == 0, 0.1, start) * self._uniform(-1, len(start))
@@ -64,11 +54,10 @@ class Trials:
 
     def _field(self, j: int, t: PyTree, x: np.ndarray) -> np.ndarray:
         x = np.broadcast_to(x, (len(x), len(_NODES), _TRIALS))
-        flat = np.broadcast_to(t, x.shape[1:]).ravel(), x.reshape(len(x), -1)
-        with jax.core.eval_context(), jax.debug_nans(False):  # also inside a user's `jit`
-            every = np.asarray(_fields(self.equation, self.params, *flat))
-        own = every[j] if j else every[0] - np.tensordot(self.gamma, every[1:], 1)
-        return own.reshape(x.shape)
+        points = np.stack([np.broadcast_to(t, x.shape[1:]), *x], axis=-1)
+        drift, noises = np.split(np.moveaxis(self.fields.values(points), -1, 0), [len(x)])
+        noises = noises.reshape(len(x), -1, *x.shape[1:])
+        return noises[:, j - 1] if j else drift - np.tensordot(self.gamma, noises, (0, 1))
 
     def residual(self, j: int, t: float, longest: float, flow: PyTree) -> float:
         """The worst of `flow(t, x, s)`, over the distance moved. NaN if it is nowhere known."""
@@ -109,4 +98,25 @@ def failing(
         elif j == 0 and forms.by_rule:  # a stiff drift is too much for the rule
             whole, first = (flow(0, 0.0, trials.x, s) for s in (half, half / 2))
             miss = flow(0, half / 2, first, half / 2) - whole
-            yield from [0] * (not np.median(_share(miss, trials.x, whole)) <= _RULE)
+            if not np.median(_share(miss, trials.x, whole)) <= _RULE:
+                yield 0
+
+
+def check_given(flows: SdeFlows, tolerance: float) -> dict[int, float]:
+    """The errors of the user's own flows. It raises if one is over the `tolerance`."""
+    x0, params, gamma = jax.device_get((flows.x0, flows.params, flows.gamma()[:, 0]))
+    trials = Trials(flows.equation, flows.domain, x0, params, gamma)
+    errors = {
+        j: trials.residual(j, 0.3, np.inf, partial(_given_flow, flows.equation, j, params))
+        for j in flows.given_flows
+    }
+    for j, error in errors.items():
+        if not error <= tolerance:
+            drift = "the Stratonovich drift less diffusion @ gamma"
+            field = f"column {j - 1} of the diffusion" if j else drift
+            raise ValueError(
+                f"flows[{j}] is not the flow of {field}: near x0 they differ by {error:.2g}, "
+                "relative to the distance moved. Correct it, or leave it out to have it "
+                "found or solved numerically."
+            )
+    return errors

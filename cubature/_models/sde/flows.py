@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Array
 
 from cubature._core import adaptive, ode, once
-from cubature._core.entrywise import per_path
 from cubature._core.noise import Noise
 from cubature._core.tracing import frozen
 from cubature._core.types import PyTree, Scalar, State
+from cubature._graph.expression import Expr
+from cubature._graph.per_path import per_path
 from cubature._models.charts import Flows, ItoForm, StepFunction, column
 from cubature._models.sde import solver
 from cubature._models.sde.domain import INWARD, Domain
@@ -124,7 +125,9 @@ class SdeFlows(Flows, ItoForm):
         x = self.domain.inside(x)
         field = self._diffusion(t, x)[:, j]
         change = jax.jvp(lambda x: self._diffusion(t, x)[:, j], (x,), (field,))[1]
-        if self.equation.kinked_noise:  # where sqrt(max(a, 0)) is flat, autodiff gives 0 * inf
+        if (
+            self.equation.structure.noise_marks
+        ):  # where sqrt(max(a, 0)) is flat, autodiff gives 0 * inf
             change = jnp.where((field == 0) & jnp.isnan(change), 0.0, change)
         return change / 2
 
@@ -303,3 +306,16 @@ class SdeFlows(Flows, ItoForm):
             return jnp.where(wanted, moved, x), None
 
         return (turn(x, turns[0])[0] if d == 1 else jax.lax.scan(turn, x, jnp.asarray(turns))[0],)
+
+
+def drift_and_noises(equation: Equation, ito: bool) -> list[Expr]:
+    """The drift in this calculus, by autodiff if it is not the user's, and the diffusion."""
+    structure = equation.structure
+
+    def converted(t: Scalar, x: Array, params: PyTree) -> Array:
+        return SdeFlows(equation, x, params).drift_at(t, x, ito)
+
+    drift = structure.parts["drift"]
+    if ito != equation.is_ito:
+        drift = structure.memory.get("other drift", lambda: structure.derived(converted))
+    return [drift, structure.parts["diffusion"]]

@@ -16,23 +16,19 @@ from cubature._models.facts import Facts, Means
 from cubature._models.parameters import Roles
 from cubature._models.piecewise import Parameter, Piecewise
 from cubature._models.public import checked_parameter
-from cubature._models.sde.equation import Equation
+from cubature._models.sde.equation import Equation, at_time
 from cubature._models.sde.facts import SdeFacts
 from cubature._models.sde.model import SdeModel, Wiring, with_boundaries
 from cubature._models.sde.public import SDE
 from cubature._models.sde.shapes import Function
 
 
-def _now(parameter: Parameter, t: Scalar) -> Array:
-    return parameter(t) if isinstance(parameter, Piecewise) else parameter
+def _growth(t: Scalar, x: Array, p: dict[str, Array]) -> Array:
+    return (p["rate"] - p["dividend"]) * x
 
 
-def _growth(t: Scalar, x: Array, p: dict[str, Parameter]) -> Array:
-    return (_now(p["rate"], t) - _now(p["dividend"], t)) * x
-
-
-def _power(t: Scalar, x: Array, p: dict[str, Parameter]) -> Array:
-    return _now(p["sigma"], t) * x ** _now(p["beta"], t)
+def _power(t: Scalar, x: Array, p: dict[str, Array]) -> Array:
+    return p["sigma"] * x ** p["beta"]
 
 
 _RANGES = {
@@ -45,6 +41,9 @@ _RANGES = {
 
 
 class _AssetFacts(SdeFacts):
+    def _moving_a_boundary(self) -> list[str]:
+        return []
+
     def floor(self) -> Scalar:
         return 0.0
 
@@ -59,7 +58,7 @@ class _AssetModel(SdeModel):
         return Rates(self.parameters.rate)
 
     def facts(self) -> Facts:
-        return _AssetFacts(self.parameters, self.flows(), self.names, leaves=())
+        return _AssetFacts(self.parameters, self.flows(), self.names, self.wiring.leaves)
 
 
 class _Asset(SDE):
@@ -71,8 +70,7 @@ class _Asset(SDE):
         params = {name: checked_parameter(name, v, _RANGES[name]) for name, v in given.items()}
         equation = replace(Equation(_growth, diffusion), signature="(t, s)")
         spot = checks.number("spot", spot, checks.POSITIVE)
-        now = {name: _now(value, 0.0) for name, value in params.items()}  # as within one step
-        self._set_up(equation, spot, now, 0, None, ["spot"], [(0, None)])
+        self._set_up(equation, spot, at_time(params, 0.0), 0, None, ["spot"], [(0, None)])
         self.params, self._declared = params, self._declared._replace(absorbing=True)
 
     @property
@@ -95,7 +93,7 @@ class _Asset(SDE):
         table = {name: known[name] for name in _RANGES if name in known}
         roles = Roles(("spot",), "sigma" if "sigma" in table else None)
         wiring = Wiring(jax.tree.structure(dict.fromkeys(leaves, 0)), leaves, "rate")
-        return _AssetModel.of(table, roles, self._equation, wiring, self._declared)
+        return _AssetModel.of(table, roles, self._equation(), wiring, self._declared)
 
     def _posed(self, maturity: Scalar) -> SdeModel:
         return with_boundaries(

@@ -1,9 +1,7 @@
 """The class `MeanField`."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
-import equinox as eqx
 import numpy as np
 
 from cubature._core import checks, tracing
@@ -23,8 +21,6 @@ class MeanField(SDE):
     `SDE.from_text`.
     """
 
-    _given: Equation = eqx.field(static=True)
-
     def __init__(
         self,
         x0: Given,
@@ -41,12 +37,12 @@ class MeanField(SDE):
         if not callable(observables):
             raise TypeError(f"observables is {observables!r:.60}; pass a function of the state.")
         ito = checks.one_of("calculus", calculus, ("ito", "stratonovich")) == "ito"
-        self._given = Equation(drift, diffusion, ito, observables=observables)
-        self._set_up(self._given, x0, params, rate, None, names, domain)
-        self._given = replace(self._given, fingerprint=self._equation.fingerprint)
+        given = Equation(drift, diffusion, ito, observables=observables)
+        self._set_up(given, x0, params, rate, None, names, domain)
 
-    def _traced(self, equation: Equation) -> Equation:
-        given, size = self._given, len(self.x0)
+    def _equation(self) -> Equation:
+        given = self._given
+        size = len(self.x0)
         observables = shapes.as_function(given.observables or 0.0)
         shape = tracing.trace("observables(x)", observables, np.zeros(size)).out_avals[0].shape
 

@@ -13,17 +13,18 @@ from jaxtyping import Array
 
 from cubature._core import checks, tracing
 from cubature._core.compilation import staging
-from cubature._core.entrywise import per_path
 from cubature._core.types import Given, Numbers, PyTree, Scalar
+from cubature._graph.expression import TIME
+from cubature._graph.per_path import per_path
 from cubature._models import breakpoints
 from cubature._models.base import Model, Rates, Traits, Use, first_coordinate
 from cubature._models.factors import Factors
 from cubature._models.facts import Facts
 from cubature._models.parameters import Parameters, Roles, has_singular_correlation
 from cubature._models.piecewise import Parameter
-from cubature._models.sde import analysis, boundaries, shapes
+from cubature._models.sde import analysis, boundaries, invariance, shapes
 from cubature._models.sde.domain import Bounds, Domain, checked_bounds
-from cubature._models.sde.equation import Equation
+from cubature._models.sde.equation import Equation, at_time
 from cubature._models.sde.factors import SdeFactors
 from cubature._models.sde.facts import SdeFacts
 from cubature._models.sde.flows import SdeFlows
@@ -138,12 +139,14 @@ class SdeModel(Model):
 
     def breaks(self, maturity: Scalar, resolve: bool) -> np.ndarray:
         listed = np.append(self.declared.breakpoints, self.parameters.piece_starts()[1:])
-        return breakpoints.find(self.equation, self.start(), self.params, listed, maturity, resolve)
+        graph = self.equation.structure.graph
+        leaves = jax.tree.leaves(at_time(self.params, 0.0))
+        return breakpoints.find(graph, leaves, self.start, listed, maturity, resolve)
 
     def during(self, start: Scalar, end: Scalar) -> Self:
         model = super().during(start, end)
         model = model if self.means is None else tracing.replaced(model, span=(start, end))
-        if not (self.declared.breakpoints or self.equation.switching.found):
+        if not (self.declared.breakpoints or self.equation.structure.graph.timed_breaks):
             return model
         return tracing.replaced(model, step=breakpoints.interior(start, end))
 
@@ -185,8 +188,8 @@ class SdeModel(Model):
             beyond_flows=bool(self.domain and any(self.domain.may_cross)),
             typed_in=True,
             solved=len({*self.equation.flows, *self.equation.forms.ends}) <= self.noises,
-            autonomous=not self.equation.reads_time,
-            roughness=self.equation.roughness,
+            autonomous=TIME not in self.equation.structure.graph.reads,
+            roughness=self.equation.structure.graph.roughness,
             mean_field=self.equation.nesting,
             kinked_noise=bool(self.domain and self.domain.holds_kinks),
         )
@@ -209,7 +212,7 @@ class SdeModel(Model):
                 lambda: explored(self.flows(), maturity, self.breaks(maturity, True), pilot),
             )
             found.require_no_explosion(lambda: self.facts().trouble(maturity))
-        return SdeSurvey(found, self.equation.sparsity)
+        return SdeSurvey(found, self.equation.structure.sparsity)
 
     def factors(self, frame: PyTree) -> Factors:
         return SdeFactors(lambda start, end: self.during(start, end).flows(), self.flows(), frame)
@@ -254,12 +257,7 @@ def _domain(model: SdeModel, maturity: Scalar) -> Domain:
     elif tracing.is_traced(given[1:]):
         bounds = np.array(Domain.everywhere(len(model.names)).bounds)
     else:
-        bounds = boundaries.find(given)
-        for sign in (-1, 1) if model.means is not None else ():  # a bound must hold for any law
-            means = sign * (1 + np.abs(given.params.means))
-            other = boundaries.find(given._replace(params=given.params._replace(means=means)))
-            kept = (other == bounds) | np.isfinite(boundaries.undefined_beyond(given))
-            bounds = np.where(kept, bounds, Domain.everywhere(len(model.names)).bounds)
+        bounds = invariance.bounds(given)
     domain = boundaries.probe(given, bounds, declared.absorbing)
     kinks = boundaries.has_kinked_noise(given, bounds)
     return tracing.replaced(domain, holds_kinks=kinks)

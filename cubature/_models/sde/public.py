@@ -1,6 +1,7 @@
 """The class `SDE`."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import ClassVar
 
@@ -16,7 +17,7 @@ from cubature._models.public import PackagedModel
 from cubature._models.sde import written
 from cubature._models.sde.domain import Bounds
 from cubature._models.sde.equation import Equation, expect
-from cubature._models.sde.flow_checks import Trials, given_flow
+from cubature._models.sde.flow_checks import check_given
 from cubature._models.sde.means import WithMeans, reading_means
 from cubature._models.sde.model import Declared, SdeModel, Wiring, require_inside, with_boundaries
 from cubature._models.sde.shapes import Function
@@ -59,7 +60,7 @@ class SDE(PackagedModel):
     _rate: Array
     _gamma: Array | None
     _declared: Declared = eqx.field(static=True)
-    _equation: Equation = eqx.field(static=True)
+    _given: Equation = eqx.field(static=True)  # it has the functions, and their fingerprint
 
     _formulas: ClassVar[tuple[str, ...]] = ("rate", "gamma")  # the arguments that may be text
 
@@ -135,17 +136,29 @@ class SDE(PackagedModel):
 
         self.x0 = checks.number("x0", x0, max_rank=1).reshape(-1)
         self.params = jax.tree_util.tree_map_with_path(checked, params)
-        self._rate, self._gamma = checks.number("rate", rate), None
+        self._rate = checks.number("rate", rate)
+        self._gamma = None
         self._declared = Declared.of(len(self.x0), names, breakpoints, domain)
-        self._equation = self._traced(equation)
-        require_inside(self._model())
+        self._given = equation
+        model = self._model()
+        self._given = replace(equation, noises=model.noises, fingerprint=model.equation.fingerprint)
+        require_inside(model)
 
-    def _traced(self, equation: Equation) -> Equation:
-        return equation.traced(len(self.x0), self.params)
+    def _equation(self) -> Equation:
+        """The functions are traced each time, since one may read a global that has changed."""
+        return self._given.traced(len(self.x0), self.params)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self._declared.names
+
+    @property
+    def noises(self) -> int:
+        return self._given.noises
 
     @property
     def rate(self) -> PyTree:
-        return self._rate if self._equation.rate is None else self._equation.rate
+        return self._rate if self._given.rate is None else self._given.rate
 
     @property
     def domain(self) -> Bounds | None:
@@ -162,26 +175,7 @@ class SDE(PackagedModel):
         Returns the largest relative difference per field, and raises if one is over `tolerance`.
         Every computation with this model runs the check first.
         """
-        flows = self._model().flows()
-        x0, params, gamma = jax.device_get((flows.x0, flows.params, flows.gamma()[:, 0]))
-        trials = Trials(self._equation, flows.domain, x0, params, gamma)
-        errors = {
-            j: trials.residual(j, 0.3, np.inf, partial(given_flow, self._equation, j, params))
-            for j in flows.given_flows
-        }
-        for j, error in errors.items():
-            if not error <= tolerance:
-                field = (
-                    f"column {j - 1} of the diffusion"
-                    if j
-                    else "the Stratonovich drift less diffusion @ gamma"
-                )
-                raise ValueError(
-                    f"flows[{j}] is not the flow of {field}: near x0 they differ by {error:.2g}, "
-                    "relative to the distance moved. Correct it, or leave it out to have it "
-                    "found or solved numerically."
-                )
-        return errors
+        return check_given(self._model().flows(), tolerance)
 
     def arguments(self) -> dict[str, PyTree]:
         return self.parameters()
@@ -189,18 +183,17 @@ class SDE(PackagedModel):
     def _model(self) -> SdeModel:
         leaves, structure = jax.tree.flatten_with_path(self.params)
         own = {_leaf_name(path): leaf for path, leaf in leaves}
-        rate = {"rate": self._rate} if self._equation.rate is None else {}
+        rate = {"rate": self._rate} if self._given.rate is None else {}
         table, wiring = {"x0": self.x0, **own, **rate}, Wiring(structure, tuple(own), "rate")
         return SdeModel.of(
-            table, Roles(("x0",)), self._equation, wiring, self._declared, self._gamma
+            table, Roles(("x0",)), self._equation(), wiring, self._declared, self._gamma
         )
 
     def _posed(self, maturity: Scalar) -> SdeModel:
-        """The functions are traced again, since one may read a global that has changed."""
-        now = tracing.replaced(self, _equation=self._traced(self._equation))
-        if self._equation.flows and (known := tracing.frozen(now)) is not None:
-            known.check_flows()
-        return with_boundaries(now._model(), maturity)
+        model = self._model()
+        if model.equation.flows and (known := tracing.frozen(model)) is not None:
+            check_given(known.flows(), _FLOW_TOLERANCE)
+        return with_boundaries(model, maturity)
 
 
 @lru_cache(maxsize=128)
@@ -246,14 +239,20 @@ class _WrittenSDE(SDE):
 
     def __init__(self, text: written.Text, breakpoints: Given | None) -> None:
         self._system = system = text.system
-        shapes = tuple((name, np.shape(value)) for name, value in text.params.items())
-        equation = _equation_of(system, text.is_ito, text.no_trick, shapes)
+        # The system stands for the functions.
+        equation = Equation(0.0, 0.0, text.is_ito, unanalysed=text.no_trick)
         self._set_up(
             equation, text.x0, text.params, text.rate, breakpoints, system.states, text.domain
         )
 
-    def _traced(self, equation: Equation) -> Equation:
-        return equation  # text reads no globals, so its one trace stands
+    def _equation(self) -> Equation:
+        """Text reads no globals, so its one trace stands."""
+        shapes = tuple((name, np.shape(value)) for name, value in self.params.items())
+        return _equation_of(self._system, self._given.is_ito, self._given.unanalysed, shapes)
+
+    @property
+    def rate(self) -> PyTree:
+        return self._system.short_rate if self._system.rate else self._rate
 
     @property
     def title(self) -> str:
@@ -272,10 +271,10 @@ class _WrittenSDE(SDE):
             "correlation": system.rho or self.correlation,
             "domain": self.domain and dict(zip(system.states, self.domain, strict=True)),
             "rate": system.rate[0] if system.rate else self._rate,
-            "calculus": "ito" if self._equation.is_ito else "stratonovich",
+            "calculus": "ito" if self._given.is_ito else "stratonovich",
             "breakpoints": self.breakpoints or None,
             "gamma": 0
-            if self._equation.unanalysed
+            if self._given.unanalysed or self._system.means
             else system.gamma and [g for g, _ in system.gamma],
         }
         return {name: value for name, value in given.items() if value is not None}
@@ -288,4 +287,4 @@ class _WrittenSDE(SDE):
         correlation = None if self.correlation is None else system.rho or "correlation"
         roles = Roles(system.states, None, correlation, tuple(n for n in own if n != "correlation"))
         wiring = Wiring(jax.tree.structure(own), tuple(own), rate)
-        return SdeModel.of(table, roles, self._equation, wiring, self._declared, self._gamma)
+        return SdeModel.of(table, roles, self._equation(), wiring, self._declared, self._gamma)

@@ -12,8 +12,6 @@ from cubature._models.public import AbstractModel, PackagedModel
 from cubature._models.sde.equation import Equation
 from cubature._models.sde.model import Declared, SdeModel, Wiring, with_boundaries
 
-_FIRST_LEAF = 2  # after t and x, among a coefficient's flattened arguments
-
 
 def _of_subclass(given: AbstractModel) -> SdeModel:
     """Delta is by a field that only `start` reads, or else by a shift of the initial state."""
@@ -42,7 +40,7 @@ def _of_subclass(given: AbstractModel) -> SdeModel:
         signature="(t, x)",
     ).traced(size, params)
     leaves = tuple(sorted(params))
-    unread = {name for i, name in enumerate(leaves, _FIRST_LEAF) if i not in equation.reads}
+    unread = {name for i, name in enumerate(leaves) if i not in equation.structure.graph.leaves}
     shift = "start" if "x0" in params else "x0"
     initial = next((name for name in ("spot", "x0") if name in unread), shift)
     table = {

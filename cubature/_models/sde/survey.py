@@ -16,14 +16,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cubature._core.compilation import kernel
-from cubature._core.entrywise import per_path
 from cubature._core.types import Numbers, PyTree
+from cubature._graph.per_path import per_path
 from cubature._models.sde import solver
 from cubature._models.sde.domain import INWARD
-from cubature._models.sde.equation import Equation, Sparsity
+from cubature._models.sde.equation import Equation
 from cubature._models.sde.flows import SdeFlows
 from cubature._models.sde.scales import RADII, Scales, fitted
 from cubature._models.sde.solver import DRIFT, Accuracy
+from cubature._models.sde.structure import Sparsity
 from cubature._models.survey import Extent, Pilot, Survey
 
 _LIKELY = 6.0  # a path within this radius has a chance that eight digits would show

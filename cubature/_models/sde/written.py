@@ -121,7 +121,9 @@ class System:
         return self.rate[1](self._values(t, x, p)) if self.rate else 0.0
 
     def gamma_at(self, p: dict[str, Array]) -> Array:
-        values = {canonical(name): value for name, value in p.items()}
+        """It reads the correlation that the diffusion has, so that their terms cancel exactly."""
+        given = p | {self.rho: _SHRUNK * p[self.rho]} if self.rho else p
+        values = {canonical(name): value for name, value in given.items()}
         return jnp.array([formula(values) for _, formula in self.gamma or ()], float)
 
     def diffusion(self, t: Scalar, x: Array, p: dict[str, Array], in_order: bool = False) -> PyTree:

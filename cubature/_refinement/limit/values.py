@@ -6,7 +6,7 @@ from math import prod
 
 import numpy as np
 
-from cubature._graph.switches import Roughness
+from cubature._graph.expression import Roughness
 from cubature._methods import kolmogorov
 from cubature._methods.integration import BAD_PAYOFF, NotFinite
 from cubature._methods.kolmogorov import Evolution, Jets, Kolmogorov, Line, Operator, Timing

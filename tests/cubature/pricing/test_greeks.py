@@ -177,12 +177,12 @@ def test_a_jump_that_cannot_be_located_is_refused():
         cb.greeks(BS, lambda x: jnp.floor(x[0]), 1.0)
 
 
-def test_plain_autodiff_through_a_break_warns(x64):
+def test_plain_autodiff_through_a_break_is_refused(x64):
     def value(spot, payoff):
         return cb.expectation(cb.BlackScholes(spot, 0.2), payoff, 1.0, steps=1).value
 
     assert jax.grad(value)(1.0, cb.Call(1.0)) > 0
-    with pytest.warns(UserWarning, match="this derivative.*smooth=True"):
+    with pytest.raises(ValueError, match="this derivative.*smooth=True"):
         jax.grad(value)(1.0, cb.Digital(1.0))
-    with pytest.warns(UserWarning, match="second derivative.*smooth=True"):
+    with pytest.raises(ValueError, match="second derivative.*smooth=True"):
         jax.grad(jax.grad(value))(1.0, cb.Call(1.0))

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.integrate import RK45
 
 from cubature._core import ode, once
-from cubature._core.entrywise import per_path
+from cubature._graph.per_path import per_path
 
 TABLE = np.linspace(0, 3, 400)
 FUNCTIONS = {

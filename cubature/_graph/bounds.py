@@ -1,0 +1,380 @@
+"""Bounds on expressions over many boxes at once.
+
+Beside its value, each node gets a bound on its change along some axes: its slope times the box's
+width, and a jump at its full height. That shows where it is monotone. It also stays tight where the
+value's bound does not, as for a sum of kinks that cancel.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial, reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from cubature._graph import intervals, values
+from cubature._graph.expression import Expr, Variable, ordered
+from cubature._graph.intervals import (
+    ANYTHING,
+    ONE,
+    UNDEFINED,
+    ZERO,
+    Interval,
+    hull,
+    inverse,
+    point,
+    power,
+    size,
+    spanning,
+    square,
+    where,
+)
+from cubature._graph.operations import BY_ENTRY
+
+# A sum counts as zero if it is below this share of a term, which is some roundings of it.
+_CANCELLED = 8 * np.finfo(float).eps
+_LOOKUPS = {"gather", "dynamic_slice"}
+
+
+class Range(NamedTuple):
+    value: Interval
+    change: Interval | None = None  # with a first axis for the axes. None if it reads none of them
+
+
+class _Monotone(NamedTuple):
+    """A smooth function that is monotone on its domain."""
+
+    slope: Callable[[Interval, Interval], Interval]  # of its argument and its value
+    low: float = -np.inf
+    high: float = np.inf
+
+
+def _inverse_root(x: Interval) -> Interval:
+    return power(x, point(-0.5))
+
+
+def _bell(x: Interval) -> Interval:
+    return point(2 / np.sqrt(np.pi)) * (-square(x)).map(np.exp)
+
+
+_MONOTONE = {
+    "exp": _Monotone(lambda x, y: y),
+    "exp2": _Monotone(lambda x, y: point(np.log(2)) * y),
+    "expm1": _Monotone(lambda x, y: x.map(np.exp)),
+    "log": _Monotone(lambda x, y: inverse(x), low=0),
+    "log1p": _Monotone(lambda x, y: inverse(ONE + x), low=-1),
+    "cbrt": _Monotone(lambda x, y: inverse(point(3) * square(y))),
+    "sinh": _Monotone(lambda x, y: size(x).map(np.cosh)),
+    "tanh": _Monotone(lambda x, y: inverse(square(size(x).map(np.cosh)))),
+    "logistic": _Monotone(lambda x, y: inverse(point(2) * (ONE + size(x).map(np.cosh)))),
+    "asin": _Monotone(lambda x, y: _inverse_root(ONE - square(x)), low=-1, high=1),
+    "acos": _Monotone(lambda x, y: -_inverse_root(ONE - square(x)), low=-1, high=1),
+    "atan": _Monotone(lambda x, y: inverse(ONE + square(x))),
+    "asinh": _Monotone(lambda x, y: _inverse_root(ONE + square(x))),
+    "acosh": _Monotone(lambda x, y: _inverse_root(square(x) - ONE), low=1),
+    "atanh": _Monotone(lambda x, y: inverse(ONE - square(x)), low=-1, high=1),
+    "erf": _Monotone(lambda x, y: _bell(x)),
+    "erfc": _Monotone(lambda x, y: -_bell(x)),
+    "erf_inv": _Monotone(lambda x, y: inverse(_bell(y)), low=-1, high=1),
+}
+
+
+def _sum(*changes: Interval | None) -> Interval | None:
+    given = [change for change in changes if change is not None]
+    return reduce(Interval.__add__, given) if given else None
+
+
+def _chained(x: Range, slope: Callable[[], Interval]) -> Interval | None:
+    return None if x.change is None else slope() * x.change
+
+
+def _stepped(value: Interval, cause: Interval | None) -> Range:
+    """A function that only rises, by jumps, of something that changes by `cause`."""
+    if cause is None:
+        return Range(value)
+    height = value.high - value.low
+    falls = np.where(cause.low < 0, -height, 0.0)
+    return Range(value, Interval(falls, np.where(cause.high > 0, height, 0.0)))
+
+
+def _monotone(op: str, x: Range) -> Range:
+    rule = _MONOTONE[op]
+    inside = Interval(np.maximum(x.value.low, rule.low), np.minimum(x.value.high, rule.high))
+    value = spanning(*map(BY_ENTRY[op].in_numpy, inside))
+    return Range(value, _chained(x, lambda: rule.slope(inside, value)))
+
+
+def _add(a: Range, b: Range) -> Range:
+    return Range(a.value + b.value, _sum(a.change, b.change))
+
+
+def _negative(x: Range) -> Range:
+    return Range(-x.value, x.change and -x.change)
+
+
+def _mul(a: Range, b: Range) -> Range:
+    change = _sum(_chained(a, lambda: b.value), _chained(b, lambda: a.value))
+    return Range(a.value * b.value, change)
+
+
+def _div(a: Range, b: Range) -> Range:
+    value = inverse(b.value)
+    return _mul(a, Range(value, _chained(b, lambda: -square(value))))
+
+
+def _pow(x: Range, p: Range) -> Range:
+    value = power(x.value, p.value)
+    lower = point(p.value.low - 1) if p.value.is_point else p.value - ONE
+    by_base = _chained(x, lambda: p.value * power(x.value, lower))
+    by_exponent = _chained(p, lambda: value * _monotone("log", Range(x.value)).value)
+    return Range(value, _sum(by_base, by_exponent))
+
+
+def _abs(x: Range) -> Range:
+    sign = Interval(np.where(x.value.low < 0, -1.0, 1.0), np.where(x.value.high > 0, 1.0, -1.0))
+    return Range(size(x.value), _chained(x, lambda: sign))
+
+
+def _max(a: Range, b: Range) -> Range:
+    value = Interval(np.maximum(a.value.low, b.value.low), np.maximum(a.value.high, b.value.high))
+    if a.change is None and b.change is None:
+        return Range(value)
+    first = a.change or ZERO
+    second = b.change or ZERO
+    unless_first = where(b.value.low >= a.value.high, second, hull(first, second))
+    return Range(value, where(a.value.low >= b.value.high, first, unless_first))
+
+
+def _min(a: Range, b: Range) -> Range:
+    return _negative(_max(_negative(a), _negative(b)))
+
+
+def _compared(above: Callable[..., np.ndarray], a: Range, b: Range) -> Range:
+    surely = above(a.value.low, b.value.high)
+    never = ~above(a.value.high, b.value.low) & ~np.isnan(a.value.high) & ~np.isnan(b.value.low)
+    value = Interval(1.0 * surely, 1.0 * ~never)
+    return _stepped(value, _sum(a.change, _negative(b).change))
+
+
+def _equal(a: Range, b: Range) -> Range:
+    """It holds on a null set or on a whole region, so it adds no change of its own."""
+    surely = (a.value.low == b.value.high) & (a.value.high == b.value.low)
+    never = (a.value.low > b.value.high) | (a.value.high < b.value.low)
+    return Range(Interval(1.0 * surely, 1.0 * ~never))
+
+
+def _not(x: Range) -> Range:
+    return _add(Range(ONE), _negative(x))
+
+
+def _select(which: Range, *cases: Range) -> Range:
+    found = cases[0]
+    for number, case in enumerate(cases[1:], 1):
+        before = which.value.high < number
+        beyond = which.value.low >= number
+
+        def chosen(a: Interval, b: Interval) -> Interval:
+            return where(before, a, where(beyond, b, hull(a, b)))  # noqa: B023
+
+        change = None
+        if found.change is not None or case.change is not None:
+            change = chosen(found.change or ZERO, case.change or ZERO)
+        height = where(before | beyond, ZERO, case.value - found.value)
+        jump = None if which.change is None else height * which.change
+        found = Range(chosen(found.value, case.value), _sum(change, jump))
+    return found
+
+
+def _rounded(function: Callable[[np.ndarray], np.ndarray], x: Range) -> Range:
+    return _stepped(x.value.map(function), x.change)
+
+
+def _remainder(a: Range, b: Range) -> Range:
+    return _add(a, _negative(_mul(b, _rounded(np.trunc, _div(a, b)))))
+
+
+def _sin(x: Range) -> Range:
+    return Range(intervals.sine(x.value), _chained(x, lambda: intervals.cosine(x.value)))
+
+
+def _cos(x: Range) -> Range:
+    return Range(intervals.cosine(x.value), _chained(x, lambda: -intervals.sine(x.value)))
+
+
+_RULES: dict[str, Callable[..., Range]] = {
+    **{op: partial(_monotone, op) for op in _MONOTONE},
+    **{op: partial(_rounded, BY_ENTRY[op].in_numpy) for op in ("floor", "ceil", "round", "sign")},
+    "add": _add,
+    "mul": _mul,
+    "div": _div,
+    "pow": _pow,
+    "abs": _abs,
+    "max": _max,
+    "min": _min,
+    "gt": partial(_compared, np.greater),
+    "ge": partial(_compared, np.greater_equal),
+    "eq": _equal,
+    "ne": lambda a, b: _not(_equal(a, b)),
+    "signbit": lambda x: _compared(np.greater, Range(ZERO), x),
+    "is_finite": lambda x: Range(point(~np.isnan(x.value.low))),
+    "select": _select,
+    "rem": _remainder,
+    "quotient": lambda a, b: _rounded(np.trunc, _div(a, b)),
+    "sin": _sin,
+    "cos": _cos,
+    "tan": lambda x: _div(_sin(x), _cos(x)),
+    "cosh": lambda x: Range(size(x.value).map(np.cosh), _chained(x, lambda: x.value.map(np.sinh))),
+    "stop_gradient": lambda x: x,
+}
+_ON_TRUTHS: dict[str, Callable[..., Range]] = {"and": _min, "or": _max, "not": _not}
+
+
+class Bounds:
+    """Over the `boxes`, whose ends broadcast against each other. A leaf may be an interval too.
+
+    Changes are bounded along the `axes`. If it is to be `certain`, what could not be read may have
+    any value. Otherwise that is judged by its values at two corners, and promises nothing.
+    """
+
+    def __init__(
+        self,
+        leaves: Sequence[np.ndarray | Interval],
+        boxes: Mapping[Variable, Interval],
+        axes: Sequence[Variable] = (),
+        certain: bool = False,
+    ) -> None:
+        self.leaves = leaves
+        self.boxes = boxes
+        self.axes = axes
+        self.certain = certain
+        self._known: dict[Expr, Range] = {}
+
+    def __call__(self, root: Expr) -> Interval:
+        return self.of([root])[0].value
+
+    def of(self, roots: Iterable[Expr]) -> list[Range]:
+        roots = list(roots)
+        with np.errstate(all="ignore"):
+            for node in ordered(roots, lambda node: node not in self._known):
+                if node not in self._known:
+                    self._known[node] = self._range(node, [self._known[a] for a in node.args])
+        return [self._known[root] for root in roots]
+
+    def _range(self, node: Expr, given: list[Range]) -> Range:
+        if node.op == "variable":
+            return self._variable(node.data)
+        if node.op == "parameter":
+            leaf = self.leaves[node.data]
+            return Range(leaf if isinstance(leaf, Interval) else point(leaf))
+        if self.certain and node.op == "exp":
+            # Zero times it could be anything, while zero times a logarithm's infinity is zero.
+            given = [Range(where(given[0].value.low == np.inf, UNDEFINED, given[0].value))]
+        is_point = all(each.value.is_point and each.change is None for each in given)
+        if is_point and not (self.certain and node.reads and node.op in _RULES):
+            return Range(point(_at(node, [each.value.low for each in given])))
+        if node.op == "take":
+            return _taken(node, given)
+        if node.op == "reduce":
+            return _reduced(node.data, given[0])
+        if node.op == "convert":
+            return _converted(node, given[0])
+        if node.op == "ne" and node.args[0] is node.args[1]:  # that asks whether it is NaN
+            return Range(point(np.zeros(node.shape)))
+        if node.op == "add" and self.certain:
+            return _add_without_rounding(*given)
+        if node.op in _ON_TRUTHS and node.dtype == bool:
+            return _ON_TRUTHS[node.op](*given)
+        if node.op in _RULES:
+            return _RULES[node.op](*given)
+        if self.certain:
+            return Range(ANYTHING.map(lambda end: np.full(node.shape, end)))
+        return _sampled(node, given)
+
+    def _variable(self, name: Variable) -> Range:
+        box = self.boxes[name]
+        if name not in self.axes:
+            return Range(box)
+        change = np.zeros((len(self.axes), *np.shape(box.low)))
+        change[self.axes.index(name)] = box.high - box.low
+        return Range(box, point(change))
+
+
+def _at(node: Expr, given: Sequence[np.ndarray]) -> np.ndarray:
+    typed = [np.asarray(a).astype(arg.dtype) for a, arg in zip(given, node.args, strict=True)]
+    return np.asarray(values.applied(np, node, typed), float)
+
+
+def _add_without_rounding(a: Range, b: Range) -> Range:
+    """At a boundary terms cancel exactly, and what rounding leaves of them must not count."""
+    total = a.value + b.value
+    ends = (
+        np.where(np.abs(end) < _CANCELLED * np.abs(term), 0.0, end)
+        for end, term in zip(total, a.value, strict=True)
+    )
+    return Range(Interval(*ends))
+
+
+def _taken(node: Expr, given: list[Range]) -> Range:
+    def of(parts: Sequence[Interval]) -> Interval:
+        low, high = (values.taken(np, node, ends) for ends in zip(*parts, strict=True))
+        return Interval(np.asarray(low), np.asarray(high))
+
+    value = of([each.value for each in given])
+    if all(each.change is None for each in given):
+        return Range(value)
+    still = (point(np.zeros(arg.shape)) for arg in node.args)
+    return Range(value, of([each.change or zero for each, zero in zip(given, still, strict=True)]))
+
+
+def _reduced(op: str, x: Range) -> Range:
+    def along_last(function: Callable[[np.ndarray], np.ndarray]) -> Range:
+        return Range(x.value.map(function), x.change and x.change.map(function))
+
+    if op == "add":
+        return along_last(lambda a: a.sum(axis=-1))
+    count = x.value.low.shape[-1]
+    return reduce(_RULES[op], (along_last(lambda a, k=k: a[..., k]) for k in range(count)))  # type: ignore[misc]
+
+
+def _converted(node: Expr, x: Range) -> Range:
+    if node.dtype == bool:
+        return _not(_equal(x, Range(point(np.zeros(node.shape)))))
+    is_cut = node.dtype.kind != "f" and node.args[0].dtype.kind == "f"
+    return _rounded(np.trunc, x) if is_cut else x
+
+
+def _sampled(node: Expr, given: list[Range]) -> Range:
+    """Right for what is monotone, as the place in a sorted table is, and for a table's entries."""
+    first, last = (_at(node, [each.value[end] for each in given]) for end in (0, 1))
+    value = spanning(first, last)
+    turns = np.zeros(value.low.shape, bool)
+    if node.op == "call" and node.data.name in _LOOKUPS and given[0].value.is_point:
+        between = _table_between(node, given)
+        turns = (between.low < value.low) | (between.high > value.high)
+        value = hull(value, between)
+    causes = [
+        each.change.map(lambda a, arg=arg: a.reshape(*values.points_of(a, arg.shape), -1).sum(-1))  # type: ignore[misc]
+        for each, arg in zip(given, node.args, strict=True)
+        if each.change is not None
+    ]
+    cause = _sum(*causes)
+    if cause is None:
+        return Range(value)
+    cause = cause.map(lambda a: a.reshape(a.shape + (1,) * len(node.shape)))
+    cause = where(turns, hull(cause, -cause), where(last < first, -cause, cause))
+    return _stepped(value, cause)
+
+
+def _table_between(node: Expr, given: list[Range]) -> Interval:
+    """The range of a table's entries, from the first that the box reads to the last."""
+    table = given[0].value.low
+    if table.shape != node.args[0].shape:  # it differs from point to point
+        return spanning(*(_at(node, [each.value[end] for each in given]) for end in (0, 1)))
+    numbers = np.arange(table.size).reshape(table.shape)
+    ends = [_at(node, [numbers, *(each.value[end] for each in given[1:])]) for end in (0, 1)]
+    first, last = (
+        np.nan_to_num(end).clip(0, table.size - 1).astype(int) for end in spanning(*ends)
+    )
+    stretches = np.stack([first.ravel(), last.ravel() + 1], axis=1).ravel()
+    padded = np.append(table, 0)
+    found = (f.reduceat(padded, stretches)[::2].reshape(first.shape) for f in (np.fmin, np.fmax))
+    return Interval(*found)
