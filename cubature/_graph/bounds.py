@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cubature._graph import intervals, values
+from cubature._graph import intervals, tables, values
 from cubature._graph.expression import Expr, Variable, ordered
 from cubature._graph.intervals import (
     ANYTHING,
@@ -32,7 +32,6 @@ from cubature._graph.operations import BY_ENTRY
 
 # A sum counts as zero if it is below this share of a term, which is some roundings of it.
 _CANCELLED = 8 * np.finfo(float).eps
-_LOOKUPS = {"gather", "dynamic_slice"}
 
 
 class Range(NamedTuple):
@@ -185,7 +184,7 @@ def _select(which: Range, *cases: Range) -> Range:
 
 
 def _rounded(function: Callable[[np.ndarray], np.ndarray], x: Range) -> Range:
-    return _stepped(x.value.map(function), x.change)
+    return _counted(x.value.map(function), x.change)
 
 
 def _remainder(a: Range, b: Range) -> Range:
@@ -202,7 +201,8 @@ def _cos(x: Range) -> Range:
 
 _RULES: dict[str, Callable[..., Range]] = {
     **{op: partial(_monotone, op) for op in _MONOTONE},
-    **{op: partial(_rounded, BY_ENTRY[op].in_numpy) for op in ("floor", "ceil", "round", "sign")},
+    **{op: partial(_rounded, BY_ENTRY[op].in_numpy) for op in ("floor", "ceil", "round")},
+    "sign": lambda x: _stepped(x.value.map(np.sign), x.change),
     "add": _add,
     "mul": _mul,
     "div": _div,
@@ -275,6 +275,8 @@ class Bounds:
             return _taken(node, given)
         if node.op == "reduce":
             return _reduced(node.data, given[0])
+        if node.op in tables.OPERATIONS:
+            return _from_table(node, given)
         if node.op == "convert":
             return _converted(node, given[0])
         if node.op == "ne" and node.args[0] is node.args[1]:  # that asks whether it is NaN
@@ -342,39 +344,34 @@ def _converted(node: Expr, x: Range) -> Range:
     return _rounded(np.trunc, x) if is_cut else x
 
 
-def _sampled(node: Expr, given: list[Range]) -> Range:
-    """Right for what is monotone, as the place in a sorted table is, and for a table's entries."""
-    first, last = (_at(node, [each.value[end] for each in given]) for end in (0, 1))
-    value = spanning(first, last)
-    turns = np.zeros(value.low.shape, bool)
-    if node.op == "call" and node.data.name in _LOOKUPS and given[0].value.is_point:
-        between = _table_between(node, given)
-        turns = (between.low < value.low) | (between.high > value.high)
-        value = hull(value, between)
-    causes = [
-        each.change.map(lambda a, arg=arg: a.reshape(*values.points_of(a, arg.shape), -1).sum(-1))  # type: ignore[misc]
-        for each, arg in zip(given, node.args, strict=True)
-        if each.change is not None
-    ]
-    cause = _sum(*causes)
-    if cause is None:
-        return Range(value)
-    cause = cause.map(lambda a: a.reshape(a.shape + (1,) * len(node.shape)))
-    cause = where(turns, hull(cause, -cause), where(last < first, -cause, cause))
-    return _stepped(value, cause)
+def _counted(value: Interval, cause: Interval | None) -> Range:
+    """Where a count steps, its change is undefined, and so is that of all that reads it.
 
-
-def _table_between(node: Expr, given: list[Range]) -> Interval:
-    """The range of a table's entries, from the first that the box reads to the last."""
-    table = given[0].value.low
-    if table.shape != node.args[0].shape:  # it differs from point to point
-        return spanning(*(_at(node, [each.value[end] for each in given]) for end in (0, 1)))
-    numbers = np.arange(table.size).reshape(table.shape)
-    ends = [_at(node, [numbers, *(each.value[end] for each in given[1:])]) for end in (0, 1)]
-    first, last = (
-        np.nan_to_num(end).clip(0, table.size - 1).astype(int) for end in spanning(*ends)
+    Its jumps mostly cancel, as in the interpolation of a table, and bounds cannot show that.
+    """
+    return Range(
+        value, None if cause is None else where(value.low < value.high, UNDEFINED, ZERO) * cause
     )
-    stretches = np.stack([first.ravel(), last.ravel() + 1], axis=1).ravel()
-    padded = np.append(table, 0)
-    found = (f.reduceat(padded, stretches)[::2].reshape(first.shape) for f in (np.fmin, np.fmax))
-    return Interval(*found)
+
+
+def _from_table(node: Expr, given: list[Range]) -> Range:
+    *fixed, x = given
+    if node.op == "lookup":
+        table = fixed[0]
+        value = tables.looked_up(node, table.value, x.value)
+        own = table.change and tables.looked_up(node, table.change, x.value)
+        return Range(value, _sum(own, x.change))
+    if not all(each.value.is_point for each in fixed):
+        return Range(ANYTHING.map(lambda end: np.full(node.shape, end)))
+    knots = fixed[0].value.low
+    if node.op == "place":
+        return _counted(
+            x.value.map(lambda end: 1.0 * np.searchsorted(knots, end, node.data)), x.change
+        )
+    value, slope = tables.interpolated(knots, fixed[1].value.low, x.value)
+    return Range(value, _chained(x, lambda: slope))
+
+
+def _sampled(node: Expr, given: list[Range]) -> Range:
+    """From two corners of the box, which is right only for what is monotone."""
+    return Range(spanning(*(_at(node, [each.value[end] for each in given]) for end in (0, 1))))

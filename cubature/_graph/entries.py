@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from cubature._graph import tables
 from cubature._graph.builder import Builder
 from cubature._graph.expression import Expr, Unsuited, Work, known, ordered, stacked
 
@@ -67,6 +68,10 @@ class _Splitter:
             args = [self._joined(arg) for arg in node.args]
             call = self.build.node("call", args, node.data, node.shape, node.dtype)
             return [self.entry(call, place) for place in range(node.size)]
+        if node.op in tables.OPERATIONS:
+            whole = [self._joined(arg) for arg in node.args[:-1]]
+            each = self.entries(node.args[-1]).flat
+            return [self.build.node(node.op, [*whole, x], node.data, (), node.dtype) for x in each]
         given = [self.entries(arg) for arg in node.args]
         if node.op == "reduce":
             return [self._folded(node.data, row) for row in given[0].reshape(node.size, -1)]

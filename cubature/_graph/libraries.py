@@ -27,16 +27,22 @@ _NAMELESS = {"ndtr": "erfc", "ndtri": "polyval", "i0": "bessel_i0e", "i1": "bess
 
 # These read the bits of a number, and the graph has an operation for what they compute.
 AS_OPERATIONS = {"log": "log", "real_log": "log", "real_power": "pow", "signbit": "signbit"}
-# This one is a loop, whose result is all that matters.
-KEPT_WHOLE = {"searchsorted"}
-# These keep their names where a formula is to be shown.
-NAMED = {"interp"}
+# By the comparison in its loop, the side that `searchsorted` takes.
+_SIDES = {"le_to": "left", "lt_to": "right"}
 
 
 def name_of(program: AnyJaxpr) -> str:
     """That of a library's function. A user's function of the same name has none."""
     about = program.debug_info
     return about.func_name.lstrip("_") if (about.func_filename or "").startswith(_FOLDERS) else ""
+
+
+def side_of_search(program: AnyJaxpr) -> str | None:
+    """If it is `searchsorted` by bisection."""
+    names = {e.primitive.name for part in programs.nested(program) for e in part.eqns}
+    sides = [side for name, side in _SIDES.items() if name in names]
+    is_bisection = name_of(program) == "searchsorted" and names & {"scan", "while"}
+    return sides[0] if is_bisection and len(sides) == 1 else None
 
 
 def _name(equation: JaxprEqn) -> str:

@@ -4,6 +4,7 @@ Text, Python functions and subclasses have all been traced to such a program, so
 route. An operation on an array stays one node, and what cannot be read becomes a "call".
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,7 +16,7 @@ from cubature._core import programs
 from cubature._core.programs import AnyJaxpr
 from cubature._graph import libraries
 from cubature._graph.builder import Builder, places
-from cubature._graph.expression import BOOL, REAL, Expr, known, ordered
+from cubature._graph.expression import BOOL, REAL, Expr, Roughness, known, ordered
 from cubature._graph.operations import BY_ENTRY
 from cubature._graph.values import Call
 
@@ -145,8 +146,17 @@ class _Reader:
         if name in libraries.AS_OPERATIONS:
             dtype = programs.dtype(equation.outvars[0])
             return [self.build.by_entry(libraries.AS_OPERATIONS[name], args, dtype)]
-        is_kept = equation.primitive.name in _WITH_RULES or name in libraries.NAMED
-        if name in libraries.KEPT_WHOLE or (is_kept and not self.opens_rules):
+        if name == "interp" and len(args) == 3 and all(map(_is_table, args[1:])):
+            x, knots, heights = (self._converted(arg, REAL) for arg in args)
+            self.build.vouched = Roughness.JUMP  # the node speaks for itself
+            return [self.build.node("interp", [knots, heights, x], shape=x.shape)]
+        if name == "searchsorted":
+            side = libraries.side_of_search(inner)
+            if side is None or len(args) != 2 or not _is_table(args[0]):
+                return None
+            dtype = programs.dtype(equation.outvars[0])
+            return [self.build.node("place", args, side, args[1].shape, dtype)]
+        if equation.primitive.name in _WITH_RULES and not self.opens_rules:
             return None
         return self.run(inner, args)
 
@@ -161,10 +171,10 @@ class _Reader:
         moved = _MOVED.get(name, range(len(args)))
         given: list[Any] = [known(arg) for arg in args]
         if any(a is None for k, a in enumerate(given) if k not in moved):
-            return None
+            return self._looked_up(equation, args)
         if name == "dynamic_slice" and args[0] is self.guarded:
             _require_in_range(int(given[1]), args[0].size, equation.params["slice_sizes"][0])
-        sizes = [int(np.prod(programs.shape(v))) for v in equation.outvars]
+        sizes = [math.prod(programs.shape(v)) for v in equation.outvars]
         if not self._affords(sum(sizes)):
             return None
         first = 0
@@ -182,13 +192,47 @@ class _Reader:
         sources = [args[k] for k in moved]
         return [self.build.take(sources, np.asarray(index, int)) for index in indices]
 
+    def _looked_up(self, equation: JaxprEqn, args: list[Expr]) -> list[Expr] | None:
+        """A slice whose start is not known yet."""
+        build = self.build
+        table, *starts = args
+        params = equation.params
+        shape = programs.shape(equation.outvars[0])
+        if equation.primitive.name == "dynamic_slice":
+            axes = list(range(len(starts)))
+            spanned = tuple(range(len(shape)))
+        elif equation.primitive.name == "gather" and _is_plain_gather(params):
+            axes = list(params["dimension_numbers"].start_index_map)
+            spanned = params["dimension_numbers"].offset_dims
+            starts = [build.take(starts, at) for at in np.moveaxis(places(starts[0]), -1, 0)]
+        else:
+            return None
+        if not self._affords(table.size + math.prod(shape)):
+            return None
+        sizes = params["slice_sizes"]
+        first = build.constant(np.zeros(starts[0].shape, int))
+        for axis, given in zip(axes, starts, strict=True):
+            start = self._converted(given, first.dtype)
+            start = build.by_entry("max", [start, build.number(0, start)])
+            start = build.by_entry(
+                "min", [start, build.number(table.shape[axis] - sizes[axis], start)]
+            )
+            stride = build.number(math.prod(table.shape[axis + 1 :]), start)
+            first = build.by_entry("add", [first, build.by_entry("mul", [start, stride])])
+        within = places(table)[tuple(map(slice, sizes))]
+        within = within.reshape([size if k in spanned else 1 for k, size in enumerate(shape)])
+        first = build.take([first], np.expand_dims(places(first), spanned))
+        index = build.by_entry("add", [first, build.constant(within)])
+        row = build.take([table], places(table).ravel())
+        return [build.node("lookup", [row, index], shape=shape, dtype=table.dtype)]
+
     def _single(self, equation: JaxprEqn, args: list[Expr]) -> Expr | None:
         build = self.build
         name = _RENAMED.get(equation.primitive.name, equation.primitive.name)
         params = equation.params
         dtype = programs.dtype(equation.outvars[0])
         shape = programs.shape(equation.outvars[0])
-        if not self._affords(int(np.prod(shape))):
+        if not self._affords(math.prod(shape)):
             return None
         if name == "iota":
             return build.constant(np.indices(shape, dtype)[params["dimension"]])
@@ -288,6 +332,16 @@ class _Reader:
         if not is_whole or equation.effects or any(a is None for a in given):
             return node
         return self.build.constant(node.data(np, given))
+
+
+def _is_table(node: Expr) -> bool:
+    return len(node.shape) == 1 and not node.reads
+
+
+def _is_plain_gather(params: dict[str, Any]) -> bool:
+    """Whether it clamps its indices, and reads one table for all of them."""
+    is_filled = params["mode"] == jax.lax.GatherScatterMode.FILL_OR_DROP
+    return not is_filled and not params["dimension_numbers"].operand_batching_dims
 
 
 def _bound(equation: JaxprEqn, given: Sequence[np.ndarray]) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 from cubature._core import programs
 from cubature._graph import reading
 from cubature._graph.builder import Builder
-from cubature._graph.expression import BOOL, Expr, Roughness, ordered, variable, whole
+from cubature._graph.expression import BOOL, Expr, Roughness, known, ordered, variable, whole
 from cubature._graph.operations import BY_ENTRY
 from cubature._graph.values import Call
 
@@ -109,6 +109,13 @@ def _switch(node: Expr, build: Builder) -> Switch | None:
         case "rem":
             quotient = build.by_entry("div", node.args)
             return at_whole(quotient, build.by_entry("floor", [quotient]))
+        case "place":
+            return Switch(node, Roughness.JUMP, mark=node)
+        case "interp":
+            mark = build.node("place", [first, node.args[2]], "right", node.shape, np.dtype(int))
+            knots = known(first)
+            is_stepped = knots is not None and bool((np.diff(knots) == 0).any())
+            return Switch(node, Roughness.JUMP if is_stepped else Roughness.KINK, mark=mark)
         case "pow" if whole(node.args[1]) is None and _is_square(first):
             return Switch(node, Roughness.KINK)
         case "reduce" if node.data in ("max", "min"):

@@ -7,6 +7,7 @@ A value's first axes count the points, and its last ones are its node's shape. T
     take                  the arguments' entries in one row, and of those the ones that `data` lists
     reduce                along the last axis, by the operation in `data`
     convert               to the node's type
+    place, lookup, interp are the operations of `tables.py`
     call                  what could not be read: `data` is a `Call`
     any of `BY_ENTRY`     on arguments of the node's own shape
 """
@@ -24,6 +25,7 @@ from jax.extend.core import Jaxpr
 
 from cubature._core import programs
 from cubature._core.types import Numbers, Scalar
+from cubature._graph import tables
 from cubature._graph.expression import Expr, Shape, Variable, ordered, whole
 from cubature._graph.operations import BY_ENTRY
 
@@ -154,6 +156,8 @@ def applied(xp: ModuleType, node: Expr, given: Sequence[Any], at: Values | None 
             return getattr(xp, _REDUCTIONS[node.data])(given[0], axis=-1)
         case "convert":
             return xp.asarray(given[0]).astype(node.dtype)
+        case "place" | "lookup" | "interp":
+            return tables.value(xp, node, given)
         case "call":
             return node.data(xp, given)
         case "mul" if node.args[0].number == -1:

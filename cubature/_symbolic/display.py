@@ -7,7 +7,7 @@ import sympy as sp
 from jax.extend.core import Literal
 
 from cubature._core.types import PyTree
-from cubature._graph import libraries, reading
+from cubature._graph import reading, tables
 from cubature._graph.entries import apart
 from cubature._graph.expression import Expr, Variable, lifted, ordered
 from cubature._symbolic.evaluation import FlowValues
@@ -133,27 +133,25 @@ class Display:
             inputs = call.program.eqns[0].invars
             both = (lifted(v.val) if isinstance(v, Literal) else next(given) for v in inputs)
             return sp.log(sum(sp.exp(self(each)) for each in both))
-        if call.name not in libraries.NAMED:
-            opened = reading.read(call.program, array.args)[call.result]
-            if not reading.has_calls([opened]):
-                return self(apart([opened])[0].flat[place])
-        moving = [arg for arg in array.args if arg.reads]
-        if call.name in libraries.NAMED and moving[0].shape == array.shape:  # entry by entry
-            arguments = [apart(moving)[0].flat[place]]
-            index = []
-        else:
-            arguments = [entry for each in apart(moving) for entry in each.flat]
-        # Calls of one function on different tables get different names.
-        same = call.name, *(arg.key for arg in array.args if not arg.reads)
-        count = sum(other[0] == call.name for other in self._tables)
-        name = self._tables.setdefault(same, f"{call.name}{count + 1 if count else ''}")
-        return sp.Function("_".join([name, *index]), real=True)(
-            *map(_counted, map(self, arguments))
-        )
+        opened = reading.read(call.program, array.args)[call.result]
+        if not reading.has_calls([opened]):
+            return self(apart([opened])[0].flat[place])
+        return self._unnamed("_".join([call.name, *index]), array)
+
+    def _unnamed(self, name: str, node: Expr) -> sp.Basic:
+        """A function of the arguments that move. With other tables it gets another name."""
+        same = name, *(arg.key for arg in node.args if not arg.reads)
+        count = sum(other[0] == name for other in self._tables)
+        name = self._tables.setdefault(same, f"{name}{count + 1}" if count else name)
+        moving = apart([arg for arg in node.args if arg.reads])
+        arguments = (_counted(self(entry)) for each in moving for entry in each.flat)
+        return sp.Function(name, real=True)(*arguments)
 
     def _plain(self, node: Expr, part: Callable[[Expr], sp.Basic]) -> sp.Basic:
         if node.op == "parameter":
             return self._entry(node, 0)
+        if node.op in tables.OPERATIONS:
+            return self._unnamed(node.op, node) if node.reads else self._value(node)
         if _is_whole(node):
             array = node if node.op == "call" else node.args[0]
             if array.reads or array.op == "parameter":
@@ -194,7 +192,7 @@ class Display:
 
 
 def _is_whole(node: Expr) -> bool:
-    return node.op in ("take", "call")
+    return node.op in ("take", "call", *tables.OPERATIONS)
 
 
 def tidied(expression: sp.Expr) -> sp.Expr:

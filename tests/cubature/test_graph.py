@@ -26,6 +26,11 @@ UNARY = [
     lambda x: jnp.clip(x, -0.5, 1),
     lambda x: jnp.interp(x, np.arange(4.0) - 1.5, TABLE),
     lambda x: x % 0.7,
+    lambda x: jnp.asarray(TABLE)[jnp.searchsorted(np.arange(3.0), jnp.round(x))],
+    lambda x: 1.0 * jnp.searchsorted(np.arange(3.0), jnp.round(x), side="right"),
+    lambda x: jnp.outer(TABLE, x)[x[0].astype(int)],
+    lambda x: jnp.outer(TABLE, TABLE)[x.astype(int), (2 * x).astype(int)],
+    lambda x: jnp.interp(x, np.arange(3.0) - 1, jnp.sin(x)),
 ]
 BINARY = [
     *(jnp.add, jnp.subtract, jnp.multiply, jnp.maximum, jnp.minimum),
@@ -47,10 +52,14 @@ def random_function(rng, depth):
     return lambda p, x: binary(first(p, x), second(p, x))
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(len(UNARY)))
 def test_values_are_those_of_jax_and_lie_within_the_bounds(x64, seed):
     rng = np.random.default_rng(seed)
-    function = random_function(rng, 3)
+    inner = random_function(rng, 2)
+
+    def function(p, x):
+        return UNARY[seed](inner(p, x))
+
     graph = Landscape.of(function, 0.75, range(3))
     low = rng.normal(size=(20, 3))
     high = low + 10 ** rng.uniform(-3, 0.5, (20, 3))

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from cubature._graph.bounds import Bounds
 from cubature._graph.expression import TIME, Expr, Unsuited, Variable, Work
@@ -27,6 +28,10 @@ from cubature._models.sde.means import WithMeans
 from cubature._symbolic import terms
 
 _USUAL = 0.0, 1.0, -1.0
+# NaN begins at one of those if it does so within this share, which is some hundred roundings.
+_BESIDE = 1e-13
+# Only these operations turn a finite number into NaN.
+_PARTIAL = "pow log log1p asin acos acosh atanh erf_inv call".split()
 # NaN is looked for so far from the start, in units of its size.
 _SCAN = np.append(0, 2.0 ** np.arange(-8, 24))
 # So many rounds of so many parts narrow a bracket around its edge down to rounding.
@@ -53,32 +58,37 @@ def undefined_beyond(given: Instance) -> np.ndarray:
     function = given.equation.landscape(given.params)
     start = np.asarray(given.start)
     edges = np.array(Domain.everywhere(len(start)).bounds)
-    # Only these operations turn a finite number into NaN.
-    partial = "pow log log1p asin acos acosh atanh erf_inv call".split()
-    risky = [node for node in function.graph.nodes if node.op in partial and _may_be_nan(node)]
-    through = np.append(1e-3 * given.maturity, start)
+    risky = [node for node in function.graph.nodes if node.op in _PARTIAL and _may_be_nan(node)]
+    read = {name for node in risky for name in node.reads if isinstance(name, int)}
+    if not read:
+        return edges
+    # There is a line for each side of each such coordinate.
+    sides, axes = np.array([(side, axis) for side in (0, 1) for axis in read]).T
+    inward = INWARD[sides]
+    first = start[axes, None]
 
-    def is_undefined(axis: int, places: np.ndarray) -> np.ndarray:
-        points = np.where(np.arange(len(through)) == 1 + axis, places[:, None], through)
+    def is_undefined(places: Float[np.ndarray, "lines places"]) -> np.ndarray:
+        is_moved = np.arange(1 + len(start)) == 1 + axes[:, None, None]
+        points = np.where(is_moved, places[..., None], np.append(1e-3 * given.maturity, start))
         return np.isnan(function.values(points)).any(axis=-1)
 
-    axes = {name for node in risky for name in node.reads if isinstance(name, int)}
-    if not axes or is_undefined(0, start[:1])[0]:
-        return edges
-    for axis, side in ((axis, side) for axis in axes for side in (0, 1)):
-        places = start[axis] - INWARD[side] * size_at(0.0, start[axis]) * _SCAN
-        if not (first := is_undefined(axis, places).argmax()):
-            continue
-        good, bad = places[first - 1 : first + 1]
-        for usual in (a for a in _USUAL if min(good, bad) <= a <= max(good, bad)):
-            beside = usual + INWARD[side] * 1e-13 * size_at(usual, start[axis]) * np.array([1, -1])
-            if is_undefined(axis, beside).tolist() == [False, True]:
-                good = bad = usual
-        for _ in range(_ROUNDS if good != bad else 0):
-            places = np.linspace(good, bad, _WAYS + 1)
-            first = is_undefined(axis, places).argmax()
-            good, bad = places[first - 1 : first + 1]
-        edges[side, axis] = good
+    def bracket(places: np.ndarray, undefined: np.ndarray) -> list[np.ndarray]:
+        beyond = undefined.argmax(axis=1)
+        return [places[np.arange(len(places)), np.maximum(beyond - k, 0)] for k in (1, 0)]
+
+    scanned = first - inward * size_at(0.0, first) * _SCAN
+    beside = inward * _BESIDE * size_at(np.array(_USUAL), first)
+    found = is_undefined(np.hstack([_USUAL + beside, _USUAL - beside, scanned]))
+    inside, outside, along = np.split(found, [len(_USUAL), 2 * len(_USUAL)], axis=1)
+    good, bad = bracket(scanned, along)
+    exists = good != bad
+    for k, usual in enumerate(_USUAL):
+        is_edge = ((good - usual) * (bad - usual) <= 0) & ~inside[:, k] & outside[:, k]
+        good[is_edge] = bad[is_edge] = usual
+    for _ in range(_ROUNDS if (good != bad).any() else 0):
+        places = np.linspace(good, bad, _WAYS + 1, axis=1)
+        good, bad = bracket(places, is_undefined(places))
+    edges[sides[exists], axes[exists]] = good[exists]
     return edges
 
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from cubature._core import checks, subclasses, tracing
+from cubature._core import checks, tracing
 from cubature._core.types import Given, PyTree, Scalar
 from cubature._models.base import Rates
 from cubature._models.facts import Facts, Means
@@ -96,9 +96,10 @@ class _Asset(SDE):
         return _AssetModel.of(table, roles, self._equation(), wiring, self._declared)
 
     def _posed(self, maturity: Scalar) -> SdeModel:
-        return with_boundaries(
-            subclasses.built_in_base(self)(**self.arguments())._model(), maturity
-        )
+        checks.number("spot", self.spot, checks.POSITIVE)
+        for name, value in self.params.items():
+            checked_parameter(name, value, _RANGES[name])
+        return with_boundaries(self._model(), maturity)
 
 
 class CEV(_Asset):

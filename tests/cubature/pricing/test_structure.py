@@ -83,6 +83,22 @@ def test_a_boundary_is_taken_only_where_no_path_crosses(x64, lines, bounds):
     np.testing.assert_allclose(model._posed(1.0).domain.bounds.T, bounds, rtol=1e-14)
 
 
+def test_a_drift_from_a_table_keeps_its_boundary(x64):
+    knots = np.linspace(0, 1, 200)
+
+    def low_end(levels):
+        model = cb.SDE(
+            0.5,
+            lambda t, x, p: jnp.interp(t, knots, levels) - x,
+            lambda t, x, p: jnp.sqrt(jnp.abs(x)),
+        )
+        return model._posed(1.0).domain.bounds[0, 0]
+
+    levels = np.random.default_rng(0).uniform(0.01, 1, 200)
+    assert low_end(levels) == 0
+    assert low_end(np.where(knots == knots[77], -0.01, levels)) == -np.inf
+
+
 def occupation(start=0.5, idle=0, drift="(X > 0)"):
     still = dict.fromkeys("AC"[:idle], 0)
     lines = ["dX = dW", f"dY = {drift} dt + c dt", *(f"d{name} = 0 dt" for name in still)]
