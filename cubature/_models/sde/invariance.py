@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Float
 
 from cubature._graph.bounds import Bounds
+from cubature._graph.builder import Builder
 from cubature._graph.expression import TIME, Expr, Unsuited, Variable, Work
 from cubature._graph.graph import Graph, batches, cost
 from cubature._graph.intervals import ANYTHING, Interval
@@ -60,8 +61,12 @@ def undefined_beyond(given: Instance) -> np.ndarray:
     edges = np.array(Domain.everywhere(len(start)).bounds)
     risky = [node for node in function.graph.nodes if node.op in _PARTIAL and _may_be_nan(node)]
     read = {name for node in risky for name in node.reads if isinstance(name, int)}
-    if not read:
+    # Sums and products are five times as quick as their bounds.
+    if not read or 2 * len(read) * len(_SCAN) * cost(function.graph.outputs) > 5 * _MOST_WORK:
         return edges
+    # The largest of a coefficient's entries is NaN if any is.
+    build = Builder()
+    largest = [build.reduce("max", node, range(len(node.shape))) for node in function.graph.outputs]
     # There is a line for each side of each such coordinate.
     sides, axes = np.array([(side, axis) for side in (0, 1) for axis in read]).T
     inward = INWARD[sides]
@@ -70,7 +75,7 @@ def undefined_beyond(given: Instance) -> np.ndarray:
     def is_undefined(places: Float[np.ndarray, "lines places"]) -> np.ndarray:
         is_moved = np.arange(1 + len(start)) == 1 + axes[:, None, None]
         points = np.where(is_moved, places[..., None], np.append(1e-3 * given.maturity, start))
-        return np.isnan(function.values(points)).any(axis=-1)
+        return np.isnan(function.values(points, largest)).any(axis=-1)
 
     def bracket(places: np.ndarray, undefined: np.ndarray) -> list[np.ndarray]:
         beyond = undefined.argmax(axis=1)
