@@ -4,8 +4,8 @@ from graphlib import TopologicalSorter
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-INNER = """_core _graph _symbolic _formulas _models _payoffs _schemes _problem _methods _refinement
-_results _pricing _studies _files _cli"""
+INNER = """_core _graph _drift_trick _symbolic _formulas _models _payoffs _schemes _problem _methods
+_refinement _results _pricing _studies _files _cli"""
 LAYERS = ["trees", *(f"cubature.{name}" for name in INNER.split()), "papers"]
 METHODS = [
     f"cubature._methods.{p.parent.name}"

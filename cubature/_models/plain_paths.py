@@ -21,13 +21,21 @@ from cubature._models.base import Model
 from cubature._models.survey import SamplePaths
 from trees import widen
 
-_PATHS = 2048  # they tell a mean to 2% of its spread, and the law out to 2.5 deviations
-_WIDE = 16  # coordinates or noises, beyond which the paths get fewer in proportion
-_FEWEST, _MOST = 32, 4096  # steps; an equation that needs more has no plain paths
-_PER_RATE = 4  # steps per unit of the drift's time scale: a radian then keeps its length to 1e-5
-_GROWTH = 8  # of the steps from one try to the next, since a try that blew up tells no rate
-_BLOCK = 16  # steps in one call of compiled code
-_LATE = np.array([0.5, 0.75, 0.99])  # shares of the maturity at which the drift's rate is read
+# So many paths tell a mean to 2% of its spread, and the law out to 2.5 deviations.
+_PATHS = 2048
+# With more coordinates or noises than this, the paths get fewer in proportion.
+_WIDE = 16
+# The steps lie between these. An equation that needs more has no plain paths.
+_FEWEST = 32
+_MOST = 4096
+# With so many steps for each of the drift's time scales, a radian keeps its length to 1e-5.
+_PER_RATE = 4
+# The steps grow at most so much from one try to the next, since a try that blew up tells no rate.
+_GROWTH = 8
+# One call of compiled code takes so many steps.
+_BLOCK = 16
+# The drift's rate is read at these shares of the maturity.
+_LATE = np.array([0.5, 0.75, 0.99])
 # The paths tell the law at these normal scores, a unit apart for every other one.
 _KNOTS = np.linspace(-2.5, 2.5, 11)
 # Under 1e-9 of a normal law lies beyond these.
@@ -93,14 +101,17 @@ class PlainPaths:
     """Of one model with known numbers, until one maturity. Each part is made when first read."""
 
     def __init__(self, model: Model, maturity: float) -> None:
-        self.model, self.maturity = model, maturity
+        self.model = model
+        self.maturity = maturity
         self.count = _PATHS * _WIDE // max(len(model.names), model.noises, _WIDE)
 
     def _followed(self, times: np.ndarray, dw: np.ndarray) -> SamplePaths:
         spare = -len(dw) % _BLOCK  # steps of no length fill the last block
-        padded, dw = np.pad(times, (0, spare), "edge"), np.pad(dw, ((0, spare), (0, 0), (0, 0)))
+        padded = np.pad(times, (0, spare), "edge")
+        dw = np.pad(dw, ((0, spare), (0, 0), (0, 0)))
         y, first = jax.device_get(_start(self.model))
-        y, parts = tuple(np.repeat(a, self.count, axis=1) for a in y), []
+        y = tuple(np.repeat(a, self.count, axis=1) for a in y)
+        parts = []
         for k in range(0, len(dw), _BLOCK):
             y, seen = _block(self.model, y, padded[k : k + _BLOCK + 1], dw[k : k + _BLOCK])
             parts.append(seen)
@@ -122,8 +133,9 @@ class PlainPaths:
 
     @cached_property
     def _settled(self) -> tuple[SamplePaths | None, np.ndarray, float]:
-        """SamplePaths with enough steps for the drift's rate, their increments, and that rate."""
-        breaks, steps = self.model.breaks(self.maturity, resolve=True), _FEWEST
+        """Paths with enough steps for the drift's rate, their increments, and that rate."""
+        breaks = self.model.breaks(self.maturity, resolve=True)
+        steps = _FEWEST
         while True:
             ends = np.union1d(np.linspace(0, self.maturity, steps // 2 + 1), breaks)
             times = np.interp(np.arange(2 * len(ends) - 1) / 2, np.arange(len(ends)), ends)

@@ -8,6 +8,7 @@ import numpy as np
 from cubature._core import checks
 from cubature._core.tracing import in_float64, replaced
 from cubature._core.types import Given
+from cubature._drift_trick.solutions import LENGTH
 from cubature._graph.expression import TIME, Variable, lifted
 from cubature._models.base import Use
 from cubature._models.public import AbstractModel, BuiltInModel
@@ -17,10 +18,9 @@ from cubature._models.sde.public import SDE
 from cubature._models.sde.subclassed import as_model
 from cubature._results.flows import FoundFlows
 from cubature._symbolic.expressions import canonical
-from cubature._symbolic.solutions import LENGTH
 
 if TYPE_CHECKING:
-    from cubature._symbolic.display import Display
+    from cubature._drift_trick.display import Display
 
 
 def _as_equation(model: AbstractModel, maturity: Given) -> SdeModel:
@@ -67,7 +67,7 @@ def flows(model: AbstractModel, maturity: float = 1.0) -> FoundFlows:
     """
     import sympy as sp
 
-    from cubature._symbolic.display import Display, tidied
+    from cubature._drift_trick.display import Display, tidied
 
     equation = _as_equation(model, checks.number("maturity", maturity, checks.POSITIVE))
     if equation.traits().mean_field:

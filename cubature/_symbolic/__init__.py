@@ -1,1 +1,1 @@
-"""Formulas as text, and an equation's fields as formulas: its gamma and its flows."""
+"""Formulas as people type them: in Python, in Unicode or in LaTeX."""

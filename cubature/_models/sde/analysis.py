@@ -11,7 +11,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from cubature._core.tracing import frozen
-from cubature._core.types import PyTree
+from cubature._core.types import PyTree, Scalar
+from cubature._drift_trick.gamma import Fields, Trick
 from cubature._graph.entries import MOST_ENTRIES, apart
 from cubature._graph.expression import ZERO, Roughness, Unsuited
 from cubature._models.base import Use
@@ -20,11 +21,11 @@ from cubature._models.sde.closed import ClosedForms
 from cubature._models.sde.equation import Equation
 from cubature._models.sde.flows import SdeFlows
 from cubature._models.sde.structure import Structure
-from cubature._symbolic.trick import Fields, Trick
 
 T = TypeVar("T")
 
-_MOST_ENTRIES = 144  # of the diffusion; the flows of more take longer to compile than the solver
+# The flows of a diffusion with more entries take longer to compile than the solver.
+_LARGEST_DIFFUSION = 144
 
 
 class Analysis(NamedTuple):
@@ -67,8 +68,8 @@ def _entries(structure: Structure, *names: str) -> list[np.ndarray]:
 
 def _fields(equation: Equation) -> Fields:
     structure = equation.structure
-    if structure.size * structure.noises > _MOST_ENTRIES:
-        raise Unsuited(f"the diffusion has over {_MOST_ENTRIES} entries")
+    if structure.size * structure.noises > _LARGEST_DIFFUSION:
+        raise Unsuited(f"the diffusion has over {_LARGEST_DIFFUSION} entries")
     drift, diffusion = _entries(structure, "drift", "diffusion")
     return Fields(list(drift), [list(column) for column in diffusion.T], equation.is_ito)
 
@@ -111,7 +112,7 @@ def searched(equation: Equation, use: Use) -> Analysis:
     return found.without(ruled, "its Gauss rule needs smooth coefficients")
 
 
-def _admitted(found: Analysis, flows: SdeFlows, maturity: PyTree, on_lattice: bool) -> Analysis:
+def _admitted(found: Analysis, flows: SdeFlows, maturity: Scalar, on_lattice: bool) -> Analysis:
     """Without the flows that these numbers and boundaries rule out."""
     domain = flows.domain
     if found.trick is None:
@@ -132,24 +133,36 @@ def _admitted(found: Analysis, flows: SdeFlows, maturity: PyTree, on_lattice: bo
     return found.without(wrong, "its formula does not agree with its ODE at these numbers")
 
 
-def analysed(flows: SdeFlows, use: Use, maturity: PyTree, singular: bool) -> Analysis:
+def _why_no_gamma(found: Analysis, flows: SdeFlows, on_lattice: bool, singular: bool) -> str:
+    """Why the gamma that was found does not exist at these numbers, if that is known."""
+    params = frozen(flows.params)
+    if not found.has_gamma or params is None:
+        return ""
+    if singular and not on_lattice:
+        return "the correlation is singular"
+    if not np.isfinite(found.forms(on_lattice).gamma_at(np, params)).all():
+        return "it divides by a parameter, or a function of them, that is zero"
+    return ""
+
+
+def analysed(flows: SdeFlows, use: Use, maturity: Scalar, singular: bool) -> Analysis:
     """What the user has given wins, except on the lattice, which has its own factors."""
-    equation, on_lattice = flows.equation, use == Use.LATTICE
+    equation = flows.equation
     if equation.unanalysed:
         reasons = dict.fromkeys(range(1 + equation.noises), "gamma=0 asks for the solver")
         return Analysis(equation, None, reasons)
-    fixed = 0 in equation.flows or flows.given_gamma is not None
-    own_gamma, no_gamma = equation.gamma is not None and use == Use.TRICK and not fixed, ""
-    if use != Use.PLAIN and not fixed and (own_gamma or equation.gamma is None):
-        found, params = searched(equation, use), frozen(flows.params)
-        if found.has_gamma and not own_gamma and params is not None:
-            if singular and not on_lattice:
-                no_gamma = "the correlation is singular"
-            elif not np.isfinite(found.forms(on_lattice).gamma_at(np, params)).all():
-                no_gamma = "it divides by a parameter, or a function of them, that is zero"
+    on_lattice = use == Use.LATTICE
+    is_fixed = 0 in equation.flows or flows.given_gamma is not None
+    is_users = equation.gamma is not None and use == Use.TRICK and not is_fixed
+    is_sought = equation.gamma is None and use != Use.PLAIN and not is_fixed
+    no_gamma = ""
+    if is_users or is_sought:
+        found = searched(equation, use)
+        if is_sought:
+            no_gamma = _why_no_gamma(found, flows, on_lattice, singular)
         if found.trick and not no_gamma:
             found = _admitted(found, flows, maturity, on_lattice)
-            if own_gamma or 0 in found.closed or not found.has_gamma:
+            if is_users or 0 in found.closed or not found.has_gamma:
                 return found
     found = _admitted(searched(equation, Use.PLAIN), flows, maturity, on_lattice)
     if flows.has_gamma and not on_lattice:

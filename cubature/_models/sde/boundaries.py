@@ -5,14 +5,16 @@ with the drift they give the dimension of the Bessel process that the coordinate
 Feller's test for that process then says whether the end is accessible, and whether it absorbs.
 """
 
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cubature._core.tracing import frozen
+from cubature._core.tracing import frozen, is_traced
 from cubature._core.types import Numbers, PyTree, Scalar
+from cubature._drift_trick.evaluation import GENTLE
 from cubature._graph import search
 from cubature._graph.expression import TIME, Expr, Variable, leaves_of
 from cubature._graph.graph import Graph, Landscape, batches
@@ -21,13 +23,20 @@ from cubature._models.piecewise import Piecewise
 from cubature._models.sde.domain import INWARD, Domain
 from cubature._models.sde.equation import Equation, at_time
 from cubature._models.sde.flows import SdeFlows, drift_and_noises
-from cubature._symbolic.evaluation import GENTLE
 
-_TIMES = np.linspace(0.001, 0.999, 16)  # shares of the maturity at which coefficients are read
-_OFFSETS = np.array([1e-10, 1e-8])  # from a boundary: rounding costs them six digits at most
-_VANISHES = 0.8  # from one offset to the other: a power of the distance over 0.05
-_EXPONENTS = 0.01, 4.0  # the first makes the power as good as a logarithm
-_MARGINS = 1e-30, 1e-11  # of the start's distance, and of a bound that is not zero
+# The coefficients are read at these shares of the maturity.
+_TIMES = np.linspace(0.001, 0.999, 16)
+# They are read at these relative distances from a bound, where rounding costs six digits at most.
+_OFFSETS = np.array([1e-10, 1e-8])
+# A quantity vanishes if it falls to this share between them, as a power over 0.05 does.
+_VANISHES = 0.8
+# Exponents are kept in this range. At the low end a power is as good as a logarithm.
+_EXPONENTS = 0.01, 4.0
+# A Bessel process of this dimension is as far from its boundary as any.
+_FAR_DIMENSION = 4.0
+# Coefficients are read no closer to a bound, where roots have no derivative. The first margin is
+# for zero, as a share of the start, and the second is what rounding allows for another bound.
+_MARGINS = 1e-30, 1e-11
 
 
 class Instance(NamedTuple):
@@ -47,12 +56,12 @@ class Instance(NamedTuple):
 class _Reading(NamedTuple):
     """What the coefficients say of one coordinate."""
 
-    drift: PyTree  # Itô's
-    noise: PyTree  # the size of its row of the diffusion
-    columns: PyTree  # that of all the columns which move it
+    drift: Numbers  # Itô's
+    noise: Numbers  # the size of its row of the diffusion
+    columns: Numbers  # that of all the columns which move it
 
 
-def _read(given: Instance, xp: PyTree, at: Numbers) -> _Reading:
+def _read(given: Instance, xp: ModuleType, at: Numbers) -> _Reading:
     """Where one coordinate is moved from the start to `at`. Results are [offset, time, end, i]."""
     nodes = drift_and_noises(given.equation, ito=True)
     pieces = jax.tree.leaves(given.params, lambda p: isinstance(p, Piecewise))
@@ -84,7 +93,8 @@ def _read(given: Instance, xp: PyTree, at: Numbers) -> _Reading:
 
 def size_at(bound: PyTree, start: PyTree) -> PyTree:
     """What offsets from a bound are measured in."""
-    return abs(bound) + (bound == 0) * (abs(start) + (start == 0))
+    xp = jnp if is_traced(start) else np
+    return xp.where(bound != 0, abs(bound), xp.where(start != 0, abs(start), 1.0))
 
 
 def probe(given: Instance, bounds: np.ndarray, absorbing: bool) -> Domain:
@@ -92,43 +102,49 @@ def probe(given: Instance, bounds: np.ndarray, absorbing: bool) -> Domain:
 
     One where the noise does not vanish reflects, unless all are `absorbing`.
     """
-    exists, known = np.isfinite(bounds), frozen(given[1:])
+    exists = np.isfinite(bounds)
     if not exists.any():
         return Domain.everywhere(bounds.shape[1])
-    xp: PyTree = np if known else jnp
+    known = frozen(given[1:])
+    xp: ModuleType = np if known else jnp
     given = Instance(given.equation, *(known or jax.lax.stop_gradient(given[1:])))
-    start, bound = given.start, np.where(exists, bounds, 0.0)
-    size = size_at(bound, start)
-    near = size * _OFFSETS[:, None, None, None]
-    at = xp.where(exists, bound + INWARD * near, start)
+    bound = np.where(exists, bounds, 0.0)
+    size = size_at(bound, given.start)
+    distances = size * _OFFSETS[:, None, None, None]
     with np.errstate(all="ignore"):
-        drift, noise, columns = _read(given, xp, at)
-    inward, (close, further) = INWARD * drift, noise.max(axis=1)
-    with np.errstate(all="ignore"):
+        drift, noise, columns = _read(
+            given, xp, xp.where(exists, bound + INWARD * distances, given.start)
+        )
+        push = INWARD * drift
+        close, further = noise.max(axis=1)
         noisy = exists & (close > 0)
         power = xp.where(noisy, xp.log(further / close) / np.log(_OFFSETS[1] / _OFFSETS[0]), 0.0)
-        power = xp.round(power, 5)  # which the two offsets tell to six digits
-        vanishes, accessible = close <= _VANISHES * further, noisy & (1 - power > GENTLE)
-        releases = (inward[0] > _VANISHES * xp.maximum(inward[1], 0)).any(axis=0)
+        # The two offsets tell the power to six digits.
+        power = xp.round(power, 5)
+        vanishes = close <= _VANISHES * further
+        accessible = noisy & (1 - power > GENTLE)
+        releases = (push[0] > _VANISHES * xp.maximum(push[1], 0)).any(axis=0)
         absorbs = accessible & ((vanishes & ~releases) | absorbing)
-        # Over the Stratonovich correction, which is power * noise^2 / (2 d).
-        ratio = xp.where(noise[0] > 0, 2 * inward[0] * near[0] / (power * noise[0] ** 2), np.inf)
-        dimension = xp.where(accessible & vanishes, xp.clip(ratio.min(axis=0), 0, 4), 4.0)
-        lean = (columns / noise).max(axis=1)  # how far the rest moves for each unit toward the end
+        # The dimension is the push over the Stratonovich correction, power * noise^2 / (2 d).
+        ratio = xp.where(noise[0] > 0, 2 * push[0] * distances[0] / (power * noise[0] ** 2), np.inf)
+        dimension = xp.clip(ratio.min(axis=0), 0, _FAR_DIMENSION)
+        dimension = xp.where(accessible & vanishes, dimension, _FAR_DIMENSION)
+        # This is how far the other coordinates move for each unit toward the end.
+        lean = (columns / noise).max(axis=1)
     degenerate = _VANISHES * lean[0] < lean[1]
     crossed = absorbs | (dimension < 1 - 1e-5)
 
     def possible(flag: np.ndarray) -> tuple[bool, ...]:
-        return tuple(map(bool, (flag if known else exists).sum(axis=0)))
+        return tuple(bool(ends.any()) for ends in (flag if known else exists).T)
 
     return Domain(
         bounds,
         margin=xp.where(bound == 0, _MARGINS[0], _MARGINS[1]) * size,
         exponent=xp.clip(1 - power, *_EXPONENTS),
-        accessible=1.0 * accessible,
-        absorbing=1.0 * absorbs,
-        crossed=1.0 * crossed,
-        degenerate=1.0 * (crossed & degenerate),
+        accessible=accessible.astype(float),
+        absorbing=absorbs.astype(float),
+        crossed=crossed.astype(float),
+        degenerate=(crossed & degenerate).astype(float),
         dimension=dimension,
         bounded=True,
         may_reach=possible(accessible),

@@ -7,11 +7,12 @@ import jax
 import numpy as np
 
 from cubature._core.types import PyTree
+from cubature._drift_trick.evaluation import Ending, FlowValues
+from cubature._drift_trick.solutions import LENGTH
 from cubature._graph.expression import TIME, Expr
-from cubature._symbolic.evaluation import Ending, FlowValues
-from cubature._symbolic.solutions import LENGTH
 
-_NEAR_ZERO = 1e-100  # stands for a coordinate that is exactly zero, which formulas divide by
+# This is added to a coordinate that is exactly zero, since formulas divide by it.
+_NEAR_ZERO = 1e-100
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,9 @@ class ClosedForms:
         """Follow field j from the states x[:, ...] for the times s. Integrals keep to the `box`."""
         # A noise's flow may explode where the equation does not, as in the 3/2 model.
         ending = Ending(j > 0, "far" if self.on_lattice else "euler" if j else "nan", box)
-        variables: dict[int | str, PyTree] = {i: a + (a == 0) * _NEAR_ZERO for i, a in enumerate(x)}
+        variables: dict[int | str, PyTree] = {
+            i: a + xp.where(a == 0, _NEAR_ZERO, 0.0) for i, a in enumerate(x)
+        }
         values = FlowValues(xp, jax.tree.leaves(params), {**variables, TIME: t, LENGTH: s}, ending)
         ends = [x[i] if e.op == "variable" else values(e) for i, e in enumerate(self.ends[j])]
         shape = np.broadcast_shapes(*map(np.shape, (t, s, *ends)))

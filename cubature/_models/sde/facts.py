@@ -17,7 +17,10 @@ from cubature._models.sde import boundaries, invariance, unseen
 from cubature._models.sde.domain import Domain
 from cubature._models.sde.flows import SdeFlows
 
-_NUDGE = 1e-4  # of a parameter, to see whether a boundary moves with it
+# A parameter is moved by this share, to see whether a boundary moves with it.
+_NUDGE = 1e-4
+# Extrapolation divides by 2^order - 1, so an order must stay clear of zero.
+_LEAST_ORDER = 0.05
 _MISSED = "it moves {}, and autodiff misses that"
 
 
@@ -28,7 +31,9 @@ class SdeFacts(Facts):
         self, p: Parameters, flows: SdeFlows, names: tuple[str, ...], leaves: tuple[str, ...]
     ) -> None:
         super().__init__(p, flows.equation.noises)
-        self.flows, self.names, self.leaves = flows, names, leaves
+        self.flows = flows
+        self.names = names
+        self.leaves = leaves
 
     def size(self) -> float:
         return float(abs(np.asarray(self.flows.x0)[0])) or 1.0
@@ -55,12 +60,15 @@ class SdeFacts(Facts):
         Euler's step misses their law. The lattice misses only their variance, and nothing if the
         end is degenerate. Of an end that absorbs, the SABR family's facts give the account.
         """
-        domain, alone = self.flows.domain, len(self.names) == 1
-        released = lattice + np.asarray(domain.dimension) / 2
-        absorbed = (1 + alone + 1 / np.asarray(domain.exponent)) / 2 if lattice else 1.0
-        orders = np.maximum(np.where(domain.absorbing, absorbed, released), 0.05)
-        errs = domain.crossed - lattice * domain.degenerate * (1 - domain.absorbing)
-        return float(np.where(errs, orders, np.inf).min())
+        domain = self.flows.domain
+        absorbs = np.asarray(domain.absorbing) > 0
+        errs = np.asarray(domain.crossed) > 0
+        orders = np.where(absorbs, 1.0, np.asarray(domain.dimension) / 2)
+        if lattice:
+            absorbed = ((2 if len(self.names) == 1 else 1) + 1 / np.asarray(domain.exponent)) / 2
+            orders = np.where(absorbs, absorbed, 1 + orders)
+            errs &= absorbs | (np.asarray(domain.degenerate) == 0)
+        return float(np.where(errs, np.maximum(orders, _LEAST_ORDER), np.inf).min())
 
     def _moving_a_boundary(self) -> list[str]:
         given = boundaries.Instance.of(self.flows, 1.0)
@@ -140,7 +148,8 @@ class SdeFacts(Facts):
 
     def trouble(self, maturity: Scalar) -> str:
         edges = invariance.undefined_beyond(boundaries.Instance.of(self.flows, maturity))
-        known, start = np.asarray(self.flows.domain.bounds), np.asarray(self.flows.x0)
+        known = np.asarray(self.flows.domain.bounds)
+        start = np.asarray(self.flows.x0)
         for side, i in np.argwhere(np.abs(edges - start) < np.abs(known - start)):
             both = np.where(np.isfinite(edges), edges, known).T
             pairs = [tuple(float(f"{e:.12g}") if np.isfinite(e) else None for e in p) for p in both]

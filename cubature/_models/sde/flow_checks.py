@@ -14,10 +14,13 @@ from cubature._models.sde.domain import INWARD, Domain
 from cubature._models.sde.equation import Equation
 from cubature._models.sde.flows import SdeFlows, drift_and_noises
 
-_TRIALS = 16  # points around x0 from which a flow is followed
+# A flow is followed from so many points around the start.
+_TRIALS = 16
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
-_AGREE = 1e-8  # of the distance moved: far above the check's own error, and far below a mistake's
-_RULE = 1e-6  # what a Gauss rule may leave over half of the maturity; the solver's is as much
+# This share of the distance moved is far above the check's own error, and far below a mistake's.
+_AGREE = 1e-8
+# A Gauss rule may leave this share over half of the maturity, as the solver does.
+_RULE = 1e-6
 
 
 @kernel(static=2)
@@ -41,13 +44,14 @@ class Trials:
     ) -> None:
         self.gamma = gamma
         self.fields = equation.landscape(params, drift_and_noises(equation, ito=False))
-        self.rng, start = np.random.default_rng(0), np.asarray(x0)[:, None]
+        self.rng = np.random.default_rng(0)
+        start = np.asarray(x0)[:, None]
         low, high = np.asarray(domain.bounds)[:, :, None]
         self.x = start + 0.2 * np.where(start == 0, 0.1, start) * self._uniform(-1, len(start))
         inward = np.where(start - low < high - start, 1, -1) * np.abs(self.x - start)
         self.x = np.where((low < self.x) & (self.x < high), self.x, start + inward)
         room = np.minimum(self.x - low, high - self.x)
-        self.room = np.minimum(np.abs(self.x) + 0.1 * (start == 0), np.abs(room))
+        self.room = np.minimum(np.abs(self.x) + np.where(start == 0, 0.1, 0.0), np.abs(room))
 
     def _uniform(self, low: float, *shape: int) -> np.ndarray:
         return self.rng.uniform(low, 1, (*shape, _TRIALS))
@@ -69,7 +73,7 @@ class Trials:
             s *= self.rng.choice([-1, 1], _TRIALS) if j else 1
             times = np.append((1 + _NODES) / 2, 1)[:, None] * s
             path = np.asarray(flow(t, x, times))
-            slopes = self._field(j, t + times[:-1] * (j == 0), path[:, :-1])
+            slopes = self._field(j, t if j else t + times[:-1], path[:, :-1])
             miss = path[:, -1] - self.x - s / 2 * np.tensordot(slopes, _WEIGHTS, (1, 0))
             errors = _share(miss, self.x, path[:, -1])[np.isfinite(pace)]
         return float(errors.max()) if errors.size else np.nan
@@ -85,7 +89,8 @@ def failing(
 ) -> Iterator[int]:
     """The fields whose formulas are wrong at these numbers."""
     gamma = forms.gamma_at(np, params) if forms.gamma else np.zeros(equation.noises)
-    trials, half = Trials(equation, domain, x0, params, gamma), float(maturity) / 2
+    trials = Trials(equation, domain, x0, params, gamma)
+    half = float(maturity) / 2
     box = domain.bounds + INWARD * domain.margin
 
     def flow(j: int, t: PyTree, x: np.ndarray, s: PyTree) -> np.ndarray:

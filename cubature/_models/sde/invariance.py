@@ -16,6 +16,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from cubature._drift_trick import terms
 from cubature._graph.bounds import Bounds
 from cubature._graph.builder import Builder
 from cubature._graph.expression import TIME, Expr, Unsuited, Variable, Work
@@ -26,7 +27,6 @@ from cubature._models.sde.domain import INWARD, Domain
 from cubature._models.sde.equation import at_time
 from cubature._models.sde.flows import drift_and_noises
 from cubature._models.sde.means import WithMeans
-from cubature._symbolic import terms
 
 _USUAL = 0.0, 1.0, -1.0
 # NaN begins at one of those if it does so within this share, which is some hundred roundings.

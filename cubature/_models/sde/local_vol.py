@@ -50,7 +50,8 @@ class _AssetFacts(SdeFacts):
     def means(self, t: float) -> Means:
         """A volatility that grows with the spot may leave a strict local martingale."""
         forward = Means.of_martingale(self.p, t).high
-        return Means(forward * (self.p.table.get("beta", np.inf) <= 1), forward)
+        is_martingale = self.p.table.get("beta", np.inf) <= 1
+        return Means(np.where(is_martingale, forward, 0.0), forward)
 
 
 class _AssetModel(SdeModel):
@@ -71,7 +72,8 @@ class _Asset(SDE):
         equation = replace(Equation(_growth, diffusion), signature="(t, s)")
         spot = checks.number("spot", spot, checks.POSITIVE)
         self._set_up(equation, spot, at_time(params, 0.0), 0, None, ["spot"], [(0, None)])
-        self.params, self._declared = params, self._declared._replace(absorbing=True)
+        self.params = params
+        self._declared = self._declared._replace(absorbing=True)
 
     @property
     def spot(self) -> Array:
@@ -89,7 +91,8 @@ class _Asset(SDE):
         return {name: getattr(self, name) for name in _RANGES if hasattr(self, name)}
 
     def _model(self) -> SdeModel:
-        known, leaves = {"spot": self.spot, **self.params}, tuple(sorted(self.params))
+        known = {"spot": self.spot, **self.params}
+        leaves = tuple(sorted(self.params))
         table = {name: known[name] for name in _RANGES if name in known}
         roles = Roles(("spot",), "sigma" if "sigma" in table else None)
         wiring = Wiring(jax.tree.structure(dict.fromkeys(leaves, 0)), leaves, "rate")

@@ -25,7 +25,8 @@ class WithMeans(NamedTuple):
         return cls(params, np.zeros((2, count)))
 
     def at(self, t: Scalar) -> Array:
-        (first, last), (start, end) = self.means, self.span
+        first, last = self.means
+        start, end = self.span
         return first + (last - first) * ((t - start) / (end - start + 1e-300))
 
 

@@ -67,8 +67,8 @@ class Declared(NamedTuple):
     def of(
         cls, size: int, names: Sequence[str] | None, breakpoints: Given | None, domain: object
     ) -> "Declared":
-        times, checked = _times(breakpoints), _names(names, size)
-        return cls(checked, times, checked_bounds(domain, checked))
+        checked = _names(names, size)
+        return cls(checked, _times(breakpoints), checked_bounds(domain, checked))
 
 
 class Wiring(NamedTuple):
@@ -102,9 +102,17 @@ class SdeModel(Model):
         declared: Declared,
         gamma: Array | None = None,
     ) -> Self:
-        names, numbers = declared.names, Parameters(table, roles)
-        given = numbers, names, equation.noises, len(names), equation, wiring, declared, gamma
-        return cls(*given, means=equation.blank[2].means if equation.nesting else None)
+        return cls(
+            parameters=Parameters(table, roles),
+            names=declared.names,
+            noises=equation.noises,
+            assets=len(declared.names),
+            equation=equation,
+            wiring=wiring,
+            declared=declared,
+            gamma=gamma,
+            means=equation.blank[2].means if equation.nesting else None,
+        )
 
     @property
     def params(self) -> PyTree:
@@ -122,8 +130,10 @@ class SdeModel(Model):
         """A subclass's own `start` is shifted, unless one of its fields serves for delta."""
         if self.equation.start is None:
             return super().start()
-        own, shift = jnp.asarray(self.equation.start(self.params)), self.parameters.roles.initial[0]
-        own = own if shift in self.wiring.leaves else own + self.parameters[shift]
+        own = jnp.asarray(self.equation.start(self.params))
+        shift = self.parameters.roles.initial[0]
+        if shift not in self.wiring.leaves:
+            own = own + self.parameters[shift]
         return own if self.offset is None else own + self.offset
 
     def started(self, x: np.ndarray, maturity: Scalar) -> Self:
@@ -195,8 +205,15 @@ class SdeModel(Model):
         )
 
     def flows(self, mode: Hashable = None) -> SdeFlows:
-        numbers = self.start(), self.params, self.gamma, self.step, self.domain
-        return SdeFlows(self.equation, *numbers, self.reversible)
+        return SdeFlows(
+            self.equation,
+            self.start(),
+            self.params,
+            self.gamma,
+            self.step,
+            self.domain,
+            self.reversible,
+        )
 
     def ito(self) -> SdeFlows:
         return self.flows()
@@ -251,7 +268,8 @@ def with_boundaries(model: M, maturity: Scalar) -> M:
 
 
 def _domain(model: SdeModel, maturity: Scalar) -> Domain:
-    given, declared = boundaries.Instance.of(model.flows(), maturity), model.declared
+    given = boundaries.Instance.of(model.flows(), maturity)
+    declared = model.declared
     if declared.bounds is not None:
         bounds = np.array(declared.bounds).T
     elif tracing.is_traced(given[1:]):

@@ -23,7 +23,8 @@ from cubature._models.sde.model import Declared, SdeModel, Wiring, require_insid
 from cubature._models.sde.shapes import Function
 
 _RESERVED = ("x0", "rate", "maturity", "strike", "params")
-_FLOW_TOLERANCE = 1e-7  # far above the check's own error, and far below that of a wrong flow
+# This is far above the check's own error, and far below that of a wrong flow.
+_FLOW_TOLERANCE = 1e-7
 
 
 def _leaf_name(path: tuple[object, ...]) -> str:
@@ -184,7 +185,8 @@ class SDE(PackagedModel):
         leaves, structure = jax.tree.flatten_with_path(self.params)
         own = {_leaf_name(path): leaf for path, leaf in leaves}
         rate = {"rate": self._rate} if self._given.rate is None else {}
-        table, wiring = {"x0": self.x0, **own, **rate}, Wiring(structure, tuple(own), "rate")
+        table = {"x0": self.x0, **own, **rate}
+        wiring = Wiring(structure, tuple(own), "rate")
         return SdeModel.of(
             table, Roles(("x0",)), self._equation(), wiring, self._declared, self._gamma
         )
@@ -280,9 +282,10 @@ class _WrittenSDE(SDE):
         return {name: value for name, value in given.items() if value is not None}
 
     def _model(self) -> SdeModel:
-        system, own = self._system, dict(sorted(self.params.items()))
+        system = self._system
+        own = dict(sorted(self.params.items()))
         table = {name: self.x0[i] for i, name in enumerate(system.states)} | own
-        rate = "model." * ("rate" in table) + "rate"
+        rate = "model.rate" if "rate" in table else "rate"
         table |= {} if system.rate else {rate: self._rate}
         correlation = None if self.correlation is None else system.rho or "correlation"
         roles = Roles(system.states, None, correlation, tuple(n for n in own if n != "correlation"))

@@ -15,8 +15,9 @@ from cubature._models.sde.model import Declared, SdeModel, Wiring, with_boundari
 
 def _of_subclass(given: AbstractModel) -> SdeModel:
     """Delta is by a field that only `start` reads, or else by a shift of the initial state."""
-    params, rate = subclasses.numeric_fields(given), getattr(given, "rate", 0.0)
-    params = {name: value for name, value in params.items() if name != "domain"}
+    fields = subclasses.numeric_fields(given)
+    params = {name: value for name, value in fields.items() if name != "domain"}
+    rate = getattr(given, "rate", 0.0)
 
     def at(params: PyTree) -> PyTree:
         return tracing.replaced(given, **params)

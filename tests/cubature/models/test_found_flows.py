@@ -12,9 +12,9 @@ from pytest import approx as near
 from scipy.integrate import solve_ivp
 
 import cubature as cb
+from cubature._drift_trick import solutions
 from cubature._models.base import Use
 from cubature._models.sde import analysis
-from cubature._symbolic import solutions
 
 PARAMS = {"a": 0.3, "b": 0.4, "c": -0.3, "alpha": 0.7, "beta": 0.9, "kappa": 2.0, "theta": 0.3}
 PARAMS |= {"r": 0.05}

@@ -11,6 +11,7 @@ derivatives, where a rate is zero or a power is one.
 from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple, TypeAlias
 
+from cubature._drift_trick.terms import Factor, Sum, Term, of_coordinate, total
 from cubature._graph.expression import (
     ONE,
     TIME,
@@ -24,10 +25,10 @@ from cubature._graph.expression import (
     variable,
     whole,
 )
-from cubature._symbolic.terms import Factor, Sum, Term, of_coordinate, total
 
 LENGTH = "s"  # the variable for how long a flow runs
-GAUSS_POINTS = 10  # they integrate exp(-5 u) over a unit of time to 13 digits
+# So many points integrate exp(-5 u) over a unit of time to 13 digits.
+GAUSS_POINTS = 10
 # Integrals within each other multiply their points. Beyond two full rules the solver is quicker.
 _MOST_POINTS = GAUSS_POINTS**2
 _DUMMIES = "u", "v"  # their variables, by turns
@@ -57,6 +58,9 @@ class _Motion(NamedTuple):
     strength: Expr = ZERO  # b
     e: Expr = ONE
 
+    def is_about(self, base: Expr) -> bool:
+        return self.base is not None and self.base.key == base.key
+
 
 def _exprel(x: Expr, order: int = 1) -> Expr:
     """(e^x less its first `order` Taylor terms) / x^order."""
@@ -68,7 +72,32 @@ def _stretch(e: Expr, z: Expr, to_zero: bool = True) -> Expr:
     return Expr("stretch", (e, z), to_zero)
 
 
+class _ByOwnFactors:
+    """A coordinate's terms, grouped by how they depend on the coordinate itself.
+
+    Its equation is x' = sources + rates x + logs x log(x) + the `others`, each a function of x
+    times a sum that does not read x.
+    """
+
+    def __init__(self, i: int, terms: Sum) -> None:
+        x = variable(i)
+        self.others: dict[Hashable, tuple[Term, Sum]] = {}
+        for term in terms:
+            own = Term(ONE, tuple(f for f in term.factors if i in f.base.reads))
+            rest = Term(term.constant, tuple(f for f in term.factors if i not in f.base.reads))
+            self.others.setdefault(own.key, (own, []))[1].append(rest)
+        self.sources = self._taken()
+        self.rates = self._taken(x)
+        self.logs = self._taken(x, Expr("log", [x]))
+
+    def _taken(self, *bases: Expr) -> Sum:
+        key = Term(ONE, tuple(Factor(base, ONE) for base in bases)).key
+        return self.others.pop(key)[1] if key in self.others else []
+
+
 class _Solver:
+    """It knows the `motions` of the coordinates that have been solved so far."""
+
     def __init__(self, moving: set[Variable], work: Work) -> None:
         self.work = work
         self.moving = moving
@@ -81,6 +110,9 @@ class _Solver:
 
     def is_constant(self, terms: Sum) -> bool:
         return not total(terms).reads & self.moving
+
+    def _motion_of(self, factor: Factor) -> _Motion:
+        return self.motions[next(iter(factor.base.reads & self.moving))]
 
     def _along(self, function: Expr, u: Expr) -> Expr:
         names = sorted(function.reads & self.moving, key=str)
@@ -98,139 +130,144 @@ class _Solver:
 
     def _growth(self, factor: Factor) -> Expr | None:
         """Its rate, if it is an exponential of the time."""
-        motion = self.motions[next(iter(factor.base.reads & self.moving))]
+        motion = self._motion_of(factor)
         if of_coordinate(factor.base, "exp") and motion.speed:
             return factor.exponent * motion.speed
-        if (
-            motion.base
-            and motion.base.key == factor.base.key
-            and motion.rate
-            and motion.strength.number == 0
-        ):
+        if motion.rate and motion.is_about(factor.base) and motion.strength.number == 0:
             return factor.exponent * motion.rate
         return None
 
-    def _of_one(self, factor: Factor, s: Expr) -> Expr | None:
-        """The integral of a power of one coordinate, whose equation has constant coefficients."""
-        (w, q), motion = factor, self.motions[next(iter(factor.base.reads & self.moving))]
-        if not (motion.base and motion.rate) or motion.base.key != w.key:
+    def _degree(self, factor: Factor) -> int | None:
+        """Its degree, if it is a polynomial in the time that the Gauss rule takes exactly."""
+        if factor.base.op != "variable" or not self._motion_of(factor).speed:
             return None
-        a, b, e = motion.rate, motion.strength, motion.e
+        degree = whole(factor.exponent)
+        return degree if degree is not None and 0 < degree < GAUSS_POINTS else None
+
+    def _of_one(self, factor: Factor, s: Expr) -> Expr | None:
+        """The integral of w^q, where w' = a w + b w^(1 - e) with constant coefficients."""
+        w, q = factor
+        motion = self._motion_of(factor)
+        if not (motion.rate and motion.is_about(w)):
+            return None
+        a = motion.rate
+        b = motion.strength
+        e = motion.e
         if q.number == 1 and e.number == 1:
             return w * s + (a * w + b) * s * s * _exprel(a * s, 2)
+        if (q + e).number != 0 and a.number != 0:
+            return None
         time = s * _exprel(-e * a * s)
         z = b * time * w**-e
-        if (q + e).number == 0 or a.number == 0:
-            return w**q * time * (stretch := _stretch(e, z)) * _exprel((q + e) * z * stretch)
-        return None
+        stretch = _stretch(e, z)
+        return w**q * time * stretch * _exprel((q + e) * z * stretch)
 
     def _elementary(self, term: Term, s: Expr, rate: Expr) -> Expr | None:
+        """The integral of the term times exp(rate u) until s, if it has a closed form."""
         moving = [f for f in term.factors if f.base.reads & self.moving]
-        still = Term(term.constant, tuple(f for f in term.factors if f not in moving)).value
-        if None not in (rates := [self._growth(f) for f in moving]):
-            return term.value * s * _exprel(sum(filter(None, rates), rate) * s)
+        growths = [growth for f in moving if (growth := self._growth(f))]
+        if len(growths) == len(moving):
+            return term.value * s * _exprel(sum(growths, rate) * s)
         if rate.number != 0:
             return None
-        degrees = [
-            whole(f.exponent)
-            if f.base.op == "variable" and self.motions[f.base.data].speed
-            else None
-            for f in moving
-        ]
-        if all(degree and 0 < degree < GAUSS_POINTS for degree in degrees):  # so the rule is exact
-            return self._gauss(term.value, lambda u: ONE, s, sum(filter(None, degrees)) // 2 + 1)
+        degrees = [degree for f in moving if (degree := self._degree(f))]
+        if len(degrees) == len(moving):
+            return self._gauss(term.value, lambda u: ONE, s, sum(degrees) // 2 + 1)
         found = self._of_one(moving[0], s) if len(moving) == 1 else None
-        return found and still * found
+        still = Term(term.constant, tuple(f for f in term.factors if f not in moving))
+        return None if found is None else still.value * found
 
-    def integral(self, terms: Sum, s: Expr, rates: Sum = [], factor: Expr = ONE) -> Expr:  # noqa: B006
+    def integral(self, terms: Sum, s: Expr, rates: Sequence[Term] = (), factor: Expr = ONE) -> Expr:
         """Of the terms, times the exponential of `factor` times the integral of the `rates`."""
         self.work.spend(len(terms) + len(rates))
-        steady, found, left = self.is_constant(rates), ZERO, list[Term]()
+        rates = list(rates)
+        is_steady = self.is_constant(rates)
+        found = ZERO
+        left: Sum = []
         for term in terms:
-            part = self._elementary(term, s, factor * total(rates)) if steady else None
-            found, left = (found + part, left) if part else (found, [*left, term])
+            part = self._elementary(term, s, factor * total(rates)) if is_steady else None
+            if part is None:
+                left.append(term)
+            else:
+                found += part
         if not left:
             return found
+
+        def weight(u: Expr) -> Expr:
+            return exp(factor * self.integral(rates, u))
+
         self.by_rule = True
-        return found + self._gauss(
-            total(left), lambda u: exp(factor * self.integral(rates, u)), s, GAUSS_POINTS
-        )
+        return found + self._gauss(total(left), weight, s, GAUSS_POINTS)
 
     def linear(self, start: Expr, rates: Sum, sources: Sum) -> OfTime:
-        a, b = total(rates), total(sources)
-        if self.is_constant([*rates, *sources]) and sources:
-            return lambda s: start + (a * start + b) * s * _exprel(a * s)
-        return lambda s: (
-            exp(self.integral(rates, s)) * (start + self.integral(sources, s, rates, -ONE))
-        )
+        """The solution of x' = rates x + sources."""
+
+        def with_constants(s: Expr) -> Expr:
+            return start + (total(rates) * start + total(sources)) * s * _exprel(total(rates) * s)
+
+        def by_variation(s: Expr) -> Expr:
+            return exp(self.integral(rates, s)) * (start + self.integral(sources, s, rates, -ONE))
+
+        return with_constants if sources and self.is_constant([*rates, *sources]) else by_variation
 
     def motion(self, i: int, terms: Sum) -> _Motion:
-        """From the coordinate's terms, grouped by how they depend on the coordinate itself."""
-        x, groups = variable(i), dict[Hashable, tuple[Term, Sum]]()
-        for term in terms:
-            own = Term(ONE, tuple(f for f in term.factors if i in f.base.reads))
-            rest = Term(term.constant, tuple(f for f in term.factors if i not in f.base.reads))
-            groups.setdefault(own.key, (own, []))[1].append(rest)
-
-        def taken(*factors: Expr) -> Sum:
-            return groups.pop(Term(ONE, tuple(Factor(f, ONE) for f in factors)).key, (None, []))[1]
-
-        sources, rates, logs = taken(), taken(x), taken(x, Expr("log", [x]))
-        steady = self.is_constant(
-            [*sources, *rates, *(t for _, some in groups.values() for t in some)]
-        )
-        if logs and not (sources or groups):
-            logarithm = self.linear(Expr("log", [x]), logs, rates)
+        x = variable(i)
+        groups = _ByOwnFactors(i, terms)
+        sources = groups.sources
+        rates = groups.rates
+        if groups.logs and not (sources or groups.others):
+            logarithm = self.linear(Expr("log", [x]), groups.logs, rates)
             return _Motion("linear in its logarithm", lambda s: exp(logarithm(s)))
-        if not (groups or logs):
-            speed = total(sources) if steady and not rates else None
-            known = (x, total(rates), total(sources)) if steady else ()
-            return _Motion("linear", self.linear(x, rates, sources), speed, *known)
-        own, others = next(iter(groups.values()), (Term(ONE), []))
-        if len(groups) == 1 and len(own.factors) == 1 and not logs:
-            w, p = own.factors[0]
+        if not (groups.others or groups.logs):
+            at = self.linear(x, rates, sources)
+            if not self.is_constant([*sources, *rates]):
+                return _Motion("linear", at)
+            speed = None if rates else total(sources)
+            return _Motion("linear", at, speed, x, total(rates), total(sources))
+        own, others = next(iter(groups.others.values()), (Term(ONE), []))
+        if len(groups.others) == 1 and len(own.factors) == 1 and not groups.logs:
+            w, power = own.factors[0]
             if of_coordinate(w, "exp") and not rates:
-                return self._exponential(x, p, sources, others)
+                return self._exponential(x, power, sources, others)
             if not sources and (of_coordinate(w, "variable") or (w.op == "affine" and not rates)):
-                return self._power(w, settled(ONE - p), rates, others, steady)
-        culprit = next(
-            (
-                t
-                for t in terms
-                if groups and any(i in f.base.reads and f in own.factors for f in t.factors)
-            ),
-            terms[-1],
-        )
-        raise _InTheWay(
-            culprit.value, "with it the equation is neither separable, linear nor Bernoulli's"
-        )
+                return self._power(w, settled(ONE - power), rates, others)
+        culprit = next((t for t in terms if any(f in own.factors for f in t.factors)), terms[-1])
+        reason = "with it the equation is neither separable, linear nor Bernoulli's"
+        raise _InTheWay(culprit.value, reason)
 
     def _exponential(self, x: Expr, c: Expr, sources: Sum, others: Sum) -> _Motion:
+        """x' = sources + others exp(c x)."""
+
         def at(s: Expr) -> Expr:
             z = self.integral(others, s, sources, c) * exp(c * x)
             return x + self.integral(sources, s) + z * _stretch(-c, z, to_zero=False)
 
         return _Motion("Bernoulli's in its exponential" if sources else "separable", at)
 
-    def _power(self, w: Expr, e: Expr, rates: Sum, others: Sum, steady: bool) -> _Motion:
+    def _power(self, w: Expr, e: Expr, rates: Sum, others: Sum) -> _Motion:
+        """x' = rates x + others w^(1 - e), where w is x or an affine function of it."""
         offset, slope = w.args[:2] if w.op == "affine" else (ZERO, ONE)
 
         def at(s: Expr) -> Expr:
             z = slope * self.integral(others, s, rates, -e) * w**-e
-            grown = Expr("grown", (e, z, _stretch(e, z)))  # (1 + e z)^(1 / e)
+            grown = Expr("grown", (e, z, _stretch(e, z)))
             return (w * exp(self.integral(rates, s)) * grown - offset) / slope
 
-        known = (w, total(rates), slope * total(others), e) if steady else ()
-        return _Motion("Bernoulli's" if rates else "separable", at, None, *known)
+        kind = "Bernoulli's" if rates else "separable"
+        if not self.is_constant([*rates, *others]):
+            return _Motion(kind, at)
+        return _Motion(kind, at, None, w, total(rates), slope * total(others), e)
 
 
 def flow(field: Sequence[Sum], timed: bool, work: Work) -> Flow:
     """If it is `timed`, the time runs along with the flow. A noise's flow is at a fixed time."""
     left: dict[int, Sum] = {i: terms for i, terms in enumerate(field) if terms}
-    solver, ends = _Solver({*left, *[TIME] * timed}, work), [variable(i) for i in range(len(field))]
+    solver = _Solver({*left, TIME} if timed else set(left), work)
+    ends = [variable(i) for i in range(len(field))]
     while left:
+        # A coordinate must wait while one of its terms reads another that is not solved yet.
         waits = {
-            i: [t for t in terms if t.value.reads & (left.keys() - {i})]
+            i: [term for term in terms if term.value.reads & (left.keys() - {i})]
             for i, terms in left.items()
         }
         i = min(left, key=lambda i: bool(waits[i]))

@@ -9,12 +9,13 @@ from collections.abc import Hashable, Iterator, Sequence
 from itertools import chain, combinations, islice
 from typing import NamedTuple
 
+from cubature._drift_trick import solutions
+from cubature._drift_trick.solutions import Flow
+from cubature._drift_trick.terms import Sum, collected, derivative, expanded, product, scaled
 from cubature._graph.expression import ZERO, Expr, Unsuited, Work, lifted
-from cubature._symbolic import solutions
-from cubature._symbolic.solutions import Flow
-from cubature._symbolic.terms import Sum, collected, derivative, expanded, product, scaled
 
-_MOST_TRIED = 64  # choices of terms; two noises seldom leave more than eight
+# So many choices of terms are tried. Two noises seldom leave more than eight.
+_MOST_TRIED = 64
 # The terms that one stage of the search may handle, in under half a second.
 _MOST_WORK = 10_000
 
@@ -35,16 +36,16 @@ def _smallest(rows: Sequence[tuple[list[Expr], Expr]], size: int) -> list[Expr] 
 
     Unlike elimination this has no pivot, which could vanish at a harmless point such as rho = 0.
     """
-    gamma, done = [ZERO] * size, list[tuple[list[Expr], Expr, Expr]]()
+    gamma = [ZERO] * size
+    done: list[tuple[list[Expr], Expr, Expr]] = []
     for row, target in sorted(rows, key=lambda pair: sum(a.number != 0 for a in pair[0])):
         for other, length, value in done:
             share = _dot(row, other) / length
-            row, target = (
-                [a - share * b for a, b in zip(row, other, strict=True)],
-                target - share * value,
-            )
+            row = [a - share * b for a, b in zip(row, other, strict=True)]
+            target = target - share * value
         if any(a.number != 0 for a in row):
-            done.append((row, length := _dot(row, row), target))
+            length = _dot(row, row)
+            done.append((row, length, target))
             gamma = [g + target / length * a for g, a in zip(gamma, row, strict=True)]
         elif target.number != 0:
             return None
@@ -77,31 +78,28 @@ class Fields:
         """The `lost` terms are known to cancel."""
         work = work or Work(_MOST_WORK)
         work.spend(sum(len(terms) for field in (self.drift, *self.noises) for terms in field))
-        left = [
-            collected(
-                chain(terms, *(scaled(v[i], -g) for g, v in zip(gamma, self.noises, strict=True)))
-            )
-            for i, terms in enumerate(self.drift)
-        ]
-        left = [
-            [term for term in terms if (i, term.key) not in lost] for i, terms in enumerate(left)
-        ]
-        return Trick(
-            list(gamma),
-            [left, *self.noises],
-            [solutions.flow(left, True, work), *self.noise_flows],
-            self,
-        )
+        left = []
+        for i, terms in enumerate(self.drift):
+            taken = (scaled(noise[i], -g) for g, noise in zip(gamma, self.noises, strict=True))
+            left.append([t for t in collected(chain(terms, *taken)) if (i, t.key) not in lost])
+        flows = [solutions.flow(left, True, work), *self.noise_flows]
+        return Trick(list(gamma), [left, *self.noises], flows, self)
 
-    def _closing(self, most_first: bool) -> Iterator[Trick]:
+    def _cancellations(self) -> dict[tuple[int, Hashable], tuple[list[Expr], Expr]]:
+        """For each term of a noise, by its coordinate and key, the equation that cancels it."""
         rows: dict[tuple[int, Hashable], tuple[list[Expr], Expr]] = {}
         for j, noise in enumerate(self.noises):
-            for i, term in ((i, term) for i, terms in enumerate(noise) for term in terms):
-                target = next((t.constant for t in self.drift[i] if t.key == term.key), ZERO)
-                rows.setdefault((i, term.key), ([ZERO] * len(self.noises), target))[0][j] = (
-                    term.constant
-                )
-        counts = range(1, len(rows) + 1)[:: -1 if most_first else 1]
+            for i, terms in enumerate(noise):
+                for term in terms:
+                    target = next((t.constant for t in self.drift[i] if t.key == term.key), ZERO)
+                    row, _ = rows.setdefault((i, term.key), ([ZERO] * len(self.noises), target))
+                    row[j] = term.constant
+        return rows
+
+    def _closing(self, most_first: bool) -> Iterator[Trick]:
+        """Those that leave the drift with a closed flow, until the search's work is spent."""
+        rows = self._cancellations()
+        counts = sorted(range(1, len(rows) + 1), reverse=most_first)
         work = Work(_MOST_WORK)
         for lost in islice(chain(*(combinations(rows, count) for count in counts)), _MOST_TRIED):
             try:
@@ -119,9 +117,12 @@ class Fields:
         Otherwise it is the one that leaves the simplest drift, as in the paper: with no Gauss rule
         if possible. A `gentle` one cancels the fewest terms instead, and so is the smallest.
         """
-        plain, found = self.with_gamma([ZERO] * len(self.noises)), None
-        for trick in () if plain.flows[0].ends else self._closing(most_first=not gentle):
+        plain = self.with_gamma([ZERO] * len(self.noises))
+        if plain.flows[0].ends:
+            return plain
+        by_rule = None
+        for trick in self._closing(most_first=not gentle):
             if gentle or not trick.flows[0].by_rule:
                 return trick
-            found = found or trick
-        return found or plain
+            by_rule = by_rule or trick
+        return by_rule or plain

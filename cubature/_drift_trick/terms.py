@@ -21,8 +21,10 @@ from cubature._graph.expression import (
     whole,
 )
 
-_MOST_TERMS = 64  # of one sum; no flow is known for so many, and products would multiply them
-_EXPANDED = 4  # the highest power of a sum that is multiplied out
+# No flow is known for a sum of more terms, and products would multiply them.
+_MOST_TERMS = 64
+# Powers of a sum are multiplied out up to this one, which covers the double well's potential.
+_EXPANDED = 4
 _OPENED = "add", "mul", "div", "pow", "exp", "expm1", "log"
 
 
@@ -61,8 +63,8 @@ Sum: TypeAlias = list[Term]
 def collected(terms: Iterable[Term]) -> Sum:
     found: dict[Hashable, Term] = {}
     for term in terms:
-        known = found.get(key := term.key, term._replace(constant=ZERO))
-        found[key] = known._replace(constant=known.constant + term.constant)
+        known = found.get(term.key, term._replace(constant=ZERO))
+        found[term.key] = known._replace(constant=known.constant + term.constant)
     if len(found) > _MOST_TERMS:
         raise Unsuited(f"a coefficient has over {_MOST_TERMS} terms")
     return [term for term in found.values() if term.constant.number != 0]
@@ -86,7 +88,9 @@ def _alone(base: Expr, exponent: Expr = ONE) -> Sum:
 
 def of_coordinate(base: Expr, op: str) -> bool:
     """Whether it is this function of one coordinate."""
-    inner = base if op == "variable" else base.args[-1] if base.op == op else ZERO
+    if base.op != op:
+        return False
+    inner = base if op == "variable" else base.args[-1]
     return inner.op == "variable" and isinstance(inner.data, int)
 
 
@@ -115,10 +119,8 @@ def _power(given: Expr, terms: Sum, exponent: Expr) -> Sum:
         return [Term(terms[0].constant ** exponent, tuple(factors))]
     if count is not None and 0 < count <= _EXPANDED:
         return reduce(product, [terms] * count)
-    offsets, slopes = (
-        [t for t in terms if not t.factors],
-        [t for t in terms if _is_linear(t, "variable")],
-    )
+    offsets = [term for term in terms if not term.factors]
+    slopes = [term for term in terms if _is_linear(term, "variable")]
     if len(terms) == 2 and len(offsets) == len(slopes) == 1:
         given = Expr("affine", (offsets[0].constant, slopes[0].constant, slopes[0].factors[0].base))
     return _alone(given, exponent)

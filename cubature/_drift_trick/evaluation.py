@@ -21,15 +21,17 @@ import numpy as np
 
 from cubature._core import special
 from cubature._core.compilation import materialize
-from cubature._core.types import PyTree
+from cubature._core.types import Numbers
 from cubature._graph.expression import Expr, Variable
 from cubature._graph.values import Values
 
 # A noise of size d^(1 - e) counts as reaching zero if e is more than this. With less, stopping its
 # flow there leaves errors of an order over 3.
 GENTLE = 0.15
-_FAR = 100.0  # the logarithm of a number beyond any lattice, whose cube is still finite
-_LEAST = 1e-100  # stands for the zero that a flow has reached
+# This is the logarithm of a number beyond any lattice, whose cube is still finite.
+_FAR = 100.0
+# This stands for the zero that a flow has reached.
+_LEAST = 1e-100
 
 
 class Ending(NamedTuple):
@@ -37,25 +39,27 @@ class Ending(NamedTuple):
 
     reflects: bool  # from zero it goes back along its own line, if the process can get there
     explosion: Literal["nan", "euler", "far"]
-    box: PyTree = None  # the low ends and the high ones, within which integrands are read
+    box: Numbers | None = None  # the low ends and the high ones, within which integrands are read
 
 
-def _exprel(xp: PyTree, x: PyTree, order: int) -> PyTree:
+def _exprel(xp: ModuleType, x: Numbers, order: int) -> Numbers:
     if xp is jnp:
-        return (special.exprel, special.exprel2)[order - 1](x)
+        return special.exprel(x) if order == 1 else special.exprel2(x)
     series = (1 + x / (order + 1) + x**2 / (order + 1) / (order + 2)) / order
     return np.where(np.abs(x) < 1e-4, series, (np.expm1(x) - (order - 1) * x) / x**order)
 
 
-def _stretch(xp: PyTree, e: PyTree, z: PyTree, to_zero: bool, ending: Ending) -> PyTree:
+def _stretch(xp: ModuleType, e: Numbers, z: Numbers, to_zero: bool, ending: Ending) -> Numbers:
     """log(1 + x) / x for x = e z, with the logarithm's argument mended where it is not positive."""
     x = e * z
-    passed, explodes = x <= _LEAST - 1, (e < 0) | (not to_zero)
-    mended = xp.where(
-        ending.reflects & ~explodes & (e > GENTLE), xp.maximum(-1 - x, _LEAST), _LEAST
-    )
-    if ending.explosion == "euler":  # that takes w to w (1 + z), or an exponent to itself plus z
-        mended, x = xp.where(explodes, 1 + xp.abs(z), mended), xp.where(passed & explodes, z, x)
+    passed = x <= _LEAST - 1
+    explodes = (e < 0) | (not to_zero)
+    reflects = ending.reflects & ~explodes & (e > GENTLE)
+    mended = xp.where(reflects, xp.maximum(-1 - x, _LEAST), _LEAST)
+    if ending.explosion == "euler":
+        # Euler's step takes w to w (1 + z), or an exponent to itself plus z.
+        mended = xp.where(explodes, 1 + xp.abs(z), mended)
+        x = xp.where(passed & explodes, z, x)
     if xp is np:
         found = np.where(x == 0, 1.0, np.where(passed, np.log(mended), np.log1p(x)) / x)
     else:

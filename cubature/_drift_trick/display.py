@@ -7,11 +7,11 @@ import sympy as sp
 from jax.extend.core import Literal
 
 from cubature._core.types import PyTree
+from cubature._drift_trick.evaluation import FlowValues
+from cubature._drift_trick.solutions import GAUSS_POINTS
 from cubature._graph import reading, tables
 from cubature._graph.entries import apart
 from cubature._graph.expression import Expr, Variable, lifted, ordered
-from cubature._symbolic.evaluation import FlowValues
-from cubature._symbolic.solutions import GAUSS_POINTS
 
 # SymPy takes seconds to tidy a constant with more nodes or more symbols than these.
 _MOST_NODES = 1000

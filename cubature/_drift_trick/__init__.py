@@ -1,0 +1,1 @@
+"""The search for the drift trick of Bayer, Friz and Loeffen: gamma, and flows in closed form."""
