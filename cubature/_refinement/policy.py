@@ -58,6 +58,7 @@ class OwnError(NamedTuple):
     doubt: np.ndarray | float = 0.0  # what may be missing, if the measurement was small by luck
     bias: np.ndarray | float = 0.0  # of the steps, which no extrapolation removes
     checked: Run | None = None  # the level that it was measured on
+    cause: str = ""  # with its cure, where that says more than that the budget is spent
 
 
 class Shortfall(NamedTuple):
@@ -150,7 +151,7 @@ class Policy:
         coarse, fine = runs([run, Run(run.grid, finer)])
         return OwnError(noise, 0.0, common=margins.HALVED * np.abs(coarse.value - fine.value))
 
-    def fitted(self, levels: list[Run], runs: Runs) -> Limit | None:
+    def fitted(self, levels: list[Run], runs: Runs, own: OwnError) -> Limit | None:
         """A limit of its own, which counts where its error is less than Richardson's."""
         return None
 

@@ -14,7 +14,7 @@ from cubature._methods.estimate import TooLarge
 from cubature._methods.integration import BlewUp
 from cubature._problem.grid import MAX_STEPS, Grid, Stops
 from cubature._problem.problem import Problem
-from cubature._refinement import extrapolation, margins
+from cubature._refinement import extrapolation, margins, scatter
 from cubature._refinement.goal import USUAL_WORK, Answer, Budget, Feature, Goal, Run
 from cubature._refinement.policy import OwnError, Shortfall, least_steps
 from cubature._refinement.runs import RunRecord, policy_for
@@ -130,7 +130,7 @@ class Refiner:
             if not self.goal.excess(answer).any():
                 return answer
             if obstacle := self._advance(ladder, answer, levels, own, refused):
-                return replace(answer, obstacle=obstacle)
+                return replace(answer, obstacle=own.cause or obstacle)
 
     def _method(self, grid: Grid) -> AbstractMethod:
         """A new level starts with that of the finest so far."""
@@ -182,7 +182,8 @@ class Refiner:
             self.goal.excess(answer),
         )
         worst = int(excesses.argmax())
-        excess, share = min(excesses[worst], 1e300), answer.own[worst] / answer.error[worst]
+        excess = min(excesses[worst], 1e300)
+        share = 1.0 if np.isinf(answer.own[worst]) else answer.own[worst] / answer.error[worst]
         short = Shortfall(levels, own, worst, excess, share, self.budget.left / latest)
         advice = policy.advice(short, self.runs)
         # With no level left, half of the tolerance is as much as the method may take.
@@ -222,6 +223,8 @@ class Refiner:
         checked = (levels[-4:-1] or levels) if named is None else [levels[at]]
         own = policy.own_error(levels, checked, self.runs, self.goal.allowed)
         estimates = self.runs(levels)
+        if own.random:
+            own = scatter.with_unseen_events(own, problem, goal, levels, estimates, policy.context)
         values = np.array([estimate.value for estimate in estimates])
         smiles = problem.maturity_count, np.size(problem.claim.parameters.get("strike", 0))
         counts = np.array([grid.steps for grid in grids], float)
@@ -229,7 +232,7 @@ class Refiner:
         limit = extrapolation.limit(
             counts, values, own.noise, powers, own.cover, smiles, competing, own.guessed
         )
-        if fitted := policy.fitted(levels, self.runs):
+        if fitted := policy.fitted(levels, self.runs, own):
             limit = extrapolation.better(limit, fitted, own.cover)
         value, bias, noise = limit.value, limit.bias + own.bias, limit.stderr
         if named is not None:

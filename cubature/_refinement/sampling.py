@@ -12,7 +12,7 @@ from cubature._methods.sampling import NextPoints, Sampler, Sobol
 from cubature._refinement import fit
 from cubature._refinement.extrapolation import Limit
 from cubature._refinement.goal import Run, Sight
-from cubature._refinement.policy import Advice, Finer, Policy, Runs, Shortfall
+from cubature._refinement.policy import Advice, Finer, OwnError, Policy, Runs, Shortfall
 from cubature._refinement.series import series
 
 
@@ -44,11 +44,11 @@ class SamplerPolicy(Policy):
             return None
         return fit.Fit(np.array([run.grid.steps for run in last]), np.array(samples), powers[0])
 
-    def fitted(self, levels: list[Run], runs: Runs) -> Limit | None:
+    def fitted(self, levels: list[Run], runs: Runs, own: OwnError) -> Limit | None:
         if (found := self._fit(levels)) is None:
             return None
         last = runs(levels[-fit.LEVELS :])
-        return found.limit(np.array([e.value for e in last]), np.array([e.stderr for e in last]))
+        return found.limit(np.array([e.value for e in last]), own.noise[-fit.LEVELS :])
 
     def finer(self, method: AbstractMethod, short: Shortfall, runs: Runs) -> Finer | None:
         if not isinstance(method, Sobol):
@@ -57,7 +57,7 @@ class SamplerPolicy(Policy):
             return Finer(replace(method, samples=2 * method.samples), 2)
         last = short.levels[-fit.LEVELS :]
         costs = np.array([self.cost(run, None) for run in last])
-        limit, worst = cast(Limit, self.fitted(last, runs)), short.worst
+        limit, worst = cast(Limit, self.fitted(last, runs, short.own)), short.worst
         holds = limit.bias[worst] < short.own.cover * limit.stderr[worst]
         k = found.worth_doubling(short.own.noise[-fit.LEVELS :, worst], costs, holds)
         doubled = replace(method, samples=2 * int(found.samples[k]))

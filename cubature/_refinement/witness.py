@@ -24,6 +24,7 @@ class PlainEstimate(NamedTuple):
     value: np.ndarray
     doubt: np.ndarray  # infinite where the paths cannot tell
     spread: np.ndarray  # of what single paths pay
+    span: np.ndarray  # from the least of that to the most
 
 
 @kernel(nested=False)
@@ -77,6 +78,6 @@ def plain_estimate(problem: Problem, context: Context) -> PlainEstimate | None:
         typical = squares.sum(axis=1) ** 2 / (squares**2).sum(axis=1) > _TYPICAL
         noise = (spread + change.std(axis=1)) / np.sqrt(paths.count)
         doubt = margins.WITNESS_NOISE * noise + margins.WITNESS_BIAS * np.abs(change.mean(axis=1))
-    return PlainEstimate(
-        value, np.where(typical & can_tell(problem), doubt, np.inf), np.nan_to_num(spread)
-    )
+        span = np.ptp(fine, axis=1)
+    doubt = np.where(typical & can_tell(problem), doubt, np.inf)
+    return PlainEstimate(value, doubt, np.nan_to_num(spread), span)
