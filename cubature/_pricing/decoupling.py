@@ -18,6 +18,7 @@ from cubature._models.sde.model import SdeModel
 from cubature._models.sde.public import SDE
 from cubature._problem.posing import pose
 from cubature._problem.problem import Problem, with_flows
+from cubature._refinement.observables import thin_observables
 from cubature._refinement.recombination import default_recombination
 
 _LEVELS = 4 * 2 ** np.arange(8)  # steps, which end on Chebyshev's points
@@ -55,7 +56,15 @@ def decoupled(model: AbstractModel, maturity: float, tol: float) -> SDE:
     problem = with_flows(
         pose(model, lambda x: x[0], maturity, Recombination._scheme(), False, False)
     )
-    own, (curve, error) = cast(SdeModel, problem.model), _curve(problem, tol)
+    for feature in thin_observables(problem, Context()):
+        if feature.share > tol:
+            raise ValueError(
+                f"{feature.what}, {feature.width:.2g} wide, at {problem.model.names[feature.axis]} "
+                f"= {feature.place[feature.axis]:.6g}, which is too thin for the law of a mean "
+                "field. Use price, or paths with Sobol(samples)."
+            )
+    own = cast(SdeModel, problem.model)
+    curve, error = _curve(problem, tol)
     if error > tol:
         warnings.warn(
             f"not converged: the error of the observables' means is {error:.2g}, and its tolerance "

@@ -12,13 +12,15 @@ from cubature._problem.operation import Limits
 from cubature._problem.problem import Problem, each_maturity, european
 from cubature._refinement import features, margins, tails, witness
 from cubature._refinement.goal import Answer, Goal
+from cubature._refinement.observables import thin_observables
 
 _TAIL = 0.05  # of the value; a lighter tail shows in the noise, or as the levels reach further
 
 
 def with_features(problem: Problem, goal: Goal, context: Context) -> Goal:
     """The goal, with the problem's thin features and the error that missing each may leave."""
-    if not (found := features.thin_features(problem, context)):
+    found = [*features.thin_features(problem, context), *thin_observables(problem, context)]
+    if not found:
         return goal
     size, walls = np.full(prod(problem.shape), goal.size), problem.nature.walls
     if problem.maturities is None and (seen := witness.plain_estimate(european(problem), context)):

@@ -193,7 +193,8 @@ def _first_method(problem: Problem, goal: Goal, steps: Given | None) -> Abstract
         problem.nature.linearity < Linearity.NONLINEAR,
     )
     sampled = not low or problem.nature.walls or (problem.one_step_is_exact and steps is None)
-    sampled = sampled or (problem.mean_field and problem.nature.pays)
+    needs_particles = problem.nature.pays or bool(goal.worth_resolving())
+    sampled = sampled or (problem.mean_field and needs_particles)
     sobol = Sobol(*_FIRST_POINTS, time_reversal=not problem.scheme.traits.commuting)
     if sampled and forwards:
         return sobol

@@ -27,7 +27,7 @@ _TIMES = np.array([0.5, 0.01, 0.99])  # shares of the maturity at which a barrie
 _ACROSS = np.linspace(0, 1, 257) ** 2  # from a barrier to the start, crowded where the layer is
 
 
-class _Law:
+class Quantiles:
     """That of some states, by each coordinate's quantiles."""
 
     def __init__(self, states: Float[np.ndarray, "dim paths"]) -> None:
@@ -67,7 +67,7 @@ def _in_coefficients(problem: Problem, paths: SamplePaths) -> Iterator[Feature]:
     maturity = float(problem.maturity)
     n = len(problem.model.names)
     some = np.searchsorted(paths.times, maturity * np.array([0.1, 0.4, 1]))
-    law = _Law(np.hstack(paths.states[some]))
+    law = Quantiles(np.hstack(paths.states[some]))
     function = landscape.coefficients(problem)
     parts = ["drift"] * n + ["noise"] * n + ["rate", "cost"]
     for peak, mass in law.peaks(function, maturity):
@@ -99,7 +99,7 @@ def _in_payoff(problem: Problem, paths: SamplePaths) -> Iterator[Feature]:
         some = paths.states[:: max(len(paths.times) // 8, 1)].swapaxes(1, 2)
         padded = np.pad(some, ((0, 0), (0, 0), (0, claim.average.size)))
         final = np.vstack([final, function.values(padded)[..., outputs:].mean(axis=0).T])
-    for peak, mass in _Law(final).peaks(function, None):
+    for peak, mass in Quantiles(final).peaks(function, None):
         paid = peak.function < outputs
         if not (paid and peak.switched and claim.kinks.located and problem.smooth):
             what = f"the {'payoff' if paid else 'integrand'} has a peak or a dip"

@@ -61,12 +61,20 @@ def _payoff_may_switch(problem: Problem, paths: SamplePaths | None) -> bool:
     return not (shows_all and _is_constant(np.asarray(claim.gaps(0, final, final[:0]))))
 
 
+def _starts_knocked_out(problem: Problem) -> bool:
+    walls = problem.nature.walls
+    knocks_in = any(operation.as_difference() for operation in problem.operations.each)
+    if walls is None or not walls.continuous or knocks_in:
+        return False
+    return bool(np.all(walls.outside(problem.model.start()[0]) >= 0))
+
+
 def _stake(problem: Problem, goal: Goal, context: Context) -> np.ndarray:
     """By output, how much more or less than the sampled paths an unseen one may pay."""
     nothing = np.zeros(prod(problem.shape))
     paths = context.pilot(problem).fine
     walls = problem.nature.walls
-    if paths is not None and _is_constant(paths.states):
+    if _starts_knocked_out(problem) or (paths is not None and _is_constant(paths.states)):
         return nothing
     if _payoff_may_switch(problem, paths):
         low, high = audit.bounds(problem)

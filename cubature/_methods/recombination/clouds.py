@@ -42,15 +42,21 @@ def gauss_rule(
 
 
 def tilted(weights: np.ndarray, observed: np.ndarray, means: np.ndarray) -> np.ndarray:
-    """The nearest weights, with the same sum, under which observed[:, node] has these means."""
+    """The nearest weights, with the same sum, under which observed[:, node] has these means.
+
+    A mean that lies over a deviation away is left as it is. Its observable is then thinner than the
+    gaps between the nodes, and no weights on them have that mean.
+    """
     shares = weights / weights.sum()
     own = observed @ shares
     centred = observed - own[:, None]
     spread = np.sqrt(centred**2 @ shares)
-    spread = np.where(spread > _DEPENDENT * np.abs(own), spread, np.inf)
+    reachable = spread > np.maximum(_DEPENDENT * np.abs(own), np.abs(means - own))
+    spread = np.where(reachable, spread, np.inf)
     centred /= spread[:, None]
     slopes = np.linalg.lstsq(centred * shares @ centred.T, (means - own) / spread, _DEPENDENT)[0]
-    return np.maximum(weights * (1 + slopes @ centred), 1e-100)
+    found = np.maximum(weights * (1 + slopes @ centred), 1e-100)
+    return found * (weights.sum() / found.sum())
 
 
 def divided(split: Split, time: float, points: np.ndarray, weights: np.ndarray) -> np.ndarray:

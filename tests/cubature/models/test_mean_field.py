@@ -138,6 +138,37 @@ def test_a_bound_must_hold_whatever_the_means_become():
     assert cb.expectation(model, P("X"), 1.0, steps=6).value == pytest.approx(-0.9, abs=1e-4)
 
 
+def with_bump(width):
+    """The model, and E X. Its law is normal with the variance t, so the mean solves an ODE."""
+
+    def rate(t, m):
+        return np.exp(-((m - 0.37) ** 2) / (2 * t + width**2)) / np.sqrt(2 * t + width**2)
+
+    true = integrate.solve_ivp(rate, (0, 1), [0.0], max_step=0.01).y[0, -1]
+    return typed("dX = E[exp(-((X - 0.37)/w)^2)]/w dt + dW", {"X": 0}, {"w": width}), true
+
+
+@pytest.mark.slow
+def test_a_thin_observable_is_left_to_particles():
+    model, true = with_bump(0.01)
+    with pytest.warns(UserWarning, match="not converged"):
+        found = cb.price(model, P("X"), 1.0, budget=0.02)
+    assert true == pytest.approx(0.9643, abs=1e-4)
+    assert abs(found.value - true) <= found.error < 0.1
+
+
+@pytest.mark.parametrize("width", [1e-2, 1e-6])
+def test_recombination_says_that_it_misses_a_thin_observable(width):
+    """The first falls on some of its nodes, and the second on none."""
+    model, true = with_bump(width)
+    with pytest.warns(UserWarning, match="not converged"):
+        found = cb.price(model, P("X"), 1.0, method=cb.Recombination(), budget=0.002)
+    assert abs(found.value - true) <= found.error
+    assert abs(found.value) < 10
+    with pytest.raises(ValueError, match="an observable has a peak.*Sobol"):
+        cb.law(model, 1.0)
+
+
 def test_a_root_and_an_average():
     model = typed("dX = (2*E[X] - X)*dt + 0.3*sqrt(X)*dW", {"X": 1})
     found = cb.price(model, cb.PathPayoff(lambda x, a: a[0], lambda x: x), 1.0, tol=1e-4)

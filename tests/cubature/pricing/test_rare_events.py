@@ -65,3 +65,10 @@ def test_a_bounded_payoff_has_a_finite_error():
 def test_what_chance_does_not_decide_is_exact(s, payoff, true):
     found = cb.price(model(s=s), cb.Payoff(payoff), 1, method=FEW, tol=1e-10)
     assert found.converged and found.value == pytest.approx(true, abs=1e-12)
+
+
+@pytest.mark.slow
+def test_a_path_that_starts_beyond_its_barrier_is_sure_of_the_rebate():
+    payoff = cb.Barrier(cb.Call(100), upper=90, rebate=1)
+    found = cb.price(cb.BlackScholes(100, 0.2), payoff, 1, method=FEW)
+    assert found.converged and found.value == pytest.approx(1)
