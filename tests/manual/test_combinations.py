@@ -60,7 +60,7 @@ PAYOFFS = [
     cb.American(cb.Put(1)),
     cb.Barrier(cb.Call(1), upper=2),
     cb.Running(cb.Call(1), 1),
-    cb.BSDE(cb.Call(1), "-Y"),
+    cb.BSDE(cb.Call(1), "-Y", discount=True),
 ]
 
 
