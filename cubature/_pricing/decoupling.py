@@ -28,7 +28,8 @@ _WEIGHTS = np.array([1, -12, 32]) / 21  # of three levels, which remove h^2 and 
 def _curve(problem: Problem, tol: float) -> tuple[np.ndarray, float]:
     """Chebyshev coefficients of the means, and the error of the curve one level before."""
     first = default_recombination(problem, Readout(), tol)
-    means, curves = list[np.ndarray](), list[np.ndarray]()
+    means: list[np.ndarray] = []
+    curves: list[np.ndarray] = []
     error = np.inf
     for steps in _LEVELS[: len(_LEVELS) - problem.dim + 1]:
         u = -np.cos(np.linspace(0, np.pi, steps + 1))
@@ -36,7 +37,8 @@ def _curve(problem: Problem, tol: float) -> tuple[np.ndarray, float]:
         try:
             means.append(method._means(problem, problem.stops().grid((1 + u) / 2), Context()))
         except BlowUp:
-            means, curves = [], []
+            means = []
+            curves = []
         if len(means) >= len(_WEIGHTS):
             limit = sum(
                 w * m[:: 2**k] for k, (w, m) in enumerate(zip(_WEIGHTS, means[-3:], strict=True))
@@ -73,7 +75,9 @@ def decoupled(model: AbstractModel, maturity: float, tol: float) -> SDE:
         )
 
     def params(t: Scalar, curve: Array) -> PyTree:
-        u, later, last = 2 * t / maturity - 1, 0.0, 0.0
+        u = 2 * t / maturity - 1
+        later = 0.0
+        last = 0.0
         for row in curve[:0:-1]:  # Clenshaw's recurrence
             later, last = row + 2 * u * later - last, later
         return own.params._replace(means=jnp.stack([curve[0] + u * later - last] * 2))
@@ -85,5 +89,7 @@ def decoupled(model: AbstractModel, maturity: float, tol: float) -> SDE:
         return own.equation.diffusion_at(t, x, params(t, curve))
 
     calculus = "ito" if own.equation.is_ito else "stratonovich"
-    named: PyTree = {"gamma": 0, "domain": own.declared.bounds, "names": own.names}
-    return SDE(own.start(), drift, diffusion, curve, calculus, **named)
+    domain = own.declared.bounds
+    return SDE(
+        own.start(), drift, diffusion, curve, calculus, gamma=0, domain=domain, names=own.names
+    )

@@ -15,8 +15,10 @@ from cubature._schemes.strang import Strang
 # By dimension: what takes a second or so. The finest of three levels has 16 steps to each time.
 _NODES = (2048,), (384, 32), (96, 32, 32)
 _TIMES = 64, 32, 8
-_MOST_DATES = 5000  # each keeps a line of the lattice
-_WORTHWHILE = 1e-5  # of the spot over the whole maturity; a smaller gain may be the lattice's error
+# Each date keeps a line of the lattice in memory.
+_MOST_DATES = 5000
+# A gain under this share of the spot, over the whole maturity, may be the lattice's error.
+_WORTHWHILE = 1e-5
 
 
 def _crossings(line: np.ndarray, least: float) -> list[tuple[float, bool]]:
@@ -26,9 +28,11 @@ def _crossings(line: np.ndarray, least: float) -> list[tuple[float, bool]]:
     spots, gain = line
     seen = np.isfinite(gain) & (np.diff(spots, prepend=-np.inf) != 0)
     order = np.argsort(spots[seen])
-    spots, gain = spots[seen][order], gain[seen][order]
+    spots = spots[seen][order]
+    gain = gain[seen][order]
     cells = np.flatnonzero(np.diff(gain > 0))
-    peaks, found = [part.max(initial=0) for part in np.split(gain, cells + 1)], []
+    peaks = [part.max(initial=0) for part in np.split(gain, cells + 1)]
+    found = []
     for number, cell in enumerate(cells):
         if max(peaks[number : number + 2]) > least:
             near = slice(max(cell - 2, 0), cell + 4)
@@ -40,7 +44,8 @@ def _crossings(line: np.ndarray, least: float) -> list[tuple[float, bool]]:
 @in_float64
 def exercise_boundary(problem: Problem) -> ExerciseBoundary:
     """An American's is extrapolated in the step, with order 1, or 1/2 if the payoff jumps."""
-    stops, always = problem.stops(resolve=True), problem.nature.continuous
+    stops = problem.stops(resolve=True)
+    always = problem.nature.continuous
     if problem.dim > MAX_DIM or stops.pieces > _MOST_DATES:
         raise TooLarge(
             f"the state has {problem.dim} dimensions and the grid {stops.pieces:,} dates; an "
@@ -54,8 +59,12 @@ def exercise_boundary(problem: Problem) -> ExerciseBoundary:
         grids = (stops.level(parts * k) for k in ((1, 4, 16) if always else (1, 2, 4)))
         levels = [exercise_gains(method, problem, grid, marked.steps, context) for grid in grids]
     fits = problem.smooth and problem.roughness > Roughness.JUMP
-    share = always * (1 / 3 if fits else 1)  # of the change between two levels
-    step, points = Interval(*marked.intervals.T), []
+    # Extrapolation adds this share of the change between two levels.
+    share = 1 / 3 if fits else 1.0
+    if not always:
+        share = 0.0
+    step = Interval(*marked.intervals.T)
+    points = []
     for i in np.flatnonzero(step.date[:-1]):
         least = _WORTHWHILE * problem.model.facts().size() * float(step.length[i]) / 16
         *coarser, finest = (_crossings(level[i], least) for level in levels)
@@ -63,7 +72,8 @@ def exercise_boundary(problem: Problem) -> ExerciseBoundary:
             alike = ([s for s, side in found if side == above] or [np.inf] for found in coarser)
             coarse, middle = (spots[np.abs(np.subtract(spots, fine)).argmin()] for spots in alike)
             if np.isfinite(coarse + middle):
-                spot, earlier = fine + share * (fine - middle), middle + share * (middle - coarse)
+                spot = fine + share * (fine - middle)
+                earlier = middle + share * (middle - coarse)
                 points.append(
                     (marked.fractions[i + 1] * problem.maturity, spot, abs(spot - earlier), above)
                 )

@@ -95,7 +95,8 @@ def expectation(
         grid, estimate = on_named_grid(
             problem, steps, lambda grid: integrate(method, problem, grid, readout, context)
         )
-    z, shape = None, problem.claim.shape
+    z = None
+    shape = problem.claim.shape
     if isinstance(readout, WithZ):
         z = np.asarray(estimate.value)[1:]
         estimate = replace(estimate, value=estimate.value[:1], stderr=estimate.stderr[:1])

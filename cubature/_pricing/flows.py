@@ -55,7 +55,9 @@ def _note(found: Analysis, j: int, display: "Display") -> str:
         return f"Solved numerically, as {found.reasons[j]}."
     kinds = [f"that of {display.symbols[i]} is {kind}" for i, kind in flow.kinds.items()]
     how = f"Of its equations, {', '.join(kinds)}." if kinds else "It vanishes."
-    return f"In closed form. {how}" + " A Gauss rule takes the integral." * flow.by_rule
+    if flow.by_rule:
+        how += " A Gauss rule takes the integral."
+    return f"In closed form. {how}"
 
 
 @in_float64
@@ -82,7 +84,8 @@ def flows(model: AbstractModel, maturity: float = 1.0) -> FoundFlows:
     states = [tidied(display.symbols[i]) for i in range(len(equation.names))]
     time = tidied(display.symbols[LENGTH])
     numbers = replaced(equation, equation=found.applied(on_lattice=False)).flows()
-    gamma, trick = np.asarray(numbers.gamma()).ravel(), found.trick
+    gamma = np.asarray(numbers.gamma()).ravel()
+    trick = found.trick
     if not found.has_gamma and gamma.any():  # it was given in numbers
         trick = trick.plain.with_gamma([*map(lifted, gamma)])
 
@@ -90,7 +93,8 @@ def flows(model: AbstractModel, maturity: float = 1.0) -> FoundFlows:
         return sp.Matrix(columns).T.applyfunc(tidied)
 
     unknown = [sp.Function(x.name)(time) for x in states]
-    every, own = range(len(trick.fields)), found.equation.flows
+    every = range(len(trick.fields))
+    own = found.equation.flows
     ends = [
         [*map(display, trick.flows[j].ends or ())]
         if j in found.closed and j not in own
@@ -101,7 +105,8 @@ def flows(model: AbstractModel, maturity: float = 1.0) -> FoundFlows:
         [sum((display(term.value) for term in terms), sp.S.Zero) for terms in field]
         for field in (trick.plain.drift, *trick.fields)
     )
-    closed, remark = np.array([j in numbers.closed for j in every]), ""
+    closed = np.array([j in numbers.closed for j in every])
+    remark = ""
     if found.no_gamma:
         remark = f"The drift trick's gamma does not exist here, as {found.no_gamma}."
         if isinstance(model, BuiltInModel) and not model._model().traits().mode:

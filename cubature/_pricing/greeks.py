@@ -29,6 +29,9 @@ from cubature._schemes.base import AbstractScheme
 
 # These are measured in spots.
 _MONEY = "spot strike shift x0 lower upper rebate lower_rebate upper_rebate".split()
+# By the order of a derivative, its absolute and its relative tolerance, in units of the price's.
+_ABSOLUTE = 1, 1, 10
+_RELATIVE = 0, 3, 6
 
 
 def wanted(
@@ -75,18 +78,15 @@ def wanted(
 
 
 def goal(readout: Derivatives, tol: float, problem: Problem) -> Goal:
-    layout, size = readout.layout(problem), problem.model.facts().size()
-    money = (
-        *_MONEY,
-        *problem.model.parameters.roles.initial[
-            : problem.model.parameters.roles.initial[0] != "r0"
-        ],
-    )
+    layout = readout.layout(problem)
+    size = problem.model.facts().size()
+    initial = problem.model.parameters.roles.initial
+    # A start is measured in spots too, unless it is an interest rate.
+    money = _MONEY if initial[0] == "r0" else [*_MONEY, initial[0]]
     sizes = [prod(shape) for shape in layout.values()]
-    absolute = np.repeat(
-        [tol * (1, 1, 10)[len(k)] / size ** sum(n in money for n in k) for k in layout], sizes
-    )
-    relative = np.repeat([(0, 3, 6)[len(key)] * tol / size for key in layout], sizes)
+    units = [size ** sum(name in money for name in key) for key in layout]
+    absolute = np.repeat([tol * _ABSOLUTE[len(key)] for key in layout] / np.array(units), sizes)
+    relative = np.repeat([_RELATIVE[len(key)] * tol / size for key in layout], sizes)
 
     def allowed(values: np.ndarray) -> np.ndarray:
         small = np.clip(15 * relative * np.abs(values), absolute / 10, absolute)

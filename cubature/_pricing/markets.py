@@ -44,14 +44,10 @@ def by_prices(
 
     A spot that cannot be negative is a call struck at zero, whose programs are compiled already.
     """
-    facts, leading = (
-        problem.model.facts(),
-        (() if starts is None else starts.shape[:1]) + maturity.shape,
-    )
-    if (
-        facts.ends(len(problem.model.names)).bounds[0, 0] >= 0
-        and getattr(problem.claim, "kind", "") == "call"
-    ):
+    facts = problem.model.facts()
+    leading = (() if starts is None else starts.shape[:1]) + maturity.shape
+    is_positive = facts.ends(len(problem.model.names)).bounds[0, 0] >= 0
+    if is_positive and getattr(problem.claim, "kind", "") == "call":
         found = price(model, Call(np.zeros(problem.claim.shape)), maturity, starts, tol, readout)
     else:
         found = price(model, _spot, maturity, starts, tol, Readout())

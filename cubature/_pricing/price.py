@@ -30,8 +30,10 @@ from cubature._results.quotes import Quotes
 from cubature._results.result import Result
 from cubature._schemes.base import AbstractScheme
 
-_ANY = 1e100  # the tolerance of a derivative that nobody reads
-_MOST_VALUES = 20_000  # each has a kink of its own to integrate, and these take the usual budget
+# This is the tolerance of a derivative that nobody reads.
+_ANY = 1e100
+# Each of a payoff's values has a kink of its own to integrate, and so many take the usual budget.
+_MOST_VALUES = 20_000
 
 
 class PriceCall:
@@ -46,20 +48,21 @@ class PriceCall:
         starts: Given | None = None,
         depth: int = 3,
     ) -> None:
-        self.started, self.request, self.depth = time.perf_counter(), request, depth
+        self.started = time.perf_counter()
+        self.request = request
+        self.depth = depth
         given = checks.number("maturity", maturity, checks.NON_NEGATIVE, max_rank=1)
         self.posed = lambda t: request.pose(model, payoff, t)[0]
         self.last, self.tol = request.pose(model, payoff, given.max())
-        values, by_formula = (
-            np.prod(self.last.shape),
-            self.last.one_step_is_exact and self.last.dim == 1,
-        )
+        values = np.prod(self.last.shape)
+        by_formula = self.last.one_step_is_exact and self.last.dim == 1
         if values > _MOST_VALUES and not by_formula:
             raise ValueError(
                 f"the payoff has {values:,} values, as many strikes do, and the limit is "
                 f"{_MOST_VALUES:,}. Price them in blocks, or interpolate a smaller smile."
             )
-        self.model, self.maturity = model, np.asarray(given)
+        self.model = model
+        self.maturity = np.asarray(given)
         self.starts = None if starts is None else many.checked(starts, self.last)
         self.times, self.places = np.unique(self.maturity, return_inverse=True)
         if len(self.times) > surface.MAX_MATURITIES:
@@ -69,7 +72,8 @@ class PriceCall:
             )
 
     def _quotes(self, readout: Readout) -> Quotes:
-        problem, claim = self.last, self.last.claim
+        problem = self.last
+        claim = self.last.claim
         given = claim.parameters.get("strike", ())
         strike = np.asarray(given) if np.shape(given) == claim.shape else None
         labels = partial(
@@ -98,20 +102,27 @@ class PriceCall:
         """The price, and every entry of the readout. Warns if any misses its tolerance."""
         with self.request.context.entered() as context:
             rows = self._rows(replace(self.request, context=context), goal)
-        axis = 1 + (self.starts is not None)
+        axis = 1 if self.starts is None else 2
         entries = {
             key: Entry(*np.stack([row.entries[key] for row in rows], axis).take(self.places, axis))
             for key in rows[0].entries
         }
-        quotes, worst = self._quotes(goal(self.last).readout), max(rows, key=lambda row: row.excess)
+        quotes = self._quotes(goal(self.last).readout)
+        worst = max(rows, key=lambda row: row.excess)
         if worst.excess > 1 and worst.answer:
             warnings.warn(
                 _complaint(entries, quotes, worst.answer.obstacle), stacklevel=self.depth + 2
             )
         value, error, stderr, allowed = entries[()]
-        used = self.request.scheme, self.request.method
         result = Result(
-            value, stderr, error, worst.excess <= 1, *used, missed=error > allowed, quotes=quotes
+            value,
+            stderr,
+            error,
+            converged=worst.excess <= 1,
+            scheme=self.request.scheme,
+            method=self.request.method,
+            missed=error > allowed,
+            quotes=quotes,
         )
         if isinstance(goal(self.last).readout, WithZ):
             result = replace(result, z=entries[Z].value, z_error=entries[Z].error)
@@ -152,21 +163,21 @@ def _priced(
 
 def _complaint(entries: dict[Key, Entry], quotes: Quotes, obstacle: str) -> str:
     key, entry = max(entries.items(), key=lambda pair: np.max(pair[1].error / pair[1].allowed))
-    index, shape = (
-        np.unravel_index(np.argmax(entry.error / entry.allowed), np.shape(entry.error)),
-        np.shape(entries[()].value),
-    )
+    index = np.unravel_index(np.argmax(entry.error / entry.allowed), np.shape(entry.error))
+    shape = np.shape(entries[()].value)
     labels = quotes.labels(shape).items()
     place = " and ".join(f"{name} {a[index[: len(shape)]]:.6g}" for name, a in labels if np.ptp(a))
-    what = "Z" if key == Z else f"the derivative by {', '.join(key)}" if key else "the price"
-    what += f" at {place}" * bool(place)
-    others = sum(int(np.sum(e.error > e.allowed)) for e in entries.values()) - 1
-    return (
+    what = f"the derivative by {', '.join(key)}" if key else "the price"
+    if key == Z:
+        what = "Z"
+    if place:
+        what += f" at {place}"
+    complaint = (
         f"not converged: the error of {what} is {entry.error[index]:.2g}, and its tolerance "
         f"{entry.allowed[index]:.2g}. Cause: {obstacle}."
-        + f" `missed` marks it and {others} more."
-        * bool(others)
     )
+    others = sum(int(np.sum(e.error > e.allowed)) for e in entries.values()) - 1
+    return f"{complaint} `missed` marks it and {others} more." if others else complaint
 
 
 @in_float64

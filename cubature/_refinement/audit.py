@@ -14,7 +14,8 @@ from cubature._refinement import features, margins, tails, witness
 from cubature._refinement.goal import Answer, Goal
 from cubature._refinement.observables import thin_observables
 
-_TAIL = 0.05  # of the value; a lighter tail shows in the noise, or as the levels reach further
+# A tail with less than this share of the value shows in the noise, or as the levels reach further.
+_TAIL = 0.05
 
 
 def with_features(problem: Problem, goal: Goal, context: Context) -> Goal:
@@ -22,7 +23,8 @@ def with_features(problem: Problem, goal: Goal, context: Context) -> Goal:
     found = [*features.thin_features(problem, context), *thin_observables(problem, context)]
     if not found:
         return goal
-    size, walls = np.full(prod(problem.shape), goal.size), problem.nature.walls
+    size = np.full(prod(problem.shape), goal.size)
+    walls = problem.nature.walls
     if problem.maturities is None and (seen := witness.plain_estimate(european(problem), context)):
         size = np.where(seen.spread > 0, np.abs(seen.value) + seen.spread, size)
     size = size + (walls.largest_payment if walls else 0.0)
@@ -51,8 +53,11 @@ def _against_plain_paths(answer: Answer, goal: Goal, context: Context) -> Answer
 
 def audited(answer: Answer, goal: Goal, stops: Stops, context: Context) -> Answer:
     """Count what plain paths contradict, the tails beyond reach, and any breach of the bounds."""
-    problem, outputs, reach = answer.problem, prod(answer.problem.shape), answer.sight.reach
-    price, answer = answer.value[:outputs], _against_plain_paths(answer, goal, context)
+    problem = answer.problem
+    outputs = prod(answer.problem.shape)
+    reach = answer.sight.reach
+    price = answer.value[:outputs]
+    answer = _against_plain_paths(answer, goal, context)
     if reach < tails.FARTHEST:
         alone = [(problem, stops)]
         if problem.maturities is not None:
@@ -76,7 +81,8 @@ def bounds(problem: Problem) -> Limits:
     if problem.maturities is not None:
         low, high = np.concatenate([bounds(part) for part in each_maturity(problem)], axis=1)
         return low, high
-    maturity, (*around, discounting) = float(problem.maturity), problem.operations.each
+    maturity = float(problem.maturity)
+    (*around, discounting) = problem.operations.each
     whole = problem.step(instant(last=True))._replace(model=problem.model, length=problem.maturity)
     limits = paid_at(whole, maturity, problem.model.facts().means(maturity))
     for operation in (*around[::-1], discounting):

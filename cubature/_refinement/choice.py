@@ -33,12 +33,18 @@ from cubature._refinement.runs import RunRecord, policy_for
 from cubature._schemes.base import AbstractScheme
 from cubature._schemes.strang import Strang
 
-_LOW = 3  # dimensions; beyond them recombination is slower than Sobol points
-_FIRST_POINTS = 2**16, 16  # in so many replicates: milliseconds a step, and a steady stderr
-_MOST_NODES = 4e5  # of a Gauss-Hermite product rule that is still quicker than Sobol points
-_RECOMBINED = 1e-5  # of the spot: what recombination reaches where a lattice has struggled
-_BEYOND_STEPS = 1e-8  # of the spot: no method that takes steps gets closer within a budget
-_FEW_DATES = 3  # of exercise, that recombination gets through in minutes beyond three dimensions
+# Beyond so many dimensions recombination is slower than Sobol points.
+_LOW = 3
+# These samples and replicates take milliseconds a step, and give a steady stderr.
+_FIRST_POINTS = 2**16, 16
+# A Gauss-Hermite product rule with up to so many nodes is quicker than Sobol points.
+_MOST_NODES = 4e5
+# Recombination reaches this share of the spot where a lattice has struggled.
+_RECOMBINED = 1e-5
+# No method that takes steps gets closer than this share of the spot within a budget.
+_BEYOND_STEPS = 1e-8
+# Beyond three dimensions, recombination gets through so many dates of exercise in minutes.
+_FEW_DATES = 3
 
 
 def takes_lattice(
@@ -74,7 +80,8 @@ def unseen_by_paths(problem: Problem, order: int, context: Context) -> dict[str,
 
 def _needs_lattice(problem: Problem, goal: Goal, context: Context) -> bool:
     """Other methods take one maturity at a time, and miss some derivatives."""
-    names, model = goal.readout.names(problem), problem.model
+    names = goal.readout.names(problem)
+    model = problem.model
     deep = goal.readout.second_order - set(model.parameters.roles.initial)
     if problem.maturities is not None or (problem.nature.free_boundary and deep):
         return True
@@ -123,9 +130,8 @@ def solve(
         if not goal.excess(answer).any():
             return answer
     best = min(answers, key=lambda answer: goal.excess(answer).max())
-    return replace(
-        best, obstacle=(best if isinstance(best.run.method, Kolmogorov) else answers[-1]).obstacle
-    )
+    blamed = best if isinstance(best.run.method, Kolmogorov) else answers[-1]
+    return replace(best, obstacle=blamed.obstacle)
 
 
 def _tried(
@@ -159,21 +165,19 @@ def _tried(
                 return
     goal = featured()
     if takes_lattice(problem, scheme, None):
-        split, found = problem.with_scheme(Strang()), None
+        split = problem.with_scheme(Strang())
+        found = None
         first = default_lattice(split, goal, context)
         refiner = Refiner(split, goal, budget, first, True, context)
         # A lattice also holds states that no path reaches, where a coefficient may be undefined.
         # But a driver's solution that blows up there would take minutes to do so again.
-        passed = (TooLarge,) if problem.nature.driven else (NotFinite, TooLarge)
-        with contextlib.suppress(*() if _needs_lattice(problem, goal, context) else passed):
+        passed = [TooLarge] if problem.nature.driven else [NotFinite, TooLarge]
+        is_needed = _needs_lattice(problem, goal, context)
+        with contextlib.suppress(*([] if is_needed else passed)):
             found = refiner.solve(stops, steps)
         if found is not None:
             yield audited(found)
-            if (
-                _needs_lattice(problem, goal, context)
-                or not goal.excess(found).any()
-                or _suits_lattice(found, goal, steps)
-            ):
+            if is_needed or not goal.excess(found).any() or _suits_lattice(found, goal, steps):
                 return
     method = _first_method(problem, goal, steps)
     if isinstance(method, Sobol) and _better_unsmoothed(problem, goal, doubted):
@@ -188,10 +192,8 @@ def _suits_lattice(answer: Answer, goal: Goal, steps: Given | None) -> bool:
 
 
 def _first_method(problem: Problem, goal: Goal, steps: Given | None) -> AbstractMethod:
-    low, forwards = (
-        max(problem.dim, problem.model.noises) <= _LOW,
-        problem.nature.linearity < Linearity.NONLINEAR,
-    )
+    low = max(problem.dim, problem.model.noises) <= _LOW
+    forwards = problem.nature.linearity < Linearity.NONLINEAR
     sampled = not low or problem.nature.walls or (problem.one_step_is_exact and steps is None)
     needs_particles = problem.nature.pays or bool(goal.worth_resolving())
     sampled = sampled or (problem.mean_field and needs_particles)
@@ -225,11 +227,14 @@ def _better_unsmoothed(problem: Problem, goal: Goal, doubted: bool) -> bool:
 
 def _rules(problem: Problem, stops: Stops) -> list[Run]:
     """Ever finer Gauss-Hermite rules, where one step is exact and leaves a smooth integrand."""
-    claim, normals = problem.claim, max(v.stepper.on_tree.normals for v in problem.scheme.variants)
+    claim = problem.claim
+    normals = max(v.stepper.on_tree.normals for v in problem.scheme.variants)
     smooth = isinstance(claim, Vanilla) or claim.kinks.roughness == Roughness.SMOOTH
     if not problem.one_step_is_exact or not (smooth or (normals == 1 and claim.kinks.located)):
         return []
-    free = normals * stops.pieces - problem.smooth
+    free = normals * stops.pieces
+    if problem.smooth:
+        free -= 1
     if free:
         counts = (8, 12, 16, 24, 32, 48) if free > 2 else (24, 48, 96, 192)
         return [Run(stops.level(1), Tree(n)) for n in counts if n**free <= _MOST_NODES]
@@ -241,18 +246,31 @@ def _rules(problem: Problem, stops: Stops) -> list[Run]:
 def _by_quadrature(
     problem: Problem, goal: Goal, budget: Budget, stops: Stops, context: Context
 ) -> Answer | None:
-    rules, answer, earlier = _rules(problem, stops), None, np.zeros(1)
+    rules = _rules(problem, stops)
+    answer = None
+    earlier = np.zeros(1)
     exact = len(rules) == 1 and rules[0].method == Tree()
     runs = RunRecord(policy_for(Tree(), problem, goal.readout, True, context), budget)
     for coarse, fine in zip(rules, rules if exact else rules[1:], strict=False):
         before, after = runs([coarse, fine])
-        value, change = np.asarray(after.value), np.abs(after.value - before.value)
+        value = np.asarray(after.value)
+        change = np.abs(after.value - before.value)
         # The lognormal's exponent is rounded too, in proportion to its variance.
         variance = np.max(integral(problem.model.parameters.sigma, problem.maturity, 2))
         error = margins.HALVED * np.maximum(change, earlier / margins.LUCK)
         error = error + goal.rounding(value) * (1 + variance)
         sight = policy_for(fine.method, problem, goal.readout, True, context).sight(fine, after)
-        answer = Answer(problem, value, error, error, 0 * value, np.nan * value, fine, after, sight)
+        answer = Answer(
+            problem,
+            value,
+            error,
+            own=error,
+            stderr=np.zeros_like(value),
+            order=np.full_like(value, np.nan),
+            run=fine,
+            estimate=after,
+            sight=sight,
+        )
         if not goal.excess(answer).any():
             break
         earlier = change

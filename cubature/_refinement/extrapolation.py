@@ -10,10 +10,14 @@ import numpy as np
 
 from cubature._refinement import margins
 
-_ORDERS = np.linspace(0.05, 8, 160)  # that can be observed
-_SLOWEST = 0.4  # no order counts as lower: under the 1/2 of a boundary that is stepped over
-_BAND = 0.4, 1.3  # how far the observed order may lie under and over: the next term adds up to 1
-_SETTLED = 4  # times smaller than the plain values' changes must those of an extrapolation be
+# These orders can be observed.
+_ORDERS = np.linspace(0.05, 8, 160)
+# No order counts as lower. It is under the 1/2 of a boundary that is stepped over.
+_SLOWEST = 0.4
+# The observed order may lie so far under and over the leading power. The next term adds up to 1.
+_BAND = 0.4, 1.3
+# An extrapolation has settled if its changes are so many times smaller than the plain values'.
+_SETTLED = 4
 
 
 class Limit(NamedTuple):
@@ -63,7 +67,7 @@ def plain_limit(
     other = 2 * rest
     if len(steps) > 2:
         gap = _weights(steps, np.array([order]), 1) - np.eye(len(steps))[-1]
-        other = _beyond_noise(gap, values, stderr * (not guessed))
+        other = _beyond_noise(gap, values, np.zeros_like(stderr) if guessed else stderr)
     return Limit(values[-1], margins.SERIES * np.maximum(rest, other), stderr[-1], seen)
 
 
@@ -84,7 +88,8 @@ def _disagreement(
 
     Terms of two series may cancel over several levels, which then look settled by either alone.
     """
-    used, worst = int(np.count_nonzero(weights)), np.zeros(values.shape[1])
+    used = int(np.count_nonzero(weights))
+    worst = np.zeros(values.shape[1])
     for count in range(max(used, 2), min(used + 1, len(steps) - 1, len(both)) + 1):
         gap = _weights(steps, both[:count], 0) - weights
         worst = np.maximum(worst, _beyond_noise(gap, values, stderr))
@@ -110,34 +115,30 @@ def limit(
     A `stderr` that is only `guessed` may be far too large, so it excuses no disagreement.
     """
     best = plain_limit(steps, values, stderr, series[0][0], guessed)
-    doubt = partial(
-        _disagreement, steps, values, stderr * (not guessed), both=np.asarray(competing)
-    )
+    excused = np.zeros_like(stderr) if guessed else stderr
+    doubt = partial(_disagreement, steps, values, excused, both=np.asarray(competing))
     best = best._replace(bias=np.maximum(best.bias, doubt(np.eye(len(steps))[-1])))
     # The leading error changes sign along a smile; there its order shows only in the whole.
-    prices, overall = values[:, : prod(smiles)], np.full(values.shape[1], np.nan)
+    prices = values[:, : prod(smiles)]
+    overall = np.full(values.shape[1], np.nan)
     travelled = np.linalg.norm((prices - prices[-1]).reshape(len(values), *smiles), axis=2)
     overall[: prod(smiles)] = np.repeat(observed_order(steps, travelled), smiles[1])
     for powers, terms in product(series, range(1, min(len(steps) - 3, 3) + 1)):
         lead = powers[0]
         weights = np.array([_weights(steps, powers[:terms], back) for back in (2, 1, 0)])
-        column, noise = weights @ values, np.sqrt(weights**2 @ stderr**2)
+        column = weights @ values
+        noise = np.sqrt(weights**2 @ stderr**2)
         earlier, later = np.abs(np.diff(column, axis=0))
         ratio = np.sqrt(steps[-1] / steps[-3])
         # Where two powers compete, the plain values show no order, but the column still settles.
-        settling = (later * ratio**lead < earlier) & (
-            _SETTLED * earlier < np.abs(values[-3] - values[-2])
-        )
+        is_small = _SETTLED * earlier < np.abs(values[-3] - values[-2])
+        settling = is_small & (later * ratio**lead < earlier)
         # Noise can hide the order; then it is enough that the column moves no more than noise does.
         unclear = np.maximum(earlier, later) < 3 * np.hypot(noise[-1], noise[-2])
         change = np.maximum(later, earlier / ratio ** powers[terms])
         supported = _fits(best.order, lead) | settling | unclear
-        bias = (
-            margins.SERIES
-            * change
-            / (ratio**lead - 1)
-            * np.where(supported, 1, margins.UNSUPPORTED)
-        )
+        bias = margins.SERIES * change / (ratio**lead - 1)
+        bias = bias * np.where(supported, 1, margins.UNSUPPORTED)
         bias = np.maximum(bias, doubt(weights[-1]))
         found = Limit(column[-1], bias, noise[-1], best.order)
         best = better(best, found, cover, supported | _fits(overall, lead))

@@ -114,16 +114,21 @@ def _at_barriers(problem: Problem, context: Context) -> Iterator[Feature]:
     """
     walls = problem.nature.walls
     assert walls is not None
-    model, maturity, n = problem.model, float(problem.maturity), len(problem.model.names)
-    start, tries = np.asarray(model.start()), max(least_steps(problem, context), 1.0)
+    model = problem.model
+    maturity = float(problem.maturity)
+    n = len(problem.model.names)
+    start = np.asarray(model.start())
+    tries = max(least_steps(problem, context), 1.0)
     sides = ((side, t) for t in maturity * _TIMES for side in walls.at(t, 0.99 * t).sides)
     for (sign, level, *_, speed), t in sides:
         x = np.tile(start, (len(_ACROSS), 1))
         x[:, 0] = level + (start[0] - level) * _ACROSS
         values = landscape.coefficients(problem).values(np.insert(x, 0, t, axis=1))
-        away, variance = -sign * (values[:, 0] - np.asarray(speed)), values[:, n]
+        away = -sign * (values[:, 0] - np.asarray(speed))
+        variance = values[:, n]
         if sign * (level - start[0]) > 0 and away[0] > 0 and variance[0] > 0:
-            steps, width = maturity * away[0] ** 2 / variance[0], variance[0] / (2 * away[0])
+            steps = maturity * away[0] ** 2 / variance[0]
+            width = variance[0] / (2 * away[0])
             rise = (2 * away / np.maximum(variance, 1e-100))[1:] * np.abs(np.diff(x[:, 0]))
             chance = min(tries * np.exp(-np.nancumsum(rise).max(initial=0)), 1.0)
             if width < _THIN * np.sqrt(variance[0] * maturity):
@@ -132,7 +137,8 @@ def _at_barriers(problem: Problem, context: Context) -> Iterator[Feature]:
 
 
 def thin_features(problem: Problem, context: Context) -> list[Feature]:
-    nature, custom = problem.nature, isinstance(problem.claim, Custom)
+    nature = problem.nature
+    custom = isinstance(problem.claim, Custom)
     found = list(_at_barriers(problem, context)) if nature.mirrored else []
     own = problem.scheme.traits.typed_in or (nature.has_term and nature.pays)
     if (own or custom) and (paths := context.pilot(problem).fine):

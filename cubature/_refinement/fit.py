@@ -12,9 +12,12 @@ import numpy as np
 from cubature._refinement import margins
 from cubature._refinement.extrapolation import Limit, observed_order
 
-LEVELS = 4  # the limit and two terms of the bias, and one level more to test them
-_RATE = 1.3  # at which the variance of Sobol points falls: between chance's 1 and the ideal 2
-_SPREAD = 16  # a level with fewer than this share of the most points could no longer test the fit
+# Three levels give the limit and two terms of the bias, and one more tests them.
+LEVELS = 4
+# The variance of Sobol points falls at this rate, between chance's 1 and the ideal 2.
+_RATE = 1.3
+# A level with so many times fewer points than the largest could no longer test the fit.
+_SPREAD = 16
 
 
 class Fit(NamedTuple):
@@ -33,8 +36,10 @@ class Fit(NamedTuple):
     def limit(self, values: np.ndarray, stderr: np.ndarray) -> Limit:
         """Its bias is measured against the fit that has one term more."""
         rows = self._weights(2)
-        weights, change = rows[0], self._weights(3)[0] - rows[0]
-        gap, noise = np.abs(change @ values), np.sqrt(change**2 @ stderr**2)
+        weights = rows[0]
+        change = self._weights(3)[0] - rows[0]
+        gap = np.abs(change @ values)
+        noise = np.sqrt(change**2 @ stderr**2)
         # Noise may hide the gap. But no more is likely to be left than the fit has removed.
         removed = np.abs(self._terms(2)[weights.argmax(), 1:] @ rows[1:] @ values)
         hidden = np.minimum(margins.SERIES * removed, margins.COMPETING * (gap + noise))

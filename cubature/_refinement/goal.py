@@ -14,9 +14,10 @@ from cubature._problem.problem import Problem
 from cubature._refinement import margins
 
 # Work is counted, not timed, so that a result does not depend on the machine. Its unit is one child
-# of a recombined tree in two dimensions.
-USUAL_WORK = 6e7  # about half a minute on two cores
-_RESOLVING = 4096  # steps that a thin feature may ask for; one that needs more is flagged at once
+# of a recombined tree in two dimensions. This much takes about half a minute on two cores.
+USUAL_WORK = 6e7
+# A thin feature may ask for so many steps. One that needs more is flagged at once.
+_RESOLVING = 4096
 
 Tolerances = Callable[[np.ndarray], np.ndarray]  # of a readout's values
 
@@ -114,10 +115,14 @@ class Budget:
     """The work that one call has left, and the paths that it has taken."""
 
     def __init__(self, budget: float) -> None:
-        self.left, self.spent, self.paths = budget * USUAL_WORK, 0.0, 0
+        self.left = budget * USUAL_WORK
+        self.spent = 0.0
+        self.paths = 0
 
     def spend(self, work: float, paths: int) -> None:
-        self.left, self.spent, self.paths = self.left - work, self.spent + work, self.paths + paths
+        self.left -= work
+        self.spent += work
+        self.paths += paths
 
     @contextmanager
     def sparing(self, share: float) -> Iterator[None]:

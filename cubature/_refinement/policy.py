@@ -21,15 +21,23 @@ from cubature._refinement import margins
 from cubature._refinement.extrapolation import Limit
 from cubature._refinement.goal import Feature, Run, Sight, Tolerances
 
-# Ratios of costs, as measured on two cores.
-_PATH_COST = 0.0033  # a sampled step or a leaf takes n (n + 2) of these in n dimensions
-_SMOOTHING_COST = 10  # steps that a smoothed one is worth, and twice that if it seeks its direction
-_BRIDGE_COST = 4  # steps that one with a barrier's bridge weight is worth
-_DERIVATIVE_COST = 3.5  # of a pass with derivatives, in plain passes
-_INDUCTION_COST = 2.3  # forwards, and then backwards
-NOISY = 0.35  # a method's share of the error, from which more steps would only add to its noise
-_STIFFEST = 30  # times, by which a stiff drift slows a step; beyond, the solver loosens its grip
-_ENOUGH = 100  # paths on a feature, from which their scatter is a fair measure of their error
+# These costs were measured on two cores. In n dimensions a sampled step or a leaf takes n (n + 2)
+# times the first.
+_PATH_COST = 0.0033
+# A smoothed step is worth so many plain ones, and twice that if it seeks its direction.
+_SMOOTHING_COST = 10
+# A step with a barrier's bridge weight is worth so many.
+_BRIDGE_COST = 4
+# A pass with derivatives, and a pass forwards and then backwards, are worth so many plain ones.
+_DERIVATIVE_COST = 3.5
+_INDUCTION_COST = 2.3
+# A stiff drift slows a step at most so many times, since the solver then loosens its grip.
+_STIFFEST = 30
+
+# From this share of the error on, more steps would only add to a method's noise.
+NOISY = 0.35
+# With so many paths on a feature, their scatter is a fair measure of their error.
+_ENOUGH = 100
 
 
 class Runs(Protocol):
@@ -111,12 +119,10 @@ class Policy:
         adjustable: bool,
         context: Context,
     ) -> None:
-        self.problem, self.readout, self.adjustable, self.context = (
-            problem,
-            readout,
-            adjustable,
-            context,
-        )
+        self.problem = problem
+        self.readout = readout
+        self.adjustable = adjustable
+        self.context = context
 
     def levels(self, pieces: int, tol: float) -> Levels:
         return Levels([2**k for k in range(13)])  # noise hides the change between closer levels
@@ -158,7 +164,8 @@ class Policy:
     def sight(self, run: Run, estimate: Estimate) -> Sight:
         problem = self.problem
         measured = bool(estimate.freedom) or run.method.finer() is not None
-        steps, reach = run.grid.steps, -NormalDist().inv_cdf(1 / max(estimate.paths, 2))
+        steps = run.grid.steps
+        reach = -NormalDist().inv_cdf(1 / max(estimate.paths, 2))
         if problem.smooth:
             reach = (reach * np.sqrt(steps - 1) + smoothed_reach(problem)) / np.sqrt(steps)
         return Sight(measured, reach)
@@ -204,7 +211,8 @@ def path_cost(policy: Policy, run: Run, steps: int) -> float:
     """That of a path's last so many steps."""
     problem = policy.problem
     steps *= _BRIDGE_COST if problem.nature.mirrored else 1
-    steps += problem.smooth * _SMOOTHING_COST * (2 if smoothed_normal(problem) is None else 1)
+    if problem.smooth:
+        steps += _SMOOTHING_COST * (2 if smoothed_normal(problem) is None else 1)
     return (
         passes(policy) * _PATH_COST * steps * problem.dim * (problem.dim + 2) * solving(policy, run)
     )

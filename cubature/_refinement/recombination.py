@@ -26,12 +26,17 @@ from cubature._refinement.policy import (
 )
 from cubature._refinement.tree import tree_reach
 
-_PATH_SHARE = 0.03  # of a child's cost, that its step takes where the flows are closed
-_LOOSER = 4  # times the tolerance, in the run that shows the noise
-_NOTCH = 3, 12  # an earlier run this much looser will do as well
-_NOISIER = 2 / 3  # the noise grows as this power of the tolerance, as measured
-_PILING = 1.5  # and as this power of the steps
-_LEVEL_COST = 1e4  # children that the overhead of one level is worth
+# A child's step takes this share of its cost, where the flows are closed.
+_PATH_SHARE = 0.03
+# The run that shows the noise has so many times the tolerance.
+_LOOSER = 4
+# An earlier run will do as well if it is looser by a factor in this range.
+_NOTCH = 3, 12
+# As measured, the noise grows with these powers of the tolerance and of the steps.
+_NOISIER = 2 / 3
+_PILING = 1.5
+# The overhead of one level is worth so many children.
+_LEVEL_COST = 1e4
 
 
 def _rounded(tolerance: float, digits: int) -> float:
@@ -48,14 +53,11 @@ def default_recombination(problem: Problem, readout: Readout, tol: float) -> Rec
     loosest = 0.03
     if _is_heavy(problem):
         loosest = 2.0
-    elif (
-        problem.nature.free_boundary
-    ):  # frequent exercise makes for small patches, but also for small kinks
-        loosest = 0.1 * (
-            1
-            if readout.differentiates
-            else np.clip((problem.nature.dates.count or np.inf) / 7, 1, 15)
-        )
+    elif problem.nature.free_boundary:
+        loosest = 0.1
+        if not readout.differentiates:
+            # Frequent exercise makes for small patches, but also for small kinks.
+            loosest *= np.clip((problem.nature.dates.count or np.inf) / 7, 1, 15)
     tolerance = np.clip(1e-2 * (1e6 * tol / problem.model.facts().size()) ** 1.3, 1e-5, loosest)
     tolerance /= 20 if readout.second_order else 3 if readout.differentiates else 1
     tolerance /= 2 if problem.claim.shape else 1  # the worst of many strikes decides
@@ -86,13 +88,15 @@ class RecombinationPolicy(Policy):
 
     def levels(self, pieces: int, tol: float) -> Levels:
         """Those that will be needed anyway are best run side by side."""
-        problem, parts = self.problem, [1, *sorted(m * 2**j for m in (2, 3) for j in range(12))]
+        problem = self.problem
+        parts = [1, *sorted(m * 2**j for m in (2, 3) for j in range(12))]
         settled = [k for k in parts if k * pieces >= 3]  # fewer steps are far from the limit
         if not problem.nature.free_boundary:
             relative = tol / problem.model.facts().size() / (3 if problem.claim.shape else 1)
-            return Levels(settled, 4 + (relative < 5e-7) + (relative < 2e-7))
+            return Levels(settled, 6 if relative < 2e-7 else 5 if relative < 5e-7 else 4)
         # Gamma needs a level between the root and the first decision.
-        return Levels(parts[1:] if self.readout.second_order else settled, 3 - _is_heavy(problem))
+        first = 2 if _is_heavy(problem) else 3
+        return Levels(parts[1:] if self.readout.second_order else settled, first)
 
     def at_level(self, method: AbstractMethod, steps: int) -> AbstractMethod:
         """The errors pile up step by step, so long runs take a tighter tolerance."""
@@ -135,9 +139,9 @@ class RecombinationPolicy(Policy):
     def advice(self, short: Shortfall, runs: Runs) -> Advice:
         """A finer one runs every level again, so one more level is cheaper while it can suffice."""
         finer = short.share > NOISY and short.share * short.excess > 1 - NOISY
-        return Advice(
-            finer, 1 + (short.excess > 30 and short.affordable > 10)
-        )  # one gains under 30
+        # One more level gains a factor under 30.
+        is_far = short.excess > 30 and short.affordable > 10
+        return Advice(finer, 2 if is_far else 1)
 
     def finer(self, method: AbstractMethod, short: Shortfall, runs: Runs) -> Finer | None:
         factor = 10 if short.share * short.excess < 4 else 100

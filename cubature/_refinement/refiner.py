@@ -20,14 +20,18 @@ from cubature._refinement.policy import OwnError, Shortfall, least_steps
 from cubature._refinement.runs import RunRecord, policy_for
 from cubature._refinement.series import series
 
-_LONG = 1000  # steps, from which the first levels' cost is worked out before they are run
-_WINDOW = 6  # levels that an extrapolation may use; coarser ones are far from the limit
-_MOSTLY = 0.7  # a share of the error beyond which more steps alone cannot cure it
-_STABLE = 256  # steps; a state that still blows up with these is taken to mean it
-_OVERDRAFT = 2  # times the budget that the first levels may take
-_LEAST = (
-    USUAL_WORK / 20
-)  # that counts as left for them, so that a small budget still gives an error
+# From so many steps on, the first levels' cost is worked out before they are run.
+_LONG = 1000
+# An extrapolation may use so many levels. Coarser ones are far from the limit.
+_WINDOW = 6
+# If the method's own share of the error is over this, more steps alone cannot cure it.
+_MOSTLY = 0.7
+# A state that still blows up with so many steps is taken to mean it.
+_STABLE = 256
+# The first levels may take so many times the budget.
+_OVERDRAFT = 2
+# This much work counts as left for them, so that a small budget still gives an error.
+_LEAST = USUAL_WORK / 20
 _SPENT = "the budget ran out; raise budget or tol"
 
 
@@ -49,9 +53,15 @@ class _Ladder:
     def exhausted(self) -> bool:
         return self.top == len(self.grids)
 
+    def give_up_finest(self) -> None:
+        """Step down, and never come back."""
+        self.top -= 1
+        del self.grids[self.top :]
+
 
 def _unresolved(problem: Problem, feature: Feature) -> str:
-    name = (*problem.model.names, *["the average"] * problem.claim.average.size)[feature.axis]
+    names = problem.model.names
+    name = names[feature.axis] if feature.axis < len(names) else "the average"
     cure = "Sobol(samples)" if feature.bridged or feature.amount else "more steps and nodes"
     return (
         f"{feature.what}, {feature.width:.2g} wide, at {name} = {feature.place[feature.axis]:.6g}, "
@@ -72,12 +82,14 @@ class Refiner:
         context: Context,
     ) -> None:
         problem = method._with_flows(problem)
-        self.problem, self.goal, self.budget, self.method = problem, goal, budget, method
-        self.policy = policy = policy_for(method, problem, goal.readout, adjustable, context)
-        self.runs, self.series = (
-            RunRecord(policy, budget),
-            series(problem, policy.on_lattice, policy.symmetric),
-        )
+        self.problem = problem
+        self.goal = goal
+        self.budget = budget
+        self.method = method
+        policy = policy_for(method, problem, goal.readout, adjustable, context)
+        self.policy = policy
+        self.runs = RunRecord(policy, budget)
+        self.series = series(problem, policy.on_lattice, policy.symmetric)
         self.own: dict[int, AbstractMethod] = {}  # by the steps of a level, in place of `method`
         self.unbiased = problem.one_step_is_exact and policy.gaussian
         stepped = (f for f in goal.worth_resolving() if not (f.bridged and policy.gaussian))
@@ -90,22 +102,28 @@ class Refiner:
         answer = self._refined(stops, steps)
         if not answer.sight.complete:
             return answer  # it will be checked against a method whose sight is
-        missed, obstacle = np.zeros(prod(self.problem.shape)), ""
+        missed = np.zeros(prod(self.problem.shape))
+        obstacle = ""
         for feature, cost in sorted(self.goal.features, key=lambda pair: pair[1].max()):
             matters = cost.max() > margins.SPARE * answer.error[: len(cost)].min()
             if matters and not self.policy.sees(feature, answer.run, answer.estimate):
-                missed, obstacle = missed + cost, _unresolved(self.problem, feature)
-                own = answer.own + feature.bridged * self.goal.spread(answer.value, cost)
-                answer = replace(answer, own=own)  # so that a method with a bridge is tried
+                missed = missed + cost
+                obstacle = _unresolved(self.problem, feature)
+                if feature.bridged:
+                    # Blaming the method makes the caller try one that has a bridge.
+                    own = answer.own + self.goal.spread(answer.value, cost)
+                    answer = replace(answer, own=own)
         return answer.raised(self.goal, self.goal.spread(answer.value, missed), obstacle)
 
     def _refined(self, stops: Stops, steps: Given | None) -> Answer:
-        ladder, answer, refused = self._ladder(stops, steps), None, ""
+        ladder = self._ladder(stops, steps)
+        answer = None
+        refused = ""
         if steps is None and self.policy.adjustable and ladder.window()[-1].steps >= _LONG:
             self._require_budget(ladder.window())
         while not self._affordable(ladder.window()) and ladder.top > 1 and steps is None:
-            ladder.top, refused = ladder.top - 1, _SPENT
-            del ladder.grids[ladder.top :]
+            ladder.give_up_finest()
+            refused = _SPENT
         while True:
             window = ladder.window()
             try:
@@ -116,8 +134,7 @@ class Refiner:
                     return replace(answer, obstacle=refused)
                 if ladder.top == 1 or window[-1] == ladder.named:
                     raise
-                ladder.top -= 1
-                del ladder.grids[ladder.top :]
+                ladder.give_up_finest()
                 continue
             except BlewUp as failure:
                 if ladder.named or ladder.exhausted or failure.steps >= _STABLE * stops.pieces:
@@ -161,9 +178,12 @@ class Refiner:
         )
 
     def _ladder(self, stops: Stops, steps: Given | None) -> _Ladder:
-        named, pieces = None, stops.pieces
+        named = None
+        pieces = stops.pieces
         parts, first = self.policy.levels(pieces, self.goal.tol)
-        parts = [k for k in parts if k * pieces <= MAX_STEPS and not self.unbiased] or [1]
+        parts = [k for k in parts if k * pieces <= MAX_STEPS]
+        if self.unbiased or not parts:
+            parts = [1]
         if steps is not None:
             named = self.problem.stops().named(steps, self.problem.maturity)
             parts = self._around(named.steps / pieces)
@@ -176,11 +196,9 @@ class Refiner:
         self, ladder: _Ladder, answer: Answer, levels: list[Run], own: OwnError, refused: str
     ) -> str | None:
         """Choose the next runs, or say what stands in the way."""
-        policy, latest, excesses = (
-            self.policy,
-            self.runs.dearest(ladder.window()),
-            self.goal.excess(answer),
-        )
+        policy = self.policy
+        latest = self.runs.dearest(ladder.window())
+        excesses = self.goal.excess(answer)
         worst = int(excesses.argmax())
         excess = min(excesses[worst], 1e300)
         share = 1.0 if np.isinf(answer.own[worst]) else answer.own[worst] / answer.error[worst]
@@ -197,28 +215,27 @@ class Refiner:
                 self.own[finer.level.grid.steps] = finer.method
             if not policy.keeps_levels:
                 dropped = max(ladder.top - _WINDOW + 1, 0)
-                ladder.grids, ladder.top = ladder.grids[dropped:], ladder.top - dropped
+                ladder.grids = ladder.grids[dropped:]
+                ladder.top = ladder.top - dropped
         elif share > _MOSTLY and wanted and not policy.adjustable:
             return f"{self.method} is too coarse; refine it, or leave it out"
         elif ladder.exhausted:
             reason = "steps was given; raise it, or leave it out" if ladder.named else refused
             return reason or "no finer level exists; raise tol"
         else:
-            ladder.top, needed = (
-                min(ladder.top + advice.levels, len(ladder.grids)),
-                advice.growth * latest,
-            )
+            ladder.top = min(ladder.top + advice.levels, len(ladder.grids))
+            needed = advice.growth * latest
         return _SPENT if needed > self.budget.left else None
 
     def _answer(self, grids: list[Grid], named: Grid | None) -> tuple[Answer, list[Run], OwnError]:
-        problem, policy, goal = self.problem, self.policy, self.goal
-        levels = [
-            Run(
-                grid,
-                self.method if grid == named else policy.at_level(self._method(grid), grid.steps),
-            )
-            for grid in grids
-        ]
+        problem = self.problem
+        policy = self.policy
+        goal = self.goal
+
+        def method_on(grid: Grid) -> AbstractMethod:
+            return self.method if grid == named else policy.at_level(self._method(grid), grid.steps)
+
+        levels = [Run(grid, method_on(grid)) for grid in grids]
         at = -1 if named is None else grids.index(named)
         checked = (levels[-4:-1] or levels) if named is None else [levels[at]]
         own = policy.own_error(levels, checked, self.runs, self.goal.allowed)
@@ -234,18 +251,28 @@ class Refiner:
         )
         if fitted := policy.fitted(levels, self.runs, own):
             limit = extrapolation.better(limit, fitted, own.cover)
-        value, bias, noise = limit.value, limit.bias + own.bias, limit.stderr
+        value = limit.value
+        bias = limit.bias + own.bias
+        noise = limit.stderr
         if named is not None:
-            value, bias, noise = values[at], bias + np.abs(values[at] - value), own.noise[at]
+            bias = bias + np.abs(values[at] - value)
+            value = values[at]
+            noise = own.noise[at]
         if grids[-1].steps < self.least_steps:
             bias = np.maximum(bias, np.abs(value) + goal.size)
         doubt = np.minimum(own.doubt, margins.SPARE * goal.allowed(value))
         own_part = own.cover * noise + own.common + doubt
         error = (0 if self.unbiased else bias) + own_part + goal.rounding(value)
         run = Run(grids[at], self._method(grids[at])) if own.random else levels[at]
-        numbers = value, error, own_part, noise * own.random, limit.order
-        return (
-            Answer(problem, *numbers, run, estimates[at], policy.sight(run, estimates[at])),
-            levels,
-            own,
+        answer = Answer(
+            problem,
+            value,
+            error,
+            own=own_part,
+            stderr=noise if own.random else np.zeros_like(noise),
+            order=limit.order,
+            run=run,
+            estimate=estimates[at],
+            sight=policy.sight(run, estimates[at]),
         )
+        return answer, levels, own

@@ -31,9 +31,12 @@ from cubature._refinement.runs import policy_for
 from cubature._schemes.base import AbstractScheme
 from cubature._schemes.ninomiya_victoir import NinomiyaVictoir
 
-_CLOSER = 3  # times more accurate than the answer that it checks, so that a check adds little
-DEFAULT_TOL = 1e-5  # times the spot: a tenth of a basis point
-_GAINING = 1.3, 0.4  # the middle and half-width of the orders, 1 to 3/2, that early exercise shows
+# A check is so many times more accurate than the answer, so that it adds little to the error.
+_CLOSER = 3
+# This share of the spot is a tenth of a basis point.
+DEFAULT_TOL = 1e-5
+# Early exercise shows orders from 1 to 3/2, and these allow for the next term.
+_GAINING = 0.9, 1.7
 
 
 class Entry(NamedTuple):
@@ -65,10 +68,8 @@ def _against_default(
     """Check a method that cannot measure its own error against the default one."""
     if answer.sight.complete or not np.isfinite(answer.error).all():
         return answer
-    method, needed = (
-        answer.run.method,
-        np.maximum(goal.allowed(answer.value), answer.error) / _CLOSER,
-    )
+    method = answer.run.method
+    needed = np.maximum(goal.allowed(answer.value), answer.error) / _CLOSER
     scale = np.min(needed / goal.allowed(answer.value))
     finer = replace(goal, allowed=lambda values: scale * goal.allowed(values), tol=scale * goal.tol)
     try:
@@ -125,7 +126,9 @@ class Request:
 
     def answer(self, problem: Problem, goal: Goal, budget: Budget) -> tuple[Answer, int]:
         """The readout's whole vector with its errors, and the paths that it took, checks apart."""
-        context, stops, before = self.context, problem.stops(resolve=True), budget.paths
+        context = self.context
+        stops = problem.stops(resolve=True)
+        before = budget.paths
         if self.method is None:
             answer = choice.solve(problem, goal, budget, stops, context, self.steps, self.scheme)
             return answer, budget.paths - before
@@ -141,10 +144,8 @@ class Request:
         answer = Refiner(problem, goal, budget, self.method, False, context).solve(
             stops, self.steps
         )
-        paths, answer = (
-            budget.paths - before,
-            _against_default(answer, goal, budget, stops, context),
-        )
+        paths = budget.paths - before
+        answer = _against_default(answer, goal, budget, stops, context)
         return audit.audited(answer, goal, stops, context), paths
 
     def _european(
@@ -152,9 +153,8 @@ class Request:
     ) -> np.ndarray | float:
         """A floor under an American's price, unless its levels plainly gain from more dates."""
         prices = slice(prod(problem.shape))
-        gains = (np.abs(answer.order - _GAINING[0]) < _GAINING[1]) & (
-            answer.value - answer.estimate.value > answer.error
-        )
+        has_order = (_GAINING[0] < answer.order) & (answer.order < _GAINING[1])
+        gains = has_order & (answer.value - answer.estimate.value > answer.error)
         if self.steps is not None or self.method is not None or gains[prices].all():
             return -np.inf
         plain = self.solve(european(problem), price_goal(problem, goal.tol), budget).entries[()]
@@ -162,7 +162,9 @@ class Request:
 
     def solve(self, problem: Problem, goal: Goal, budget: Budget) -> Solved:
         if has_expired(problem):
-            answer, paths, value = None, 0, np.array(at_expiry(problem, goal.readout))
+            answer = None
+            paths = 0
+            value = np.array(at_expiry(problem, goal.readout))
             table = np.array([value, 0 * np.abs(value), 0 * np.abs(value), goal.allowed(value)])
         else:
             answer, paths = self.answer(problem, goal, budget)
@@ -170,9 +172,8 @@ class Request:
                 [answer.value, answer.error, answer.stderr, goal.allowed(answer.value)]
             )
             prices = table[0, : prod(problem.shape)]
-            if (
-                self.steps is None and problem.starts is None
-            ):  # a limit may overshoot a bound a little
+            if self.steps is None and problem.starts is None:
+                # A limit may overshoot a bound a little.
                 prices[:] = np.clip(prices, *audit.bounds(problem))
             if problem.nature.free_boundary and problem.nature.continuous:
                 prices[:] = at_start(problem, prices, Linearity.NONLINEAR)

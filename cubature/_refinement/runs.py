@@ -25,7 +25,8 @@ from cubature._refinement.recombination import RecombinationPolicy
 from cubature._refinement.sampling import SamplerPolicy, TreeSamplerPolicy
 from cubature._refinement.tree import TreePolicy
 
-_BRIEF = USUAL_WORK / 300  # work that slow code gets through before good code would be compiled
+# Slow code gets through this much work before good code would have been compiled.
+_BRIEF = USUAL_WORK / 300
 _POLICIES: dict[type, type[Policy]] = {
     Lattice: LatticePolicy,
     Recombination: RecombinationPolicy,
@@ -51,7 +52,8 @@ def _key(run: Run) -> Hashable:
 
 class RunRecord:
     def __init__(self, policy: Policy, budget: Budget) -> None:
-        self.policy, self.budget = policy, budget
+        self.policy = policy
+        self.budget = budget
         self._done: dict[Hashable, tuple[Run, Estimate]] = {}
 
     def _make(self, context: Context, run: Run) -> Estimate:
@@ -67,13 +69,13 @@ class RunRecord:
         return replace(found, value=np.asarray(found.value), stderr=np.asarray(found.stderr))
 
     def __call__(self, wanted: Sequence[Run]) -> list[Estimate]:
-        policy, context, keys = self.policy, self.policy.context, list(map(_key, wanted))
+        policy = self.policy
+        context = self.policy.context
+        keys = list(map(_key, wanted))
         new = {key: run for key, run in zip(keys, wanted, strict=True) if key not in self._done}
         longest_first = sorted(new.values(), key=lambda run: -run.grid.steps)
-        if (
-            context.draft
-            and sum(policy.cost(run, None) for run in longest_first) + self.budget.spent > _BRIEF
-        ):
+        foreseen = (policy.cost(run, None) for run in longest_first)
+        if context.draft and self.budget.spent + sum(foreseen) > _BRIEF:
             context = replace(context, draft=False)
         made: Iterator[Estimate] = map(partial(self._make, context), longest_first)
         if policy.side_by_side and new:

@@ -37,7 +37,8 @@ class SamplerPolicy(Policy):
 
     def _fit(self, levels: list[Run]) -> fit.Fit | None:
         """Where the bias is one series in the step, and the points may be shared out."""
-        last, (powers, competing) = levels[-fit.LEVELS :], series(self.problem, False, False)
+        last = levels[-fit.LEVELS :]
+        (powers, competing) = series(self.problem, False, False)
         samples = [run.method.samples for run in last if isinstance(run.method, Sobol)]
         plain = len(powers) == 1 and not len(competing) and not self.problem.mean_field
         if not (self.adjustable and plain and len(samples) == fit.LEVELS):
@@ -57,7 +58,8 @@ class SamplerPolicy(Policy):
             return Finer(replace(method, samples=2 * method.samples), 2)
         last = short.levels[-fit.LEVELS :]
         costs = np.array([self.cost(run, None) for run in last])
-        limit, worst = cast(Limit, self.fitted(last, runs, short.own)), short.worst
+        limit = cast(Limit, self.fitted(last, runs, short.own))
+        worst = short.worst
         holds = limit.bias[worst] < short.own.cover * limit.stderr[worst]
         k = found.worth_doubling(short.own.noise[-fit.LEVELS :, worst], costs, holds)
         doubled = replace(method, samples=2 * int(found.samples[k]))

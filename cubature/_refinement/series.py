@@ -8,7 +8,8 @@ from cubature._graph.expression import Roughness
 from cubature._problem.problem import Problem
 
 _TERMS = np.arange(5.0)
-_APART = 0.01  # two powers this close act as one, and as that one times a logarithm
+# Two powers this close act as one, and as that one times a logarithm.
+_APART = 0.01
 
 
 class Series(NamedTuple):
@@ -18,7 +19,9 @@ class Series(NamedTuple):
 
 def _own(problem: Problem, symmetric: bool) -> np.ndarray:
     """The scheme's series, unless something rough caps its order and brings half powers."""
-    nature, average, order = problem.nature, problem.claim.average, problem.scheme.order
+    nature = problem.nature
+    average = problem.claim.average
+    order = problem.scheme.order
     if nature.has_term or problem.mean_field or (average.size and not average.fixings):
         order = min(order, 2)  # that of the trapezoidal rule in time
     if nature.free_boundary and nature.continuous:  # dates leave a layer of width sqrt(h) there
@@ -33,15 +36,17 @@ def _own(problem: Problem, symmetric: bool) -> np.ndarray:
 
 def series(problem: Problem, lattice: bool, symmetric: bool) -> Series:
     """`symmetric` says that the steps are the model's own factors, and not those of the scheme."""
-    own, facts, nature = _own(problem, symmetric), problem.model.facts(), problem.nature
+    own = _own(problem, symmetric)
+    facts = problem.model.facts()
+    nature = problem.nature
     boundary = np.inf if problem.scheme.stepper.scheme.ito else facts.boundary_order(symmetric)
-    powers, competing = [own], np.zeros(0)
+    powers = [own]
+    competing = np.zeros(0)
     if boundary < own[0]:
         theirs = boundary + _TERMS / 2
         powers.append(theirs)
-        competing = np.insert(
-            theirs[:4] + _APART * (np.abs(theirs[:4] - own[0]) < _APART / 2), 1, own[0]
-        )
+        apart = np.where(np.abs(theirs - own[0]) < _APART / 2, theirs + _APART, theirs)
+        competing = np.insert(apart[:4], 1, own[0])
         if lattice:  # a volatility's heavy tail can put a logarithm on the first term
             powers.append(np.append(boundary + np.array([0, _APART]), theirs[1:]))
     # A start on a term's jump or kink lingers there, and a driver reads the payoff's.
@@ -55,7 +60,8 @@ def series(problem: Problem, lattice: bool, symmetric: bool) -> Series:
     if lattice and (jumps or (nature.walls and problem.dim > 1)):
         powers.append(1 + _TERMS)
     if lattice and nature.mirrored and problem.dim > 1:
-        powers = [2 + _TERMS / 2] * symmetric + powers
+        if symmetric:
+            powers.insert(0, 2 + _TERMS / 2)
         # A mirror's first two terms tend to have opposite signs.
         competing = competing if len(competing) else powers[0]
     return Series(powers, competing)

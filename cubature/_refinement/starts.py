@@ -58,22 +58,24 @@ def solve(
     request: Request, problem: Problem, starts: np.ndarray, goal: Callable[[Problem], Goal]
 ) -> Solved:
     """Each entry gets a first axis for the starts. What misses is tried again alone."""
-    budget, walls, whole = request.new_budget(), problem.nature.walls, None
-    live = (
-        np.ones(len(starts), bool)
-        if walls is None
-        else np.asarray(walls.outside(jnp.asarray(starts[:, 0]))) < 0
-    )
+    budget = request.new_budget()
+    walls = problem.nature.walls
+    whole = None
+    live = np.ones(len(starts), bool)
+    if walls is not None:
+        live = np.asarray(walls.outside(jnp.asarray(starts[:, 0]))) < 0
     if live.any() and not has_expired(problem):
         whole = _together(request, replaced(problem, starts=starts[live]), goal, budget)
-    layout, excess = goal(problem).readout.layout(problem), np.full(len(starts), np.inf)
+    layout = goal(problem).readout.layout(problem)
+    excess = np.full(len(starts), np.inf)
     tables = {key: np.empty((4, len(starts), *shape)) for key, shape in layout.items()}
     answer, paths = (whole.answer, whole.paths) if whole else (None, 0)
     if whole is not None:
         for key, table in tables.items():
             table[:, live] = whole.entries[key]
         ratios = ((e.error / e.allowed).reshape(live.sum(), -1) for e in whole.entries.values())
-        excess[live] = np.hstack([*ratios]).max(axis=1) * (request.method is None)
+        # A method that was named would do no better for one start alone.
+        excess[live] = np.hstack([*ratios]).max(axis=1) if request.method is None else 0.0
     for k in np.flatnonzero(excess > 1):
         part = replace(request, context=request.context.part(int(k), len(starts)))
         one = alone(problem, starts[k])

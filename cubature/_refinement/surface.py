@@ -36,8 +36,8 @@ def _in_one_pass(
         return []
     with contextlib.suppress(NotFinite, TooLarge), budget.sparing(0 if request.method else 0.5):
         whole = request.solve(problem, goal(problem), budget)
-        rows = (whole.with_entries(itemgetter(i)) for i in range(len(times)))
-        return [row._replace(paths=row.paths * (i == 0)) for i, row in enumerate(rows)]
+        first, *others = (whole.with_entries(itemgetter(i)) for i in range(len(times)))
+        return [first, *(row._replace(paths=0) for row in others)]
     return []
 
 
@@ -49,9 +49,11 @@ def solve(
     goal: Callable[[Problem], Goal],
 ) -> list[Solved]:
     """For increasing `times`, of which `last` has the last. What misses is tried again alone."""
-    live, budget = times[times > 0], request.new_budget()
+    live = times[times > 0]
+    budget = request.new_budget()
     rows = _in_one_pass(request, last, live, goal, budget) if len(live) > 1 else []
-    shared, found = dict(zip(live, rows, strict=False)), []
+    shared = dict(zip(live, rows, strict=False))
+    found = []
     for number, t in enumerate(times):
         row = shared.get(t)
         if row is None or row.excess > 1:

@@ -5,6 +5,7 @@ along a few of those, and weighed by the Gaussian density of their ends.
 """
 
 from dataclasses import replace
+from math import ceil
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -19,11 +20,15 @@ from cubature._problem.operation import Linearity
 from cubature._problem.problem import Problem, with_flows
 from cubature._schemes.ninomiya_victoir import NinomiyaVictoir
 
-FARTHEST = 38.0  # standard deviations, where the Gaussian density underflows
+# The Gaussian density underflows at so many standard deviations.
+FARTHEST = 38.0
 _RADII = np.arange(0.125, FARTHEST, 0.25)
-_STEPS = 32  # so that one step's increment stays under seven deviations
-_DIRECTIONS = 4  # of the most volatile coordinates, besides that of the assets' sum
-_AGREE = 2.0  # the factor within which two step sizes must agree; beyond, the scheme has failed
+# With so many steps, one step's increment stays under seven deviations.
+_STEPS = 32
+# The lines follow so many of the most volatile coordinates, and the assets' sum.
+_DIRECTIONS = 4
+# Two step sizes must agree within this factor. Otherwise the scheme has failed there.
+_AGREE = 2.0
 
 
 @kernel(nested=False)
@@ -32,7 +37,8 @@ def _at_start(model: Model) -> tuple[Array, Array]:
 
 
 def _along_lines(problem: Problem, rows: np.ndarray) -> Float[np.ndarray, "outputs lines radii"]:
-    model, (start, loading) = problem.model, map(np.asarray, _at_start(problem.model))
+    model = problem.model
+    (start, loading) = map(np.asarray, _at_start(problem.model))
     relative = np.linalg.norm(loading, axis=1) / np.where(start == 0, 1.0, np.abs(start))
     lines = loading[np.argsort(-relative, kind="stable")[:_DIRECTIONS]]
     lines = np.vstack([lines, loading[: model.assets].sum(0)])
@@ -53,10 +59,14 @@ def beyond(problem: Problem, stops: Stops, reach: float) -> np.ndarray:
     forwards = problem.operations.without(lambda nature: nature.linearity == Linearity.NONLINEAR)
     plain = replaced(problem, smooth=False, operations=forwards).with_scheme(NinomiyaVictoir())
     plain = with_flows(plain)
-    parts = 1 if plain.one_step_is_exact else -(-_STEPS // stops.pieces)
-    few, many = (stops.level(k).intervals for k in (parts, (2 - plain.one_step_is_exact) * parts))
+    few = many = stops.level(1).intervals
+    if not plain.one_step_is_exact:
+        parts = ceil(_STEPS / stops.pieces)
+        few = stops.level(parts).intervals
+        many = stops.level(2 * parts).intervals
     density = np.exp(-(_RADII**2) / 2) / np.sqrt(2 * np.pi) * (_RADII[1] - _RADII[0])
     with np.errstate(invalid="ignore", over="ignore"):
-        coarse, fine = _along_lines(plain, few), _along_lines(plain, many)
+        coarse = _along_lines(plain, few)
+        fine = _along_lines(plain, many)
         trusted = np.isfinite(fine) & (fine <= _AGREE * coarse) & (coarse <= _AGREE * fine)
         return (np.where(trusted & (reach < _RADII), fine, 0) @ density).max(axis=1)

@@ -14,8 +14,10 @@ from cubature._problem.operation import Linearity, Past
 from cubature._problem.problem import Problem
 from cubature._refinement import margins
 
-_TYPICAL = 100  # paths that must carry the scatter; with fewer, rare paths hold the value
-_ROOM = 32  # steps in one call of compiled code
+# So many paths must carry the scatter. With fewer, rare paths hold the value.
+_TYPICAL = 100
+# One call of compiled code takes so many steps.
+_ROOM = 32
 
 
 class PlainEstimate(NamedTuple):
@@ -44,16 +46,15 @@ def _final(problem: Problem, x: Array, past: Past) -> Array:
 
 
 def _paid(problem: Problem, paths: SamplePaths) -> Float[np.ndarray, "outputs paths"]:
-    (times, states), none = paths, np.zeros(0)
+    (times, states) = paths
+    none = np.zeros(0)
     ones = np.ones(states.shape[-1])
     past = Past(ones, np.zeros((problem.claim.average.size, len(ones))), ones, 0 * ones)
     if problem.nature.has_term or len(problem.operations.each) > 1:
         rows = Stops(none, none, always=True).grid(times / times[-1]).intervals
         for first in range(0, len(rows), _ROOM):
-            some, index = (
-                rows[first : first + _ROOM],
-                np.minimum(first + np.arange(_ROOM + 1), len(rows)),
-            )
+            some = rows[first : first + _ROOM]
+            index = np.minimum(first + np.arange(_ROOM + 1), len(rows))
             past = _carried(problem, past, padded(some, _ROOM), states[index], len(some))
     return np.asarray(_final(problem, states[-1], past))
 
@@ -70,11 +71,14 @@ def plain_estimate(problem: Problem, context: Context) -> PlainEstimate | None:
     if not (paths.fine and paths.coarse):
         return None
     with np.errstate(all="ignore"):
-        fine, coarse = _paid(problem, paths.fine), _paid(problem, paths.coarse)
-        value, spread, change = fine.mean(axis=1), fine.std(axis=1), fine - coarse
+        fine = _paid(problem, paths.fine)
+        coarse = _paid(problem, paths.coarse)
+        value = fine.mean(axis=1)
+        spread = fine.std(axis=1)
+        change = fine - coarse
         squares = (fine - value[:, None]) ** 2
         # Where all paths pay alike, their scatter is only rounding.
-        squares *= np.ptp(fine, axis=1, keepdims=True) > margins.ROUNDING * np.abs(value[:, None])
+        squares[~(np.ptp(fine, axis=1) > margins.ROUNDING * np.abs(value))] = 0
         typical = squares.sum(axis=1) ** 2 / (squares**2).sum(axis=1) > _TYPICAL
         noise = (spread + change.std(axis=1)) / np.sqrt(paths.count)
         doubt = margins.WITNESS_NOISE * noise + margins.WITNESS_BIAS * np.abs(change.mean(axis=1))

@@ -44,7 +44,8 @@ def is_time(tokens: Sequence[Token], at: int, names: Names | None) -> bool:
 
 def _outermost(inner: Sequence[Token]) -> list[Token]:
     """Those of these tokens that lie in no further brackets."""
-    found, at = [], 0
+    found = []
+    at = 0
     while at < len(inner):
         found.append(inner[at])
         if inner[at].kind in ("(", "[", "{", r"\{"):

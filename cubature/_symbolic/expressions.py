@@ -122,7 +122,8 @@ class Node(NamedTuple):
         if self.kind == "number":
             return self.value
         parts = [jnp.asarray(part(values), dtype=float) for part in self.parts]
-        base, power = self.parts[0], self.parts[-1]
+        base = self.parts[0]
+        power = self.parts[-1]
         if self.kind == "**" and base.name == "e" and "e" not in values:
             return jnp.exp(parts[1])
         if self.kind == "**" and power.kind == "number" and abs(power.value) <= _WHOLE_POWER:

@@ -182,7 +182,9 @@ def _plain_word(text: str, at: int) -> Token | None:
 
 
 def _tokens_at(source: Source, found: re.Match[str]) -> list[Token]:
-    kind, text, (start, end) = str(found.lastgroup), found[0], found.span()
+    kind = str(found.lastgroup)
+    text = found[0]
+    (start, end) = found.span()
     if kind == "sized":
         return [_sized(text, start, end)]
     if kind == "font":
@@ -244,7 +246,8 @@ def _without_layout(source: Source, scanned: list[Token]) -> list[Token]:
 
 def closing_place(tokens: Sequence[Token], at: int) -> int | None:
     """That of the bracket which closes the one at this place. It is not for bars."""
-    opening, depth = tokens[at].kind, 0
+    opening = tokens[at].kind
+    depth = 0
     for place in range(at, len(tokens)):
         if tokens[place].kind == opening:
             depth += 1
@@ -271,7 +274,8 @@ def label(tokens: Sequence[Token]) -> str | None:
 
 def _subscript(source: Source, tokens: list[Token], at: int) -> tuple[Letter, int] | None:
     """The one that follows an underscore, and the place after it."""
-    first, last = tokens[at], at
+    first = tokens[at]
+    last = at
     if first.kind == "{":
         last = closing_place(tokens, at) or at
     elif source.text[first.start] not in "\\{":
@@ -308,9 +312,11 @@ def _takes_digits(source: Source, before: Sequence[Token]) -> bool:
 
 def _joined(source: Source, tokens: list[Token]) -> list[Token]:
     """Join each word with its subscript, and with an upright d before it."""
-    found, at = list[Token](), 0
+    found: list[Token] = []
+    at = 0
     while at < len(tokens):
-        token, before = tokens[at], found[-1] if found else Token("", 0, 0)
+        token = tokens[at]
+        before = found[-1] if found else Token("", 0, 0)
         following = tokens[at + 1] if at + 1 < len(tokens) else Token("", 0, 0)
         at += 1
         touches = before.kind == "word" and before.end == token.start

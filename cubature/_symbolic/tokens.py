@@ -169,7 +169,8 @@ def _after_noise(source: Source, noise: Token, names: Names, following: str) -> 
             f"Write sqrt({ending[:-1]}) dW, or give it another ending.",
         )
     for cut in range(1, len(letters)):
-        head, rest = word_of(letters[:cut]), word_of(letters[cut:])
+        head = word_of(letters[:cut])
+        rest = word_of(letters[cut:])
         if not NOISE.fullmatch(head.text) or head.text.endswith("_") or rest.text in ("t", "t_t"):
             continue
         timed = head.text.endswith("_t")
@@ -241,7 +242,8 @@ def _require_standard(source: Source, noise: Token, names: Names, index: str) ->
 
 def _indexed_noise(source: Source, noise: Token, names: Names, index: Index, first: Token) -> Token:
     """`first` is the token after the ^."""
-    stem, whole = noise.text.removesuffix("_t"), noise._replace(end=index.end)
+    stem = noise.text.removesuffix("_t")
+    whole = noise._replace(end=index.end)
     if index.text == "2" and stem[-1].isdecimal():
         _refuse_either(source, whole, f"the square of {stem}, which is dt,", f"{stem}2")
     letters = [letter for letter in first.letters if letter.end <= index.end]
@@ -344,7 +346,8 @@ def _takes_next_word(word: Token, following: Token, names: Names) -> bool:
 def _time_index(source: Source, word: Token, times: str) -> list[Token]:
     """A subscript with no name before it, as in X^2_t, and any word that goes on from it."""
     count = 2 if word.letters[0].text == "_" else 1
-    index, rest = word_of(word.letters[:count]), word.letters[count:]
+    index = word_of(word.letters[:count])
+    rest = word.letters[count:]
     if len(index.text) != 2 or index.text[1] not in times or re.match(r"_.[_\d]", word.text):
         source.refuse(
             word.start,

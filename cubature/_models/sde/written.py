@@ -49,7 +49,8 @@ class System:
         rho: str | None,
     ) -> "System":
         sources = [Source(f"equations[{i}]", text) for i, text in enumerate(equations)]
-        sides, states = [split_line(source, start) for source in sources], list[str]()
+        sides = [split_line(source, start) for source in sources]
+        states: list[str] = []
         for source, left in zip(sources, sides, strict=True):
             if canonical(left.state) in (*TAKEN, *params, *map(canonical, states)):
                 source.refuse(1, f"the name {left.state!r} is taken. Give this state another.")
@@ -64,7 +65,9 @@ class System:
             raise ValueError(
                 f"equations has {len(noises)} Brownian motions; the limit is {MAX_EQUATIONS}."
             )
-        rows, integrals, differentials = [], set(), {"dt": "dt", "dt_t": "dt"} | spellings
+        rows = []
+        integrals = set()
+        differentials = {"dt": "dt", "dt_t": "dt"} | spellings
         for i, (source, left, root) in enumerate(zip(sources, sides, roots, strict=True)):
             written_noises.require_brownian(source, root, known)
             written_noises.require_no_square(source, root, spellings)
@@ -128,10 +131,8 @@ class System:
 
     def diffusion(self, t: Scalar, x: Array, p: dict[str, Array], in_order: bool = False) -> PyTree:
         """Entry by entry, so that what is zero or does not read a coordinate can be seen to be."""
-        values, factor = (
-            self._values(t, x, p),
-            self._factor(p.get(self.rho or "correlation"), in_order),
-        )
+        values = self._values(t, x, p)
+        factor = self._factor(p.get(self.rho or "correlation"), in_order)
         own = [{k: c(values) for k, c in enumerate(row[1:]) if c} for row in self.rows]
         return [
             [
@@ -142,7 +143,8 @@ class System:
         ]
 
     def mixing(self, p: dict[str, Array], in_order: bool = False) -> PyTree:
-        factor, each = self._factor(p[self.rho or "correlation"], in_order), range(len(self.noises))
+        factor = self._factor(p[self.rho or "correlation"], in_order)
+        each = range(len(self.noises))
         return [[factor.get((k, j), 0.0) for j in each] for k in each]
 
     def _factor(self, correlation: Array | None, in_order: bool) -> dict[tuple[int, int], Scalar]:
@@ -162,7 +164,8 @@ class System:
 
 def _for_states(what: str, table: Mapping[str, T] | None, states: Sequence[str]) -> dict[str, T]:
     """The table under the states' own spelling."""
-    own, found = {canonical(name): name for name in states}, {}
+    own = {canonical(name): name for name in states}
+    found = {}
     for name, key in by_name(what, table).items():
         if (state := Names(own).find(name)) not in own or own[state] in found:
             raise ValueError(

@@ -10,7 +10,8 @@ _JUMPS = re.compile(r"d[NJLPq](?![a-su-z])\w*")  # the usual letters of Poisson 
 
 
 def _spelt_plainly(name: str) -> str:
-    letter, ending = name[:2], name[2:].removesuffix("_t").replace("_", "")
+    letter = name[:2]
+    ending = name[2:].removesuffix("_t").replace("_", "")
     numbered = re.fullmatch(r"t?([0-9]*)t?", ending)
     return letter + ((numbered[1] and str(int(numbered[1]))) if numbered else ending)
 
