@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import TypeAlias
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -10,11 +11,11 @@ from cubature._core import ode
 from cubature._core.noise import Noise
 from cubature._core.types import Given, Scalar, State
 
-StepFunction = Callable[
-    [State, Noise], tuple[State, Scalar]
-]  # also returns a multiplier of the weight
+# A scheme's step along the given flows. It returns the next state and a multiplier of the weight.
+StepFunction: TypeAlias = Callable[["Flows", State, Noise], tuple[State, Scalar]]
 
-_WRITTEN_OUT = 4  # noises; beyond this a matrix product is quicker than a fused sum
+# With more noises than this, a matrix product is quicker than a sum that is written out.
+_WRITTEN_OUT = 4
 
 
 def column(value: Given) -> Float[Array, "k 1"]:
@@ -26,9 +27,10 @@ def mix(matrix: Float[Array, "n d"], dw: Float[Array, "d paths"]) -> Float[Array
     """matrix @ dw, written out when small so that it fuses with what follows."""
     if len(dw) > _WRITTEN_OUT:
         return matrix @ dw
-    return sum(
-        (matrix[:, j, None] * dw[j : j + 1] for j in range(1, len(dw))), matrix[:, :1] * dw[:1]
-    )
+    total = matrix[:, :1] * dw[:1]
+    for j in range(1, len(dw)):
+        total = total + matrix[:, j, None] * dw[j : j + 1]
+    return total
 
 
 class Chart(ABC):
@@ -57,7 +59,10 @@ class Chart(ABC):
     def odds(
         self, h: Scalar, y: State, points: int, splits: bool
     ) -> Float[Array, "points paths"] | None:
-        """The probabilities of the first normal's nodes, if the state changes them."""
+        """The probabilities of the first normal's nodes, if the state changes them.
+
+        `splits` says whether the scheme takes the flows one at a time.
+        """
         return None
 
 
@@ -91,8 +96,12 @@ class Flows(Chart):
 
     def drift(self, t: Scalar, y: State, s: Scalar, trick: bool) -> State:
         """Follow V0 for the time s."""
-        still = jnp.zeros((len(self.gamma()), 1))
-        return ode.solve(lambda u, y: self.velocity(t + u * s, y, s, still, trick), y, self.order)
+        no_noise = jnp.zeros((len(self.gamma()), 1))
+
+        def field(u: Scalar, y: State) -> State:
+            return self.velocity(t + u * s, y, s, no_noise, trick)
+
+        return ode.solve(field, y, self.order)
 
     @abstractmethod
     def gamma(self) -> Float[Array, "d 1"]:
@@ -100,11 +109,14 @@ class Flows(Chart):
 
     def follow(self, t: Scalar, y: State, dt: Scalar, dw: Array, trick: bool, order: int) -> State:
         """Follow the `velocity` for unit time, by a Runge-Kutta step of this order."""
-        moved = ode.solve(lambda s, y: self.velocity(t + s * dt, y, dt, dw, trick), y, order)
-        return self.constrain(moved)
+
+        def field(u: Scalar, y: State) -> State:
+            return self.velocity(t + u * dt, y, dt, dw, trick)
+
+        return self.constrain(ode.solve(field, y, order))
 
     def near_boundary(
         self, step: StepFunction, t: Scalar, h: Scalar, y: State, noise: Noise, splits: bool
     ) -> tuple[State, Scalar]:
         """Take a scheme's step, mended where the flows alone would mishandle a boundary."""
-        return step(y, noise)
+        return step(self, y, noise)

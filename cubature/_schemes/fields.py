@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from cubature._core.compilation import materialize
+from cubature._core.tracing import replaced
 from cubature._core.types import Scalar, State
 from cubature._models.base import Model, Traits
 from cubature._models.charts import Chart, Flows, ItoForm
@@ -35,6 +36,10 @@ class Fields:
         flows = self._model.flows(self._mode)
         flows.order = max(self._order, 2)
         return flows
+
+    def _with_chart(self, chart: Chart) -> "Fields":
+        """The same fields, followed by another copy of the model's flows."""
+        return replaced(self, chart=chart)
 
     @property
     def _flows(self) -> Flows:

@@ -9,7 +9,7 @@ from cubature._core.compilation import materialize
 from cubature._core.noise import Noise
 from cubature._core.types import Scalar, State
 from cubature._models.base import Model, Traits
-from cubature._models.charts import Flows
+from cubature._models.charts import Chart, Flows
 from cubature._problem.grid import StepRow, times
 from cubature._problem.problem import Problem
 from cubature._schemes.fields import Fields
@@ -51,13 +51,14 @@ class SchemeStep:
         row, scheme = materialize(row), self.stepper.scheme
         (t, h), fields = times(row, self.maturity), self.fields(row)
 
-        def step(y: State, noise: Noise) -> tuple[State, Scalar]:
-            weight = scheme.weight(fields, h, noise)
-            return scheme.step(fields, t, h, y, noise), 1.0 if weight is None else weight
+        def step(chart: Chart, y: State, noise: Noise) -> tuple[State, Scalar]:
+            own = fields._with_chart(chart)
+            weight = scheme.weight(own, h, noise)
+            return scheme.step(own, t, h, y, noise), 1.0 if weight is None else weight
 
         if not scheme.ito and isinstance(fields.chart, Flows):
             noise = scheme._with_increments(fields, noise)
             moved, ratio = fields.chart.near_boundary(step, t, h, y, noise, scheme.splits)
         else:
-            moved, ratio = step(y, noise)
+            moved, ratio = step(fields.chart, y, noise)
         return materialize(moved), weight * ratio

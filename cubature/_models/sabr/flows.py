@@ -240,7 +240,7 @@ class SabrFlows(Flows):
         mean drifts up. So the step is rescaled to have the right mean over the first normal.
         """
         if self.assets > 1 or not splits:
-            return step(y, noise)
+            return step(self, y, noise)
         dead, r = self._radius(y[0])
         deviation = self._local(y[1]) * jnp.sqrt(h)
         # With rho > 0 the lognormal spot is no martingale, and with volvol = 0 the step is exact.
@@ -259,7 +259,7 @@ class SabrFlows(Flows):
             start = materialize(y[0] + blend * lift / jnp.where(self.e == 0, 1.0, self.e))
 
             def growth(z: Scalar) -> tuple[Array, Scalar]:
-                (u, _), ratio = step((start, y[1]), replace(noise, z=others.at[0].set(z)))
+                (u, _), ratio = step(self, (start, y[1]), replace(noise, z=others.at[0].set(z)))
                 absorbed, moved = self._log_spot(u)
                 return jnp.where(absorbed, _NIL, moved), ratio * jnp.ones(1)
 
@@ -277,6 +277,6 @@ class SabrFlows(Flows):
         start, change = jax.lax.cond(
             near.any(), jax.checkpoint(mending), lambda: (y[0], jnp.zeros(shape))
         )
-        (u, vol), ratio = step((start, y[1]), noise)
+        (u, vol), ratio = step(self, (start, y[1]), noise)
         dead, after = self._radius(u)
         return (jnp.where(dead, u, u + change * after), vol), ratio

@@ -10,35 +10,48 @@ so schemes and the lattice take other steps near it.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from cubature._core.types import Numbers, PyTree
+from cubature._core.types import Numbers
 
-Bounds: TypeAlias = tuple[tuple[float, float], ...]  # low and high, for each coordinate
-Ends: TypeAlias = Float[Numbers, "2 n"]  # the low ends, and the high ones
+# A pair (low, high) for each coordinate, as users declare a domain.
+Bounds: TypeAlias = tuple[tuple[float, float], ...]
 
+# A number for each end of each coordinate. The first row is for the low ends.
+PerEnd: TypeAlias = Float[Numbers, "2 n"]
+
+# The direction from the low ends and from the high ends into the domain.
 INWARD = np.array([[1.0], [-1.0]])
+
+# The exponent is 1 where a noise keeps its size. It is estimated from two readings, so any
+# exponent above this one counts as 1.
+_REGULAR = 0.95
+
+_LISTS = (list, tuple, np.ndarray)
+
+
+def _interval(pair: Any) -> tuple[float, float]:
+    if pair is None:
+        return -np.inf, np.inf
+    low, high = pair
+    return -np.inf if low is None else float(low), np.inf if high is None else float(high)
 
 
 def checked_bounds(given: object, names: Sequence[str]) -> Bounds | None:
     """The argument `domain`, with infinities for None."""
     if given is None:
         return None
-    listed = list | tuple | np.ndarray
-    pairs = list(given) if isinstance(given, listed) else []
-    if len(names) == 1 and len(pairs) == 2 and not any(isinstance(p, listed) for p in pairs):
+    pairs = list(given) if isinstance(given, _LISTS) else []
+    is_bare_pair = len(pairs) == 2 and not any(isinstance(entry, _LISTS) for entry in pairs)
+    if len(names) == 1 and is_bare_pair:
         pairs = [pairs]
     try:
-        ends = [(None, None) if pair is None else pair for pair in pairs]
-        found = tuple(
-            (-np.inf if low is None else float(low), np.inf if high is None else float(high))
-            for low, high in ends
-        )
+        found = tuple(_interval(pair) for pair in pairs)
     except (TypeError, ValueError):
         found = ()
     if len(found) != len(names):
@@ -53,56 +66,83 @@ def checked_bounds(given: object, names: Sequence[str]) -> Bounds | None:
 
 
 class Nearest(NamedTuple):
-    """For each coordinate of each state, the nearer of its ends."""
+    """For each coordinate of each state, the nearer of its ends.
+
+    Where none `exists`, the other fields are finite and mean nothing.
+    """
 
     exists: Bool[Array, "n paths"]
-    bound: Array
-    inward: Array
-    distance: Array
+    bound: Float[Array, "n paths"]
+    inward: Float[Array, "n paths"]
+    distance: Float[Array, "n paths"]
 
 
 class Domain(eqx.Module):
     """Near an end, at the distance d, the noise of that coordinate is of size d^(1 - exponent).
 
-    An end is `degenerate` if every noise that moves toward it dies out there as a whole, as in
-    Heston's model. Flags are numbers, so that they may be traced. Those that start with `may` say
-    what code must be compiled.
+    The flags from `accessible` to `degenerate` are the numbers 0 and 1, so that they may be traced.
+    Those that start with `may` have an entry for each coordinate, and say what must be compiled.
     """
 
-    bounds: Ends
-    margin: Ends  # coefficients are read no closer, where roots have no derivative
-    exponent: Ends
-    accessible: Ends
-    absorbing: Ends
-    crossed: Ends  # by the flows
-    degenerate: Ends
-    dimension: Ends  # that of the Bessel process which it resembles there
+    bounds: PerEnd
+    # Coefficients are read no closer to an end than this, since roots have no derivative there.
+    margin: PerEnd
+    exponent: PerEnd
+    accessible: PerEnd
+    absorbing: PerEnd
+    # The flows would cross the end.
+    crossed: PerEnd
+    # Every noise that moves toward the end dies out there as a whole, as in Heston's model.
+    degenerate: PerEnd
+    # The dimension of the Bessel process that the coordinate resembles there.
+    dimension: PerEnd
+
     bounded: bool = eqx.field(static=True)
-    may_reach: tuple[bool, ...] = eqx.field(static=True)  # by coordinate
+    may_reach: tuple[bool, ...] = eqx.field(static=True)
     may_cross: tuple[bool, ...] = eqx.field(static=True)
     may_degenerate: tuple[bool, ...] = eqx.field(static=True)
-    may_stay_noisy: tuple[bool, ...] = eqx.field(static=True)  # at an end that is crossed
-    holds_kinks: bool = eqx.field(default=False, static=True)  # the diffusion has some inside it
+    # An end may be crossed without being degenerate.
+    may_stay_noisy: tuple[bool, ...] = eqx.field(static=True)
+    # The diffusion has a kink inside the domain.
+    holds_kinks: bool = eqx.field(default=False, static=True)
 
     @classmethod
     def everywhere(cls, size: int) -> "Domain":
-        zeros, never = np.zeros((2, size)), (False,) * size
-        rest: PyTree = dict.fromkeys(
-            ("margin", "accessible", "absorbing", "crossed", "degenerate"), zeros
+        """The whole space."""
+        zeros = np.zeros((2, size))
+        never = (False,) * size
+        return cls(
+            bounds=zeros - INWARD * np.inf,
+            margin=zeros,
+            exponent=np.ones((2, size)),
+            accessible=zeros,
+            absorbing=zeros,
+            crossed=zeros,
+            degenerate=zeros,
+            dimension=zeros,
+            bounded=False,
+            may_reach=never,
+            may_cross=never,
+            may_degenerate=never,
+            may_stay_noisy=never,
         )
-        rest |= dict.fromkeys(("may_reach", "may_cross", "may_degenerate", "may_stay_noisy"), never)
-        bounds = zeros - INWARD * np.inf
-        return cls(bounds, exponent=zeros + 1, dimension=zeros, bounded=False, **rest)
 
     @property
-    def regular(self) -> Ends:
-        """Where the noise keeps its size up to the end, as far as two readings tell."""
-        return self.exponent > 0.95
+    def regular(self) -> Bool[Numbers, "2 n"]:
+        """Where the noise keeps its size up to the end."""
+        return self.exponent > _REGULAR
 
-    def _clipped(self, x: Array, ends: Ends) -> Array:
+    @property
+    def interior(self) -> PerEnd:
+        """The box within which coefficients are read."""
+        return self.bounds + INWARD * self.margin
+
+    def _clipped(self, x: Array, box: PerEnd) -> Array:
         if not self.bounded:
             return x
-        low, high = (end.reshape((-1,) + (1,) * (x.ndim - 1)) for end in ends)
+        shape = (-1,) + (1,) * (x.ndim - 1)
+        low, high = (end.reshape(shape) for end in box)
+        # `jnp.clip` would halve the derivative of a state that lies exactly on the boundary.
         return jnp.where(x < low, low, jnp.where(x > high, high, x))
 
     def clipped(self, x: Float[Array, "n ..."]) -> Array:
@@ -110,15 +150,18 @@ class Domain(eqx.Module):
 
     def inside(self, x: Float[Array, "n ..."]) -> Array:
         """Where to read the coefficients for x."""
-        return self._clipped(x, self.bounds + INWARD * self.margin)
+        return self._clipped(x, self.interior)
 
-    def nearest(self, x: Array) -> Nearest:
+    def nearest(self, x: Float[Array, "n paths"]) -> Nearest:
         low, high = self.bounds[:, :, None]
-        upper = high - x < x - low
-        bound = jnp.where(upper, high, low)
-        exists, inward = jnp.isfinite(bound), jnp.where(upper, -1.0, 1.0)
+        is_upper = high - x < x - low
+        bound = jnp.where(is_upper, high, low)
+        inward = jnp.where(is_upper, -1.0, 1.0)
+        exists = jnp.isfinite(bound)
         bound = jnp.where(exists, bound, 0.0)
-        return Nearest(exists, bound, inward, jnp.where(exists, inward * (x - bound), 1.0))
+        distance = jnp.where(exists, inward * (x - bound), 1.0)
+        return Nearest(exists, bound, inward, distance)
 
-    def at(self, end: Nearest, values: Ends) -> Array:
+    def at(self, end: Nearest, values: PerEnd) -> Array:
+        """Of these `values`, the one that belongs to each state's nearer end."""
         return jnp.where(end.inward < 0, values[1][:, None], values[0][:, None])

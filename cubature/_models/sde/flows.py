@@ -1,57 +1,106 @@
-"""Fields and flows made from a user's drift and diffusion."""
+"""Fields and flows made from a user's drift and diffusion.
 
-from collections.abc import Callable, Sequence
+Fields are numbered as in the papers: 0 is the drift, and j is column j - 1 of the diffusion. A flow
+is closed if the user gave it or the analysis found it. Any other is solved by one Runge-Kutta
+step, or by adaptive ones on the paths where that step goes astray.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import NamedTuple, cast
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float, Int
 
 from cubature._core import adaptive, ode, once
 from cubature._core.noise import Noise
-from cubature._core.tracing import frozen
-from cubature._core.types import PyTree, Scalar, State
+from cubature._core.tracing import frozen, replaced
+from cubature._core.types import Numbers, PyTree, Scalar, State
 from cubature._graph.expression import Expr
 from cubature._graph.per_path import per_path
 from cubature._models.charts import Flows, ItoForm, StepFunction, column
 from cubature._models.sde import solver
-from cubature._models.sde.domain import INWARD, Domain
+from cubature._models.sde.domain import Domain
 from cubature._models.sde.equation import Equation
 from cubature._models.sde.solver import DRIFT, NOISE, Accuracy
 from trees import node_count, widen
 
-_TOLERANCE = 1e-6  # of a flow that one step cannot follow; such steps are few, and coarse
-_SMALL = 0.05  # of a coordinate: a step that bends by less cannot have gone astray
-_CLOSER = 2.5  # times, beyond which one step toward a root's zero loses its accuracy
-_LAYER = 4.0  # deviations of a step from a boundary, within which flows might cross it
+# The relative tolerance of a flow that one step cannot follow. Such flows are few, and they belong
+# to coarse steps, whose own error is far larger.
+_TOLERANCE = 1e-6
+
+# A step that bends away from Euler's by less than this share of a coordinate has not gone astray.
+_SMALL = 0.05
+
+# One step toward the zero of a root loses its accuracy if it ends more than this many times closer.
+_CLOSER = 2.5
+
+# Within this many of a step's deviations from a boundary, the flows might cross it.
+_LAYER = 4.0
+
+
+class SdeNumbers(NamedTuple):
+    """The arguments of `SdeFlows` that are numbers, which a kernel takes as its data."""
+
+    x0: Array
+    params: PyTree
+    gamma: Array | None
+    step: tuple[Scalar, Scalar] | None
+    domain: Domain | None
 
 
 class _Leg(NamedTuple):
-    """What the solver follows: the "drift", one "noise" at a time, or a "straight" path."""
+    """What the solver follows: the drift, one noise at a time, or a straight Brownian path."""
 
-    name: str
+    name: Literal["drift", "noise", "straight"]
     order: int
     trick: bool = False
 
 
 class _Piece(NamedTuple):
+    """The times and the increments that drive a leg."""
+
     t: Scalar
     dt: Scalar
-    dw: PyTree = 0.0
-    forward: Array | bool = True  # the noises take their turns from the first
+    dw: Scalar = 0.0
+    # Whether the noises take their turns from the first to the last.
+    forward: Array | bool = True
 
 
 def _alone(piece: _Piece, turn: Array | int) -> Array:
     """The increments of the noise whose turn it is, and zeros for the others."""
-    d = len(jnp.asarray(piece.dw))
-    own = np.arange(d)[:, None] == jnp.where(piece.forward, turn, d - 1 - turn)
-    return jnp.where(own, piece.dw, 0.0)
+    noises = len(jnp.asarray(piece.dw))
+    current = jnp.where(piece.forward, turn, noises - 1 - turn)
+    return jnp.where(np.arange(noises)[:, None] == current, piece.dw, 0.0)
+
+
+def _turns(noises: int, forward: Array | np.bool_) -> Int[np.ndarray, "turns 3"]:
+    """The sequence V1, ..., Vd, ..., V1, of which a path takes the first half or the second.
+
+    A row holds the field's number, whether it is on the way out, and whether it is the middle one,
+    which both halves share. If all paths are known to go one way, the other half is left out.
+    """
+    out = [(j, True, False) for j in range(1, noises)]
+    middle = [(noises, False, True)]
+    back = [(j, False, False) for j in range(noises - 1, 0, -1)]
+    if not isinstance(forward, np.bool_):
+        return np.array(out + middle + back, int)
+    return np.array(out + middle if forward else middle + back, int)
 
 
 class SdeFlows(Flows, ItoForm):
-    """Both forms of the equation: the drifts differ by half of sum_j (D V_j) V_j."""
+    """Both forms of the equation: the drifts differ by half of sum_j (D V_j) V_j.
+
+    The coefficients are read at times within `step`, if there is one, so that a break at either
+    end of it is seen from the inside. Without `reversible`, the solver uses plain loops, which
+    reverse mode cannot enter.
+    """
+
+    # Calls of the solver go through this, so that they share one copy of it. Only the copy that
+    # `_pooled` hands to a scheme's step has one.
+    caller: once.Caller | None = None
 
     def __init__(
         self,
@@ -63,31 +112,29 @@ class SdeFlows(Flows, ItoForm):
         domain: Domain | None = None,
         reversible: bool = True,
     ) -> None:
-        self.equation, self.x0, self.params, self.step = equation, x0, params, step
-        self.reversible, self._caller = reversible, cast(once.Caller | None, None)
-        self.numbers, self.domain = (x0, params, gamma, step, domain), Domain.everywhere(len(x0))
-        if domain:
+        self.equation = equation
+        self.x0 = x0
+        self.params = params
+        self.step = step
+        self.reversible = reversible
+        self.numbers = SdeNumbers(x0, params, gamma, step, domain)
+        self.forms = equation.forms
+        if domain is None:
+            self.domain = Domain.everywhere(len(x0))
+        else:
             self.domain = frozen(domain) or jax.lax.stop_gradient(domain)
+
         # A user's flows may hold only where paths go, and a lattice reaches further.
-        self.forms, own = equation.forms, not equation.forms.on_lattice
-        self.given_flows, self.given_gamma = (equation.flows, gamma) if own else ({}, None)
-        self._gamma_of = equation.gamma if own else None
+        takes_given = not self.forms.on_lattice
+        self.given_flows: Mapping[int, Callable[..., Any]] = equation.flows if takes_given else {}
+        self.given_gamma = gamma if takes_given else None
+        self._gamma_of = equation.gamma if takes_given else None
+
         self.closed = {*self.forms.ends, *self.given_flows}
-        self.has_gamma = any(
-            g is not None for g in (self.given_gamma, self._gamma_of, self.forms.gamma)
-        )
+        sources = self.given_gamma, self._gamma_of, self.forms.gamma
+        self.has_gamma = any(source is not None for source in sources)
 
-    @property
-    def _gamma(self) -> PyTree:
-        given = self._gamma_of(self.params) if self._gamma_of else self.given_gamma
-        if given is not None:
-            return jnp.asarray(given, float)
-        found = self.forms.gamma and self.forms.gamma_at(jnp, self.params)
-        return np.zeros(self.equation.noises) if found is None else found
-
-    def inside(self, t: Scalar) -> Scalar:
-        """The time, kept within the step."""
-        return t if self.step is None else jnp.clip(t, *self.step)
+    # The chart is the user's own state.
 
     def start(self) -> State:
         return (column(self.x0),)
@@ -98,24 +145,40 @@ class SdeFlows(Flows, ItoForm):
     def unclipped(self, y: State) -> Array:
         return y[0]
 
+    def place(self, x: Array) -> State:
+        return (x,)
+
     def constrain(self, y: State) -> State:
         """Reflect where the noise does not vanish. Elsewhere the overshoot is kept, as a debt."""
         domain = self.domain
         if not any(domain.may_reach):
             return y
-        end = domain.nearest(y[0])
-        reflects = domain.regular * domain.accessible * (1 - domain.absorbing)
-        beyond = (domain.at(end, reflects) > 0) & (end.distance < 0)
-        return (jnp.where(beyond, 2 * end.bound - y[0], y[0]),)
+        (x,) = y
+        end = domain.nearest(x)
+        reflects = domain.regular & (domain.accessible > 0) & (domain.absorbing == 0)
+        beyond = domain.at(end, reflects) & (end.distance < 0)
+        return (jnp.where(beyond, 2 * end.bound - x, x),)
 
-    def place(self, x: Array) -> State:
-        return (x,)
+    # These read the coefficients at one point.
+
+    @property
+    def _gamma(self) -> Float[Numbers, " d"]:
+        """The user's gamma, or else the one that was found, or else zeros."""
+        given = self._gamma_of(self.params) if self._gamma_of else self.given_gamma
+        if given is not None:
+            return jnp.asarray(given, float)
+        if self.forms.gamma is not None:
+            return self.forms.gamma_at(jnp, self.params)
+        return np.zeros(self.equation.noises)
 
     def gamma(self) -> Array:
         return column(self._gamma)
 
+    def _within_step(self, t: Scalar) -> Scalar:
+        return t if self.step is None else jnp.clip(t, *self.step)
+
     def _diffusion(self, t: Scalar, x: Array) -> Array:
-        return self.equation.diffusion_at(self.inside(t), x, self.params)
+        return self.equation.diffusion_at(self._within_step(t), x, self.params)
 
     def diffusion_at(self, t: Scalar, x: Array) -> Array:
         return self._diffusion(t, self.domain.inside(x))
@@ -124,157 +187,81 @@ class SdeFlows(Flows, ItoForm):
         """Half of (D V_j) V_j, for column j of the diffusion."""
         x = self.domain.inside(x)
         field = self._diffusion(t, x)[:, j]
-        change = jax.jvp(lambda x: self._diffusion(t, x)[:, j], (x,), (field,))[1]
-        if (
-            self.equation.structure.noise_marks
-        ):  # where sqrt(max(a, 0)) is flat, autodiff gives 0 * inf
+        _, change = jax.jvp(lambda x: self._diffusion(t, x)[:, j], (x,), (field,))
+        if self.equation.structure.noise_marks:
+            # Where sqrt(max(a, 0)) is flat, autodiff multiplies zero by infinity.
             change = jnp.where((field == 0) & jnp.isnan(change), 0.0, change)
         return change / 2
 
     def drift_at(self, t: Scalar, x: Array, ito: bool) -> Array:
-        given = self.equation.drift_at(self.inside(t), self.domain.inside(x), self.params)
+        """The Itô drift, or else the Stratonovich drift."""
+        given = self.equation.drift_at(self._within_step(t), self.domain.inside(x), self.params)
         if ito == self.equation.is_ito:
             return given
         correction = sum(self.correction(t, x, j) for j in range(self.equation.noises))
         return given + correction if ito else given - correction
 
     def rate_at(self, t: Scalar, x: Array) -> Array:
-        return self.equation.rate_at(self.inside(t), self.domain.inside(x), self.params)
+        return self.equation.rate_at(self._within_step(t), self.domain.inside(x), self.params)
 
-    def _shock(self, t: Scalar, x: Array, dw: Array) -> Array:
+    def _shock(self, t: Scalar, x: Array, dw: Numbers) -> Array:
         return (self.diffusion_at(t, x) * dw[None]).sum(axis=1)
 
     def field(self, j: int, t: Scalar, x: Array) -> Array:
-        """Field j at one point, as `flows` numbers them."""
-        if j:
+        """Field j at one point. The drift is what the drift trick leaves of it."""
+        if j > 0:
             return self.diffusion_at(t, x)[:, j - 1]
         return self.drift_at(t, x, ito=False) - self._shock(t, x, self._gamma)
 
+    # These move many paths.
+
     def increment(self, t: Scalar, y: State, dt: Scalar, dw: Array) -> State:
-        def one(x: Array, dw: Array) -> Array:
+        def of_one_path(x: Array, dw: Array) -> Array:
             return self.drift_at(t, x, ito=True) * dt + self._shock(t, x, dw)
 
-        change = per_path(one, y[0], dw)
-        if any(self.domain.may_cross):
-            end = self.domain.nearest(y[0])
-            absorbed = (self.domain.at(end, self.domain.absorbing) > 0) & (end.distance <= 0)
+        domain = self.domain
+        change = per_path(of_one_path, y[0], dw)
+        if any(domain.may_cross):
+            end = domain.nearest(y[0])
+            absorbed = (domain.at(end, domain.absorbing) > 0) & (end.distance <= 0)
             change = jnp.where(absorbed, 0.0, change)
         return (change,)
 
-    def near_boundary(
-        self, step: StepFunction, t: Scalar, h: Scalar, y: State, noise: Noise, splits: bool
-    ) -> tuple[State, Scalar]:
-        """Where flows would cross a boundary, Euler's step with full truncation keeps the mean."""
-        domain, d = self.domain, self.equation.noises
-        if not any(domain.may_cross):
-            return self._pooled(step, y[0], noise, splits)
-        (moved,), ratio = self._pooled(step, domain.clipped(y[0]), noise, splits)
-        end = domain.nearest(y[0])
-        variance = per_path(lambda x: (self.diffusion_at(t, x) ** 2).sum(axis=1), y[0]) * h
-        layer = _LAYER * domain.at(end, domain.exponent) * jnp.sqrt(variance)
-        near = ((domain.at(end, domain.crossed) > 0) & (end.distance <= layer)).any(axis=0)
-        euler = y[0] + self.increment(t, y, h, jnp.sqrt(h) * noise.z[:d])[0]
-        return (jnp.where(near[None], euler, moved),), jnp.where(near, 1.0, ratio)
-
-    def _pooled(
-        self, step: StepFunction, x: Array, noise: Noise, splits: bool
-    ) -> tuple[State, Scalar]:
-        """The step, with one copy of the solver for all its flows."""
-        x = widen(x, node_count((x, noise.z, noise.choices)))
-        if splits and len(self.closed) > self.equation.noises:
-            return step((x,), noise)
-
-        def compose(caller: once.Caller) -> tuple[State, Scalar]:
-            outer, self._caller = self._caller, caller
-            try:
-                return step((x,), noise)
-            finally:
-                self._caller = outer
-
-        return once.pooled(self._solved, compose, x)
-
-    def _along(self, leg: _Leg, y: State, piece: _Piece, repeats: int = 1) -> State:
-        paths = node_count((y, [a for a in piece if jnp.ndim(a)]))
-        t, dt = (jnp.asarray(a, float) for a in piece[:2])
-        dw = jnp.broadcast_to(piece.dw, (self.equation.noises, paths))
-        piece = _Piece(t, dt, dw, jnp.broadcast_to(piece.forward, (1, paths)))
-        call = once.Invocation(leg, widen(y[0], paths), piece, repeats)
-        if self._caller is None or t.ndim or dt.ndim:
-            return (once.directly(self._solved, call),)
-        return (self._caller(call),)
-
-    def _field(self, leg: _Leg, piece: _Piece, u: Array, x: Array) -> Array:
-        t, dt, dw, _ = piece
-        if leg.name == "noise":
-            return per_path(self._shock, t, x, dw)
-        if leg.name == "straight":
-            return self.velocity(t + u[None] * dt, (x,), dt, dw, leg.trick)[0]
-
-        def one(t: Scalar, x: Array) -> Array:
-            return (self.field(0, t, x) if leg.trick else self.drift_at(t, x, ito=False)) * dt
-
-        return per_path(one, t + u * dt, x)
-
-    def _solved(
-        self, legs: Sequence[PyTree], which: Array | int, turn: Array | int, x: Array, piece: _Piece
-    ) -> Array:
-        """One Runge-Kutta step where it stays close to Euler's, and adaptive ones elsewhere."""
-        domain, kinds = self.domain, [NOISE if leg.name == "noise" else DRIFT for leg in legs]
-        kind = kinds[0] if len(set(kinds)) == 1 else jnp.array(kinds)[which]
-        piece = piece._replace(dw=jnp.where(kind == NOISE, _alone(piece, turn), piece.dw))
-        # Under `jit` each field is traced once, for both solvers.
-        fields = [jax.jit(partial(self._field, leg, piece)) for leg in legs]
-
-        def one_step(field: Callable[..., Array], order: int) -> tuple[Array, Array]:
-            return ode.with_euler(lambda s, x: field(jnp.full(x.shape[1], s, float), x), x, order)
-
-        steps = [partial(one_step, f, leg.order) for f, leg in zip(fields, legs, strict=True)]
-        (euler, end), field = jax.lax.switch(which, steps), partial(jax.lax.switch, which, fields)
-        start = column(jax.lax.stop_gradient(self.x0))
-        unit = jnp.where(start == 0, 1.0, _SMALL * jnp.abs(start))
-        size, safe = jnp.abs(x) + unit, jnp.isfinite(end)
-        if domain.bounded:
-            near = domain.nearest(x)
-            size = jnp.where(near.exists, jnp.minimum(size, near.distance), size)
-            safe &= ~near.exists | (_CLOSER * near.inward * (end - near.bound) >= near.distance)
-        # For a linear field this admits growth rates from -1.6 to 1.25 per step.
-        bend = jnp.abs(end - euler) - jnp.maximum(jnp.abs(euler - x), jnp.abs(end - x)) / 2
-        astray = ~(safe & (bend <= _SMALL * size)).all(axis=0) & jnp.isfinite(x).all(axis=0)
-
-        def rescued() -> Array:
-            accuracy = Accuracy(_TOLERANCE, _SMALL * unit)
-            found = solver.follow(domain, field, x, kind, accuracy, astray, self.reversible)
-            # A noise's flow may explode where the equation does not, as in the 3/2 model.
-            found = jnp.where(jnp.isnan(found) & (kind == NOISE), euler, found)
-            return jnp.where(astray[None], found, end)
-
-        return domain.clipped(jax.lax.cond(adaptive.anywhere(astray), rescued, lambda: end))
-
-    def follow(self, t: Scalar, y: State, dt: Scalar, dw: Array, trick: bool, order: int) -> State:
-        return self._along(_Leg("straight", order, trick), y, _Piece(t, dt, dw))
-
     def velocity(self, t: Scalar, y: State, dt: Scalar, dw: Array, trick: bool) -> State:
-        def one(t: Scalar, x: Array, dt: Scalar, dw: Array) -> Array:
+        def of_one_path(t: Scalar, x: Array, dt: Scalar, dw: Array) -> Array:
             if trick and self.has_gamma:
                 return self.field(0, t, x) * dt + self._shock(t, x, dw + self._gamma * dt)
             return self.drift_at(t, x, ito=False) * dt + self._shock(t, x, dw)
 
-        t, dt = (jnp.ravel(a) if jnp.ndim(a) else a for a in (t, dt))
-        return (per_path(one, t, y[0], dt, dw),)
+        if jnp.ndim(t):
+            t = jnp.ravel(t)
+        if jnp.ndim(dt):
+            dt = jnp.ravel(dt)
+        return (per_path(of_one_path, t, y[0], dt, dw),)
 
     def closed_flow(self, j: int, t: Scalar, x: Array, s: Scalar) -> Array:
+        """Follow field j, which must be among the `closed` ones, for the times s."""
         domain = self.domain
         if j in self.given_flows:
 
-            def one(x: Array, s: Scalar) -> Array:
-                end = self.given_flows[j](self.inside(t), domain.inside(x), self.params, s)
+            def of_one_path(x: Array, s: Scalar) -> Array:
+                end = self.given_flows[j](self._within_step(t), domain.inside(x), self.params, s)
                 return jnp.asarray(end, dtype=float)
 
-            return per_path(one, x, s)
-        t, s = (jnp.ravel(a) if x.ndim == jnp.ndim(a) == 2 else a for a in (t, s))
-        box = domain.bounds + INWARD * domain.margin if domain.bounded else None
-        start = self.inside(t) if j else t, domain.inside(x)
-        return domain.clipped(self.forms.flow(jnp, j, *start, self.params, s, box))
+            return per_path(of_one_path, x, s)
+
+        # A formula reads one coordinate at a time, so it takes a row of times as a vector.
+        if x.ndim == jnp.ndim(t) == 2:
+            t = jnp.ravel(t)
+        if x.ndim == jnp.ndim(s) == 2:
+            s = jnp.ravel(s)
+        if j > 0:
+            t = self._within_step(t)
+        box = domain.interior if domain.bounded else None
+        return domain.clipped(self.forms.flow(jnp, j, t, domain.inside(x), self.params, s, box))
+
+    def follow(self, t: Scalar, y: State, dt: Scalar, dw: Array, trick: bool, order: int) -> State:
+        return self._along(_Leg("straight", order, trick), y, _Piece(t, dt, dw))
 
     def drift(self, t: Scalar, y: State, s: Scalar, trick: bool) -> State:
         if 0 in self.closed and (trick or not self.has_gamma):
@@ -282,30 +269,154 @@ class SdeFlows(Flows, ItoForm):
         return self._along(_Leg("drift", self.order, trick), y, _Piece(t, s))
 
     def diffuse(self, t: Scalar, y: State, dw: Array, dt: Scalar, forward: Array) -> State:
+        noises = self.equation.noises
         # Increments are of size sqrt(h), so weak order m takes order 2 m + 1 here.
-        d, leg = self.equation.noises, _Leg("noise", 2 * self.order + 1)
+        leg = _Leg("noise", 2 * self.order + 1)
         piece = _Piece(t, 0.0, dw + self.gamma() * dt, jnp.reshape(forward, (1, -1)))
-        if not (closed := sorted(self.closed - {0})):
-            return self._along(leg, y, piece, d)
-        x = widen(y[0], node_count((y, dw, piece.forward)))
-        # All paths go through V1, ..., Vd, ..., V1, and each keeps the half that is its own.
-        turns = np.array([(j, j < d, j == d) for j in range(1, d + 1)], int)
-        turns = np.concatenate([turns, turns[-2::-1] * [1, 0, 1]])
-        if isinstance(forward, np.bool_):
-            turns = turns[:d] if forward else turns[d - 1 :]
-        flows = [partial(self.closed_flow, j, t) for j in closed]
-        places = np.array([closed.index(j) if j in closed else len(closed) for j in range(d + 1)])
+        closed = sorted(self.closed - {0})
+        if not closed:
+            return self._along(leg, y, piece, repeats=noises)
 
-        def turn(x: Array, row: Array) -> tuple[Array, None]:
-            (j, going, middle), solved = row, piece._replace(forward=True)
-            wanted = (piece.forward == (going > 0)) | (middle > 0)
-            own = jnp.where(wanted, piece.dw, 0.0)
-            solver = [lambda x, _: self._solved([leg], 0, j - 1, x, solved._replace(dw=own))]
-            branches = flows + solver * (len(closed) < d)
-            moved = jax.lax.switch(jnp.asarray(places)[j], branches, x, own[j - 1])
+        # Each closed flow is a branch of a switch. The solver is the last, and serves the others.
+        branch_of = [closed.index(j) if j in closed else len(closed) for j in range(noises + 1)]
+
+        def take_turn(x: Array, row: Numbers) -> tuple[Array, None]:
+            j, outward, middle = row
+            wanted = (piece.forward == (outward > 0)) | (middle > 0)
+            increments = jnp.where(wanted, piece.dw, 0.0)
+
+            def solved(x: Array, _: Array) -> Array:
+                return self._solved([leg], 0, j - 1, x, _Piece(t, 0.0, increments))
+
+            branches: list[Callable[..., Array]] = [partial(self.closed_flow, k, t) for k in closed]
+            if len(closed) < noises:
+                branches.append(solved)
+            branch = jnp.asarray(np.array(branch_of))[j]
+            moved = jax.lax.switch(branch, branches, x, increments[j - 1])
             return jnp.where(wanted, moved, x), None
 
-        return (turn(x, turns[0])[0] if d == 1 else jax.lax.scan(turn, x, jnp.asarray(turns))[0],)
+        x = widen(y[0], node_count((y, dw, piece.forward)))
+        turns = _turns(noises, forward)
+        if noises == 1:
+            x, _ = take_turn(x, turns[0])
+        else:
+            x, _ = jax.lax.scan(take_turn, x, jnp.asarray(turns))
+        return (x,)
+
+    def near_boundary(
+        self, step: StepFunction, t: Scalar, h: Scalar, y: State, noise: Noise, splits: bool
+    ) -> tuple[State, Scalar]:
+        """Where flows would cross a boundary, Euler's step with full truncation keeps the mean."""
+        domain = self.domain
+        (x,) = y
+        if not any(domain.may_cross):
+            return self._pooled(step, x, noise, splits)
+        (by_flows,), ratio = self._pooled(step, domain.clipped(x), noise, splits)
+
+        end = domain.nearest(x)
+        variance = per_path(lambda x: (self.diffusion_at(t, x) ** 2).sum(axis=1), x) * h
+        layer = _LAYER * domain.at(end, domain.exponent) * jnp.sqrt(variance)
+        near = ((domain.at(end, domain.crossed) > 0) & (end.distance <= layer)).any(axis=0)
+
+        dw = jnp.sqrt(h) * noise.z[: self.equation.noises]
+        by_euler = x + self.increment(t, y, h, dw)[0]
+        return (jnp.where(near[None], by_euler, by_flows),), jnp.where(near, 1.0, ratio)
+
+    # These solve the flows that are not closed.
+
+    def _pooled(
+        self, step: StepFunction, x: Array, noise: Noise, splits: bool
+    ) -> tuple[State, Scalar]:
+        """The step, with one copy of the solver for all its flows."""
+        x = widen(x, node_count((x, noise.z, noise.choices)))
+        all_closed = len(self.closed) > self.equation.noises
+        if splits and all_closed:
+            return step(self, (x,), noise)
+
+        def step_through(caller: once.Caller) -> tuple[State, Scalar]:
+            return step(replaced(self, caller=caller), (x,), noise)
+
+        return once.pooled(self._solved, step_through, x)
+
+    def _along(self, leg: _Leg, y: State, piece: _Piece, repeats: int = 1) -> State:
+        """Call the solver, with the arrays in the shapes that all of its calls share."""
+        paths = node_count((y, [part for part in piece if jnp.ndim(part)]))
+        t = jnp.asarray(piece.t, float)
+        dt = jnp.asarray(piece.dt, float)
+        dw = jnp.broadcast_to(piece.dw, (self.equation.noises, paths))
+        forward = jnp.broadcast_to(piece.forward, (1, paths))
+        call = once.Invocation(leg, widen(y[0], paths), _Piece(t, dt, dw, forward), repeats)
+        # A call with a time for each path has other shapes, so it cannot join the rest.
+        if self.caller is None or t.ndim or dt.ndim:
+            return (once.directly(self._solved, call),)
+        return (self.caller(call),)
+
+    def _right_side(self, leg: _Leg, piece: _Piece, u: Array, x: Array) -> Array:
+        """That of the leg's ODE, whose own time u runs from 0 to 1."""
+        if leg.name == "noise":
+            return per_path(self._shock, piece.t, x, piece.dw)
+        if leg.name == "straight":
+            t = piece.t + u[None] * piece.dt
+            return self.velocity(t, (x,), piece.dt, jnp.asarray(piece.dw), leg.trick)[0]
+
+        def of_one_path(t: Scalar, x: Array) -> Array:
+            drift = self.field(0, t, x) if leg.trick else self.drift_at(t, x, ito=False)
+            return drift * piece.dt
+
+        return per_path(of_one_path, piece.t + u * piece.dt, x)
+
+    def _solved(
+        self, legs: Sequence[Any], which: Array | int, turn: Array | int, x: Array, piece: _Piece
+    ) -> Array:
+        """One Runge-Kutta step where it stays close to Euler's, and adaptive ones elsewhere.
+
+        This is a `once.Function`. It follows `legs[which]`, and of the noises the one whose `turn`
+        it is.
+        """
+        kinds = [NOISE if leg.name == "noise" else DRIFT for leg in legs]
+        kind = kinds[0] if len(set(kinds)) == 1 else jnp.array(kinds)[which]
+        piece = piece._replace(dw=jnp.where(kind == NOISE, _alone(piece, turn), piece.dw))
+        # Under `jit` each right side is traced once, for both solvers.
+        sides = [jax.jit(partial(self._right_side, leg, piece)) for leg in legs]
+
+        def one_step(side: solver.RightSide, order: int) -> tuple[Array, Array]:
+            return ode.with_euler(lambda u, x: side(jnp.full(x.shape[1], u, float), x), x, order)
+
+        steps = [partial(one_step, side, leg.order) for side, leg in zip(sides, legs, strict=True)]
+        euler, end = jax.lax.switch(which, steps)
+
+        start = column(jax.lax.stop_gradient(self.x0))
+        unit = jnp.where(start == 0, 1.0, _SMALL * jnp.abs(start))
+        astray = _astray(self.domain, x, euler, end, unit)
+
+        def rescued() -> Array:
+            side = partial(jax.lax.switch, which, sides)
+            accuracy = Accuracy(_TOLERANCE, _SMALL * unit)
+            found = solver.follow(self.domain, side, x, kind, accuracy, astray, self.reversible)
+            # A noise's flow may explode where the equation does not, as in the 3/2 model.
+            found = jnp.where(jnp.isnan(found) & (kind == NOISE), euler, found)
+            return jnp.where(astray[None], found, end)
+
+        return self.domain.clipped(jax.lax.cond(adaptive.anywhere(astray), rescued, lambda: end))
+
+
+def _astray(
+    domain: Domain, x: Array, euler: Array, end: Array, unit: Array
+) -> Bool[Array, " paths"]:
+    """The paths on which one Runge-Kutta step from x to `end` cannot be trusted.
+
+    `euler` is where Euler's step ends, and `unit` is the least size of each coordinate.
+    """
+    size = jnp.abs(x) + unit
+    safe = jnp.isfinite(end)
+    if domain.bounded:
+        near = domain.nearest(x)
+        size = jnp.where(near.exists, jnp.minimum(size, near.distance), size)
+        safe &= ~near.exists | (_CLOSER * near.inward * (end - near.bound) >= near.distance)
+    # For a linear field this admits growth rates from -1.6 to 1.25 per step.
+    bend = jnp.abs(end - euler) - jnp.maximum(jnp.abs(euler - x), jnp.abs(end - x)) / 2
+    trusted = (safe & (bend <= _SMALL * size)).all(axis=0)
+    return ~trusted & jnp.isfinite(x).all(axis=0)
 
 
 def drift_and_noises(equation: Equation, ito: bool) -> list[Expr]:

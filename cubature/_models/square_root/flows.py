@@ -86,10 +86,10 @@ class RootFlows(Flows, ItoForm):
         self, step: StepFunction, t: Scalar, h: Scalar, y: State, noise: Noise, splits: bool
     ) -> tuple[State, Scalar]:
         if self.mode == "split":
-            return step(y, noise)
+            return step(self, y, noise)
         if self.mode == "matched" and splits:
             return self._matched(h, y, noise)
-        (matched, ratio), (moved, own) = self._matched(h, y, noise), step(y, noise)
+        (matched, ratio), (moved, own) = self._matched(h, y, noise), step(self, y, noise)
         near = self._replaced(h, y, splits)
         blocks = (jnp.where(near[None], *both) for both in zip(matched, moved, strict=True))
         return tuple(blocks), jnp.where(near, ratio, own)
