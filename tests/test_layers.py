@@ -1,7 +1,10 @@
 import ast
 from collections import defaultdict
+from functools import cache
 from graphlib import TopologicalSorter
 from pathlib import Path
+
+import pytest
 
 ROOT = Path(__file__).parents[1]
 INNER = """_core _graph _drift_trick _symbolic _formulas _models _payoffs _schemes _problem _methods
@@ -14,16 +17,78 @@ METHODS = [
 ]
 
 
-def imports(package):
-    """Each module under a package, with every dotted name that it imports."""
+@cache
+def parsed(path):
+    return ast.parse(path.read_text("utf-8"))
+
+
+def modules(package):
+    """Each module under a package, with its syntax tree."""
     paths = sorted((ROOT / package.replace(".", "/")).rglob("*.py"))
     assert paths, package
     for path in paths:
         module = ".".join(path.relative_to(ROOT).with_suffix("").parts)
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                yield from ((module, prefix + alias.name) for alias in node.names)
+        yield module, parsed(path)
+
+
+def imported(tree):
+    """Each name that an import binds, what that stands for, and the dotted name imported."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom):
+            for alias in node.names:
+                dotted = f"{node.module}.{alias.name}"
+                yield alias.asname or alias.name, dotted, dotted
+        elif isinstance(node, ast.Import):
+            for alias in node.names:
+                top = alias.name.partition(".")[0]
+                yield alias.asname or top, alias.name if alias.asname else top, alias.name
+
+
+@cache
+def imports(package):
+    """Each module under a package, with every dotted name that it imports."""
+    return [(module, name) for module, tree in modules(package) for *_, name in imported(tree)]
+
+
+def mentioned(tree):
+    """The full dotted names that a module imports, or reaches through what it imports."""
+    meanings = {bound: meaning for bound, meaning, _ in imported(tree)}
+    names = {name for *_, name in imported(tree)}
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Attribute):
+            first, _, rest = ast.unparse(node).partition(".")
+            if first in meanings:
+                names.add(f"{meanings[first]}.{rest}")
+    return names
+
+
+@cache
+def library():
+    return {
+        module: mentioned(tree) for top in ("cubature", "trees") for module, tree in modules(top)
+    }
+
+
+def users_of(*things):
+    """The library's modules that mention one of these, or anything inside one."""
+    insides = tuple(f"{thing}." for thing in things)
+    return {
+        module
+        for module, names in library().items()
+        if any(f"{name}.".startswith(insides) for name in names)
+    }
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "from threading import local",
+        "import threading\nstate = threading.local()",
+        "def late():\n    import threading as t\n    return t.local()",
+    ],
+)
+def test_a_name_is_seen_however_it_is_reached(source):
+    assert "threading.local" in mentioned(ast.parse(source))
 
 
 def test_imports_run_one_way():
@@ -58,22 +123,36 @@ def test_some_schemes_use_only_what_a_user_may_import():
 def test_no_import_runs_in_a_circle():
     """Not even inside a function, or for annotations only."""
     pairs = [(module.removesuffix(".__init__"), name) for module, name in imports("cubature")]
-    modules, graph = {module for module, _ in pairs} - {"cubature"}, defaultdict(set)
+    known = {module for module, _ in pairs} - {"cubature"}
+    graph = defaultdict(set)
     for module, name in pairs:
-        graph[module] |= set([m for m in (name, name.rpartition(".")[0]) if m in modules][:1])
+        graph[module] |= set([m for m in (name, name.rpartition(".")[0]) if m in known][:1])
     assert len(list(TopologicalSorter(graph).static_order())) > 100
 
 
-def test_no_method_knows_which_operations_it_drives():
-    kinds = tuple(
-        f"cubature._problem.{name}." for name in ("barrier", "driver", "exercise", "running")
-    )
-    users = {module for module, name in imports("cubature") if name.startswith(kinds)}
+def test_no_method_imports_an_operation():
+    """A method learns of an operation through its `nature`, which this does not restrict."""
+    kinds = [f"cubature._problem.{name}" for name in ("barrier", "driver", "exercise", "running")]
+    assert set(kinds) <= set(library())
     # The last two are about one of them: the boundary of exercise, and the time of an exit.
     about = {"cubature._methods.lattice.frontier", "cubature._pricing.exit_time"}
-    assert users == {"cubature._api", *about}
+    assert users_of(*kinds) == {"cubature._api", *about}
 
 
-def test_nothing_is_passed_in_hidden_state():
-    hidden = ("contextvars", "weakref", "threading.local")
-    assert [pair for pair in imports("cubature") if pair[1].startswith(hidden)] == []
+def test_no_module_uses_context_variables_thread_locals_or_weak_references():
+    assert users_of("contextvars", "threading.local", "weakref") == set()
+
+
+def test_no_function_rebinds_a_global():
+    found = [
+        module
+        for module, tree in (*modules("cubature"), *modules("trees"))
+        if any(isinstance(node, ast.Global) for node in ast.walk(tree))
+    ]
+    assert found == []
+
+
+def test_only_the_command_line_calls_these_setters_of_the_whole_process():
+    setters = """jax.clear_caches jax.config.update gc.freeze gc.set_threshold numpy.seterr
+    sys.setrecursionlimit"""
+    assert users_of(*setters.split()) == {"cubature._cli.app", "cubature._cli.cache"}
