@@ -3,7 +3,7 @@
 In all five models the spot is the same geometric Brownian motion, so one reference serves them.
 """
 
-from functools import cache
+from functools import cache, partial
 from itertools import combinations, product
 
 import jax.numpy as jnp
@@ -13,6 +13,8 @@ import pytest
 import cubature as cb
 
 RATE, SIGMA = 0.04, 0.25
+# Relative. Four of Euler's steps, which are of first order, miss by several times this.
+SAME = 1e-3
 
 
 class Subclass(cb.AbstractModel):
@@ -60,6 +62,9 @@ METHODS = {
     "Monte Carlo": cb.MonteCarlo(2**16),
     "sampled tree": cb.TreeSampling(2**14, points=5, sampler="sobol"),
 }
+# A step of this motion is exact, but these are summed by the trapezoidal rule. Their reference
+# takes as many steps as the case does, so that the bias drops out. The others' is the limit.
+BIASED = "average", "cost"
 CALLS = "expectation", "price", "greeks"
 
 
@@ -78,33 +83,70 @@ def covering():
 
 
 @cache
-def reference(payoff, on_lattice):
-    """The price, and its derivative by the maturity from a central difference."""
-    method = cb.Lattice() if on_lattice else cb.Recombination()
-    given = {"model": MODELS["built in"](), "payoff": PAYOFFS[payoff], "method": method}
-    low, value, high = (
-        cb.expectation(**given, maturity=t, steps=32, smooth=True).value * np.exp(-RATE * t)
-        for t in (0.9, 1.0, 1.1)
-    )
-    return value, (high - low) / 0.2
+def limit(payoff, maturity=1.0):
+    return cb.price(MODELS["built in"](), PAYOFFS[payoff], maturity, tol=1e-6).value
+
+
+@cache
+def stepped(payoff, steps, method, maturity=1.0):
+    given = MODELS["built in"](), PAYOFFS[payoff], maturity
+    found = cb.expectation(*given, steps=steps, method=method, smooth=True)
+    return found.value * np.exp(-RATE * maturity)
+
+
+def reference(payoff, steps, method, maturity=1.0):
+    if payoff not in BIASED:
+        return limit(payoff, maturity)
+    second = cb.Recombination() if method == "lattice" else cb.Lattice()
+    return stepped(payoff, steps, second, maturity)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("payoff", BIASED)
+def test_the_bias_that_a_reference_shares_is_of_second_order(payoff):
+    coarse, fine = (stepped(payoff, steps, cb.Lattice()) - limit(payoff) for steps in (4, 8))
+    assert np.log2(coarse / fine) == pytest.approx(2, abs=0.1)
+
+
+@pytest.mark.slow
+def test_a_scheme_of_first_order_would_be_seen():
+    given = MODELS["built in"](), PAYOFFS["function"], 1.0
+    found = cb.expectation(*given, steps=4, scheme=cb.Euler(), method=cb.Tree(5), smooth=True)
+    assert abs(found.value * np.exp(-RATE) / limit("function") - 1) > 2 * SAME
+
+
+def allowed(payoff, method):
+    """The relative error of a method beyond its noise."""
+    few_nodes = method in ("tree", "sampled tree", "recombination")
+    # Smoothing the last step leaves these a kink, which five nodes integrate to about 1%.
+    kinked = payoff in ("average", "barrier", "exercise")
+    return 1e-2 if few_nodes and kinked else SAME
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:not converged")
 @pytest.mark.parametrize(("model", "payoff", "method", "call"), list(covering()))
 def test_each_pair_gives_the_number_of_a_second_method(model, payoff, method, call):
-    price, theta = reference(payoff, method != "lattice")
+    steps = 2 if (model, method) == ("two dimensions", "tree") else 4
+    second = partial(reference, payoff, steps, method)
     given = MODELS[model](), PAYOFFS[payoff], 1.0
-    named = {"steps": 2 if (model, method) == ("two dimensions", "tree") else 4}
-    named["method"] = METHODS[method]
+    named = {"steps": steps, "method": METHODS[method]}
+    share = allowed(payoff, method)
+    discount = 1.0
     if call == "expectation":
-        found = cb.expectation(*given, **named, smooth=True).value * np.exp(-RATE)
+        found = cb.expectation(*given, **named, smooth=True)
+        discount = np.exp(-RATE)
     elif call == "price":
-        found = cb.price(*given, **named, tol=1e-2).value
+        found = cb.price(*given, **named, tol=1e-2)
     else:
         greeks = cb.greeks(*given, **named, tol=1e-2, wrt=["maturity"])
-        # A rule's few nodes fall on one side of a barrier or the other, which the error must show.
-        doubt = greeks.error["maturity"] * (payoff == "barrier")
-        assert greeks["maturity"] == pytest.approx(theta, rel=0.05, abs=doubt)
-        found = greeks.price
-    assert found == pytest.approx(price, rel=0.02)  # so few steps leave about 1%
+        theta = (second(1.05) - second(0.95)) / 0.1
+        # A bias of order h^2 at a fixed K goes as the cube of the maturity.
+        doubt = 3 * share * abs(theta) + 4 * greeks.stderr["maturity"]
+        if payoff == "barrier" and share > SAME:
+            # A rule's few nodes fall on one side of it or the other, which the error must show.
+            doubt = max(doubt, greeks.error["maturity"])
+        assert greeks["maturity"] == pytest.approx(theta, abs=doubt)
+        found = greeks.result
+    doubt = share * second() + 4 * found.stderr
+    assert discount * found.value == pytest.approx(second(), abs=doubt)
