@@ -6,10 +6,24 @@ import pytest
 
 import cubature as cb
 from cubature._core import programs
-from cubature._methods.paths import execution
+from cubature._methods.lattice import method as lattice
+from cubature._methods.lattice import tabulation
+from cubature._methods.paths import execution, simulation
 from cubature._methods.paths.simulation import Drawn, Simulation
+from cubature._methods.paths.smoothing import lines as smoothing
+from cubature._methods.tree import method as tree
+from cubature._models.sde import survey
 from cubature._problem.posing import pose
 from cubature._refinement import request
+
+# From the functions themselves, so that after a rename no test looks for a name that is gone.
+STEP = simulation._stepped.__name__
+WHOLE_RUN = execution._task.__name__
+INDUCTION = tree._induction.__name__
+SURVEY = survey._explored.__name__
+SMOOTHING = smoothing._by_moments.__name__
+CHILDREN = tabulation._children.__name__
+SWEEP = lattice._value.__name__
 
 
 @pytest.fixture
@@ -48,7 +62,7 @@ def test_one_step_serves_all_methods_sizes_and_payoffs(model, compiled):
         cb.expectation(model, payoff, 1.0, steps=steps, method=method, smooth=True)
     cb.tree(model, 1.0, steps=2)
     assert compiled
-    assert not {"_stepped", "_task", "_induction", "_explored"} & set(compiled)
+    assert not {STEP, WHOLE_RUN, INDUCTION, SURVEY} & set(compiled)
 
 
 @pytest.mark.filterwarnings("ignore:not converged")
@@ -57,12 +71,12 @@ def test_other_keys_and_steps_compile_no_derivative_again(compiled, monkeypatch)
     monkeypatch.setattr(request, "_against_default", lambda answer, *_: answer)
     given = equation(0.012), cb.Call(1.0), 1.0
     cb.greeks(*given, wrt=["S"], steps=2, method=cb.Tree())
-    assert compiled.count("_stepped") <= 2  # for values, and for derivatives
-    assert "_explored" not in compiled
+    assert compiled.count(STEP) <= 2  # for values, and for derivatives
+    assert SURVEY not in compiled
     compiled.clear()
     cb.greeks(*given, wrt=["nu", ("V", "maturity")], steps=3, method=cb.Tree())
     cb.greeks(*given, steps=2, method=cb.Sobol(2**10))
-    assert not {"_stepped", "_by_moments", "_task"} & set(compiled)
+    assert not {STEP, SMOOTHING, WHOLE_RUN} & set(compiled)
 
 
 @pytest.mark.slow
@@ -74,8 +88,8 @@ def test_equations_of_one_shape_share_the_sweep(compiled):
     first = price(0.013)
     compiled.clear()
     assert price(0.023) > first + 0.003
-    assert "_children" in compiled
-    assert "_value" not in compiled
+    assert CHILDREN in compiled
+    assert SWEEP not in compiled
 
 
 @pytest.mark.parametrize(
@@ -88,8 +102,8 @@ def test_a_step_holds_one_adaptive_solver(scheme, x64):
     row, demand = problem.stops().level(1).intervals[0], problem.scheme.stepper.sampled
 
     def step(z, coin):
-        simulation = Simulation.inline(problem)
-        return simulation.advance(row, simulation.start(4), Drawn(z, (coin,) * len(demand.choices)))
+        paths = Simulation.inline(problem)
+        return paths.advance(row, paths.start(4), Drawn(z, (coin,) * len(demand.choices)))
 
     program = jax.make_jaxpr(step)(jnp.ones((demand.normals, 4)), jnp.zeros(4, int))
     names = [e.primitive.name for part in programs.nested(program) for e in part.eqns]
@@ -110,15 +124,16 @@ def test_a_long_run_is_compiled_whole_and_gives_the_same(
     from_host = run()
     monkeypatch.setattr(execution, "_LONG", 0)
     assert run() == pytest.approx(from_host, rel=1e-13)
-    assert "_task" in compiled
+    assert WHOLE_RUN in compiled
 
 
 def test_the_implied_volatility_of_greeks_compiles_nothing_large(compiled):
     model = cb.SDE.from_text("dS = 0.0151*S*dt + 0.2*S*dW", {"S": 1}, rate=0.01)
     found = cb.greeks(model, cb.Call(1.1), 1.0, tol=1e-4)
+    assert compiled
     compiled.clear()
     assert found.result.implied_vol == pytest.approx(0.2, abs=1e-4)
-    assert not {"_children", "_value", "_stepped"} & set(compiled)
+    assert not {CHILDREN, SWEEP, STEP, WHOLE_RUN} & set(compiled)
 
 
 def test_a_function_that_has_changed_is_not_traced_for_an_equal_one():
