@@ -15,43 +15,58 @@ from jaxtyping import Array, Float
 
 from cubature._core.types import Scalar
 
-_LEAST_SHARE = 1e-9  # it moves a price by under 1e-10 of the spot, and leaves a slope 11 digits
+# A noise keeps this share of its variance at a correlation of 1, so that its root has a derivative.
+# That moves a price by under 1e-10 of the spot, and leaves a slope 11 digits.
+_LEAST_SHARE = 1e-9
 
-# A coordinate each. On a lattice they are (branches, *nodes), of size 1 where they do not vary.
+# A point has an array for each coordinate. On a lattice their shape is (branches, *nodes), with
+# size 1 along the axes where they do not vary.
 Point: TypeAlias = Sequence[Array]
 
 
 class Move(NamedTuple):
-    """Children of every node, and their weights."""
+    """Children of every node, and their weights. `to` has None for a coordinate that stays."""
 
-    to: Sequence[Array | None]  # None for a coordinate that stays
+    to: Sequence[Array | None]
     weight: Float[Array, "branches ..."]
 
 
 class Stage(NamedTuple):
-    """One use of a factor, for the time `length` from `start`, within a step."""
+    """One use of a factor, for the time `length` from `start`, within a step.
+
+    `step` is the length of that whole step, and `middle` its midpoint. `z` and `weight` are a
+    quadrature rule for the standard normal.
+    """
 
     start: Array
     length: Array
-    step: Array  # its whole length
-    middle: Array  # of the step
-    z: Float[Array, "branches ..."]  # a rule for the standard normal
+    step: Array
+    middle: Array
+    z: Float[Array, "branches ..."]
     weight: Float[Array, "branches ..."]
 
 
 class Coordinates(ABC):
-    """Those of a lattice, which are the model's choice. The first of them carries the spot."""
+    """A lattice's coordinates, which the model chooses. The first of them carries the spot."""
 
-    count: int  # of the factors
-    commute = False  # then each factor is taken once, whole
-    spot_factors = 1  # how many of them, from the first, it takes to smooth a kink in the spot
-    separable = True  # each natural coordinate depends on its own axis alone
-    autonomous = True  # no factor depends on the time, between the model's breaks
-    anchored = True  # the initial state only says where the value is read, and moves no node
-    rooted: tuple[int, ...] = ()  # the coordinates whose axes are in their square roots
+    # This is the number of factors.
+    count: int
+    # Factors that commute are taken once each, over the whole step.
+    commute = False
+    # It takes so many factors, counted from the first, to smooth a kink in the spot.
+    spot_factors = 1
+    # Each natural coordinate depends on its own axis alone.
+    separable = True
+    # No factor depends on the time, between the model's breaks.
+    autonomous = True
+    # The initial state only says where the value is read, and moves no node.
+    anchored = True
+    # The axes of these coordinates are laid out in their square roots.
+    rooted: tuple[int, ...] = ()
 
     @abstractmethod
-    def natural(self, y: Point, t: Scalar) -> Point: ...
+    def natural(self, y: Point, t: Scalar) -> Point:
+        """The model's state at the point y of the lattice."""
 
     @abstractmethod
     def place(self, x: Point, t: Scalar) -> Point:
@@ -74,14 +89,15 @@ class Factors(Coordinates):
     """
 
     @abstractmethod
-    def moves(self, factor: int, stage: Stage, y: Point) -> list[Move]: ...
+    def moves(self, factor: int, stage: Stage, y: Point) -> list[Move]:
+        """Where one factor takes the points y. The weighted means over all the moves add up."""
 
     def all_moves(self, stages: dict[int, Stage], y: Point) -> dict[int, list[Move]]:
-        """Those of several factors of one step."""
+        """The `moves` of several factors of one step, by factor."""
         return {factor: self.moves(factor, stage, y) for factor, stage in stages.items()}
 
     def interpolates(self, factor: int) -> bool:
-        """Whether its children are dear but smooth in z, and have the rule's own weights.
+        """Whether a factor's children are dear but smooth in z, and have the rule's own weights.
 
         Then those of the fine rule are read off the polynomial through the usual ones. Both rules
         agree on that polynomial, so what it misses enters a mean only squared.
@@ -96,4 +112,5 @@ def own_share(correlated: Scalar) -> Array:
 
 
 def moved(y: Point, changes: dict[int, Array], weight: Array) -> Move:
+    """The move that takes some coordinates of y to new places, and leaves the others."""
     return Move([changes.get(i) for i in range(len(y))], weight)

@@ -26,7 +26,7 @@ from cubature._problem.operation import Linearity
 from cubature._problem.problem import Problem, unseen_by_operations, variants
 from cubature._refinement import audit, limit, margins
 from cubature._refinement.goal import Answer, Budget, Goal, Run
-from cubature._refinement.lattice_sizes import default_lattice
+from cubature._refinement.lattice import default_lattice
 from cubature._refinement.recombination import default_recombination
 from cubature._refinement.refiner import Refiner
 from cubature._refinement.runs import RunRecord, policy_for

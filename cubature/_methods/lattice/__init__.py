@@ -1,8 +1,15 @@
-"""The tree recombined on a fixed lattice."""
+"""The tree recombined on a fixed lattice.
 
-from cubature._methods.lattice.axes import Layout, cell, escaping, focus, reach
+`method` turns a problem into the inputs of a `sweep`, which runs over the `steps`. The nodes make a
+`space`, with `axes` of certain `sizes`. `payoff`, `mirror` and `driven` put a kink, a continuous
+barrier and a BSDE's driver on them. `adjoint` gives the Greeks, and `frontier` the exercise
+boundary. `table` works out the children of a user's equation beforehand.
+"""
+
+from cubature._methods.lattice.axes import Layout, escaping, focus, reach
 from cubature._methods.lattice.method import LEAST_NODES, Lattice, exercise_gains
 from cubature._methods.lattice.sizes import MAX_DIM, Sizes, usual_nodes
+from cubature._methods.lattice.space import cell_width
 from cubature._methods.lattice.sweep import FORWARD_COST, GRADIENT_COST, goes_forward
 
 __all__ = [
@@ -13,7 +20,7 @@ __all__ = [
     "Lattice",
     "Layout",
     "Sizes",
-    "cell",
+    "cell_width",
     "escaping",
     "exercise_gains",
     "focus",

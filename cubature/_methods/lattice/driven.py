@@ -7,78 +7,98 @@ slope is taken over a stride of about one step's deviation. Then it is stable on
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from cubature._core.compilation import materialize
 from cubature._core.types import Scalar
-from cubature._methods.lattice import payoff
-from cubature._methods.lattice.axes import Space
+from cubature._methods.lattice.space import Space
 from cubature._models.base import Model
 from cubature._problem.operation import Step
 from cubature._problem.points import noises_at, reported
 
-_CENTRAL = np.array([4 / 5, -1 / 5, 4 / 105, -1 / 280])  # differences of order 8
-_STRIDE = 0.6  # deviations; the error of those is then of order h^4, and under the scheme's
-_STAGES = np.array([[1 / 6, 1 / 2], [1 / 3, 1 / 2], [1 / 3, 1], [1 / 6, 0]])  # Runge and Kutta's
+# These are the weights of the central difference of order 8, at one to four strides.
+_CENTRAL = np.array([4 / 5, -1 / 5, 4 / 105, -1 / 280])
+# A stride is so many deviations of a step. The difference's error is then of order h^4, which is
+# under the scheme's.
+_STRIDE = 0.6
+# Each row is a stage of the classical Runge-Kutta step. It has the stage's weight in the result,
+# and the share of its change at which the next stage is taken.
+_STAGES = np.array([[1 / 6, 1 / 2], [1 / 3, 1 / 2], [1 / 3, 1], [1 / 6, 0]])
 
 
-def _loadings(space: Space, model: Model, t: Scalar, x: Array) -> Array:
-    """[noise, axis, node]: how fast each noise moves a node's position."""
+def _loadings(space: Space, model: Model, t: Scalar, x: Array) -> Float[Array, "noises axes nodes"]:
+    """How fast each noise moves a node's position along each axis."""
 
     def positions(x: Array) -> Array:
         y = space.factors.place(list(x), t)
         return jnp.stack([axis.position(c) for axis, c in zip(space.axes, y, strict=True)])
 
-    found = jax.vmap(jax.linearize(positions, x)[1])(noises_at(model, t, x))
-    return jnp.where(jnp.isfinite(found), found, 0.0)
+    _, derivative = jax.linearize(positions, x)
+    loadings = jax.vmap(derivative)(noises_at(model, t, x))
+    return jnp.where(jnp.isfinite(loadings), loadings, 0.0)
+
+
+def _strides(space: Space, loadings: Array, length: Array) -> list[Array]:
+    """For each axis, every node's stride in cells. The whole difference must fit on the axis."""
+    wanted = jax.lax.stop_gradient(_STRIDE * jnp.sqrt(length * (loadings**2).sum(axis=0)))
+    return [
+        jnp.clip(cells.round(), 1, (axis.used - 1) // len(_CENTRAL)).astype(jnp.int32)
+        for cells, axis in zip(wanted.reshape(-1, *space.shape), space.axes, strict=True)
+    ]
 
 
 def _slope(space: Space, i: int, stride: Array, values: Array) -> Array:
-    """Along one axis, per node. Beyond an end the values are mirrored, or else go straight on."""
-    axis, last, mirrored = space.order[i], space.axes[i].nodes - 1, space.axes[i].span.mirrored
-    place = jnp.minimum(space.along(i, jnp.arange(space.capacity[i]))[0], last)
-    ends = [jax.lax.dynamic_slice_in_dim(values, k, 1, axis) for k in (0, last)]
+    """The values' slope by the position along coordinate i.
+
+    Beyond a mirrored end the values are even about it. Beyond any other they go straight on.
+    """
+    array_axis = space.order[i]
+    last = space.axes[i].used - 1
+    mirrored = space.axes[i].extent.mirrored
+    node = jnp.minimum(space.along(i, jnp.arange(space.capacity[i]))[0], last)
+    at_low_end = jax.lax.dynamic_slice_in_dim(values, 0, 1, array_axis)
+    at_high_end = jax.lax.dynamic_slice_in_dim(values, last, 1, array_axis)
 
     def at(k: Array) -> Array:
-        found = jnp.take_along_axis(values, last - abs(last - abs(k)), axis, mode="clip")
-        for side, beyond in enumerate((k < 0, k > last)):
-            found = jnp.where(beyond & (mirrored <= side), 2 * ends[side] - found, found)
-        return found
+        folded = last - abs(last - abs(k))
+        found = jnp.take_along_axis(values, folded, array_axis, mode="clip")
+        found = jnp.where((k < 0) & (mirrored <= 0), 2 * at_low_end - found, found)
+        return jnp.where((k > last) & (mirrored <= 1), 2 * at_high_end - found, found)
 
-    terms = (
-        c * (at(place + k * stride) - at(place - k * stride)) for k, c in enumerate(_CENTRAL, 1)
-    )
-    return sum(terms, jnp.zeros(())) / stride
+    difference = jnp.zeros(())
+    for k, weight in enumerate(_CENTRAL, 1):
+        difference += weight * (at(node + k * stride) - at(node - k * stride))
+    return difference / stride
 
 
 def flow(space: Space, step: Step, t: Scalar, values: Array) -> Array:
-    """From the values on the nodes at the time t, which is one end of the step."""
-    x, half = payoff.observed(space, space.nodes, t)[0], step.length / 2
+    """The values once the driver has acted for half of the step, at its end t."""
+    x, _, _ = space.observed(space.nodes, t)
     loadings = materialize(_loadings(space, step.model, t, x))
-    spreads = jax.lax.stop_gradient(_STRIDE * jnp.sqrt(step.length * (loadings**2).sum(axis=0)))
-    strides = [
-        jnp.clip(spread.round(), 1, (axis.nodes - 1) // len(_CENTRAL)).astype(jnp.int32)
-        for spread, axis in zip(spreads.reshape(-1, *space.shape), space.axes, strict=True)
-    ]
+    strides = _strides(space, loadings, step.length)
     driver = step.operations.without(lambda nature: not nature.driven)
-
-    def stage(carry: tuple[Array, Array], shares: Array) -> tuple[tuple[Array, Array], None]:
-        total, y = carry
-        slopes = jnp.stack([_slope(space, i, s, y).ravel() for i, s in enumerate(strides)])
-        z = (loadings * slopes[None]).sum(axis=1)
-        change = half * driver.term(step, t, x, y.reshape(1, -1), z).reshape(space.shape)
-        return (total + shares[0] * change, values + shares[1] * change), None
-
     values = jnp.broadcast_to(values, space.shape)
-    return jax.lax.scan(stage, (values, values), jnp.asarray(_STAGES))[0][0]
+
+    def stage(carry: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], None]:
+        total, y = carry
+        weight, next_share = row
+        slopes = [_slope(space, i, stride, y).ravel() for i, stride in enumerate(strides)]
+        z = (loadings * jnp.stack(slopes)[None]).sum(axis=1)
+        rate = driver.term(step, t, x, y.reshape(1, -1), z).reshape(space.shape)
+        change = step.length / 2 * rate
+        return (total + weight * change, values + next_share * change), None
+
+    (total, _), _ = jax.lax.scan(stage, (values, values), jnp.asarray(_STAGES))
+    return total
 
 
 def at_start(space: Space, values: Array) -> Array:
     """Y and Z, from the values on the nodes at time 0."""
     model = space.problem.model.during(0.0, 0.0)
+    start = model.start()
 
-    def read(x: Array) -> Array:
-        return (space.read(space.factors.place(list(x), 0.0)) * values).sum()
+    def value_at(x: Array) -> Array:
+        return (space.weights(space.factors.place(list(x), 0.0)) * values).sum()
 
-    value, slope = jax.value_and_grad(read)(x := model.start())
-    return reported(space.problem, jnp.append(value, slope @ model.diffusion(0.0, x)))
+    value, slope = jax.value_and_grad(value_at)(start)
+    return reported(space.problem, jnp.append(value, slope @ model.diffusion(0.0, start)))

@@ -11,44 +11,51 @@ from jaxtyping import Array, Float
 
 from cubature._core.compilation import kernel
 from cubature._methods.lattice.steps import Maps
-from cubature._methods.lattice.sweep import Inputs, Structure, Sweep, when
+from cubature._methods.lattice.sweep import Blueprint, Inputs, Sweep, when
 from cubature._problem.exercise import advantage
 from cubature._problem.problem import Problem
 
-_EDGE = 0.06  # of an axis at either end, where paths that leave the lattice disturb the values
+# Within this share of an axis from either end, paths that leave the lattice disturb the values.
+_EDGE = 0.06
 
 
 @kernel(static=2, nested=False)
 def gains(
-    structure: Structure, dates: int, problem: Problem, inputs: Inputs
+    blueprint: Blueprint, dates: int, problem: Problem, inputs: Inputs
 ) -> Float[Array, "dates 2 nodes"]:
     """Spots, and the gains there, with the other coordinates at their starting values.
 
-    The dates end equal runs of steps. Where the lattice cannot tell, the gain is NaN.
+    The dates lie equally many steps apart. Where the lattice cannot tell, the gain is NaN.
     """
-    sweep, claim = Sweep(structure, problem, inputs), problem.claim
-    space, stride, (_, *others) = sweep.space, inputs.steps // dates, problem.model.start()
+    sweep = Sweep(blueprint, problem, inputs)
+    space = sweep.space
+    steps_per_date = inputs.steps // dates
+    _, *others = problem.model.start()
 
-    def line(k: Array, values: Array) -> Array:
-        step, start = problem.step(inputs.rows[k]), space.start()
-        t = step.end
-        spots = space.factors.natural([space.nodes[0], *start[1:]], t)[0]
-        y = [
-            jnp.broadcast_to(c, (1, *space.shape)) for c in space.factors.place([spots, *others], t)
-        ]
-        held = space.mesh.mean(values, space.places(y), jnp.ones((1,) * spots.ndim))
-        gain = advantage(step, replace(sweep.nodes(k, True, 0), y=y), held)
-        for c, axis in zip(y, space.axes, strict=True):
-            share = axis.position(c[0]) / (axis.nodes - 1)
-            seen = ((share > _EDGE) | (axis.span.mirrored > 0)) & (share < 1 - _EDGE)
-            gain = jnp.where(seen, gain, jnp.nan)
+    def along_spot(k: Array, values: Array) -> Float[Array, "2 nodes"]:
+        """At the end of step k."""
+        step = problem.step(inputs.rows[k])
+        spots = space.factors.natural([space.nodes[0], *space.start()[1:]], step.end)[0]
+        line = space.factors.place([spots, *others], step.end)
+        y = [jnp.broadcast_to(coordinate, (1, *space.shape)) for coordinate in line]
+        held = space.mesh.mean(values, space.cells(y), jnp.ones((1,) * spots.ndim))
+        gain = advantage(step, replace(sweep.nodes(k, at_end=True, output=0), y=y), held)
+        for coordinate, axis in zip(y, space.axes, strict=True):
+            share = axis.position(coordinate[0]) / (axis.used - 1)
+            clear_of_low_end = (share > _EDGE) | (axis.extent.mirrored > 0)
+            gain = jnp.where(clear_of_low_end & (share < 1 - _EDGE), gain, jnp.nan)
         return jnp.stack([spots.ravel(), gain.reshape(-1, spots.size)[0]])
 
-    def act(maps: Maps, k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        values, table = carry
-        due = (k + 1) % stride == 0
-        table = when(due, lambda table: table.at[k // stride].set(line(k, values)), table)
-        return sweep.step_back(claim, jnp.zeros((), int), maps, k, values), table
+    def step_back(maps: Maps, k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        values, found = carry
 
-    final = jnp.broadcast_to(sweep.final(claim)[0], space.shape)
-    return sweep.over_steps((final, jnp.zeros((dates, 2, structure.capacity[0]))), True, act)[1]
+        def record(found: Array) -> Array:
+            return found.at[k // steps_per_date].set(along_spot(k, values))
+
+        found = when((k + 1) % steps_per_date == 0, record, found)
+        return sweep.step_back(problem.claim, jnp.zeros((), int), maps, k, values), found
+
+    final = jnp.broadcast_to(sweep.final(problem.claim)[0], space.shape)
+    blank = jnp.zeros((dates, 2, blueprint.capacity[0]))
+    _, found = sweep.over_steps((final, blank), step_back, backward=True)
+    return found

@@ -9,8 +9,10 @@ from math import prod
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from cubature._core.noise import Quadrature, gauss_hermite
+from cubature._core.types import Numbers
 from cubature._methods.estimate import TooLarge
 from cubature._methods.lattice.steps import NormalRules
 from cubature._methods.paths.rules import rules
@@ -19,37 +21,65 @@ from cubature._problem.operation import Linearity
 from cubature._problem.problem import Problem
 from cubature._schemes.strang import Strang
 
-MAX_DIM = 3  # with four axes, the smallest useful lattice has millions of nodes
+# With four axes, the smallest useful lattice has millions of nodes.
+MAX_DIM = 3
 _MAX_BYTES = 4 * 2**30
-_CHILD_BYTES = 120  # its places and weight, and their copies in a loop
-_POINTS = 8, 10  # for half a step and for a whole one: each leaves about 1e-9 from six steps on
-_LINE_POINTS = 24  # on a single axis, where they cost little and no other noise smooths their gaps
-_TREE_POINTS = 5  # for other schemes, whose branches are a product over the noises
-_FINE = 32, 384  # points of the rule after a kink; with more, set-up would outgrow the steps
-_FINE_REACH = 7.0  # standard deviations that the rule after a kink covers
-_FEW_DATES = 16  # that the usual lattice resolves
+# A child takes so much memory for its cells and its weight, and for their copies in a loop.
+_CHILD_BYTES = 120
+
+# These rules for half of a step and for a whole one each leave about 1e-9, from six steps on.
+_HALF_POINTS = 8
+_WHOLE_POINTS = 10
+# On a single axis points cost little, and no other noise smooths the gaps between them.
+_LINE_POINTS = 24
+# Other schemes than Strang's get fewer, since their branches are a product over the noises.
+_TREE_POINTS = 5
+
+# The fine rule, which follows a kink, covers so many standard deviations.
+_FINE_REACH = 7.0
+_LEAST_FINE_POINTS = 32
+# With more points, placing its children would take longer than all the steps.
+_MOST_FINE_POINTS = 384
+
+# The usual lattice resolves the noise between so many dates.
+_FEW_DATES = 16
+# The usual nodes are listed by the number of states, and then by that and the number of averages.
+_NODES = {1: (128,), 2: (48, 24), 3: (48, 24, 24)}
+_NODES_WITH_AVERAGES = {(1, 1): (32, 64), (1, 2): (32, 32, 32), (2, 1): (28, 16, 56)}
 
 
 def usual_nodes(problem: Problem) -> tuple[int, ...]:
-    """About seven digits on everyday problems. The axis that crosses the kink needs most."""
-    states, averages, nature = len(problem.model.names), problem.claim.average.size, problem.nature
-    if averages:
-        return {(1, 1): (32, 64), (1, 2): (32, 32, 32), (2, 1): (28, 16, 56)}[states, averages]
-    first, *others = ((128,), (48, 24), (48, 24, 24))[states - 1]
+    """They give about seven digits on everyday problems. The axis across the kink needs most."""
+    states = len(problem.model.names)
+    nature = problem.nature
+    if averages := problem.claim.average.size:
+        return _NODES_WITH_AVERAGES[states, averages]
+    first, *others = _NODES[states]
     if problem.model.assets > 1:
-        others = [(32, 40)[states == 2 and not problem.claim.kinks.on_spot]] * (states - 1)
-    if nature.stops and states < 3:  # the spot's nodes must be closer than one date's noise
+        kink_across_both = states == 2 and not problem.claim.kinks.on_spot
+        others = [40 if kink_across_both else 32 for _ in others]
+    if nature.stops and states < 3:
+        # The spot's nodes must be closer than the noise from one date to the next.
         often = (nature.free_boundary and nature.continuous) or nature.dates.count > _FEW_DATES
-        first = (512, 192)[states - 1] if often else 128
-        if states == 2 and nature.mirrored:  # there they crowd
+        if states == 2 and nature.mirrored:
+            # They crowd at a continuous barrier, so fewer will do.
             first = 96
+        elif often:
+            first = 512 if states == 1 else 192
+        else:
+            first = 128
     return first, *others
 
 
 class Sizes(NamedTuple):
+    """`points` are those of Strang's rules, for half of a step and for a whole one.
+
+    Any other scheme takes all the branches of its tree at once, with `tree_points` for each noise.
+    """
+
     nodes: tuple[int, ...]
-    points: tuple[int, int]  # for half a step and for a whole one
-    whole: int | None  # the points of a scheme that takes all noises at once
+    points: tuple[int, int]
+    tree_points: int | None
 
     @classmethod
     def of(
@@ -69,37 +99,65 @@ class Sizes(NamedTuple):
                 f"nodes is {nodes}; give one count, or one for each of the {problem.dim} axes, "
                 "the model's coordinates and then the time averages."
             )
-        each = points or (_LINE_POINTS if problem.dim == 1 else None)
-        split = problem.scheme.stepper.scheme == Strang()
-        whole = None if split else points or max(_TREE_POINTS, problem.scheme.order + 1)
-        return cls(counts or usual_nodes(problem), (each, each) if each else _POINTS, whole)
+        if points is not None:
+            rule_sizes = points, points
+        elif problem.dim == 1:
+            rule_sizes = _LINE_POINTS, _LINE_POINTS
+        else:
+            rule_sizes = _HALF_POINTS, _WHOLE_POINTS
+        tree_points = None
+        if problem.scheme.stepper.scheme != Strang():
+            tree_points = points or max(_TREE_POINTS, problem.scheme.order + 1)
+        return cls(counts or usual_nodes(problem), rule_sizes, tree_points)
+
+    @property
+    def splits(self) -> bool:
+        """Whether a step takes the model's factors one at a time."""
+        return self.tree_points is None
 
     def branches(self, problem: Problem) -> int:
         """The children of a node, over all the factors of a step."""
-        if self.whole:
-            return rules(problem, self.whole)[0].size
-        noises, (half, whole) = problem.model.noises, self.points
-        return noises * whole if problem.scheme.traits.exact else 2 * (noises - 1) * half + whole
+        if self.tree_points is not None:
+            return rules(problem, self.tree_points)[0].size
+        noises = problem.model.noises
+        half, whole = self.points
+        if problem.scheme.traits.exact:
+            return noises * whole
+        return 2 * (noises - 1) * half + whole
 
     def fine_points(self, problem: Problem) -> int:
         """The fine rule follows the lattice's spacing, over a whole step if the axis is alone."""
-        alone, nodes, nature = problem.dim == 1, self.nodes[0], problem.nature
-        points = nodes * (4 if alone else 1) // (2 if problem.maturities is None else 3)
-        if nature.mirrored and not alone:  # it is used once, and nodes crowd at the jump
-            return min(nodes, _FINE[1])
-        # With a date on every step, there are many steps.
-        return min(max(points, _FINE[0]), (128 if alone else 64) if nature.continuous else _FINE[1])
+        alone = problem.dim == 1
+        nodes = self.nodes[0]
+        if problem.nature.mirrored and not alone:
+            # Here the rule is used only once, and the nodes crowd at the jump.
+            return min(nodes, _MOST_FINE_POINTS)
+        points = 4 * nodes if alone else nodes
+        points //= 2 if problem.maturities is None else 3
+        most = _MOST_FINE_POINTS
+        if problem.nature.continuous:
+            # Here every step ends on a date, and there are many steps.
+            most = 128 if alone else 64
+        return min(max(points, _LEAST_FINE_POINTS), most)
 
     def children(self, problem: Problem, grid: Grid) -> int:
-        """Those that a sweep visits, with a date's own work counted in children too."""
-        branches, fine, nature = self.branches(problem), self.fine_points(problem), problem.nature
-        dates = int(Interval(*grid.intervals.T).date.sum()) * nature.stops
-        on_date = branches // 2 if nature.continuous and problem.dim > 1 else fine
-        return prod(self.nodes) * (branches * grid.steps + dates * on_date)
+        """How many children a sweep visits, with a date's own work counted in children too."""
+        branches = self.branches(problem)
+        of_a_node = branches * grid.steps
+        if problem.nature.stops:
+            dates = int(Interval(*grid.intervals.T).date.sum())
+            if problem.nature.continuous and problem.dim > 1:
+                of_a_node += dates * (branches // 2)
+            else:
+                of_a_node += dates * self.fine_points(problem)
+        return prod(self.nodes) * of_a_node
 
     def require_room(self, problem: Problem) -> None:
-        branches = self.branches(problem) + (0 if self.whole else self.fine_points(problem))
-        if (needed := prod(self.nodes) * branches * _CHILD_BYTES) > _MAX_BYTES:
+        branches = self.branches(problem)
+        if self.splits:
+            branches += self.fine_points(problem)
+        needed = prod(self.nodes) * branches * _CHILD_BYTES
+        if needed > _MAX_BYTES:
             raise TooLarge(
                 f"a lattice of {' x '.join(map(str, self.nodes))} nodes with {branches:,} children "
                 f"each would take {needed / 2**30:,.0f} GB, and the limit is "
@@ -107,16 +165,28 @@ class Sizes(NamedTuple):
             )
 
 
+def _padded_rule(used: int, room: int) -> Quadrature:
+    rule = gauss_hermite(used)
+    spare = 0, room - used
+    return Quadrature(np.pad(rule.nodes, spare), np.pad(rule.weights, spare))
+
+
+def _lagrange(nodes: Numbers, z: np.ndarray) -> Float[np.ndarray, "z nodes"]:
+    """Each node's Lagrange polynomial, at the points z."""
+    diagonal = np.eye(len(nodes), dtype=bool)
+    gaps = np.where(diagonal, 1, nodes[:, None] - nodes)
+    ratios = (z[:, None] - nodes)[:, None] / gaps
+    return np.where(diagonal, 1, ratios).prod(axis=2)
+
+
 @cache
-def normal_rules(used: tuple[int, int], sizes: tuple[int, int], fine: int) -> NormalRules:
-    """Points that are not in use have weight zero."""
-    half, whole = (
-        Quadrature(*(np.pad(a, (0, size - n)) for a in gauss_hermite(n)))
-        for n, size in zip(used, sizes, strict=True)
-    )
-    z = np.linspace(-_FINE_REACH, _FINE_REACH, fine)
-    density, between = np.exp(-(z**2) / 2), np.zeros((fine, sizes[0]))
-    nodes, own = half.nodes[: used[0]], np.eye(used[0], dtype=bool)
-    ratios = (z[:, None] - nodes)[:, None] / (nodes[:, None] - nodes + own)
-    between[:, : used[0]] = np.where(own, 1, ratios).prod(axis=2)  # Lagrange's
-    return NormalRules(half, whole, Quadrature(z, density / density.sum()), between)
+def normal_rules(used: tuple[int, int], room: tuple[int, int], fine_points: int) -> NormalRules:
+    """Rules with `room` for so many points. Those that are not `used` have weight zero."""
+    half = _padded_rule(used[0], room[0])
+    whole = _padded_rule(used[1], room[1])
+    z = np.linspace(-_FINE_REACH, _FINE_REACH, fine_points)
+    density = np.exp(-(z**2) / 2)
+    fine = Quadrature(z, density / density.sum())
+    half_to_fine = np.zeros((fine_points, room[0]))
+    half_to_fine[:, : used[0]] = _lagrange(half.nodes[: used[0]], z)
+    return NormalRules(half, whole, fine, half_to_fine)
