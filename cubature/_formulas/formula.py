@@ -11,16 +11,25 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cubature._core import checks, figures, files
-from cubature._formulas import construct, signature, symmetric
+from cubature._formulas import construct, signature
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_KIND, _VERSION = "cubature-formula", 1
-_TOLERANCE = 1e-12  # what rounding leaves of a sum over thousands of paths
-_MAX_WORK = 2e10  # words x paths x pieces: some minutes
-_MAX_WORDS = 2e7  # that fit in memory
-_MAX_DEGREE = 40  # beyond it even one Brownian motion has more words than that
+_KIND = "cubature-formula"
+_VERSION = 1
+
+# A word may be off by this much, which is what rounding leaves of a sum over thousands of paths.
+_TOLERANCE = 1e-12
+
+# A check is refused beyond this product of words, paths and pieces, which takes some minutes.
+_MAX_WORK = 2e10
+# It is also refused beyond so many words, since one signature would not fit in memory.
+_MAX_WORDS = 2e7
+# Beyond this degree even one Brownian motion has more words than that.
+_MAX_DEGREE = 40
+
+# The formula of degree 5 has some dim^3 paths of 2 dim^2 numbers each, which limits the dimension.
 _MAX_DIM = 64
 
 
@@ -59,15 +68,18 @@ class Formula:
             if abs(worst - 1) > _TOLERANCE:
                 raise ValueError(f"{name} add up to {worst}; scale them to add up to 1.")
         self.dim: int = shape[2]
-        self.increments.flags.writeable = self.weights.flags.writeable = False
-        self._verified = 0  # the degree checked so far, which takes seconds for a large formula
+        self.increments.flags.writeable = False
+        self.weights.flags.writeable = False
+        # The degree checked so far is kept, since a check takes seconds for a large formula.
+        self._verified = 0
         if degree is not None:
             self.verify(degree)
 
     @classmethod
     def of_degree(cls, degree: int, dim: int, seed: int = 0) -> "Formula":
         """A formula for `dim` Brownian motions: explicit for degree 3 and 5, else by search."""
-        dim, seed = checks.whole("dim", dim, 1, _MAX_DIM), checks.whole("seed", seed, 0)
+        dim = checks.whole("dim", dim, 1, _MAX_DIM)
+        seed = checks.whole("seed", seed, 0)
         return _standard(odd_degree(degree), dim, seed)
 
     def __len__(self) -> int:
@@ -85,7 +97,8 @@ class Formula:
             for name in ("increments", "weights", "times")
         )
 
-    def _errors(self, degree: int) -> list[np.ndarray]:
+    def _errors(self, degree: int) -> signature.Graded:
+        """The mean signature of the paths, less that of Brownian motion."""
         words = signature.word_count(self.dim, degree)
         if words * self.times.size > _MAX_WORK or words > _MAX_WORDS:
             raise ValueError(
@@ -93,11 +106,12 @@ class Formula:
                 f"to check on {len(self):,} paths. Check a lower degree or fewer dimensions."
             )
         errors = [-part[:, 0] for part in signature.expected(self.dim, degree)]
-        block = max(1, 2**18 // words)
-        for i in range(0, len(self), block):
-            some = slice(i, i + block)
+        block = max(1, signature.AT_ONCE // words)
+        for first in range(0, len(self), block):
+            some = slice(first, first + block)
             series = signature.of_paths(self.times[some], self.increments[some], degree)
-            errors = [e + part @ self.weights[some] for e, part in zip(errors, series, strict=True)]
+            for error, part in zip(errors, series, strict=True):
+                error += part @ self.weights[some]
         return errors
 
     def failures(self, degree: int) -> dict[tuple[int, ...], float]:
@@ -105,9 +119,10 @@ class Formula:
 
         Letter 0 is time, and counts twice. Differences up to 1e-12 pass.
         """
+        degree = checks.whole("degree", degree, 1, _MAX_DEGREE)
         return {
             signature.word(self.dim, k, int(i)): float(error[i])
-            for k, error in enumerate(self._errors(checks.whole("degree", degree, 1, _MAX_DEGREE)))
+            for k, error in enumerate(self._errors(degree))
             for i in np.flatnonzero(np.abs(error) > _TOLERANCE)
         }
 
@@ -117,7 +132,8 @@ class Formula:
             return
         failures = self.failures(degree)
         if failures:
-            listed = "; ".join(f"{w} is off by {e:.3g}" for w, e in list(failures.items())[:8])
+            first_few = list(failures.items())[:8]
+            listed = "; ".join(f"{word} is off by {error:.3g}" for word, error in first_few)
             raise ValueError(
                 f"the formula does not have degree {degree}: {len(failures)} words fail (letter 0 "
                 f"is time). {listed}. Correct the paths or weights, or claim a lower degree."
@@ -158,7 +174,7 @@ class Formula:
 
     def to_dict(self) -> dict[str, object]:
         """What `save` writes."""
-        arrays = {k: getattr(self, k).tolist() for k in ("weights", "times", "increments")}
+        arrays = {name: getattr(self, name).tolist() for name in ("weights", "times", "increments")}
         return {"format": _KIND, "version": _VERSION, **arrays}
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -186,7 +202,6 @@ def odd_degree(degree: int) -> int:
 
 @cache
 def _standard(degree: int, dim: int, seed: int) -> Formula:
-    if degree <= 5:
-        return Formula(*construct.from_template(dim, degree))
-    search = construct.by_search if (dim, degree) in construct.SEARCHED else symmetric.by_symmetry
-    return Formula(*search(dim, degree, seed), degree=degree)
+    paths, weights = construct.of_degree(dim, degree, seed)
+    # The explicit formulas need no check, which would be slow in many dimensions.
+    return Formula(paths, weights, degree=None if degree <= 5 else degree)

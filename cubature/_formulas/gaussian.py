@@ -16,8 +16,9 @@ def degree_three(n: int) -> tuple[np.ndarray, np.ndarray]:
 def _centre_and_sphere(half: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A degree-5 rule on the sphere, given up to sign, lifted to the Gaussian."""
     n = half.shape[1]
-    half = half[weights > 0] / np.linalg.norm(half[weights > 0], axis=1, keepdims=True)
-    share = weights[weights > 0] / weights.sum() * n / (2 * n + 4)
+    used = weights > 0
+    half = half[used] / np.linalg.norm(half[used], axis=1, keepdims=True)
+    share = weights[used] / weights.sum() * n / (2 * n + 4)
     nodes = np.sqrt(n + 2) * np.vstack([np.zeros(n), half, -half])
     return nodes, np.concatenate([[2 / (n + 2)], share, share])
 
@@ -43,7 +44,8 @@ def _signs(n: int) -> np.ndarray:
             chosen.append(candidate)
         if len(chosen) == n:
             break
-    half = (-1.0) ** np.bitwise_count(np.arange(2 ** chosen[-1].bit_length())[:, None] & chosen)
+    bit_vectors = np.arange(2 ** chosen[-1].bit_length())
+    half = (-1.0) ** np.bitwise_count(bit_vectors[:, None] & chosen)
     return np.vstack([half, -half])
 
 
@@ -58,7 +60,8 @@ def _axes_and_corners(n: int) -> tuple[np.ndarray, np.ndarray]:
 def degree_five(n: int) -> tuple[np.ndarray, np.ndarray]:
     """3, 7, 13, 24, 42, 44, 57 and 144 nodes for n = 1 to 8, and at most cubic in n."""
     if n == 1:
-        return gauss_hermite(3)[0][:, None], gauss_hermite(3)[1]
+        nodes, weights = gauss_hermite(3)
+        return nodes[:, None], weights
     if n == 2:
         angles = np.arange(3) * np.pi / 3
         return _centre_and_sphere(np.column_stack([np.cos(angles), np.sin(angles)]), np.ones(3))

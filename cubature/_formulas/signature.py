@@ -4,20 +4,22 @@ A signature is a list whose k-th entry is (words of degree k, paths).
 """
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
 Graded = list[np.ndarray]
 
+# The signatures of many paths are made in blocks of so many numbers, which take 2 MB.
+AT_ONCE = 2**18
+
 
 @cache
 def word_count(dim: int, degree: int) -> int:
-    """How many words have exactly this degree."""
-    earlier, current = 0, 1
-    for _ in range(degree):
-        earlier, current = current, dim * current + earlier
-    return current
+    """How many words have exactly this degree. Each ends in a Brownian letter or in time."""
+    if degree < 2:
+        return dim**degree
+    return dim * word_count(dim, degree - 1) + word_count(dim, degree - 2)
 
 
 def word(dim: int, degree: int, index: int) -> tuple[int, ...]:
@@ -31,7 +33,9 @@ def word(dim: int, degree: int, index: int) -> tuple[int, ...]:
 
 
 def _unit(dim: int, degree: int, paths: int) -> Graded:
-    return [np.full((word_count(dim, k), paths), float(k == 0)) for k in range(degree + 1)]
+    """The signature of paths that stand still: 1 at the empty word, and 0 at all others."""
+    higher = [np.zeros((word_count(dim, k), paths)) for k in range(1, degree + 1)]
+    return [np.ones((1, paths)), *higher]
 
 
 def _append(series: Graded, dt: np.ndarray | float, dw: np.ndarray) -> Graded:
@@ -48,7 +52,7 @@ def _times_exp(series: Graded, times_generator: Callable[[Graded], Graded]) -> G
     total = series[:1]
     for j in range(len(series) - 1, 0, -1):
         raised = times_generator([*total, series[len(total)]])
-        total = [s + t / j for s, t in zip(series, raised, strict=False)]
+        total = [own + more / j for own, more in zip(series, raised, strict=False)]
     return total
 
 
@@ -56,7 +60,7 @@ def of_paths(times: np.ndarray, increments: np.ndarray, degree: int) -> Graded:
     """By Chen's identity. `times` is (paths, pieces) and `increments` (paths, pieces, dim)."""
     series = _unit(increments.shape[2], degree, len(increments))
     for dt, dw in zip(times.T, increments.transpose(1, 2, 0), strict=True):
-        series = _times_exp(series, lambda s, dt=dt, dw=dw: _append(s, dt, dw))  # type: ignore[misc]
+        series = _times_exp(series, partial(_append, dt=dt, dw=dw))
     return series
 
 

@@ -11,7 +11,7 @@ from math import gamma
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from cubature._core.special import horner, power
 from cubature._core.types import Averages
@@ -19,9 +19,14 @@ from cubature._graph.expression import Roughness
 from cubature._models.facts import Boundary
 from cubature._payoffs.claim import Claim, Kinks
 
-_TERMS = 4  # that it annihilates; with more it would swing too widely for a lattice
-_FLAT = 1.0, 1.0, 0.5  # the series of exp(s^2), so that the kernel is 1 + O(s^6)
-_FAR = 100.0  # s^2, beyond which the kernel is under rounding
+# The kernel annihilates so many terms. With more it would swing too widely for a lattice.
+_TERMS = 4
+
+# Its polynomial starts with the series of exp(s^2), so that the kernel is 1 + O(s^6).
+_FLAT = 1.0, 1.0, 0.5
+
+# Beyond this s^2 the kernel is under rounding, and the polynomial is kept from overflowing.
+_FAR = 100.0
 
 
 @cache
@@ -34,23 +39,26 @@ def _coefficients() -> np.ndarray:
 
 
 class NearBoundary(Claim):
-    """`width` is a distance."""
+    """The kernel at one boundary. Its `width` is a distance."""
 
-    along: Array  # 1 for the boundary's coordinate, and else 0
+    # It is 1 for the boundary's coordinate, and 0 for the others.
+    along: np.ndarray
     place: float
     exponent: float
     width: float
 
     @classmethod
     def of(cls, boundary: Boundary, size: int, width: float) -> "NearBoundary":
-        return cls({}, np.eye(size)[boundary.axis], boundary.place, boundary.exponent, width)  # type: ignore[arg-type]
+        along = np.eye(size)[boundary.axis]
+        return cls({}, along, boundary.place, boundary.exponent, width)
 
     @property
     def kinks(self) -> Kinks:
         return Kinks(Roughness.SMOOTH)
 
     def value(self, x: Array, a: Averages) -> Array:
-        distance = jnp.abs((self.along[:, None] * x).sum(axis=0, keepdims=True) - self.place)
+        coordinate = (self.along[:, None] * x).sum(axis=0, keepdims=True)
+        distance = jnp.abs(coordinate - self.place)
         square = jnp.minimum(power(distance / self.width, 2 * self.exponent), _FAR)
         return horner(_coefficients(), square) * jnp.exp(-square)
 
@@ -58,7 +66,7 @@ class NearBoundary(Claim):
 class AtPoints(Claim):
     """A unit mass at each point, so that its expectation is the density there."""
 
-    points: np.ndarray  # a row each
+    points: Float[np.ndarray, "points n"]
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -40,7 +40,8 @@ AnyPayoff: TypeAlias = AbstractPayoff | Callable[..., Given]
 class BuiltInPayoff(AbstractPayoff):
     """One of the package's own. It keeps its arguments, and its `Claim` does the rest."""
 
-    __getattribute__ = object.__getattribute__  # Equinox's own takes 0.1 ms to bind a method
+    # Equinox's own lookup takes 0.1 ms to bind a method.
+    __getattribute__ = object.__getattribute__
 
     def __repr__(self) -> str:
         listed = ", ".join(f"{name}={shown(value)}" for name, value in self.arguments().items())
@@ -52,8 +53,8 @@ class BuiltInPayoff(AbstractPayoff):
 
     def arguments(self) -> dict[str, object]:
         """What the constructor was given."""
-        fields = dataclasses.fields(subclasses.built_in_base(self))
-        values = {each.name: getattr(self, each.name) for each in fields}
+        declared = dataclasses.fields(subclasses.built_in_base(self))
+        values = {field.name: getattr(self, field.name) for field in declared}
         return {name: value for name, value in values.items() if value is not None}
 
     @abstractmethod

@@ -1,7 +1,10 @@
-"""A user's function of the time and the state, given as code, as a formula or as a number."""
+"""A user's function of the time and the state, given as code, as a formula or as a number.
+
+Costs, drivers and moving barriers are such functions. A payoff in text shares their `StateFormula`.
+"""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -11,20 +14,76 @@ from jaxtyping import Array, Float
 
 from cubature._core import checks, subclasses
 from cubature._core.tracing import concrete, frozen, replaced
-from cubature._core.types import Given, PyTree, Scalar
+from cubature._core.types import Given, Scalar
 from cubature._graph.expression import TIME, Roughness, leaves_of
 from cubature._graph.function import Closure
 from cubature._graph.graph import worst
 from cubature._models import breakpoints
 from cubature._models.base import Model
-from cubature._payoffs.claim import Kinks
-from cubature._payoffs.kinks import examined, trial_states
-from cubature._payoffs.written import StateFormula
-from cubature._symbolic.expressions import Source, by_name
+from cubature._payoffs.claim import Kinks, examined, trial_states
+from cubature._symbolic.expressions import Node, Source, by_name, canonical, is_name
 from cubature._symbolic.parser import parsed, read
 from cubature._symbolic.tokens import Names
 
 AnyFunction: TypeAlias = Callable[..., Given] | str | float
+
+
+def _coordinates(model: Model) -> dict[str, int]:
+    """By canonical name. A built-in model's assets are also S1, S2, ..., and the first S."""
+    found = {canonical(name): i for i, name in enumerate(model.names) if is_name(name)}
+    if model.parameters.roles.in_text is not None:
+        return found
+    assets = {f"S{i + 1}": i for i in range(model.assets)} if model.assets > 1 else {}
+    return {"S": 0} | assets | found
+
+
+class StateFormula(NamedTuple):
+    """A formula that has been read with the names of one model."""
+
+    root: Node
+    # The coordinate that each name stands for.
+    coordinates: dict[str, int]
+    parameters: dict[str, Array]
+    # Those of the parameters that are the model's.
+    shared: tuple[str, ...]
+
+    @classmethod
+    def of(
+        cls,
+        source: Source,
+        params: Mapping[str, Given] | None,
+        model: Model,
+        more: Sequence[str] = (),
+    ) -> "StateFormula":
+        """It may name the coordinates, its `params`, those of a model in text, and `more`."""
+        # These map each canonical name to its coordinate, or to its parameter as that is spelt.
+        coordinates = _coordinates(model)
+        own = by_name("params", params)
+        of_model = {canonical(key): key for key in model.parameters.roles.in_text or ()}
+
+        numbers = {
+            key: checks.number(f"params.{key}", value) for key, value in (params or {}).items()
+        }
+        for name in own.keys() & {*coordinates, *of_model}:
+            raise ValueError(f"params holds {name!r}, which the model has too. Keep one of them.")
+        known = {name: name for name in (*coordinates, *more)} | of_model | own
+        states = [*coordinates, *(name for name in more if name != "t")]
+        root = read(source, Names(known, states))
+
+        used = {node.name for node in root.names()}
+        for name in used & {*more} & {*coordinates, *of_model, *own}:
+            raise ValueError(
+                f"{source.place} reads {name}, which is the backward equation's own, and also "
+                "a state or a parameter. Give that another name."
+            )
+        shared = tuple(key for name, key in of_model.items() if name in used)
+        numbers |= {key: model.parameters[key] for key in shared}
+        return cls(root, coordinates, numbers, shared)
+
+    def at(self, x: Array, parameters: Mapping[str, Array], **more: Scalar) -> Scalar:
+        states = {name: x[i] for name, i in self.coordinates.items()}
+        numbers = {canonical(key): value for key, value in parameters.items()}
+        return self.root(more | states | numbers)
 
 
 def checked(name: str, given: AnyFunction, params: Mapping[str, Given] | None) -> AnyFunction:
@@ -56,9 +115,9 @@ class StateFunction(eqx.Module):
 
     def within(self, t: Scalar, start: Scalar, end: Scalar) -> Scalar:
         """The time, kept to this step's side of any switch at its ends."""
-        return (
-            jnp.clip(t, *breakpoints.interior(start, end)) if self.closure.graph.timed_breaks else t
-        )
+        if not self.closure.graph.timed_breaks:
+            return t
+        return jnp.clip(t, *breakpoints.interior(start, end))
 
     def breaks(
         self, x: Array, parameters: dict[str, Array], maturity: Scalar, resolve: bool
@@ -71,30 +130,35 @@ class StateFunction(eqx.Module):
 
     def timing(self, parameters: dict[str, Array]) -> list[str]:
         """The parameters that move those times."""
-        read = leaves_of(switch.node for switch in self.closure.graph.timed_breaks)
+        moving = leaves_of(switch.node for switch in self.closure.graph.timed_breaks)
+        # Among the leaves, the parameters follow the constants in the order of their names.
         named = enumerate(sorted(parameters), len(self.closure.constants))
-        return [name for place, name in named if place in read]
+        return [name for place, name in named if place in moving]
 
 
 class Traced(NamedTuple):
     parameters: dict[str, Array]
     function: StateFunction
-    shared: tuple[str, ...]  # the parameters that are the model's
+    # Those of the parameters that are the model's.
+    shared: tuple[str, ...]
 
 
-def _gaps_at_start(given: tuple[StateFunction, dict[str, Array]], x: Array) -> Array:
-    function, parameters = given
+def _gaps_at_start(owner: tuple[StateFunction, dict[str, Array]], x: Array) -> Array:
+    function, parameters = owner
     return function.gaps(0.0, x, parameters)
 
 
-def _traced(name: str, function: Callable[..., Given], n: int, numbers: PyTree) -> StateFunction:
-    """`function` takes the state, the time as a vector, and the `numbers`."""
-    closure = Closure(name, function, [range(n), [TIME]], numbers)
-    if np.prod(shape := closure.program.shape) != 1:
+def _state_function(
+    name: str, function: Callable[..., Given], size: int, parameters: Mapping[str, Array]
+) -> StateFunction:
+    """`function` takes a state of this size, the time as a vector, and the parameters."""
+    closure = Closure(name, function, [range(size), [TIME]], parameters)
+    shape = closure.program.shape
+    if np.prod(shape) != 1:
         raise ValueError(f"{name} has shape {shape}; it must be one number.")
     graph = closure.graph
-    in_state = graph.state_breaks
-    return StateFunction(closure, Kinks(worst(in_state), graph.is_located or not in_state))
+    located = graph.is_located or not graph.state_breaks
+    return StateFunction(closure, Kinks(worst(graph.state_breaks), located))
 
 
 class Curve(eqx.Module):
@@ -104,13 +168,14 @@ class Curve(eqx.Module):
 
     @classmethod
     def of(cls, name: str, given: Callable[..., Given] | str) -> "Curve":
-        def function(x: Array, t: Array, p: PyTree) -> Given:
-            return root({"t": t[0]}) if isinstance(given, str) else given(t[0])
-
         if isinstance(given, str):
             cure = f"Only t may stand in {name}, not the state or a parameter."
             root = read(Source(name, given), Names({"t": "t"}), cure)
-        return cls(_traced(f"{name}(t)", function, 1, {}))
+
+        def function(x: Array, t: Array, parameters: dict[str, Array]) -> Given:
+            return root({"t": t[0]}) if isinstance(given, str) else given(t[0])
+
+        return cls(_state_function(f"{name}(t)", function, 1, {}))
 
     def __call__(self, t: Scalar) -> Array:
         return self.function(jnp.asarray(t, float), jnp.zeros((1, 1)), {})[0, 0]
@@ -120,8 +185,11 @@ class Curve(eqx.Module):
 
 
 def _backward_names(noises: int) -> dict[str, int]:
-    """With their places after the state."""
-    return {"Y": 0} | ({"Z": 1} if noises == 1 else {}) | {f"Z{j}": j for j in range(1, noises + 1)}
+    """The names of Y and Z in a formula, with their places after the state."""
+    places = {"Y": 0}
+    if noises == 1:
+        places["Z"] = 1
+    return places | {f"Z{j}": j for j in range(1, noises + 1)}
 
 
 def traced(
@@ -135,29 +203,44 @@ def traced(
 
     If it is `backward`, Y and Z follow the state in one vector, and are arguments of their own.
     """
-    numbers, shared, formula = dict[str, Array](), tuple[str, ...](), None
-    n, more = len(model.names), _backward_names(model.noises) if backward else {}
+    n = len(model.names)
+    after_state = _backward_names(model.noises) if backward else {}
+    formula = None
+    numbers: dict[str, Array] = {}
     if isinstance(given, str):
-        formula = StateFormula.of(Source(name, given), params, model, ["t", *more])
-        numbers, shared = formula.parameters, formula.shared
+        formula = StateFormula.of(Source(name, given), params, model, ["t", *after_state])
+        numbers = formula.parameters
     elif not callable(given):
         numbers = {name: checks.number(name, given)}
     elif dataclasses.is_dataclass(given):
         numbers = subclasses.numeric_fields(given)
 
-    def function(x: Array, t: Array, p: dict[str, Array]) -> Given:
+    def function(x: Array, t: Array, parameters: dict[str, Array]) -> Given:
         if formula is not None:
-            return formula.at(x, p, t=t[0], **{key: x[n + k] for key, k in more.items()})
-        arguments = (x[:n], x[n], x[n + 1 :]) if backward else (x,)
-        return (
-            (replaced(given, **p) if p else given)(t[0], *arguments) if callable(given) else p[name]
-        )
+            y_and_z = {key: x[n + place] for key, place in after_state.items()}
+            return formula.at(x, parameters, t=t[0], **y_and_z)
+        if not callable(given):
+            return parameters[name]
+        code = replaced(given, **parameters) if parameters else given
+        return code(t[0], x[:n], x[n], x[n + 1 :]) if backward else code(t[0], x)
 
-    signature = f"{name}(t, x{', y, z' * backward})"
-    found = _traced(signature, function, n + backward * (1 + model.noises), numbers)
-    rough = found.kinks.roughness < Roughness.SMOOTH
-    known, start = frozen((found, numbers)), concrete(model.start())
-    if rough and known is not None and start is not None and not backward:
-        kinks = examined(found.kinks, _gaps_at_start, known, trial_states(start))
-        found = replaced(found, kinks=kinks)
-    return Traced(numbers, found, shared)
+    if backward:
+        found = _state_function(f"{name}(t, x, y, z)", function, n + 1 + model.noises, numbers)
+    else:
+        found = _state_function(f"{name}(t, x)", function, n, numbers)
+        found = _with_kinks_examined(found, numbers, model)
+    return Traced(numbers, found, formula.shared if formula is not None else ())
+
+
+def _with_kinks_examined(
+    function: StateFunction, parameters: dict[str, Array], model: Model
+) -> StateFunction:
+    """With what states around the start show, if it has kinks and its numbers are known."""
+    if function.kinks.roughness == Roughness.SMOOTH:
+        return function
+    known = frozen((function, parameters))
+    start = concrete(model.start())
+    if known is None or start is None:
+        return function
+    kinks = examined(function.kinks, _gaps_at_start, known, trial_states(start))
+    return replaced(function, kinks=kinks)

@@ -18,10 +18,13 @@ Kind: TypeAlias = Literal["call", "put", "digital"]
 
 
 class Vanilla(Claim):
+    """A call, a put or a digital on an underlying, which a subclass gives in `parts`."""
+
     kind: Kind = eqx.field(static=True)
 
     by_strike: ClassVar = True
-    of_one_coordinate: ClassVar = True  # the underlying is a function of the crossing one alone
+    # Whether the underlying is a function of the crossing coordinate alone.
+    of_one_coordinate: ClassVar = True
 
     @property
     def strike(self) -> Array:
@@ -55,7 +58,8 @@ class Vanilla(Claim):
         """Jensen's inequality from below, and from above a line that lies over the payoff."""
         if self.kind == "digital":
             return 0.0, 1.0
-        low, high = (-np.inf, np.inf) if means is None else (means.low[0], means.high[0])
+        low = -np.inf if means is None else means.low[0]
+        high = np.inf if means is None else means.high[0]
         if self.kind == "put":
             return np.maximum(self.strike - high, 0), np.maximum(self.strike - floor, 0)
         return np.maximum(low - self.strike, 0), high - np.minimum(self.strike, floor)
@@ -75,10 +79,9 @@ class OnCoordinate(Vanilla):
     @property
     def kinks(self) -> Kinks:
         roughness = Roughness.JUMP if self.kind == "digital" else Roughness.KINK
-        focus = Focus(False, self.strike) if self.focused and not self.axis else None
-        return Kinks(
-            roughness, on_spot=not self.axis, crossing=self.axis, focus=focus, along_axes=True
-        )
+        on_spot = self.axis == 0
+        focus = Focus(on_average=False, levels=self.strike) if self.focused and on_spot else None
+        return Kinks(roughness, on_spot=on_spot, crossing=self.axis, focus=focus, along_axes=True)
 
     def parts(self, x: Array, a: Averages) -> Array:
         return x[self.axis : self.axis + 1]

@@ -11,9 +11,18 @@ from jaxtyping import Array
 
 from cubature._core.types import Averages, Scalar
 from cubature._models.facts import Means
-from cubature._problem.dates import Schedule
-from cubature._problem.limits import paid_at, times_of
-from cubature._problem.operation import Limits, Moment, Nature, Operation, Past, States, Step
+from cubature._problem.grid import Schedule
+from cubature._problem.operation import (
+    Limits,
+    Nature,
+    Operation,
+    Past,
+    Phase,
+    States,
+    Step,
+    bound_times,
+    paid_at,
+)
 
 
 def weighed(step: Step, before: Array, after: Array) -> Array:
@@ -43,23 +52,26 @@ def so_far(step: Step, x: States, forecasts: Averages) -> Averages:
 
 
 class Averaging(Operation):
+    """It adds each step's part to a path's averages. Continuous ones have no `fixings`."""
+
     fixings: Schedule = eqx.field(static=True)
 
     @property
     def nature(self) -> Nature:
         return Nature(dates=self.fixings, parity=1.0)
 
-    def forward(
-        self, moment: Moment, step: Step, before: States, after: States, past: Past
-    ) -> Past:
-        if moment != Moment.BETWEEN:
+    def forward(self, phase: Phase, step: Step, before: States, after: States, past: Past) -> Past:
+        if phase != Phase.BETWEEN:
             return past
         part = weighed(step, step.claim.integrand(before), step.claim.integrand(after))
         return past._replace(averages=past.averages + part)
 
     def limits(self, whole: Step, inner: Limits) -> Limits:
-        facts, maturity = whole.model.facts(), float(whole.maturity)
+        """The mean of an average lies between the lowest and the highest mean along the way."""
+        facts = whole.model.facts()
+        maturity = float(whole.maturity)
         if facts.means(maturity) is None:
             return inner
-        along = np.array([facts.means(t) for t in times_of(whole)])
-        return paid_at(whole, maturity, Means(along[:, 0].min(axis=0), along[:, 1].max(axis=0)))
+        along = np.array([facts.means(t) for t in bound_times(whole)])
+        widest = Means(along[:, 0].min(axis=0), along[:, 1].max(axis=0))
+        return paid_at(whole, maturity, widest)

@@ -10,45 +10,54 @@ from jaxtyping import Array
 
 from cubature._core import checks
 from cubature._core.tracing import concrete, float64, replaced, shown
-from cubature._core.types import Given, PyTree, Scalar
+from cubature._core.types import Given, Scalar
 from cubature._models.base import Model
 from cubature._payoffs.base import AnyPayoff
 from cubature._payoffs.claim import Claim
 from cubature._payoffs.functions import Curve
-from cubature._problem import dates
-from cubature._problem.dates import Schedule
-from cubature._problem.limits import lowest_spot, times_of
+from cubature._problem.grid import Schedule, When
 from cubature._problem.operation import (
     Limits,
-    Linearity,
-    Moment,
     Nature,
     Nodes,
     Operation,
     Past,
+    Phase,
     States,
     Step,
     Unseen,
+    Wrapper,
+    bound_times,
+    lowest_spot,
 )
 from cubature._problem.walls import Side, Walls, survival
-from cubature._problem.wrapper import Wrapper
 
 # "surviving" is what a knock-in lacks of the plain option: the payoff less the rebate, if alive.
-Kind: TypeAlias = Literal["out", "in", "surviving"]
+_Kind: TypeAlias = Literal["out", "in", "surviving"]
 
-
-Level: TypeAlias = Given | Callable[[Scalar], Given] | str
+_MovingLevel: TypeAlias = Callable[[Scalar], Given] | str
+Level: TypeAlias = Given | _MovingLevel
 
 _SIGNS = {"lower": -1, "upper": 1}
-_BESIDE, _JUMP = 1e-9, 1e-5  # of the maturity, and the relative change within that which is a jump
+
+# A moving barrier is read at this share of the maturity on each side of a break. It jumps there if
+# it changes by more than `_JUMP`, which a continuous one does only at a slope of thousands.
+_BESIDE = 1e-9
+_JUMP = 1e-5
 
 
-def _level(name: str, given: Level | None) -> PyTree:
-    if not (isinstance(given, str) or callable(given)):
-        return None if given is None else checks.number(name, given)
-    with float64():
-        Curve.of(name, given)
-    return given
+def _moves(level: Level | None) -> bool:
+    return isinstance(level, str) or callable(level)
+
+
+def _checked_level(name: str, given: Level | None) -> Array | _MovingLevel | None:
+    if given is None:
+        return None
+    if isinstance(given, str) or callable(given):
+        with float64():
+            Curve.of(name, given)
+        return given
+    return checks.number(name, given)
 
 
 class Barrier(Wrapper):
@@ -60,10 +69,10 @@ class Barrier(Wrapper):
     be a pair, for the lower barrier and the upper one.
     """
 
-    lower: PyTree
-    upper: PyTree
+    lower: Array | _MovingLevel | None
+    upper: Array | _MovingLevel | None
     knock: str = eqx.field(static=True)
-    monitoring: dates.When | None = eqx.field(static=True)
+    monitoring: When | None = eqx.field(static=True)
     rebate: Array
 
     _stops: ClassVar = True
@@ -81,162 +90,222 @@ class Barrier(Wrapper):
         self.payoff = self._wrapped(payoff)
         if lower is None and upper is None:
             raise ValueError("lower and upper are both None; give at least one barrier.")
-        self.lower, self.upper = _level("lower", lower), _level("upper", upper)
+        self.lower = _checked_level("lower", lower)
+        self.upper = _checked_level("upper", upper)
         self.knock = checks.one_of("knock", knock, ("out", "in"))
         self.monitoring = None if monitoring is None else checks.dates("monitoring", monitoring)
         self.rebate = checks.number("rebate", rebate, max_rank=1)
-        if self.rebate.shape not in ((), *[(2,)] * (knock == "out")):
+        shapes = [(), (2,)] if knock == "out" else [()]
+        if self.rebate.shape not in shapes:
             raise ValueError(
                 f"rebate is {shown(rebate)}; pass a number, or with knock='out' a pair for the "
                 "lower barrier and the upper one."
             )
-        if lower is not None and upper is not None:
-            with float64():
-                low, high = (side.level for side in self._knock().walls.sides)
-                order = f"lower is {shown(lower)} and upper is {shown(upper)}; lower must be less"
-                checked = checks.require(
-                    low,
-                    low < high,
-                    lambda: order + " at time 0" * bool(self._knock().curves) + ".",
-                    "lower must be less than upper.",
-                )
-            self.lower = self.lower if isinstance(lower, str) or callable(lower) else checked
+        if lower is None or upper is None:
+            return
+        when = " at time 0" if _moves(lower) or _moves(upper) else ""
+        message = f"lower is {shown(lower)} and upper is {shown(upper)}; lower must be less{when}."
+        with float64():
+            low, high = (side.level for side in self._knock().walls.sides)
+            low = checks.require(low, low < high, lambda: message, "lower must be less than upper.")
+        if not _moves(lower):
+            # Under `jit` the check runs only if its result is used.
+            self.lower = low
 
     def __repr__(self) -> str:
         given = {name: getattr(self, name) for name in ("lower", "upper", "knock", "monitoring")}
-        listed = "".join(f"{k}={shown(v)}, " for k, v in given.items() if v is not None)
-        return f"Barrier({self.payoff!r}, {listed}rebate={shown(self.rebate)})"
+        listed = [f"{name}={shown(value)}" for name, value in given.items() if value is not None]
+        return f"Barrier({self.payoff!r}, {', '.join(listed)}, rebate={shown(self.rebate)})"
 
     def __call__(self, x: Given) -> Array:
         """What is paid for a path that has stayed at x, with the barriers as they are at first."""
-        x, walls = jnp.asarray(x), replaced(self._knock(), kind="out").walls
-        touched, rebate = walls.outside(jnp.ravel(x)[0]) >= 0, walls.payment_at(jnp.ravel(x)[0])
-        return jnp.where(touched == (self.knock == "in"), jnp.asarray(self.payoff(x)), rebate)
+        x = jnp.asarray(x)
+        spot = jnp.ravel(x)[0]
+        # Only the walls of a knock-out carry the rebate.
+        walls = replaced(self._knock(), kind="out").walls
+        touched = walls.outside(spot) >= 0
+        is_paid = touched if self.knock == "in" else ~touched
+        return jnp.where(is_paid, jnp.asarray(self.payoff(x)), walls.payment_at(spot))
 
     def _knock(self) -> "_Knock":
-        given = {name: level for name in _SIGNS if (level := getattr(self, name)) is not None}
-        curves = {n: Curve.of(n, c) for n, c in given.items() if isinstance(c, str) or callable(c)}
-        numbers = {name: level for name, level in given.items() if name not in curves}
-        if self.rebate.shape:
-            numbers |= {f"{name}_rebate": self.rebate[int(name == "upper")] for name in given}
-        else:
-            numbers["rebate"] = self.rebate
-        kind: Kind = "in" if self.knock == "in" else "out"
-        monitoring = Schedule("monitoring", self.monitoring)
-        return _Knock(numbers, curves, np.ones(()), kind, self.monitoring is None, monitoring)
+        parameters: dict[str, Array] = {}
+        curves: dict[str, Curve] = {}
+        for place, name in enumerate(("lower", "upper")):
+            level = getattr(self, name)
+            if level is None:
+                continue
+            if _moves(level):
+                curves[name] = Curve.of(name, level)
+            else:
+                parameters[name] = level
+            if self.rebate.shape:
+                parameters[f"{name}_rebate"] = self.rebate[place]
+        if not self.rebate.shape:
+            parameters["rebate"] = self.rebate
+        return _Knock(
+            parameters,
+            curves=curves,
+            active=np.ones(()),
+            kind="in" if self.knock == "in" else "out",
+            monitoring=Schedule("monitoring", self.monitoring or 0, always=self.monitoring is None),
+        )
 
     def _operation(self, model: Model, claim: Claim) -> Operation:
-        settings = self.lower, self.upper, self.knock, self.monitoring, self.rebate
-        return Barrier(self.payoff, *settings)._knock()  # which checks them again
+        # JAX rebuilds a pytree without its constructor, so the numbers are checked again.
+        checked = Barrier(
+            self.payoff, self.lower, self.upper, self.knock, self.monitoring, self.rebate
+        )
+        return checked._knock()
 
 
 class _Knock(Operation):
-    """A path's `share` is the chance that it is still alive, or for a knock-in that it is in."""
+    """A path's `share` is the chance that it is still alive, or for a knock-in that it is in.
+
+    Levels that stand still are among the `parameters`, and those that move are `curves`.
+    """
 
     curves: dict[str, Curve]
+    # This is 1, or 0 for walls that end no path.
     active: Scalar
-    kind: Kind = eqx.field(static=True)
-    continuous: bool = eqx.field(static=True)
+    kind: _Kind = eqx.field(static=True)
     monitoring: Schedule = eqx.field(static=True)
 
     label: ClassVar = "barrier"
 
     @property
     def walls(self) -> Walls:
-        p, sides, nothing = self.parameters, [], 0.0
+        sides = []
         for name, sign in _SIGNS.items():
-            if (curve := self.curves.get(name)) is not None or name in p:
-                rebate = p.get(f"{name}_rebate", p.get("rebate", nothing))
-                paid = rebate if self.kind == "out" else nothing
-                sides.append(Side(sign, p[name] if curve is None else curve(0.0), paid, curve))
-        return Walls(sides, self.active, self.continuous)
+            curve = self.curves.get(name)
+            if curve is not None:
+                sides.append(Side(sign, curve(0.0), self._paid_on_touching(name), curve))
+            elif name in self.parameters:
+                sides.append(Side(sign, self.parameters[name], self._paid_on_touching(name)))
+        return Walls(sides, self.active, self.monitoring.always)
+
+    def _paid_on_touching(self, name: str) -> Scalar:
+        if self.kind != "out":
+            return 0.0
+        own = f"{name}_rebate"
+        return self.parameters[own if own in self.parameters else "rebate"]
 
     @property
     def nature(self) -> Nature:
         return Nature(
-            Linearity.AFFINE,
-            (Moment.DATE,),
             pays=True,
-            stops=True,
-            continuous=self.continuous,
-            dates=self.monitoring,
             walls=self.walls,
+            dates=self.monitoring,
             parity=1 - self.active if self.kind == "surviving" else 0.0,
         )
 
+    def forward(self, phase: Phase, step: Step, before: States, after: States, past: Past) -> Past:
+        if phase == Phase.START:
+            return self._at_start(step, before[0], past)
+        if phase == Phase.BETWEEN and self.monitoring.always:
+            return self._on_the_way(step, before, after, past)
+        if phase == Phase.DATE:
+            return self._on_date(step, after[0], past)
+        return past
+
+    def _at_start(self, step: Step, spot: Array, past: Past) -> Past:
+        if self.kind == "in":
+            # No path is in before the first step.
+            past = past._replace(share=jnp.where(step.row.start == 0, 0.0, past.share))
+        if not self.monitoring.always:
+            return past
+        walls = self.walls.at(step.start)
+        untouched = jnp.where(walls.outside(spot) < 0, 1.0, 0.0)
+        return self._touched(past, untouched, walls.payment_at(spot) * step.discount(step.start))
+
+    def _on_the_way(self, step: Step, before: States, after: States, past: Past) -> Past:
+        untouched, paid = survival(step.model, self.walls, step.start, step.length, before, after)
+        # The rebate is paid in the middle of the step.
+        early = step.discount(step.start)
+        late = step.discount(step.end)
+        return self._touched(past, untouched, paid * early * (late / early) ** 0.5)
+
+    def _on_date(self, step: Step, spot: Array, past: Past) -> Past:
+        walls = self.walls.at(step.end)
+        discount = step.discount(step.end)
+        touched = (walls.outside(spot) >= 0) & (step.row.date > 0)
+        past = self._touched(past, jnp.where(touched, 0.0, 1.0), walls.payment_at(spot) * discount)
+        if self.kind == "out":
+            return past
+        # At the maturity, a knock-in pays its rebate to the paths that never came in.
+        owed = 1 - past.share if self.kind == "in" else -self.active * past.share
+        rebate = step.row.last * owed * self.parameters["rebate"] * discount
+        return past._replace(cash=past.cash + rebate)
+
     def _touched(self, past: Past, untouched: Array, payment: Scalar) -> Past:
+        """After a part of the step in which each path stays clear with the chance `untouched`."""
         if self.kind == "in":
             return past._replace(share=1 - (1 - past.share) * untouched)
         paid = past.share * (1 - untouched) * payment
         return past._replace(share=past.share * untouched, cash=past.cash + paid)
 
-    def forward(
-        self, moment: Moment, step: Step, before: States, after: States, past: Past
-    ) -> Past:
-        early, late = step.discount(step.start), step.discount(step.end)
-        if moment == Moment.START and self.kind == "in":
-            past = past._replace(share=jnp.where(step.row.start == 0, 0.0, past.share))
-        if moment == Moment.START and self.continuous:
-            walls = self.walls.at(step.start)
-            inside = 1.0 * (walls.outside(before[0]) < 0)
-            return self._touched(past, inside, walls.payment_at(before[0]) * early)
-        if moment == Moment.BETWEEN and self.continuous:  # the rebate is paid in mid-step
-            untouched, paid = survival(
-                step.model, self.walls, step.start, step.length, before, after
-            )
-            return self._touched(past, untouched, paid * early * (late / early) ** 0.5)
-        if moment != Moment.DATE:
-            return past
-        walls = self.walls.at(step.end)
-        ended = (walls.outside(after[0]) >= 0) & (step.row.date > 0)
-        past = self._touched(past, 1.0 - ended, walls.payment_at(after[0]) * late)
-        if self.kind == "out":
-            return past
-        owed = 1 - past.share if self.kind == "in" else -self.active * past.share
-        return past._replace(
-            cash=past.cash + step.row.last * owed * self.parameters["rebate"] * late
-        )
-
-    def backward(self, moment: Moment, step: Step, nodes: Nodes, values: Array) -> Array:
+    def backward(self, phase: Phase, step: Step, nodes: Nodes, values: Array) -> Array:
         return nodes.bounded(values, self.walls.at(step.end, step.start), step.discount(step.end))
 
     def breaks(self, model: Model, maturity: Scalar, resolve: bool) -> np.ndarray:
-        found = [np.zeros(0)]
-        for name, curve in self.curves.items() if self.continuous else ():
-            found.append(curve.breaks(maturity, resolve))
-            if (end := concrete(maturity)) is None:
-                continue
-            for t in found[-1]:
-                before, after = (concrete(curve(t + side * _BESIDE * end)) for side in (-1, 1))
-                if before is not None and not np.isclose(before, after, _JUMP, _JUMP):  # type: ignore[arg-type]
-                    raise ValueError(
-                        f"{name} jumps from {before:.6g} to {after:.6g} at the time {t:.6g}. Make "
-                        "it continuous, or monitor it on dates."
-                    )
-        return np.concatenate(found)
+        found = np.zeros(0)
+        if not self.monitoring.always:
+            return found
+        for name, curve in self.curves.items():
+            breaks = curve.breaks(maturity, resolve)
+            _require_no_jump(name, curve, breaks, maturity)
+            found = np.append(found, breaks)
+        return found
 
     def limits(self, whole: Step, inner: Limits) -> Limits:
         """Some paths lose the payoff, and may have the rebate."""
-        rebates = np.array([0.0, *(p for name, p in self.parameters.items() if "rebate" in name)])
-        rebates *= np.max([whole.discount(t) for t in times_of(whole)])
-        floored = np.isfinite(inner[0]) & np.ravel(
-            np.greater_equal(whole.claim.bounds(None, lowest_spot(whole))[0], 0)
-        )
-        return np.where(floored, rebates.min(), -np.inf), np.where(
-            floored, inner[1] + rebates.max(), np.inf
-        )
+        amounts = [amount for name, amount in self.parameters.items() if "rebate" in name]
+        largest_discount = np.max([whole.discount(t) for t in bound_times(whole)])
+        rebates = np.array([0.0, *amounts]) * largest_discount
+        # Losing a payoff that can be negative may be a gain, so nothing is known of such a one.
+        least_payoff = whole.claim.bounds(None, lowest_spot(whole))[0]
+        inner_low, inner_high = inner
+        known = np.isfinite(inner_low) & np.ravel(np.greater_equal(least_payoff, 0))
+        low = np.where(known, rebates.min(), -np.inf)
+        high = np.where(known, inner_high + rebates.max(), np.inf)
+        return low, high
 
     def unseen(self, claim: Claim, states: int, smooth: bool, lattice: bool) -> Unseen:
         if lattice:
             return Unseen()
-        kink = self.continuous and smooth and claim.kinks.located
+        # The bridge's chance of survival goes to zero at the barrier, so only a kink is left.
+        if self.monitoring.always and smooth and claim.kinks.located:
+            order = 2
+            what = "kink"
+        else:
+            order = 1
+            what = "jump"
         return Unseen(
-            1 + kink,
-            f"paths miss the {'kink' if kink else 'jump'} where they meet the barrier. Use "
-            "Lattice(), which serves up to three dimensions.",
+            order,
+            f"paths miss the {what} where they meet the barrier. Use Lattice(), which serves up "
+            "to three dimensions.",
         )
 
     def as_difference(self) -> tuple[Operation, Operation] | None:
         """In and out make up the plain option."""
+        if self.kind != "in":
+            return None
         surviving = replaced(self, kind="surviving")
-        return (replaced(surviving, active=np.zeros(())), surviving) if self.kind == "in" else None
+        plain = replaced(surviving, active=np.zeros(()))
+        return plain, surviving
+
+
+def _require_no_jump(name: str, curve: Curve, breaks: np.ndarray, maturity: Scalar) -> None:
+    """A barrier that acts at every instant counts as a straight line within each step."""
+    end = concrete(maturity)
+    if end is None:
+        return
+    for t in breaks:
+        before = concrete(curve(t - _BESIDE * end))
+        after = concrete(curve(t + _BESIDE * end))
+        if before is None or after is None:
+            continue
+        if not np.isclose(before, after, rtol=_JUMP, atol=_JUMP):
+            raise ValueError(
+                f"{name} jumps from {before:.6g} to {after:.6g} at the time {t:.6g}. Make it "
+                "continuous, or monitor it on dates."
+            )

@@ -6,14 +6,22 @@ import numpy as np
 from jaxtyping import Array
 
 from cubature._core.tracing import is_traced
-from cubature._core.types import PyTree, Scalar
+from cubature._core.types import Scalar
 from cubature._models.base import Model, ShortRate
-from cubature._models.piecewise import integral
+from cubature._models.piecewise import Parameter, integral
 from cubature._payoffs.claim import Claim
-from cubature._problem.limits import lowest_spot
-from cubature._problem.operation import Limits, Moment, Nature, Nodes, Operation, Past, States, Step
-
-_ENDS = Moment.START, Moment.END  # each takes half of the step, as in the trapezoidal rule
+from cubature._problem.operation import (
+    ENDS,
+    Limits,
+    Nature,
+    Nodes,
+    Operation,
+    Past,
+    Phase,
+    States,
+    Step,
+    lowest_spot,
+)
 
 
 def _short_rate(model: Model, claim: Claim) -> ShortRate | None:
@@ -24,48 +32,53 @@ class Discounting(Operation):
     """To time 0, or to the maturity for an undiscounted expectation."""
 
     to_start: bool = eqx.field(static=True)
+    # Whether the rate is read along each path.
     random: bool = eqx.field(static=True)
 
     @classmethod
     def of(cls, model: Model, claim: Claim, discounted: bool) -> "Discounting":
-        wanted = discounted or claim.is_bond
-        return cls({}, wanted, wanted and _short_rate(model, claim) is not None)
+        # A bond is nothing but its discount, so it has one even in an expectation.
+        to_start = discounted or claim.is_bond
+        random = to_start and _short_rate(model, claim) is not None
+        return cls({}, to_start, random)
 
     @property
     def nature(self) -> Nature:
-        return Nature(backward_at=_ENDS, has_term=True) if self.random else Nature(parity=1.0)
+        return Nature(has_term=True) if self.random else Nature(parity=1.0)
 
     def known_factor(self, model: Model, maturity: Scalar, t: Scalar) -> Scalar:
+        """What a payment at the time t is multiplied by, if the rate is known."""
         if self.random:
             return 1.0
         rate = model.rates().known
-        exponent = (0.0 if self.to_start else integral(rate, maturity)) - integral(rate, t)
-        return (jnp if is_traced(exponent) else np).exp(exponent)
+        growth = 0.0 if self.to_start else integral(rate, maturity)
+        exponent = growth - integral(rate, t)
+        return jnp.exp(exponent) if is_traced(exponent) else np.exp(exponent)
 
-    def known_rate(self, model: Model, pays: bool) -> Scalar:
+    def known_rate(self, model: Model, pays: bool) -> Parameter | float:
         """The rate at which values decay. An undiscounted payoff with no cash needs none."""
-        known: PyTree = model.rates().known
-        return known if (self.to_start or pays) and not self.random else 0.0
+        if self.random or not (self.to_start or pays):
+            return 0.0
+        return model.rates().known
 
     def _rate(self, step: Step, t: Scalar, x: States) -> Array:
         rate = _short_rate(step.model, step.claim)
         assert rate is not None
         return rate(t, x)
 
-    def _half(self, moment: Moment, step: Step, x: States) -> Array:
-        t = step.start if moment == Moment.START else step.end
-        return jnp.exp(-step.length / 2 * self._rate(step, t, x))
+    def _over_half_a_step(self, phase: Phase, step: Step, x: States) -> Array:
+        return jnp.exp(-step.length / 2 * self._rate(step, step.time_of(phase), x))
 
-    def forward(
-        self, moment: Moment, step: Step, before: States, after: States, past: Past
-    ) -> Past:
-        if not self.random or moment not in _ENDS:
+    def forward(self, phase: Phase, step: Step, before: States, after: States, past: Past) -> Past:
+        if not self.random or phase not in ENDS:
             return past
-        factor = self._half(moment, step, before if moment == Moment.START else after)
+        x = before if phase == Phase.START else after
+        factor = self._over_half_a_step(phase, step, x)
+        # Cash that was paid earlier must not be discounted along with the weight.
         return past._replace(weight=past.weight * factor, cash=past.cash / factor)
 
-    def backward(self, moment: Moment, step: Step, nodes: Nodes, values: Array) -> Array:
-        return values * nodes.of(lambda x: self._half(moment, step, x)[None])
+    def backward(self, phase: Phase, step: Step, nodes: Nodes, values: Array) -> Array:
+        return values * nodes.of(lambda x: self._over_half_a_step(phase, step, x)[None])
 
     def term(self, step: Step, t: Scalar, x: States, values: Scalar, z: Scalar) -> Scalar:
         return -self._rate(step, t, x)[None] * values if self.random else 0.0
@@ -74,8 +87,12 @@ class Discounting(Operation):
         """A random discount keeps the sign, and is under 1 if the rate cannot be negative."""
         if not self.random:
             return inner
-        low, high = np.minimum(inner[0], 0), inner[1] + (0 if lowest_spot(whole) >= 0 else np.inf)
-        return np.where((low < 0) & whole.operations.nature.pays, -np.inf, low), high
+        low, high = inner
+        low = np.minimum(low, 0)
+        if whole.operations.nature.pays:
+            low = np.where(low < 0, -np.inf, low)
+        growth = 0.0 if lowest_spot(whole) >= 0 else np.inf
+        return low, high + growth
 
 
 class NoDiscounting(Discounting):
@@ -84,5 +101,5 @@ class NoDiscounting(Discounting):
     def known_factor(self, model: Model, maturity: Scalar, t: Scalar) -> Scalar:
         return 1.0
 
-    def known_rate(self, model: Model, pays: bool) -> Scalar:
+    def known_rate(self, model: Model, pays: bool) -> Parameter | float:
         return 0.0

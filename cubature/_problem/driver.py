@@ -21,13 +21,16 @@ from cubature._payoffs.base import AnyPayoff
 from cubature._payoffs.claim import Claim
 from cubature._payoffs.custom import as_payoff
 from cubature._payoffs.functions import AnyFunction, StateFunction
-from cubature._problem.operation import Linearity, Nature, Operation, States, Step, Unseen
-from cubature._problem.wrapper import Wrapper
+from cubature._problem.operation import Nature, Operation, States, Step, Unseen, Wrapper
 
 _CURE = (
     "Give the BSDE discount=False if its driver does all the discounting, or discount=True if the "
     "model's rate discounts as well"
 )
+
+# Y and Z are not known yet when the times of a driver's switches are sought. This value stands for
+# them, since zero could hide a factor that switches.
+_SOME_VALUE = 0.7
 
 
 class BSDE(Wrapper):
@@ -130,26 +133,28 @@ class _Driver(Operation):
 
     @property
     def nature(self) -> Nature:
-        roughness = self.driver.kinks.roughness
-        return Nature(Linearity.NONLINEAR, has_term=True, roughness=roughness, driven=True)
+        return Nature(has_term=True, roughness=self.driver.kinks.roughness, driven=True)
 
     def term(self, step: Step, t: Scalar, x: States, values: Scalar, z: Scalar) -> Array:
-        unit, paths = step.discount(t), x.shape[1]
+        # The user's driver reads Y and Z in the money of the time t, and along the user's noises.
+        discount = step.discount(t)
+        paths = x.shape[1]
+        y = jnp.broadcast_to(values, (1, paths))
         z = step.model.facts().as_written(jnp.broadcast_to(z, (step.model.noises, paths)))
-        given = jnp.concatenate([x, jnp.broadcast_to(values, (1, paths)) / unit, z / unit])
+        arguments = jnp.concatenate([x, y / discount, z / discount])
         within = self.driver.within(t, step.start, step.end)
-        return self.driver(within, given, self.parameters) * unit
+        return self.driver(within, arguments, self.parameters) * discount
 
     def breaks(self, model: Model, maturity: Scalar, resolve: bool) -> np.ndarray:
-        # Y and Z are not known yet, and at 0 they could hide a factor that switches.
-        given = jnp.append(model.start(), np.full(1 + model.noises, 0.7))
-        return self.driver.breaks(given, self.parameters, maturity, resolve)
+        arguments = jnp.append(model.start(), np.full(1 + model.noises, _SOME_VALUE))
+        return self.driver.breaks(arguments, self.parameters, maturity, resolve)
 
     def unseen(self, claim: Claim, states: int, smooth: bool, lattice: bool) -> Unseen:
-        reason = "it moves a time at which the driver switches, and autodiff misses that"
-        names = dict.fromkeys(self.driver.timing(self.parameters), reason)
-        reason = f"it moves the model's rate, and discount is not given. {_CURE}"
-        names |= dict.fromkeys(self.undecided, reason)
+        names = {}
+        for name in self.driver.timing(self.parameters):
+            names[name] = "it moves a time at which the driver switches, and autodiff misses that"
+        for name in self.undecided:
+            names[name] = f"it moves the model's rate, and discount is not given. {_CURE}"
         roughness = self.driver.kinks.roughness
         what = "jump" if roughness == Roughness.JUMP else "kink"
         reason = f"autodiff misses the driver's {what}. Use a smooth driver."

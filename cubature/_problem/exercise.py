@@ -1,5 +1,6 @@
 """Rights of early exercise."""
 
+from functools import partial
 from typing import ClassVar
 
 import equinox as eqx
@@ -14,22 +15,22 @@ from cubature._models.base import Model
 from cubature._payoffs.base import AnyPayoff
 from cubature._payoffs.claim import Claim
 from cubature._payoffs.vanilla import Vanilla
-from cubature._problem import dates, smooth_fit
-from cubature._problem.dates import Schedule
-from cubature._problem.limits import paid_at, times_of
+from cubature._problem import smooth_fit
+from cubature._problem.grid import Schedule, When
 from cubature._problem.operation import (
     Limits,
-    Linearity,
-    Moment,
     Nature,
     Nodes,
     Operation,
     Past,
+    Phase,
     States,
     Step,
     Unseen,
+    Wrapper,
+    bound_times,
+    paid_at,
 )
-from cubature._problem.wrapper import Wrapper
 
 
 class Exercisable(Wrapper):
@@ -49,17 +50,20 @@ class Bermudan(Exercisable):
     backward induction, so samplers cannot price it.
     """
 
-    exercises: dates.When = eqx.field(static=True)
+    exercises: When = eqx.field(static=True)
 
     def __init__(self, payoff: AnyPayoff, exercises: Given) -> None:
-        self.payoff, self.exercises = self._wrapped(payoff), checks.dates("exercises", exercises)
+        self.payoff = self._wrapped(payoff)
+        self.exercises = checks.dates("exercises", exercises)
 
     def __repr__(self) -> str:
         return f"Bermudan({self.payoff!r}, exercises={self.exercises})"
 
     def _operation(self, model: Model, claim: Claim) -> Operation | None:
-        once = self.exercises == 1
-        return None if once else _Exercise({}, False, Schedule("exercises", self.exercises))
+        if self.exercises == 1:
+            # The only date is the maturity, where the claim lapses by itself.
+            return None
+        return _Exercise({}, Schedule("exercises", self.exercises))
 
 
 class American(Exercisable):
@@ -76,69 +80,74 @@ class American(Exercisable):
         return f"American({self.payoff!r})"
 
     def _operation(self, model: Model, claim: Claim) -> Operation:
-        return _Exercise({}, True, Schedule(when=None))
+        return _Exercise({}, Schedule(always=True))
 
 
-def _taken(step: Step, x: States) -> Array:
+def _on_exercise(step: Step, x: States) -> Array:
     """What exercise pays. Unless waiting can cost, a payoff's kink at zero is better left out."""
-    claim = step.claim
-    return (claim.value if step.operations.nature.pays else claim.intrinsic)(x, x[:0])
+    no_averages = x[:0]
+    if step.operations.nature.pays:
+        return step.claim.value(x, no_averages)
+    return step.claim.intrinsic(x, no_averages)
+
+
+def _exercised_at_end(step: Step, nodes: Nodes) -> Array:
+    """The discounted value of exercising at the end of this step."""
+    return nodes.of(partial(_on_exercise, step)) * step.discount(step.end)
 
 
 def _waiting_loss(following: Step, nodes: Nodes) -> Array:
-    return nodes.of(lambda x: smooth_fit.loss(following, lambda x: _taken(following, x), x))
+    payoff = partial(_on_exercise, following)
+    return nodes.of(lambda x: smooth_fit.loss(following, payoff, x))
 
 
 def advantage(step: Step, nodes: Nodes, values: Array) -> Array:
     """It is positive where exercise is best, at the end of this step."""
-    gain = nodes.of(lambda x: _taken(step, x)) * step.discount(step.end) - values
-    return gain - _waiting_loss(nodes.following, nodes) / 2 if nodes.following else gain
+    gain = _exercised_at_end(step, nodes) - values
+    if nodes.following is None:
+        return gain
+    return gain - _waiting_loss(nodes.following, nodes) / 2
 
 
 class _Exercise(Operation):
-    always: bool = eqx.field(static=True)
     dates: Schedule = eqx.field(static=True)
 
     @property
     def nature(self) -> Nature:
-        return Nature(
-            Linearity.NONLINEAR,
-            (Moment.DATE,),
-            stops=True,
-            continuous=self.always,
-            dates=self.dates,
-        )
+        return Nature(free_boundary=True, dates=self.dates)
 
-    def forward(
-        self, moment: Moment, step: Step, before: States, after: States, past: Past
-    ) -> Past:
+    def forward(self, phase: Phase, step: Step, before: States, after: States, past: Past) -> Past:
         """Nothing is paid at the maturity unless that is a date."""
-        if moment != Moment.DATE or self.always:
+        if phase != Phase.DATE or self.dates.always:
             return past
-        return past._replace(share=past.share * jnp.maximum(step.row.date, 1 - step.row.last))
+        kept = jnp.maximum(step.row.date, 1 - step.row.last)
+        return past._replace(share=past.share * kept)
 
-    def backward(self, moment: Moment, step: Step, nodes: Nodes, values: Array) -> Array:
-        claim, discount, due = step.claim, step.discount(step.end), step.row.date > 0
-        if nodes.following:
-            now = nodes.of(lambda x: _taken(step, x)) * discount
-            return smooth_fit.american(now, values, _waiting_loss(nodes.following, nodes))
-        if (
-            isinstance(claim, Vanilla)
-            and claim.kind == "digital"
-            and not step.operations.nature.pays
-        ):
-            gap = nodes.of(lambda x: claim.gaps(0, x, x[:0]))  # where the gain jumps
-            return nodes.switched(values, due * jnp.maximum(discount - values, 0), gap)
-        return nodes.switched(values, jnp.where(due, advantage(step, nodes, values), 0.0))
+    def backward(self, phase: Phase, step: Step, nodes: Nodes, values: Array) -> Array:
+        if nodes.following is not None:
+            exercised = _exercised_at_end(step, nodes)
+            return smooth_fit.american(exercised, values, _waiting_loss(nodes.following, nodes))
+        on_date = step.row.date > 0
+        claim = step.claim
+        is_digital = isinstance(claim, Vanilla) and claim.kind == "digital"
+        if is_digital and not step.operations.nature.pays:
+            # The gain jumps at the strike, so the method is told where that is.
+            gap = nodes.of(lambda x: claim.gaps(0, x, x[:0]))
+            gain = jnp.maximum(step.discount(step.end) - values, 0)
+            return nodes.switched(values, jnp.where(on_date, gain, 0.0), gap)
+        return nodes.switched(values, jnp.where(on_date, advantage(step, nodes, values), 0.0))
 
     def limits(self, whole: Step, inner: Limits) -> Limits:
         """It is worth what its last date alone is, and no more than any time could pay."""
         if not np.isfinite(inner).any():
             return inner
-        facts, maturity = whole.model.facts(), float(whole.maturity)
-        high = np.max([paid_at(whole, t, facts.means(t))[1] for t in times_of(whole)], axis=0)
-        last = maturity * self.dates.fractions(maturity).max(initial=self.always)
-        return paid_at(whole, last, facts.means(last))[0], high
+        facts = whole.model.facts()
+        last_date = float(whole.maturity)
+        if not self.dates.always:
+            last_date *= self.dates.fractions(last_date).max()
+        low = paid_at(whole, last_date, facts.means(last_date))[0]
+        high = np.max([paid_at(whole, t, facts.means(t))[1] for t in bound_times(whole)], axis=0)
+        return low, high
 
     def unseen(self, claim: Claim, states: int, smooth: bool, lattice: bool) -> Unseen:
         if claim.kinks.roughness == Roughness.JUMP:

@@ -1,57 +1,79 @@
 """A problem's coefficients and its payoff, as functions whose graphs can be searched."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from cubature._core.tracing import replaced
+from cubature._core.types import Averages
 from cubature._graph.expression import TIME
 from cubature._graph.graph import Landscape
+from cubature._models.base import Model
 from cubature._payoffs.claim import Claim
 from cubature._payoffs.vanilla import OnCoordinate
-from cubature._problem.grid import Interval, instant
-from cubature._problem.operation import Step
+from cubature._problem.grid import GridStep, instant
+from cubature._problem.operation import Operations, States, Step
 from cubature._problem.problem import Problem
 
 
-def _coefficients(problem: Problem, point: Array) -> Array:
+class _Generator(NamedTuple):
+    """The parts of a problem that the coefficients of Kolmogorov's equation depend on.
+
+    Their structure is the key of the graph, so all payoffs and all schemes share one.
+    """
+
+    model: Model
+    # Only whether it is a bond matters, since a bond may be discounted at another rate.
+    claim: Claim
+    operations: Operations
+    maturity: Array
+
+
+def _coefficients(generator: _Generator, point: Array) -> Array:
     t = point[0]
     x = point[1:]
-    model = problem.model
-    given = problem.maturity, model, problem.claim, lambda t: 1.0, problem.operations
-    whole = Step(0.0, problem.maturity, Interval(*instant(last=True)), *given)  # type: ignore[arg-type]
-    cost, less = (problem.operations.term(whole, t, x[:, None], value)[0] for value in (0.0, 1.0))
+    model = generator.model
+    whole = Step(
+        start=0.0,  # type: ignore[arg-type]
+        length=generator.maturity,
+        row=GridStep(*instant(last=True)),
+        maturity=generator.maturity,
+        model=model,
+        claim=generator.claim,
+        discount=lambda t: 1.0,
+        operations=generator.operations,
+    )
+    # The term is taken for cost - rate u, so its values at u = 0 and u = 1 give both.
+    cost = generator.operations.term(whole, t, x[:, None], 0.0)[0]
+    rate = cost - generator.operations.term(whole, t, x[:, None], 1.0)[0]
     variances = (model.diffusion(t, x) ** 2).sum(axis=1)
-    return jnp.concatenate([model.drift(t, x), variances, cost - less, cost])
+    return jnp.concatenate([model.drift(t, x), variances, rate, cost])
 
 
 def coefficients(problem: Problem) -> Landscape:
     """Of (t, x): each coordinate's drift, then its variance, and last a rate and a cost."""
-    # With only the operations that have terms, all payoffs share one graph.
-    terms = problem.operations.without(lambda nature: nature.stops or nature.dates.count > 0)
-    lean = replaced(
-        problem,
+    generator = _Generator(
         model=problem.model.prepared(None, problem.maturity),
         claim=problem.claim if problem.claim.is_bond else OnCoordinate({}, "call"),
-        operations=terms,
-        scheme=None,
-        smooth=False,
-        maturities=None,
-        starts=None,
+        operations=problem.operations.without(lambda each: each.stops or each.dates.count > 0),
+        maturity=problem.maturity,
     )
-    return Landscape.of(_coefficients, lean, [TIME, *range(len(problem.model.names))])
+    return Landscape.of(_coefficients, generator, [TIME, *range(len(problem.model.names))])
 
 
-def _apart(claim: Claim, point: Array) -> list[Array]:
-    return jnp.split(point[:, None], [len(point) - claim.average.size])
+def _state_and_averages(claim: Claim, point: Array) -> tuple[States, Averages]:
+    x, averages = jnp.split(point[:, None], [len(point) - claim.average.size])
+    return x, averages
 
 
 def _payoff(claim: Claim, point: Array) -> Array:
-    x, a = _apart(claim, point)
-    return jnp.concatenate([claim.value(x, a), claim.integrand(x)])[:, 0]
+    x, averages = _state_and_averages(claim, point)
+    return jnp.concatenate([claim.value(x, averages), claim.integrand(x)])[:, 0]
 
 
 def _sides(claim: Claim, point: Array) -> Array:
-    return claim.gaps(0, *_apart(claim, point))[:, 0] > 0
+    x, averages = _state_and_averages(claim, point)
+    return claim.gaps(0, x, averages)[:, 0] > 0
 
 
 def payoff(claim: Claim, size: int) -> Landscape:

@@ -3,11 +3,13 @@
 A value u solves Kolmogorov's equation du/dt + L u + term = 0 between dates. An operation may add a
 `term` to that, as a discount or a running cost does, or act on dates, as a barrier does. It says
 what that does to a path going `forward`, and to values going `backward`. Methods drive whichever
-direction suits them, and read no more of an operation than its `Nature`.
+direction suits them, and read no more of an operation than its `Nature`. A user asks for one by
+putting a `Wrapper` around a payoff.
 
 Values are in the money of time 0, as far as the discount is known beforehand.
 """
 
+from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
@@ -20,86 +22,132 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cubature._core.types import PyTree, Scalar
+from cubature._core.tracing import frozen
+from cubature._core.types import Averages, Scalar
 from cubature._graph.expression import Roughness
 from cubature._models.base import Model
+from cubature._models.facts import Means
+from cubature._payoffs.base import AbstractPayoff, AnyPayoff
 from cubature._payoffs.claim import Claim
-from cubature._problem.dates import Schedule
-from cubature._problem.grid import Interval
+from cubature._problem.grid import GridStep, Schedule
 from cubature._problem.walls import Walls
 
 States: TypeAlias = Float[Array, "n paths"]
 OfStates: TypeAlias = Callable[[States], Float[Array, "rows paths"]]
-Limits: TypeAlias = tuple[np.ndarray, np.ndarray]  # what the price lies between, by output
+
+# What the price lies between, with an entry for each output.
+Limits: TypeAlias = tuple[np.ndarray, np.ndarray]
+
+# The bounds of a payoff with dates or averages are the widest among so many times. They come from
+# means and discount factors, which change slowly.
+_BOUND_TIMES = 65
 
 
 class Linearity(IntEnum):
     """How the values before an operation depend on those after it."""
 
-    LINEAR = 0  # so a law can be carried forwards through it
-    AFFINE = 1  # it pays something too, which a path can add up
-    NONLINEAR = 2  # it needs backward induction
+    # A law can be carried forwards through it.
+    LINEAR = 0
+    # It pays something too, which a path can add up.
+    AFFINE = 1
+    # It needs backward induction.
+    NONLINEAR = 2
 
 
-class Moment(IntEnum):
+class Phase(IntEnum):
     """The points of a step at which an operation may act, in the order of time."""
 
     START = 0
-    BETWEEN = 1  # on the way from one end to the other; forwards only
+    # On the way from one end to the other. Only paths that go forwards pass through it.
+    BETWEEN = 1
     END = 2
-    DATE = 3  # just after the end
+    # Just after the end.
+    DATE = 3
+
+
+# Kolmogorov's coefficients import it under this name.
+Moment = Phase
+
+# A term acts for half of the step at each of these, as in the trapezoidal rule.
+ENDS = Phase.START, Phase.END
 
 
 class Nature(NamedTuple):
-    """All that a method may know of an operation, or of several together."""
+    """All that a method may know of an operation, or of several together.
 
-    linearity: Linearity = Linearity.LINEAR
-    backward_at: tuple[Moment, ...] = ()
-    pays: bool = False  # going forwards, it needs a path's `share` and `cash`
+    The fields are what an operation declares, and the properties follow from them.
+    """
+
+    # It pays cash along the way, so a path must carry its `share` and its `cash`.
+    pays: bool = False
+    # It adds a term to Kolmogorov's equation, which has this roughness in the state.
     has_term: bool = False
-    roughness: Roughness = Roughness.SMOOTH  # of that term, in the state
-    driven: bool = False  # the term is not affine, and each method integrates it in its own way
-    stops: bool = False  # it may end a path early, which leaves a kink or a jump in the value
-    continuous: bool = False  # it may do so at every instant
-    dates: Schedule = Schedule()
+    roughness: Roughness = Roughness.SMOOTH
+    # That term is a BSDE's driver. It is not affine, and each method integrates it in its own way.
+    driven: bool = False
+    # The values decide where paths end, as under a right of early exercise.
+    free_boundary: bool = False
+    # Paths end on these levels, which are known beforehand.
     walls: Walls | None = None
-    parity: Scalar = 0.0  # 1 if under it a call is still a put and a forward
+    dates: Schedule = Schedule()
+    # This is 1 if a call is still a put and a forward under it, and 0 otherwise.
+    parity: Scalar = 0.0
 
     @property
-    def free_boundary(self) -> bool:
-        """Whether the values decide where paths end."""
-        return self.stops and self.linearity == Linearity.NONLINEAR
+    def linearity(self) -> Linearity:
+        if self.driven or self.free_boundary:
+            return Linearity.NONLINEAR
+        return Linearity.AFFINE if self.pays else Linearity.LINEAR
+
+    @property
+    def stops(self) -> bool:
+        """Whether it may end a path early, which leaves a kink or a jump in the value."""
+        return self.free_boundary or self.walls is not None
+
+    @property
+    def continuous(self) -> bool:
+        """Whether it may end a path at every instant, and not only on dates."""
+        return self.dates.always
 
     @property
     def mirrored(self) -> bool:
         """Whether it has walls that act at every instant."""
-        return self.walls is not None and self.walls.continuous
+        return self.walls is not None and self.continuous
 
 
 class Past(NamedTuple):
-    """A path is worth weight (cash + share x the discounted payoff of its state and averages)."""
+    """A path is worth weight (cash + share x the discounted payoff of its state and averages).
 
-    weight: PyTree
-    averages: PyTree
-    share: PyTree = 1.0  # these two are carried only if some operation `pays`
-    cash: PyTree = 0.0
+    The share and the cash are carried only if some operation `pays`.
+    """
+
+    weight: Scalar
+    averages: Averages
+    share: Scalar = 1.0
+    cash: Scalar = 0.0
 
 
 class Step(NamedTuple):
-    """One step of the time grid, with all that an operation may read."""
+    """One step of a problem, with all that an operation may read."""
 
     start: Array
     length: Array
-    row: Interval
+    row: GridStep
     maturity: Array
-    model: Model  # with the coefficients of this step
+    # It has the coefficients of this step.
+    model: Model
     claim: Claim
-    discount: Callable[[Scalar], Scalar]  # from a time; a random rate has no part in it
+    # The factor for a payment at a time. A random rate has no part in it.
+    discount: Callable[[Scalar], Scalar]
     operations: "Operations"
 
     @property
     def end(self) -> Array:
         return self.start + self.length
+
+    def time_of(self, phase: Phase) -> Array:
+        """For one of the two `ENDS`."""
+        return self.start if phase == Phase.START else self.end
 
 
 class Nodes(Protocol):
@@ -125,34 +173,44 @@ class Nodes(Protocol):
 class Unseen(NamedTuple):
     """What autodiff gets wrong."""
 
-    order: int = 3  # the lowest such derivative
-    reason: str = ""  # with what to do about it
-    names: Mapping[str, str] = {}  # parameters that have no derivative, and why
-    spares_start: bool = False  # derivatives by the initial state alone are right at any order
+    # The lowest derivative that is wrong. No method takes a third one.
+    order: int = 3
+    # Why it is, and what to do about it.
+    reason: str = ""
+    # The parameters that have no derivative at all, each with its reason.
+    names: Mapping[str, str] = {}
+    # Whether derivatives by the initial state alone are right at any order.
+    spares_start: bool = False
 
 
 class Operation(eqx.Module):
     """The defaults do nothing, and promise nothing."""
 
-    __getattribute__ = object.__getattribute__  # Equinox's own takes 0.1 ms to bind a method
+    # Equinox's own lookup takes 0.1 ms to bind a method.
+    __getattribute__ = object.__getattribute__
 
-    parameters: dict[str, Array]  # what a Greek may be taken by; the entries of each move together
-    shared: tuple[str, ...] = eqx.field(default=(), static=True, kw_only=True)  # with the model
+    # What a Greek may be taken by. The entries of each move together.
+    parameters: dict[str, Array]
+    # Those of them that are the model's parameters too.
+    shared: tuple[str, ...] = eqx.field(default=(), static=True, kw_only=True)
 
-    label: ClassVar[str] = ""  # sets its parameters apart from others of the same name
+    # It is put in front of a parameter's name, if something else has that name already.
+    label: ClassVar[str] = ""
 
     @property
     def nature(self) -> Nature:
         return Nature()
 
-    def forward(
-        self, moment: Moment, step: Step, before: States, after: States, past: Past
-    ) -> Past:
+    def forward(self, phase: Phase, step: Step, before: States, after: States, past: Past) -> Past:
         """For paths that go from `before` to `after` in this step."""
         return past
 
-    def backward(self, moment: Moment, step: Step, nodes: Nodes, values: Array) -> Array:
-        """The values just before this moment, from those just after it."""
+    def backward(self, phase: Phase, step: Step, nodes: Nodes, values: Array) -> Array:
+        """The values just before this phase, from those just after it.
+
+        It is called on dates if the operation ends paths, and at both `ENDS` if it has an affine
+        term.
+        """
         return values
 
     def term(self, step: Step, t: Scalar, x: States, values: Scalar, z: Scalar) -> Scalar:
@@ -165,7 +223,8 @@ class Operation(eqx.Module):
 
     def limits(self, whole: Step, inner: Limits) -> Limits:
         """No-arbitrage bounds, from those without it. `whole` is one step to the maturity."""
-        return np.full_like(inner[0], -np.inf), np.full_like(inner[1], np.inf)
+        low, high = inner
+        return np.full_like(low, -np.inf), np.full_like(high, np.inf)
 
     def unseen(self, claim: Claim, states: int, smooth: bool, lattice: bool) -> Unseen:
         """On the lattice, or else along paths whose last step may be `smooth`."""
@@ -176,38 +235,44 @@ class Operation(eqx.Module):
         return None
 
 
+def _acts_backwards(nature: Nature, phase: Phase) -> bool:
+    if phase == Phase.DATE:
+        return nature.stops
+    return phase in ENDS and nature.has_term and not nature.driven
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Operations:
-    """Those of one problem, the outermost first."""
+    """Those of one problem, the outermost first. The last of them is the discounting."""
 
     each: tuple[Operation, ...]
-    spacing: Scalar = 0.0  # of the dates on average, as a share of the maturity
+    # The mean distance between dates as a share of the maturity, or zero if there are none.
+    spacing: Scalar = 0.0
 
     @property
     def nature(self) -> Nature:
-        each = [operation.nature for operation in self.each]
+        """That of all together. At most one of them has walls, and at most one has dates."""
+        natures = [operation.nature for operation in self.each]
+        walls = (each.walls for each in natures if each.walls is not None)
+        schedules = (each.dates for each in natures if each.dates.count or each.dates.always)
         return Nature(
-            max(n.linearity for n in each),
-            tuple(sorted({moment for n in each for moment in n.backward_at})),
-            any(n.pays for n in each),
-            any(n.has_term for n in each),
-            min(n.roughness for n in each),
-            any(n.driven for n in each),
-            any(n.stops for n in each),
-            any(n.continuous for n in each),
-            next((n.dates for n in each if n.dates.when != 0), Schedule()),
-            next((n.walls for n in each if n.walls), None),
-            prod(n.parity for n in each),  # type: ignore[misc]
+            pays=any(each.pays for each in natures),
+            has_term=any(each.has_term for each in natures),
+            roughness=min(each.roughness for each in natures),
+            driven=any(each.driven for each in natures),
+            free_boundary=any(each.free_boundary for each in natures),
+            walls=next(walls, None),
+            dates=next(schedules, Schedule()),
+            parity=prod(each.parity for each in natures),  # type: ignore[misc]
         )
 
-    def in_order(
-        self, moments: Sequence[Moment] = tuple(Moment)
-    ) -> Iterator[tuple[Moment, Operation]]:
+    def _in_order(self, phases: Sequence[Phase]) -> Iterator[tuple[Phase, Operation]]:
         """The outermost acts first at the start and last at the end, so a step is symmetric."""
-        for moment in moments:
-            for operation in self.each if moment == Moment.START else self.each[::-1]:
-                yield moment, operation
+        for phase in phases:
+            operations = self.each if phase == Phase.START else self.each[::-1]
+            for operation in operations:
+                yield phase, operation
 
     def forward(
         self,
@@ -215,20 +280,82 @@ class Operations:
         before: States,
         after: States,
         past: Past,
-        moments: Sequence[Moment] = tuple(Moment),
+        phases: Sequence[Phase] = tuple(Phase),
     ) -> Past:
-        for moment, operation in self.in_order(moments):
-            past = operation.forward(moment, step, before, after, past)
+        for phase, operation in self._in_order(phases):
+            past = operation.forward(phase, step, before, after, past)
         return past
 
-    def backwards(self, least: Linearity) -> list[tuple[Moment, Operation]]:
+    def backwards(self, least: Linearity) -> list[tuple[Phase, Operation]]:
         """What is left for backward induction, if those under `least` are driven forwards."""
-        acting = (pair for pair in self.in_order() if pair[0] in pair[1].nature.backward_at)
-        return [pair for pair in acting if pair[1].nature.linearity >= least][::-1]
+        acting = []
+        for phase, operation in self._in_order(tuple(Phase)):
+            nature = operation.nature
+            if nature.linearity >= least and _acts_backwards(nature, phase):
+                acting.append((phase, operation))
+        return acting[::-1]
 
     def term(self, step: Step, t: Scalar, x: States, values: Scalar, z: Scalar = 0.0) -> Array:
-        terms = (each.term(step, t, x, values, z) for each in self.each)
+        terms = (operation.term(step, t, x, values, z) for operation in self.each)
         return jnp.zeros((1, x.shape[1])) + sum(terms)
 
     def without(self, unwanted: Callable[[Nature], bool]) -> "Operations":
-        return Operations(tuple(o for o in self.each if not unwanted(o.nature)), self.spacing)
+        kept = tuple(operation for operation in self.each if not unwanted(operation.nature))
+        return Operations(kept, self.spacing)
+
+
+class Wrapper(AbstractPayoff):
+    """A payoff under terms that depend on the path. Those become an operation."""
+
+    payoff: AnyPayoff
+
+    # Whether it may end a path, which is needed before there is an operation to ask.
+    _stops: ClassVar[bool] = False
+    # Whether the holder may let it lapse, so that nothing negative is ever paid.
+    _lapses: ClassVar[bool] = False
+    # Whether it goes with no other wrapper.
+    _alone: ClassVar[bool] = False
+    # The arguments that may be text.
+    _formulas: ClassVar[tuple[str, ...]] = ()
+
+    def _wrapped(self, payoff: AnyPayoff) -> AnyPayoff:
+        """What ends a path must end all that goes on along it, so it is the outermost."""
+        if not isinstance(payoff, Wrapper):
+            return payoff
+        name = type(self).__name__
+        if self._alone or payoff._alone or (self._stops and payoff._stops):
+            cure = "Pass a payoff of the state, such as Put(1.0)."
+        elif payoff._stops:
+            cure = f"Put {name} inside {type(payoff).__name__}."
+        else:
+            return payoff
+        raise TypeError(f"payoff is {payoff!r}, and {name} cannot hold that. {cure}")
+
+    def _ignores_rate(self) -> bool:
+        """Whether the model's rate is to discount nothing."""
+        return False
+
+    @abstractmethod
+    def _operation(self, model: Model, claim: Claim) -> Operation | None:
+        """Checked against the model. None if it changes nothing."""
+
+
+# The operations build their `limits` from the following.
+
+
+def bound_times(whole: Step) -> np.ndarray:
+    """The times from 0 to the maturity at which bounds are compared."""
+    return np.linspace(0, float(whole.maturity), _BOUND_TIMES)
+
+
+def lowest_spot(whole: Step) -> float:
+    floor = frozen(whole.model.facts().floor())
+    return -np.inf if floor is None else float(floor)
+
+
+def paid_at(whole: Step, t: float, means: Means | None) -> Limits:
+    """The bounds of the claim if it is paid at the time t, when the assets have these means."""
+    each_output = np.zeros(whole.claim.shape).ravel()
+    discount = np.asarray(whole.discount(t))
+    low, high = whole.claim.bounds(means, lowest_spot(whole))
+    return (each_output + low) * discount, (each_output + high) * discount

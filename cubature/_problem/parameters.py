@@ -1,79 +1,112 @@
 """Every number of a problem that a derivative may be taken by, under one name each."""
 
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Array
 
 from cubature._core.tracing import replaced
-from cubature._core.types import PyTree
+from cubature._core.types import Scalar
+from cubature._payoffs.claim import Claim
+from cubature._problem.operation import Operation
 from cubature._problem.problem import Problem
 
-MODEL, MATURITY, CLAIM = 0, 1, -1  # among the `tables`; the operations' lie between
-_RANKS = {MODEL: 0, MATURITY: 1, CLAIM: 2}  # the order in which Greeks are listed
+# These index the list of `tables`. Those of the operations lie between the last two.
+MODEL = 0
+MATURITY = 1
+CLAIM = -1
+_FIRST_OPERATION = MATURITY + 1
+
+# Greeks are listed in the order of these tables, and those of the operations come last.
+_LISTED_FIRST = MODEL, MATURITY, CLAIM
+
+_Owner = TypeVar("_Owner", Claim, Operation)
 
 
 class Place(NamedTuple):
+    """Where a number lies: `tables(problem)[table][key]`."""
+
     table: int
     key: str
 
 
 def tables(problem: Problem) -> list[dict[str, Array]]:
-    own = [*(each.parameters for each in problem.operations.each), problem.claim.parameters]
-    return [problem.model.parameters.arrays(), {"maturity": problem.maturity}, *own]
+    return [
+        problem.model.parameters.arrays(),
+        {"maturity": problem.maturity},
+        *(operation.parameters for operation in problem.operations.each),
+        problem.claim.parameters,
+    ]
 
 
 def with_numbers(problem: Problem, changed: Mapping[Place, Array]) -> Problem:
     """The problem with other numbers in these places, unchecked."""
 
-    def of(table: int) -> dict[str, Array]:
+    def changes_in(table: int) -> dict[str, Array]:
         return {place.key: value for place, value in changed.items() if place.table == table}
 
-    def updated(owner: PyTree, table: int) -> PyTree:
-        return replaced(owner, parameters=owner.parameters | of(table))
+    def updated(owner: _Owner, table: int) -> _Owner:
+        return replaced(owner, parameters=owner.parameters | changes_in(table))
 
-    each = tuple(updated(o, k) for k, o in enumerate(problem.operations.each, MATURITY + 1))
-    return replaced(
+    parameters = problem.model.parameters.replaced(changes_in(MODEL))
+    numbered = enumerate(problem.operations.each, _FIRST_OPERATION)
+    each = tuple(updated(operation, table) for table, operation in numbered)
+    return replace(
         problem,
-        model=replaced(problem.model, parameters=problem.model.parameters.replaced(of(MODEL))),
-        maturity=of(MATURITY).get("maturity", problem.maturity),
-        operations=replaced(problem.operations, each=each),
+        model=replaced(problem.model, parameters=parameters),
+        maturity=changes_in(MATURITY).get("maturity", problem.maturity),
+        operations=replace(problem.operations, each=each),
         claim=updated(problem.claim, CLAIM),
     )
 
 
 def places(problem: Problem) -> dict[str, list[Place]]:
     """Where each name's numbers lie. One that is taken already gets its owner's label in front."""
-    given, found = tables(problem), dict[str, list[Place]]()
-    found |= {key: [Place(k, key)] for k in (MODEL, MATURITY) for key in given[k]}
-    owners: Sequence[tuple[int, PyTree]] = [
-        *enumerate(problem.operations.each, MATURITY + 1),
-        (CLAIM, problem.claim),
-    ]
-    for k, owner in owners:
-        for key in sorted(given[k]):
+    numbers = tables(problem)
+    found = {key: [Place(table, key)] for table in (MODEL, MATURITY) for key in numbers[table]}
+
+    def add(table: int, label: str, shared: tuple[str, ...]) -> None:
+        for key in sorted(numbers[table]):
             name = key
-            while name in found and key not in owner.shared:
-                name = f"{getattr(owner, 'label', 'payoff')}.{name}"
-            found.setdefault(name, []).append(Place(k, key))
-    return dict(sorted(found.items(), key=lambda pair: _RANKS.get(pair[1][0].table, 3)))
+            while name in found and key not in shared:
+                name = f"{label}.{name}"
+            found.setdefault(name, []).append(Place(table, key))
+
+    for table, operation in enumerate(problem.operations.each, _FIRST_OPERATION):
+        add(table, operation.label, operation.shared)
+    add(CLAIM, "payoff", problem.claim.shared)
+
+    def rank(name: str) -> int:
+        table = found[name][0].table
+        return _LISTED_FIRST.index(table) if table in _LISTED_FIRST else len(_LISTED_FIRST)
+
+    return {name: found[name] for name in sorted(found, key=rank)}
 
 
 def shapes(problem: Problem) -> dict[str, tuple[int, ...]]:
     """Those of the derivatives. Entries of a payoff's own, as its strikes, move together."""
-    given = tables(problem)[MODEL]
-    return {
-        n: np.shape(given[p[0].key]) if p[0].table == MODEL else ()
-        for n, p in places(problem).items()
-    }
+    of_model = tables(problem)[MODEL]
+    found = {}
+    for name, (first, *_) in places(problem).items():
+        found[name] = np.shape(of_model[first.key]) if first.table == MODEL else ()
+    return found
 
 
-def moved(problem: Problem, shifts: Mapping[str, PyTree]) -> Problem:
-    """An entry of a correlation matrix takes its mirror image along."""
-    given, named, changed = tables(problem), places(problem), dict[Place, Array]()
+def moved(problem: Problem, shifts: Mapping[str, Scalar]) -> Problem:
+    """With each shift added to all the numbers of its name."""
+    numbers = tables(problem)
+    named = places(problem)
+    changed: dict[Place, Array] = {}
     for name, shift in shifts.items():
         if name == problem.model.parameters.roles.correlation and np.ndim(shift) == 2:
-            shift = (shift + shift.T) * (1 - np.eye(len(shift)))
-        changed |= {place: given[place.table][place.key] + shift for place in named[name]}
+            shift = _within_correlations(shift)  # type: ignore[arg-type]
+        for place in named[name]:
+            changed[place] = numbers[place.table][place.key] + shift
     return with_numbers(problem, changed)
+
+
+def _within_correlations(shift: Array) -> Array:
+    """An entry of a correlation matrix takes its mirror image along, and the diagonal stays."""
+    return (shift + shift.T) * (1 - np.eye(len(shift)))

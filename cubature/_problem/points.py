@@ -11,9 +11,13 @@ from cubature._core.types import Numbers, Scalar
 from cubature._models.base import Model
 from cubature._models.charts import column
 from cubature._problem.grid import instant
-from cubature._problem.operation import Linearity, Moment, OfStates, Past, States, Step
+from cubature._problem.operation import Linearity, OfStates, Past, Phase, States, Step
 from cubature._problem.problem import Problem
 from cubature._problem.walls import Walls
+
+# The coefficients at the maturity are those of a last step that takes this share of the time. It
+# is too short to hold a break.
+_LAST_INSTANT = 1e-9
 
 
 class Points(NamedTuple):
@@ -31,9 +35,9 @@ class Points(NamedTuple):
         return function(self.x)
 
     def switched(self, values: Array, change: Array, gap: Array | None = None) -> Array:
-        return values + (
-            self.positive_part(change) if gap is None else jnp.where(gap > 0, change, 0)
-        )
+        if gap is None:
+            return values + self.positive_part(change)
+        return values + jnp.where(gap > 0, change, 0)
 
     def bounded(self, values: Array, walls: Walls, discount: Scalar) -> Array:
         payment = walls.payment_at(self.spot) * discount
@@ -42,8 +46,8 @@ class Points(NamedTuple):
 
 def decided(step: Step, points: Points, values: Array) -> Array:
     """The values just before the end of a step, under the operations that no path can carry."""
-    for moment, operation in step.operations.backwards(Linearity.NONLINEAR):
-        values = operation.backward(moment, step, points, values)
+    for phase, operation in step.operations.backwards(Linearity.NONLINEAR):
+        values = operation.backward(phase, step, points, values)
     return values
 
 
@@ -53,33 +57,44 @@ def at_start(
     """The price, after the operations from `least` on that may end a path at time 0 itself."""
     if not problem.nature.continuous:
         return values
-    step, points = problem.step(instant(last=False)), Points(column(problem.model.start()), first)
-    for moment, operation in problem.operations.backwards(least):
+    step = problem.step(instant(last=False))
+    points = Points(column(problem.model.start()), following=first)
+    for phase, operation in problem.operations.backwards(least):
         if operation.nature.continuous:
-            values = operation.backward(moment, step, points, jnp.asarray(values)[:, None])[:, 0]
+            values = operation.backward(phase, step, points, jnp.asarray(values)[:, None])[:, 0]
     return values
 
 
 def paid_now(problem: Problem) -> Array:
     """The value at a maturity of zero."""
-    x, step = column(problem.model.start()), problem.step(instant(last=True))
+    x = column(problem.model.start())
+    step = problem.step(instant(last=True))
     past = Past(1.0, problem.claim.integrand(x))
-    past = problem.operations.forward(step, x, x, past, (Moment.START, Moment.DATE))
-    return (past.cash + past.share * problem.claim.value(x, past.averages)[:, 0]).ravel()
+    past = problem.operations.forward(step, x, x, past, (Phase.START, Phase.DATE))
+    payoff = problem.claim.value(x, past.averages)[:, 0]
+    return jnp.ravel(past.cash + past.share * payoff)
 
 
 def noises_at(model: Model, t: Scalar, x: States) -> Float[Array, "noises n paths"]:
-    return jax.vmap(lambda x: model.diffusion(t, x).T, 1, 2)(x)
+    """The diffusion's vector fields at many states."""
+    return jax.vmap(lambda x: model.diffusion(t, x).T, in_axes=1, out_axes=2)(x)
 
 
 def paid_and_slopes(problem: Problem, x: States) -> Float[Array, "rows paths"]:
     """Y and Z at the maturity, discounted."""
+
+    def payoff(x: States) -> Array:
+        # The zeros give a constant payoff a column for each path too.
+        return problem.claim.value(x, x[:0]) + 0 * x[:1]
+
     t = problem.maturity
-    paid, slope = jax.linearize(lambda x: problem.claim.value(x, x[:0]) + 0 * x[:1], x)
-    model = problem.model.during(t * (1 - 1e-9), t)
-    return jnp.concatenate([paid, *map(slope, noises_at(model, t, x))]) * problem.discount(t)
+    model = problem.model.during(t * (1 - _LAST_INSTANT), t)
+    paid, slope_along = jax.linearize(payoff, x)
+    slopes = [slope_along(noise) for noise in noises_at(model, t, x)]
+    return jnp.concatenate([paid, *slopes]) * problem.discount(t)
 
 
 def reported(problem: Problem, both: Array) -> Array:
     """Y and Z at time 0, with Z along the user's own noises."""
-    return jnp.append(both[0], problem.model.during(0.0, 0.0).facts().as_written(both[1:, None]))
+    facts = problem.model.during(0.0, 0.0).facts()
+    return jnp.append(both[0], facts.as_written(both[1:, None]))

@@ -1,5 +1,7 @@
 """From a user's model, payoff and maturity to a checked problem."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from cubature._core import checks, tracing
@@ -12,13 +14,22 @@ from cubature._payoffs.base import AnyPayoff
 from cubature._payoffs.claim import Claim
 from cubature._payoffs.custom import as_claim
 from cubature._problem.averaging import Averaging
-from cubature._problem.dates import Schedule
 from cubature._problem.discounting import Discounting, NoDiscounting
-from cubature._problem.operation import Linearity, Operations
+from cubature._problem.grid import Schedule
+from cubature._problem.operation import Linearity, Operation, Operations, Wrapper
 from cubature._problem.problem import Problem
-from cubature._problem.wrapper import Wrapper, require_compatible
 from cubature._schemes.base import AbstractScheme
 from cubature._schemes.fitted import FittedScheme
+
+
+def _require_compatible(wrappers: Sequence[Wrapper], claim: Claim) -> None:
+    """A path that ends early has no average, and a bond is no payoff that could be exercised."""
+    for wrapper in wrappers:
+        if (wrapper._stops and claim.average.size) or (wrapper._lapses and claim.is_bond):
+            raise ValueError(
+                f"{type(wrapper).__name__}'s payoff is {wrapper.payoff!r}; pass a payoff of the "
+                "state alone."
+            )
 
 
 def unwrapped(
@@ -31,16 +42,23 @@ def unwrapped(
         payoff = payoff.payoff
     lapses = any(wrapper._lapses for wrapper in wrappers)
     claim = payoff if isinstance(payoff, Claim) else as_claim(payoff, model, lapses)
-    require_compatible(wrappers, claim)
-    each = [found for w in wrappers if (found := w._operation(model, claim)) is not None]
+    _require_compatible(wrappers, claim)
+
+    each: list[Operation] = []
+    for wrapper in wrappers:
+        operation = wrapper._operation(model, claim)
+        if operation is not None:
+            each.append(operation)
     if claim.average.size:
         each.append(Averaging({}, Schedule("fixings", claim.average.fixings or 0)))
     if any(wrapper._ignores_rate() for wrapper in wrappers):
         each.append(NoDiscounting({}, to_start=False, random=False))
     else:
         each.append(Discounting.of(model, claim, discounted))
-    dates = Operations(tuple(each)).nature.dates.count
-    return claim, Operations(tuple(each), np.float64(1 / dates if dates else 0))
+
+    date_count = Operations(tuple(each)).nature.dates.count
+    spacing = np.float64(1 / date_count if date_count else 0)
+    return claim, Operations(tuple(each), spacing)
 
 
 def pose(
@@ -53,23 +71,23 @@ def pose(
     may_expire: bool = False,
 ) -> Problem:
     """With `may_expire`, the caller handles a maturity of zero, which no method can."""
-    known = may_expire and not tracing.is_traced(maturity)
-    maturity = checks.number(
-        "maturity", maturity, checks.NON_NEGATIVE if known else checks.POSITIVE
-    )
+    # The caller could not tell whether a traced maturity is zero.
+    may_be_zero = may_expire and not tracing.is_traced(maturity)
+    allowed = checks.NON_NEGATIVE if may_be_zero else checks.POSITIVE
+    maturity = checks.number("maturity", maturity, allowed)
     equation = as_model(model, maturity)
     claim, operations = unwrapped(payoff, equation, discounted)
     nature = operations.nature
-    if equation.traits().mean_field and (nature.linearity == Linearity.NONLINEAR or claim.is_bond):
+    traits = equation.traits()
+    if traits.mean_field and (nature.linearity == Linearity.NONLINEAR or claim.is_bond):
         raise ValueError(
             f"payoff is {payoff!r:.200}, but a mean field takes no driver, no early exercise and "
             "no bond. Pass a payoff of the state or of its averages."
         )
     if nature.dates.listed:
-        nature.dates.fractions(maturity)  # which checks them
-    rough = bool(nature.walls) or claim.kinks.roughness < Roughness.SMOOTH
-    smooth, fitted = (
-        checks.flag("smooth", smooth),
-        FittedScheme.of(scheme, equation, equation.traits()),
-    )
-    return Problem(equation, claim, operations, maturity, fitted, smooth and rough)
+        # This refuses a date after the maturity.
+        nature.dates.fractions(maturity)
+    is_rough = nature.walls is not None or claim.kinks.roughness < Roughness.SMOOTH
+    smooth = checks.flag("smooth", smooth) and is_rough
+    fitted = FittedScheme.of(scheme, equation, traits)
+    return Problem(equation, claim, operations, maturity, fitted, smooth)

@@ -1,4 +1,9 @@
-"""A model, a claim, the operations on its steps, and a scheme."""
+"""A model, a claim, the operations on its steps, and a scheme.
+
+A method asks what it needs to know of a problem through the properties of `Problem`, and of its
+`nature`. The functions after the class make related problems, and refuse those that a method does
+not serve.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import cast
@@ -14,11 +19,10 @@ from cubature._models.base import Model, Use
 from cubature._models.breakpoints import distinct
 from cubature._payoffs.claim import Claim
 from cubature._problem.discounting import Discounting
-from cubature._problem.grid import Interval, Stops, times
+from cubature._problem.grid import GridStep, Stops, times
 from cubature._problem.operation import Linearity, Nature, Operations, Step, Unseen
 from cubature._schemes.base import AbstractScheme
 from cubature._schemes.fitted import FittedScheme
-from cubature._schemes.uses import use_of
 
 _STATIC = {"static": True}
 
@@ -30,17 +34,20 @@ class Problem:
 
     model: Model
     claim: Claim
-    operations: Operations  # the last of them is the discounting
+    operations: Operations
     maturity: Array
     scheme: FittedScheme = field(metadata=_STATIC)
-    smooth: bool = field(metadata=_STATIC)  # whether the last step is integrated across its kinks
-    maturities: Array | None = None  # of a surface, as increasing fractions of the last
-    starts: np.ndarray | None = None  # many initial states, a row each, in place of the model's
+    # Whether the last step is integrated across its kinks.
+    smooth: bool = field(metadata=_STATIC)
+    # Those of a surface, as increasing fractions of the last.
+    maturities: Array | None = None
+    # Many initial states, a row each, in place of the model's.
+    starts: np.ndarray | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
         """That of the value."""
-        leading = (len(a) for a in (self.starts, self.maturities) if a is not None)
+        leading = (len(axis) for axis in (self.starts, self.maturities) if axis is not None)
         return (*leading, *self.claim.shape)
 
     @property
@@ -49,6 +56,7 @@ class Problem:
 
     @property
     def dim(self) -> int:
+        """The size of the state, with the averages that extend it."""
         return len(self.model.names) + self.claim.average.size
 
     @property
@@ -56,7 +64,38 @@ class Problem:
         return self.operations.nature
 
     @property
+    def is_linear(self) -> bool:
+        """Whether the value is linear in the payoff, so that a law can be carried forwards."""
+        return self.nature.linearity == Linearity.LINEAR
+
+    @property
+    def needs_induction(self) -> bool:
+        """Whether only backward induction finds the value: there is early exercise or a driver."""
+        return self.nature.linearity == Linearity.NONLINEAR
+
+    @property
+    def is_american(self) -> bool:
+        """Whether it may be exercised at every instant."""
+        nature = self.nature
+        return nature.free_boundary and nature.continuous
+
+    @property
+    def acts_along_paths(self) -> bool:
+        """Whether anything happens before the maturity, besides discounting at a known rate."""
+        return len(self.operations.each) > 1 or self.discounting.random
+
+    @property
+    def of_final_state(self) -> bool:
+        """Whether the value is an integral against the discounted law at the maturity."""
+        return self.is_linear and not self.claim.average.size
+
+    @property
+    def one_step_is_exact(self) -> bool:
+        return self.scheme.exact and self.of_final_state
+
+    @property
     def mean_field(self) -> bool:
+        """Whether the model's coefficients read the law of its state."""
         return bool(self.scheme.traits.mean_field)
 
     @property
@@ -65,65 +104,97 @@ class Problem:
         return Roughness.JUMP if self.nature.walls else self.claim.kinks.roughness
 
     @property
-    def of_final_state(self) -> bool:
-        """Whether the value is an integral against the discounted law at the maturity."""
-        return self.nature.linearity == Linearity.LINEAR and not self.claim.average.size
-
-    @property
-    def one_step_is_exact(self) -> bool:
-        return self.scheme.exact and self.of_final_state
+    def discounting(self) -> Discounting:
+        return cast(Discounting, self.operations.each[-1])
 
     def discount(self, t: Scalar) -> Scalar:
-        discounting = cast(Discounting, self.operations.each[-1])
-        return discounting.known_factor(self.model, self.maturity, t)
+        """The factor for a payment at this time, as far as it is known beforehand."""
+        return self.discounting.known_factor(self.model, self.maturity, t)
 
     def step(self, row: Numbers) -> Step:
-        t, h = times(row, self.maturity)  # type: ignore[arg-type]
-        given = self.model.during(t, t + h), self.claim, self.discount, self.operations
-        return Step(t, h, Interval(*row), self.maturity, *given)
+        start, length = times(row, self.maturity)  # type: ignore[arg-type]
+        return Step(
+            start=start,
+            length=length,
+            row=GridStep(*row),
+            maturity=self.maturity,
+            model=self.model.during(start, start + length),
+            claim=self.claim,
+            discount=self.discount,
+            operations=self.operations,
+        )
 
     def stops(self, resolve: bool = False) -> Stops:
         """With `resolve`, brief but smooth changes of the coefficients count as breaks too."""
-        breaks, end = self.model.breaks(self.maturity, resolve), tracing.concrete(self.maturity)
-        for operation in self.operations.each:
-            if len(more := operation.breaks(self.model, self.maturity, resolve)):
-                breaks = distinct(np.append(breaks, more), float(np.asarray(end)))
-        breaks, dates = breaks / np.asarray(end) if len(breaks) else breaks, self.nature.dates
+        breaks = self._breaks(resolve)
         if self.maturities is not None:
             return Stops(np.asarray(self.maturities), breaks, surface=True)
-        return Stops(
-            dates.fractions(self.maturity), breaks, listed=dates.listed, always=dates.when is None
-        )
+        dates = self.nature.dates
+        fractions = dates.fractions(self.maturity)
+        return Stops(fractions, breaks, listed=dates.listed, always=dates.always)
+
+    def _breaks(self, resolve: bool) -> np.ndarray:
+        """Those of the model and of the operations, as fractions of the maturity."""
+        # Whatever finds a break has made sure that the maturity is known.
+        end = np.asarray(tracing.concrete(self.maturity))
+        breaks = self.model.breaks(self.maturity, resolve)
+        for operation in self.operations.each:
+            more = operation.breaks(self.model, self.maturity, resolve)
+            if len(more):
+                breaks = distinct(np.append(breaks, more), float(end))
+        return breaks / end if len(breaks) else breaks
 
     def with_scheme(self, scheme: AbstractScheme) -> "Problem":
         model = self.model.prepared(None, self.maturity)
         fitted = FittedScheme.of(scheme, model, self.scheme.traits)
-        return tracing.replaced(self, model=model, scheme=fitted)
+        return replace(self, model=model, scheme=fitted)
+
+
+def has_expired(problem: Problem) -> bool:
+    return bool(tracing.concrete(problem.maturity) == 0)
+
+
+def unseen_by_operations(problem: Problem, lattice: bool) -> list[Unseen]:
+    states = len(problem.model.names)
+    return [
+        operation.unseen(problem.claim, states, problem.smooth, lattice)
+        for operation in problem.operations.each
+    ]
 
 
 def with_flows(problem: Problem, by_factors: bool = False) -> Problem:
     """With the gamma and the closed flows for its scheme, or for the lattice's own factors."""
-    model, scheme = problem.model, problem.scheme
+    scheme = problem.scheme
     if not scheme.traits.typed_in:
         return problem
-    use = Use.LATTICE if by_factors else use_of(scheme, len(model.names), model.noises)
-    model = model.prepared(use, problem.maturity)
+    use = Use.LATTICE if by_factors else scheme.use_of_flows(problem.model)
+    model = problem.model.prepared(use, problem.maturity)
     traits = replace(scheme.traits, solved=model.traits().solved)
-    return tracing.replaced(problem, model=model, scheme=replace(scheme, traits=traits))
+    return replace(problem, model=model, scheme=replace(scheme, traits=traits))
+
+
+def forward_only(problem: Problem) -> Problem:
+    """For code that reverse mode will not enter."""
+    return replace(problem, model=problem.model.forward_only())
 
 
 def variants(problem: Problem) -> list[tuple[float, Problem]]:
     """A problem for each of the scheme's variants, with its weight. A method is handed one."""
-    return [(w, tracing.replaced(problem, scheme=one)) for w, one in problem.scheme.split_up()]
+    return [(weight, replace(problem, scheme=one)) for weight, one in problem.scheme.split_up()]
 
 
 def as_difference(problem: Problem) -> list[Problem]:
     """Two problems whose values differ by its own, if an operation goes backwards only so."""
     each = problem.operations.each
     for k, operation in enumerate(each):
-        if both := operation.as_difference():
-            parts = (replace(problem.operations, each=(*each[:k], o, *each[k + 1 :])) for o in both)
-            return [tracing.replaced(problem, operations=part) for part in parts]
+        parts = operation.as_difference()
+        if parts is None:
+            continue
+        problems = []
+        for part in parts:
+            operations = replace(problem.operations, each=(*each[:k], part, *each[k + 1 :]))
+            problems.append(replace(problem, operations=operations))
+        return problems
     return []
 
 
@@ -133,33 +204,30 @@ def european(problem: Problem) -> Problem:
         return problem
     smooth = problem.smooth and problem.claim.kinks.roughness < Roughness.SMOOTH
     operations = problem.operations.without(lambda nature: nature.stops)
-    return tracing.replaced(problem, operations=operations, smooth=smooth)
+    return replace(problem, operations=operations, smooth=smooth)
 
 
 def each_maturity(problem: Problem) -> list[Problem]:
     if problem.maturities is None:
         return [problem]
-    ends = problem.maturity * problem.maturities
-    return [tracing.replaced(problem, maturity=t, maturities=None) for t in ends]
-
-
-def has_expired(problem: Problem) -> bool:
-    return bool(tracing.concrete(problem.maturity) == 0)
-
-
-def unseen_by_operations(problem: Problem, lattice: bool) -> list[Unseen]:
-    given = problem.claim, len(problem.model.names), problem.smooth, lattice
-    return [operation.unseen(*given) for operation in problem.operations.each]
-
-
-def forward_only(problem: Problem) -> Problem:
-    """For code that reverse mode will not enter."""
-    return tracing.replaced(problem, model=problem.model.forward_only())
+    maturities = problem.maturity * problem.maturities
+    return [replace(problem, maturity=maturity, maturities=None) for maturity in maturities]
 
 
 def require_ordinary(problem: Problem, what: str) -> None:
+    """For the methods and the calls that serve no mean field."""
     if problem.mean_field:
         raise ValueError(
             f"the model is a mean field, which {what} does not serve. Use Recombination(), Tree() "
             "or Sobol(samples), in price, greeks or expectation."
+        )
+
+
+def require_forwards(problem: Problem) -> None:
+    """For the methods that only follow paths."""
+    if problem.needs_induction:
+        what = "has a driver" if problem.nature.driven else "may be exercised early"
+        raise ValueError(
+            f"the payoff {what}, and that needs backward induction, which sampled paths cannot "
+            "do. Use Lattice(), Recombination() or Tree()."
         )

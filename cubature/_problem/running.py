@@ -1,6 +1,7 @@
 """A cost that runs along the path: the source term of the Feynman-Kac formula."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import ClassVar
 
 import equinox as eqx
@@ -16,19 +17,17 @@ from cubature._payoffs.claim import Claim
 from cubature._payoffs.custom import as_payoff
 from cubature._payoffs.functions import AnyFunction, StateFunction
 from cubature._problem.operation import (
-    Linearity,
-    Moment,
+    ENDS,
     Nature,
     Nodes,
     Operation,
     Past,
+    Phase,
     States,
     Step,
     Unseen,
+    Wrapper,
 )
-from cubature._problem.wrapper import Wrapper
-
-_ENDS = Moment.START, Moment.END  # each takes half of the step, as in the trapezoidal rule
 
 
 class Running(Wrapper):
@@ -74,52 +73,37 @@ class _Cost(Operation):
 
     @property
     def nature(self) -> Nature:
-        return Nature(
-            Linearity.AFFINE, _ENDS, pays=True, has_term=True, roughness=self.cost.kinks.roughness
-        )
+        return Nature(pays=True, has_term=True, roughness=self.cost.kinks.roughness)
 
     def term(self, step: Step, t: Scalar, x: States, values: Scalar = 0, z: Scalar = 0) -> Array:
         within = self.cost.within(t, step.start, step.end)
         return self.cost(within, x, self.parameters) * step.discount(t)
 
-    def forward(
-        self, moment: Moment, step: Step, before: States, after: States, past: Past
-    ) -> Past:
-        if moment not in _ENDS:
+    def forward(self, phase: Phase, step: Step, before: States, after: States, past: Past) -> Past:
+        if phase not in ENDS:
             return past
-        t, x = (step.start, before) if moment == Moment.START else (step.end, after)
-        return past._replace(
-            cash=past.cash + past.share * step.length / 2 * self.term(step, t, x)[0]
-        )
+        x = before if phase == Phase.START else after
+        cost = self.term(step, step.time_of(phase), x)[0]
+        return past._replace(cash=past.cash + past.share * step.length / 2 * cost)
 
-    def backward(self, moment: Moment, step: Step, nodes: Nodes, values: Array) -> Array:
-        t, rough = (
-            step.start if moment == Moment.START else step.end,
-            self.nature.roughness < Roughness.SMOOTH,
-        )
-        gaps = (
-            (lambda x: self.cost.gaps(t, x, self.parameters))
-            if rough and self.cost.kinks.located
-            else None
-        )
-        return values + step.length / 2 * nodes.of(lambda x: self.term(step, t, x), gaps)
+    def backward(self, phase: Phase, step: Step, nodes: Nodes, values: Array) -> Array:
+        t = step.time_of(phase)
+        kinks = self.cost.kinks
+        gaps = None
+        if kinks.roughness < Roughness.SMOOTH and kinks.located:
+            gaps = partial(self.cost.gaps, t, parameters=self.parameters)
+        return values + step.length / 2 * nodes.of(partial(self.term, step, t), gaps)
 
     def breaks(self, model: Model, maturity: Scalar, resolve: bool) -> np.ndarray:
         return self.cost.breaks(model.start(), self.parameters, maturity, resolve)
 
     def unseen(self, claim: Claim, states: int, smooth: bool, lattice: bool) -> Unseen:
         """The lattice integrates across the cost's kinks, if they lie along the payoff's."""
-        kinks, reason = (
-            self.cost.kinks,
-            "it moves a time at which the cost switches, and autodiff misses that",
-        )
+        reason = "it moves a time at which the cost switches, and autodiff misses that"
         names = dict.fromkeys(self.cost.timing(self.parameters), reason)
-        if (
-            lattice
-            and kinks.located
-            and (states == 1 or kinks.on_spot)
-            and not claim.kinks.crossing
-        ):
+        kinks = self.cost.kinks
+        both_on_first_axis = (states == 1 or kinks.on_spot) and claim.kinks.crossing == 0
+        if lattice and kinks.located and both_on_first_axis:
             return Unseen(names=names)
         what = "jump" if kinks.roughness == Roughness.JUMP else "kink"
         cure = "Use a smooth cost" if lattice else "Use Lattice(), or a smooth cost"

@@ -17,8 +17,11 @@ from jaxtyping import Array, Float
 from cubature._core.special import horner
 from cubature._problem.operation import OfStates, Step
 
-_FAR = 60.0  # times the loss: where the value is this far over the payoff, R is under rounding
-_DEGREE = 12  # of the polynomial that gives R to 1e-7
+# Where the value exceeds the payoff by this many times the loss, R is under rounding.
+_FAR = 60.0
+
+# A polynomial of this degree gives R to 1e-7.
+_DEGREE = 12
 
 
 @cache
@@ -31,26 +34,35 @@ def _polynomial() -> np.ndarray:
     y = s**2 - rest + 0.5
     u = 1 - (1 + 2 * y) ** -0.5
     # The first two terms make the fit smooth exactly: R = 1/2 - y + ...
-    higher = u[:, None] ** np.arange(2, _DEGREE + 1)
-    return np.append(
-        [0.5, -0.75], np.linalg.lstsq(higher, rest * np.exp(y / 2) - 0.5 + 0.75 * u)[0]
-    )
+    first_two = [0.5, -0.75]
+    left_over = rest * np.exp(y / 2) - 0.5 + 0.75 * u
+    higher_powers = u[:, None] ** np.arange(2, _DEGREE + 1)
+    return np.append(first_two, np.linalg.lstsq(higher_powers, left_over)[0])
 
 
 def loss(step: Step, payoff: OfStates, x: Array) -> Float[Array, "outputs points"]:
     """How much the discounted payoff is expected to fall over this step, by the generator."""
-    model, h, middle = step.model, step.length, step.start + step.length / 2
+    model = step.model
+    h = step.length
+    middle = step.start + h / 2
 
     def curvature(noise: Array) -> Array:
-        return jax.jvp(lambda x: jax.jvp(payoff, (x,), (noise,))[1], (x,), (noise,))[1]
+        def slope(x: Array) -> Array:
+            return jax.jvp(payoff, (x,), (noise,))[1]
 
-    value, rise = jax.jvp(payoff, (x,), (jax.vmap(model.drift, (None, 1), 1)(middle, x),))
-    noises = jax.vmap(model.diffusion, (None, 1), -1)(middle, x)
+        return jax.jvp(slope, (x,), (noise,))[1]
+
+    drift = jax.vmap(model.drift, in_axes=(None, 1), out_axes=1)(middle, x)
+    noises = jax.vmap(model.diffusion, in_axes=(None, 1), out_axes=-1)(middle, x)
+    value, rise = jax.jvp(payoff, (x,), (drift,))
     rise += sum(curvature(noises[:, j]) for j in range(model.noises)) / 2
     fall = value * step.discount(step.start) - (value + h * rise) * step.discount(step.end)
-    if (nature := step.operations.nature).has_term:
+    nature = step.operations.nature
+    if nature.has_term:
         fall -= h * step.operations.term(step, middle, x, value * step.discount(middle))
-    return jnp.where(((value > 0) | nature.pays) & jnp.isfinite(fall), fall, 0.0)
+    # Nobody exercises for nothing, unless that ends a running cost.
+    may_exercise = (value > 0) | nature.pays
+    return jnp.where(may_exercise & jnp.isfinite(fall), fall, 0.0)
 
 
 def american(payoff: Array, held: Array, loss: Array) -> Array:

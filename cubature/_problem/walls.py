@@ -16,15 +16,25 @@ from cubature._core.special import logrel
 from cubature._core.types import Scalar
 from cubature._models.base import Model
 
-_FARTHEST = 1e6  # times the barrier's volatility, or under it; beyond, the chart stands still
-_QUIET = 1e-40  # a variance that stands for none
+# Where the linear volatility is this many times the barrier's, or that many times less, the chart
+# stands still. That keeps its logarithm finite where the line would reach zero.
+_FARTHEST = 1e6
+
+# A variance or a chance of this size stands for none, and can still be divided by.
+_QUIET = 1e-40
 
 
 class Side(NamedTuple):
-    sign: int  # 1 for the upper barrier, and -1 for the lower
-    level: Array  # at time 0, until `Walls.at` gives another
-    payment: Scalar = 0.0  # on touching it
-    curve: Callable[[Scalar], Array] | None = None  # its level at any time, if it moves
+    """One barrier."""
+
+    # It is 1 for the upper barrier, and -1 for the lower.
+    sign: int
+    # That at time 0, until `Walls.at` gives another.
+    level: Array
+    # What a path gets on touching it.
+    payment: Scalar = 0.0
+    # Its level at any time, if it moves.
+    curve: Callable[[Scalar], Array] | None = None
     speed: Scalar = 0.0
 
 
@@ -33,7 +43,8 @@ class Walls(NamedTuple):
 
     sides: list[Side]
     active: Scalar
-    continuous: bool  # or else they act on dates only
+    # Whether they act at every instant, or else on dates only.
+    continuous: bool
 
     @property
     def move(self) -> bool:
@@ -49,12 +60,13 @@ class Walls(NamedTuple):
         def moved(side: Side) -> Side:
             if side.curve is None:
                 return side
-            level, speed = side.curve(t), side.speed
+            level = side.curve(t)
+            speed = side.speed
             if since is not None:
                 speed = (level - side.curve(since)) / jnp.where(t > since, t - since, 1.0)
             return side._replace(level=level, speed=speed)
 
-        return self._replace(sides=[*map(moved, self.sides)])
+        return self._replace(sides=[moved(side) for side in self.sides])
 
     def gaps(self, spot: Array) -> Float[Array, "sides ..."]:
         """Zero on a barrier, and positive beyond it."""
@@ -62,59 +74,76 @@ class Walls(NamedTuple):
         return jnp.where(self.active > 0, beyond, -1.0)
 
     def outside(self, spot: Array) -> Array:
+        """It is negative exactly where the spot is strictly between the barriers."""
         return self.gaps(spot).max(axis=0)
 
     def payment(self, upper: Scalar) -> Scalar:
         """What paths get, if this share of them ends on the upper side."""
-        low, high = self.sides[0].payment, self.sides[-1].payment
+        low = self.sides[0].payment
+        high = self.sides[-1].payment
         return low if low is high else low + upper * (high - low)
 
     def payment_at(self, spot: Array) -> Scalar:
-        return self.payment(2 * spot > self.sides[0].level + self.sides[-1].level)
+        """What the nearer barrier pays."""
+        is_nearer_upper = 2 * spot > self.sides[0].level + self.sides[-1].level
+        return self.payment(is_nearer_upper.astype(float))
 
 
 class AtBarrier(NamedTuple):
     """The coefficients where the first coordinate is on a barrier, and the others are given."""
 
     variance: Array
-    slope: Array  # of the volatility, while the others stand still
-    bend: Array  # what their moving `along` adds to that
+    # The relative slope of the volatility, while the other coordinates stand still.
+    slope: Array
+    # What their moving `along` adds to that slope.
+    bend: Array
     drift: Array
-    along: list[Array]  # how far each other coordinate moves with it, by their covariance
+    # How far each other coordinate moves with the first, by their covariance.
+    along: list[Array]
 
     @classmethod
     def of(cls, model: Model, t: Scalar, level: Array, others: Sequence[Array]) -> "AtBarrier":
-        x = jnp.stack(jnp.broadcast_arrays(level, *others))
+        states = jnp.stack(jnp.broadcast_arrays(level, *others))
 
-        def covariance(x: Array) -> Array:
+        def covariances_with_first(x: Array) -> Array:
             loading = model.diffusion(t, x)
             return (loading * loading[:1]).sum(axis=1)
 
         def at(x: Array) -> tuple[Array, Array, Array, Array]:
-            row, change = jax.linearize(covariance, x)
-            own, theirs = change(jnp.zeros_like(x).at[0].set(1)), change(row.at[0].set(0))
-            return row, own[0], theirs[0], model.drift(t, x)[0]
+            """The covariances, the variance's changes with it and with the others, the drift."""
+            covariances, change = jax.linearize(covariances_with_first, x)
+            own = change(jnp.zeros_like(x).at[0].set(1))
+            theirs = change(covariances.at[0].set(0))
+            return covariances, own[0], theirs[0], model.drift(t, x)[0]
 
-        row, own, theirs, drift = (
-            a.reshape(*a.shape[:-1], *x.shape[1:])
-            for a in jax.vmap(at, 1, -1)(x.reshape(len(x), -1))
+        flat = jax.vmap(at, in_axes=1, out_axes=-1)(states.reshape(len(states), -1))
+        covariances, own, theirs, drift = (
+            part.reshape(*part.shape[:-1], *states.shape[1:]) for part in flat
         )
         # A barrier may lie outside the equation's domain, or where its noise dies.
-        noisy = (row[0] > _QUIET) & jnp.isfinite(row.sum(axis=0) + own)
-        variance = jnp.where(noisy, row[0], _QUIET)
-        row, own = jnp.where(noisy[None], row, 0.0), jnp.where(noisy, own, 0.0)
+        noisy = (covariances[0] > _QUIET) & jnp.isfinite(covariances.sum(axis=0) + own)
+        variance = jnp.where(noisy, covariances[0], _QUIET)
+        covariances = jnp.where(noisy[None], covariances, 0.0)
+        own = jnp.where(noisy, own, 0.0)
         theirs = jnp.where(noisy & jnp.isfinite(theirs), theirs, 0.0) / variance
-        drift, along = jnp.where(jnp.isfinite(drift), drift, 0.0), [r / variance for r in row[1:]]
-        return cls(variance, own / (2 * variance), theirs / (2 * variance), drift, along)
+        return cls(
+            variance=variance,
+            slope=own / (2 * variance),
+            bend=theirs / (2 * variance),
+            drift=jnp.where(jnp.isfinite(drift), drift, 0.0),
+            along=[covariance / variance for covariance in covariances[1:]],
+        )
 
     @property
     def charted_drift(self) -> Array:
         return self.drift - self.slope * self.variance / 2
 
     def _within(self, distance: Array) -> Array:
+        """The distance, cut off where the chart stands still."""
         rise = self.slope * distance
         kept = jnp.clip(rise, 1 / _FARTHEST - 1, _FARTHEST)
-        return jnp.where(kept == rise, distance, kept / jnp.where(kept == rise, 1.0, self.slope))
+        is_kept = kept == rise
+        return jnp.where(is_kept, distance, kept / jnp.where(is_kept, 1.0, self.slope))
 
     def chart(self, distance: Array) -> Array:
         distance = self._within(distance)
@@ -138,13 +167,15 @@ def survival(
     A barrier that moves counts as a straight line in the chart. Two count as independent, which
     errs by the chance of touching both in one step.
     """
-    early, late, touched = walls.at(t), walls.at(t + h), []
-    alive = 1.0 * ((early.outside(before[0]) < 0) & (late.outside(after[0]) < 0))
+    early = walls.at(t)
+    late = walls.at(t + h)
+    both_inside = (early.outside(before[0]) < 0) & (late.outside(after[0]) < 0)
+    alive = jnp.where(both_inside, 1.0, 0.0)
+    touched = []
     for start, end, beyond in zip(early.sides, late.sides, late.gaps(after[0]), strict=True):
-        first, last = (
-            AtBarrier.of(model, t + h / 2, side.level[None], [*x[1:]])
-            for side, x in ((start, before), (end, after))
-        )
+        first = AtBarrier.of(model, t + h / 2, start.level[None], list(before[1:]))
+        last = AtBarrier.of(model, t + h / 2, end.level[None], list(after[1:]))
+        # A bridge between the distances a and b touches with the chance exp(-2 a b / variance h).
         product = first.chart(before[0] - start.level) * last.chart(after[0] - end.level)
         crossing = jnp.exp(-4 * jnp.maximum(product, 0) / ((first.variance + last.variance) * h))
         alive *= 1 - walls.active * crossing

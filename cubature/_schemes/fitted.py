@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import jax
@@ -11,15 +12,20 @@ from jaxtyping import Array
 
 from cubature._core import checks, programs, subclasses
 from cubature._core.noise import Noise
-from cubature._core.types import State
-from cubature._models.base import Model, Traits
-from cubature._schemes.base import AbstractScheme
-from cubature._schemes.fields import Fields
+from cubature._core.types import Scalar, State
+from cubature._models.base import Model, Traits, Use
+from cubature._schemes.base import AbstractScheme, Fields
 from trees import widen
 
-_ROUNDING = 1e-12  # by which probabilities may miss a sum of 1
-_SOLVED = 10.0  # a flow reads the coefficients four or six times, and checks its own step
-_TRIAL_PATHS = 7  # for checking a step's shapes, so not a likely number of anything else
+# Probabilities and weights may miss a sum of 1 by this much, which is rounding.
+_ROUNDING = 1e-12
+
+# The cost of a step whose flows are solved numerically, over that of one in closed form. Each flow
+# reads the coefficients four or six times, and checks its own step.
+_SOLVED_COST = 10.0
+
+# A user's step is tried on so many paths. Few other axes have this size, so a mix-up shows.
+_TRIAL_PATHS = 7
 
 
 class Demand(NamedTuple):
@@ -50,7 +56,9 @@ class Stepper:
     scheme: AbstractScheme = field(compare=False)
     sampled: Demand
     on_tree: Demand
+    # Whether the scheme has a `weight` of its own.
     reweights: bool
+    # It stands for the scheme in comparisons. That of a user's scheme holds what its step computes.
     key: Hashable
 
     @classmethod
@@ -67,19 +75,21 @@ class Stepper:
         key: Hashable = scheme
         if not subclasses.is_built_in(type(scheme)):
             settings = subclasses.frozen_settings(vars(scheme)), scheme.ito, scheme.splits
-            key = type(scheme), settings, _program(scheme, model, traits, sampled)
+            key = type(scheme), settings, _digest(scheme, model, traits, sampled)
         reweights = type(scheme).weight is not AbstractScheme.weight
         return cls(scheme, sampled, on_tree, reweights, key)
 
 
-def _program(scheme: AbstractScheme, model: Model, traits: Traits, demand: Demand) -> str:
+def _digest(scheme: AbstractScheme, model: Model, traits: Traits, demand: Demand) -> str:
     """Check a user's step, and say what it computes now: it may read globals that change."""
     name = type(scheme).__name__
 
     def step(model: Model, t: Array, z: Array, choices: tuple[Array, ...]) -> object:
         fields = Fields(model, traits, scheme.ito, scheme.order)
-        y, noise = widen(fields.chart.start(), _TRIAL_PATHS), Noise(z, choices)
-        moved, weight = scheme.step(fields, t, t, y, noise), scheme.weight(fields, t, noise)
+        y = widen(fields.chart.start(), _TRIAL_PATHS)
+        noise = Noise(z, choices)
+        moved = scheme.step(fields, t, t, y, noise)
+        weight = scheme.weight(fields, t, noise)
         if not isinstance(moved, tuple) or _shapes(moved) != _shapes(y):
             raise ValueError(
                 f"{name}.step returned {_shapes(moved)} for the state {_shapes(y)}; it must "
@@ -89,9 +99,10 @@ def _program(scheme: AbstractScheme, model: Model, traits: Traits, demand: Deman
             raise ValueError(f"{name}.weight has shape {jnp.shape(weight)}; it must be (paths,)")
         return moved, weight
 
-    z, choice = np.ones((demand.normals, _TRIAL_PATHS)), np.zeros(_TRIAL_PATHS, int)
+    z = np.ones((demand.normals, _TRIAL_PATHS))
+    choices = tuple(np.zeros(_TRIAL_PATHS, int) for _ in demand.choices)
     try:
-        program = jax.make_jaxpr(step)(model, 1.0, z, (choice,) * len(demand.choices))
+        program = jax.make_jaxpr(step)(model, 1.0, z, choices)
     except (TypeError, ValueError, IndexError) as error:
         raise ValueError(
             f"{name} failed on {demand.normals} normals and {len(demand.choices)} choices, for "
@@ -105,23 +116,78 @@ def _shapes(state: State) -> object:
 
 
 def _flattened(scheme: AbstractScheme) -> list[tuple[float, AbstractScheme]]:
+    """The schemes that take steps, with their weights. A variant may have variants itself."""
     found = []
     for weight, variant in scheme.variants():
         checks.instance("a scheme's variant", variant, AbstractScheme, "Strang()")
         inner = [(1.0, variant)] if variant is scheme else _flattened(variant)
         found += [(weight * share, part) for share, part in inner]
-    if not abs(sum(weight for weight, _ in found) - 1) <= _ROUNDING:
+    weights = [weight for weight, _ in found]
+    if not abs(sum(weights) - 1) <= _ROUNDING:
         raise ValueError(
-            f"the weights of {type(scheme).__name__}.variants() are {[w for w, _ in found]}; they "
+            f"the weights of {type(scheme).__name__}.variants() are {weights}; they "
             "must add up to 1."
         )
     return found
 
 
+class _Listener(Fields):
+    """Fields that move nothing, and note whether a step asks them for the drift trick."""
+
+    def __init__(self, noises: int, commute: bool) -> None:
+        self.noises = noises
+        self.commute = commute
+        self._beyond_flows = False
+        self.heard_trick = False
+
+    def gamma(self) -> Array:
+        self.heard_trick = True
+        return jnp.zeros((self.noises, 1))
+
+    def drift(self, t: Scalar, y: State, dt: Scalar, trick: bool = False) -> State:
+        self.heard_trick |= trick
+        return y
+
+    def diffuse(
+        self, t: Scalar, y: State, dw: Array, dt: Scalar = 0.0, reverse: bool | Array = False
+    ) -> State:
+        return y
+
+    def follow(
+        self, t: Scalar, y: State, dt: Scalar, dw: Array, order: int = 5, trick: bool = False
+    ) -> State:
+        return self.drift(t, y, dt, trick)
+
+    def increment(self, t: Scalar, y: State, dt: Scalar, dw: Array) -> State:
+        return y
+
+    def move(self, y: State, *changes: State) -> State:
+        return y
+
+
+@lru_cache(maxsize=256)
+def _takes_drift_trick(stepper: Stepper, size: int, noises: int, commute: bool) -> bool:
+    """It is found by listening to one step, so that a user's scheme need not declare it."""
+    fields = _Listener(noises, commute)
+
+    def step(t: Array, y: State, z: Array, choices: tuple[Array, ...]) -> object:
+        noise = Noise(z, choices)
+        moved = stepper.scheme.step(fields, t, t, y, noise)
+        weight = stepper.scheme.weight(fields, t, noise)
+        return moved, weight
+
+    y = (np.ones((size, 1)),)
+    z = np.ones((stepper.sampled.normals, 1))
+    choices = tuple(np.zeros(1, int) for _ in stepper.sampled.choices)
+    jax.eval_shape(step, 1.0, y, z, choices)
+    return fields.heard_trick
+
+
 class Variant(NamedTuple):
     weight: float
     stepper: Stepper
-    smoother: Stepper  # takes the last step, if that is smoothed
+    # It takes the last step, if that is smoothed.
+    smoother: Stepper
 
 
 @dataclass(frozen=True)
@@ -130,18 +196,20 @@ class FittedScheme:
 
     variants: tuple[Variant, ...]
     order: int
-    traits: Traits  # the model's
+    # Those of the model.
+    traits: Traits
 
     @classmethod
     def of(cls, scheme: AbstractScheme, model: Model, traits: Traits) -> "FittedScheme":
         checks.instance("scheme", scheme, AbstractScheme, "NinomiyaVictoir()")
-        order, found = checks.whole(f"{type(scheme).__name__}.order", scheme.order), []
+        order = checks.whole(f"{type(scheme).__name__}.order", scheme.order)
         scheme._check(model, traits)
+        found = []
         for weight, part in _flattened(scheme):
             part._check(model, traits)
-            stepper = smoother = Stepper.of(part, model, traits)
-            if part._for_smoothing() is not part:
-                smoother = Stepper.of(part._for_smoothing(), model, traits)
+            stepper = Stepper.of(part, model, traits)
+            last = part._for_smoothing()
+            smoother = stepper if last is part else Stepper.of(last, model, traits)
             found.append(Variant(weight, stepper, smoother))
         return cls(tuple(found), order, traits)
 
@@ -155,14 +223,25 @@ class FittedScheme:
     @property
     def exact(self) -> bool:
         """Whether a step with Gaussian increments has no bias."""
-        return self.traits.exact and all(v.stepper.scheme.splits for v in self.variants)
+        return self.traits.exact and all(each.stepper.scheme.splits for each in self.variants)
 
     @property
     def cost(self) -> float:
         """That of a step, over that of a built-in model's with as many dimensions."""
-        scheme, traits = self.stepper.scheme, self.traits
-        solves = traits.solved or (traits.typed_in and not scheme.splits)
-        return _SOLVED if solves and not scheme.ito else 1.0
+        scheme = self.stepper.scheme
+        solves = self.traits.solved or (self.traits.typed_in and not scheme.splits)
+        return _SOLVED_COST if solves and not scheme.ito else 1.0
+
+    def use_of_flows(self, model: Model) -> Use | None:
+        """Whether it takes the model's flows with the drift trick, without it, or not at all."""
+        steppers = [each.stepper for each in self.variants if not each.stepper.scheme.ito]
+        if not steppers:
+            return None
+        for stepper in steppers:
+            if _takes_drift_trick(stepper, len(model.names), model.noises, self.traits.commuting):
+                return Use.TRICK
+        return Use.PLAIN
 
     def split_up(self) -> list[tuple[float, "FittedScheme"]]:
+        """Each variant alone, with its weight."""
         return [(variant.weight, replace(self, variants=(variant,))) for variant in self.variants]
