@@ -11,7 +11,7 @@ __version__ = "0.2.0"
 # Some of the package's own schemes import these as a user would, while `_api` is still loading.
 _FOR_SCHEMES = {
     "AbstractScheme": "cubature._schemes.base",
-    "Fields": "cubature._schemes.fields",
+    "Fields": "cubature._schemes.base",
     "Noise": "cubature._core.noise",
 }
 

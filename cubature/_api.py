@@ -16,10 +16,18 @@ from cubature._models.sde.local_vol import CEV, LocalVol
 from cubature._models.sde.mean_field import MeanField
 from cubature._models.sde.public import SDE
 from cubature._models.square_root.public import CIR, Heston
-from cubature._payoffs.asian import AsianCall, AsianPut
 from cubature._payoffs.base import AbstractPayoff
+from cubature._payoffs.built_in import (
+    AsianCall,
+    AsianPut,
+    BasketCall,
+    Call,
+    Digital,
+    MaxCall,
+    Put,
+    ZeroCouponBond,
+)
 from cubature._payoffs.custom import PathPayoff, Payoff
-from cubature._payoffs.european import BasketCall, Call, Digital, MaxCall, Put, ZeroCouponBond
 from cubature._pricing.exit_time import exit_time
 from cubature._pricing.expectation import expectation
 from cubature._pricing.explicit import tree
@@ -36,14 +44,9 @@ from cubature._problem.running import Running
 from cubature._results.greeks import Greeks
 from cubature._results.implied import implied_vol
 from cubature._results.result import Result
-from cubature._schemes.base import AbstractScheme
-from cubature._schemes.euler import Euler
-from cubature._schemes.fields import Fields
-from cubature._schemes.fujiwara import Fujiwara
-from cubature._schemes.lyons_victoir import LyonsVictoir
-from cubature._schemes.ninomiya_ninomiya import NinomiyaNinomiya
-from cubature._schemes.ninomiya_victoir import Girsanov, NinomiyaVictoir
-from cubature._schemes.strang import Strang
+from cubature._schemes.base import AbstractScheme, Fields
+from cubature._schemes.classical import Euler, Fujiwara, NinomiyaNinomiya, Strang
+from cubature._schemes.drift_trick import Girsanov, LyonsVictoir, NinomiyaVictoir
 from cubature._studies.compare import compare
 from cubature._studies.comparison import Comparison
 

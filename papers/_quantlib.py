@@ -52,7 +52,7 @@ def option(payoff: Loose, maturity: float) -> ql.Instrument:
         return ql.DiscreteAveragingAsianOption(ql.Average.Arithmetic, 0.0, 0, dates, *terms)
     if not isinstance(payoff, cb.Barrier):
         return ql.VanillaOption(*terms)
-    levels = [float(level) for level in (payoff.lower, payoff.upper) if level is not None]
+    levels = [float(level) for level in (payoff.lower, payoff.upper) if level is not None]  # type: ignore[arg-type]
     if len(levels) == 2:
         knock = getattr(ql.DoubleBarrier, f"Knock{payoff.knock.title()}")
         return ql.DoubleBarrierOption(knock, *levels, float(payoff.rebate), *terms)

@@ -114,8 +114,8 @@ def test_no_method_imports_anothers_insides():
 
 
 def test_some_schemes_use_only_what_a_user_may_import():
-    own = tuple(f"cubature._schemes.{name}" for name in ("strang", "ninomiya_ninomiya", "fujiwara"))
-    used = [name for module, name in imports("cubature._schemes") if module in own]
+    own = "cubature._schemes.classical"
+    used = [name for module, name in imports("cubature._schemes") if module == own]
     assert "cubature.AbstractScheme" in used
     assert [name for name in used if "._" in name] == []
 

@@ -16,7 +16,7 @@ from cubature._problem import problem as problems
 from cubature._problem.grid import Grid
 from cubature._problem.problem import Problem, with_flows
 from cubature._schemes.base import AbstractScheme
-from cubature._schemes.ninomiya_victoir import NinomiyaVictoir
+from cubature._schemes.drift_trick import NinomiyaVictoir
 
 
 class AbstractMethod:

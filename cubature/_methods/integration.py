@@ -11,7 +11,7 @@ from cubature._core.tracing import concrete, frozen, replaced
 from cubature._methods.base import AbstractMethod
 from cubature._methods.context import Context
 from cubature._methods.estimate import Estimate, Readout
-from cubature._payoffs.european import Unit
+from cubature._payoffs.built_in import Unit
 from cubature._problem.discounting import Discounting
 from cubature._problem.grid import Grid
 from cubature._problem.operation import Operations

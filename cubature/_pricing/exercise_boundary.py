@@ -10,7 +10,7 @@ from cubature._methods.lattice import MAX_DIM, Lattice, exercise_gains
 from cubature._problem.grid import Interval
 from cubature._problem.problem import Problem
 from cubature._results.exercise_boundary import ExerciseBoundary
-from cubature._schemes.strang import Strang
+from cubature._schemes.classical import Strang
 
 # By dimension: what takes a second or so. The finest of three levels has 16 steps to each time.
 _NODES = (2048,), (384, 32), (96, 32, 32)

@@ -27,7 +27,7 @@ from cubature._problem.grid import Grid
 from cubature._problem.posing import pose, unwrapped
 from cubature._problem.problem import Problem, variants, with_flows
 from cubature._schemes.base import AbstractScheme
-from cubature._schemes.ninomiya_victoir import NinomiyaVictoir
+from cubature._schemes.drift_trick import NinomiyaVictoir
 from trees import ExplicitTree, Level
 
 if TYPE_CHECKING:

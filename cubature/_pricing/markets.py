@@ -8,7 +8,7 @@ from jaxtyping import Array
 from cubature._core.tracing import in_float64
 from cubature._methods.estimate import Readout
 from cubature._models.public import AbstractModel
-from cubature._payoffs.european import Call, ZeroCouponBond
+from cubature._payoffs.built_in import Call, ZeroCouponBond
 from cubature._problem.problem import Problem
 from cubature._refinement.starts import alone
 from cubature._results.quotes import Market

@@ -14,7 +14,7 @@ from cubature._methods.paths.simulation import Paths, Simulation
 from cubature._methods.sampling import MonteCarlo, Sampler, each_chunk
 from cubature._methods.tree import Tree
 from cubature._models.public import AbstractModel
-from cubature._payoffs.european import Call
+from cubature._payoffs.built_in import Call
 from cubature._pricing.explicit import tree_levels
 from cubature._problem.grid import Grid, StepRow
 from cubature._problem.posing import pose

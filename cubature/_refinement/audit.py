@@ -7,8 +7,7 @@ import numpy as np
 
 from cubature._methods.context import Context
 from cubature._problem.grid import Stops, instant
-from cubature._problem.limits import paid_at
-from cubature._problem.operation import Limits
+from cubature._problem.operation import Limits, paid_at
 from cubature._problem.problem import Problem, each_maturity, european
 from cubature._refinement import features, margins, tails, witness
 from cubature._refinement.goal import Answer, Goal

@@ -31,7 +31,7 @@ from cubature._refinement.recombination import default_recombination
 from cubature._refinement.refiner import Refiner
 from cubature._refinement.runs import RunRecord, policy_for
 from cubature._schemes.base import AbstractScheme
-from cubature._schemes.strang import Strang
+from cubature._schemes.classical import Strang
 
 # Beyond so many dimensions recombination is slower than Sobol points.
 _LOW = 3

@@ -29,7 +29,7 @@ from cubature._refinement.goal import Answer, Budget, Goal, price_goal
 from cubature._refinement.refiner import Refiner
 from cubature._refinement.runs import policy_for
 from cubature._schemes.base import AbstractScheme
-from cubature._schemes.ninomiya_victoir import NinomiyaVictoir
+from cubature._schemes.drift_trick import NinomiyaVictoir
 
 # A check is so many times more accurate than the answer, so that it adds little to the error.
 _CLOSER = 3

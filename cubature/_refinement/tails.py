@@ -18,7 +18,7 @@ from cubature._models.base import Model
 from cubature._problem.grid import Interval, Stops
 from cubature._problem.operation import Linearity
 from cubature._problem.problem import Problem, with_flows
-from cubature._schemes.ninomiya_victoir import NinomiyaVictoir
+from cubature._schemes.drift_trick import NinomiyaVictoir
 
 # The Gaussian density underflows at so many standard deviations.
 FARTHEST = 38.0

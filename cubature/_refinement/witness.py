@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -42,14 +43,15 @@ def _carried(problem: Problem, past: Past, rows: Array, states: Array, count: in
 @kernel(nested=False)
 def _final(problem: Problem, x: Array, past: Past) -> Array:
     paid = problem.claim.value(x, past.averages) * problem.discount(problem.maturity)
-    return (past.cash[None] + past.share[None] * paid) * past.weight[None]
+    cash, share, weight = map(jnp.atleast_2d, (past.cash, past.share, past.weight))
+    return (cash + share * paid) * weight
 
 
 def _paid(problem: Problem, paths: SamplePaths) -> Float[np.ndarray, "outputs paths"]:
     (times, states) = paths
     none = np.zeros(0)
     ones = np.ones(states.shape[-1])
-    past = Past(ones, np.zeros((problem.claim.average.size, len(ones))), ones, 0 * ones)
+    past = Past(ones, np.zeros((problem.claim.average.size, len(ones))), ones, 0 * ones)  # type: ignore[arg-type]
     if problem.nature.has_term or len(problem.operations.each) > 1:
         rows = Stops(none, none, always=True).grid(times / times[-1]).intervals
         for first in range(0, len(rows), _ROOM):

@@ -10,7 +10,7 @@ The flow of V0 often has no closed form, while for a good gamma that of the new 
 the paths of a cubature formula.
 
 A scheme asks for the trick through the arguments `trick` and `dt` of its `Fields`. The model
-supplies gamma and the flows, which for a typed-in equation are found by `_symbolic`.
+supplies gamma and the flows, which for a typed-in equation are found by `_drift_trick`.
 """
 
 from collections.abc import Sequence

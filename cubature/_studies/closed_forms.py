@@ -9,7 +9,7 @@ from cubature._core.subclasses import overrides
 from cubature._models.black_scholes.model import BlackScholes
 from cubature._models.piecewise import integral, piece_starts
 from cubature._models.square_root.public import CIR, Heston
-from cubature._payoffs.european import Call, Digital, Put, ZeroCouponBond
+from cubature._payoffs.built_in import Call, Digital, Put, ZeroCouponBond
 
 
 class Reference(NamedTuple):

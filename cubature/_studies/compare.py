@@ -34,7 +34,7 @@ from cubature._problem.problem import Problem, variants
 from cubature._refinement.request import Request
 from cubature._results.greeks import Name
 from cubature._schemes.base import AbstractScheme
-from cubature._schemes.ninomiya_victoir import NinomiyaVictoir
+from cubature._schemes.drift_trick import NinomiyaVictoir
 from cubature._studies import records
 from cubature._studies.closed_forms import Reference, closed_form
 from cubature._studies.comparison import Comparison

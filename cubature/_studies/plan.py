@@ -20,9 +20,8 @@ from cubature._models.base import Use
 from cubature._problem.operation import Linearity
 from cubature._problem.problem import Problem
 from cubature._schemes.base import AbstractScheme
-from cubature._schemes.euler import Euler
-from cubature._schemes.ninomiya_victoir import NinomiyaVictoir
-from cubature._schemes.uses import use_of
+from cubature._schemes.classical import Euler
+from cubature._schemes.drift_trick import NinomiyaVictoir
 
 T = TypeVar("T")
 Choices: TypeAlias = T | Sequence[T] | Mapping[str, T]  # a mapping gives each its label
@@ -66,7 +65,7 @@ def _gamma(problem: Problem, t: float) -> jax.Array:
 
 def _has_trick(problem: Problem, method: AbstractMethod) -> bool | None:
     """Whether the model has a gamma for the scheme, or None if that takes none."""
-    if use_of(problem.scheme, len(problem.model.names), problem.model.noises) != Use.TRICK:
+    if problem.scheme.use_of_flows(problem.model) != Use.TRICK:
         return None
     problem, times = method._with_flows(problem), problem.model.parameters.piece_starts()
     return any(np.any(_gamma(problem, t) != 0) for t in times[times < problem.maturity])

@@ -26,8 +26,8 @@ from cubature._payoffs.vanilla import OnCoordinate
 from cubature._problem.grid import Grid, Interval, padded
 from cubature._problem.problem import Problem, require_ordinary, with_flows
 from cubature._schemes.base import AbstractScheme
+from cubature._schemes.classical import Strang
 from cubature._schemes.fitted import FittedScheme
-from cubature._schemes.strang import Strang
 
 # An axis must hold the widest stencil.
 LEAST_NODES = 10

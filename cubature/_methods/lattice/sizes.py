@@ -19,7 +19,7 @@ from cubature._methods.paths.rules import rules
 from cubature._problem.grid import Grid, Interval
 from cubature._problem.operation import Linearity
 from cubature._problem.problem import Problem
-from cubature._schemes.strang import Strang
+from cubature._schemes.classical import Strang
 
 # With four axes, the smallest useful lattice has millions of nodes.
 MAX_DIM = 3

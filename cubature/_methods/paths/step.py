@@ -12,7 +12,7 @@ from cubature._models.base import Model, Traits
 from cubature._models.charts import Chart, Flows
 from cubature._problem.grid import StepRow, times
 from cubature._problem.problem import Problem
-from cubature._schemes.fields import Fields
+from cubature._schemes.base import Fields
 from cubature._schemes.fitted import Stepper
 
 _STATIC = {"static": True}

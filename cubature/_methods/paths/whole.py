@@ -15,8 +15,7 @@ from cubature._methods.estimate import Readout, TooLarge
 from cubature._methods.paths import cloud, execution
 from cubature._methods.paths.simulation import Drawn, Paths, Simulation
 from cubature._problem.grid import Grid
-from cubature._problem.problem import Problem, require_ordinary
-from cubature._problem.wrapper import require_forwards
+from cubature._problem.problem import Problem, require_forwards, require_ordinary
 from cubature._schemes.fitted import Demand
 
 # From a step's number to its normals and its uniforms, a column per path.
@@ -140,7 +139,7 @@ class Integrand:
     """The payoff of a path, as a function of `normals` normals and `uniforms` uniforms."""
 
     def __init__(self, problem: Problem, grid: Grid, readout: Readout, traced: bool) -> None:
-        require_forwards(problem.nature)
+        require_forwards(problem)
         require_ordinary(problem, "a method of your own")
         if grid.steps > MAX_BRIDGED:
             raise TooLarge(f"steps is {grid.steps}, and the limit is {MAX_BRIDGED:,}. Use fewer.")

@@ -35,8 +35,7 @@ from cubature._methods.paths.whole import (
 )
 from cubature._methods.sampling import normals
 from cubature._problem.grid import Grid, StepRow, padded
-from cubature._problem.problem import Problem
-from cubature._problem.wrapper import require_forwards
+from cubature._problem.problem import Problem, require_forwards
 from trees import Branching, Particles, Stream, descend
 
 _CHUNK = 64, 4096  # the fewest paths that are worth a call, and the most that fit the cache
@@ -279,7 +278,7 @@ def _planned(
     problem: Problem, grid: Grid, readout: Readout, design: Design, context: Context
 ) -> tuple[_Chunk, _Seeds, int | None]:
     """The chunks, and the steps that their program has room for if they are compiled whole."""
-    require_forwards(problem.nature)
+    require_forwards(problem)
     # A scheme that takes no normals is sampled on its own tree.
     points = design.points or (None if problem.scheme.stepper.sampled.normals else 3)
     layout, ways = NoiseLayout.of(problem), 1 + (design.time_reversal and points is None)
