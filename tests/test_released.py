@@ -21,6 +21,7 @@ from typer.testing import CliRunner
 import cubature as cb
 import trees
 from cubature._cli.app import app
+from cubature._files import problem_file
 
 DATA = Path(__file__).parent / "cubature" / "data"
 VERSION_1 = DATA / "4025ce3"
@@ -223,6 +224,24 @@ def test_in_a_released_file_the_rate_still_discounts_on_top_of_a_driver(source, 
     assert stored(tmp_path / "new.json")["value"] == pytest.approx(black * np.exp(-0.03), abs=1e-3)
     again = json.loads(run("price", tmp_path / "new.json", "--json"))
     assert again["value"] == pytest.approx(black * np.exp(-0.03), abs=1e-3)
+
+
+def test_in_a_released_file_noises_with_no_correlation_are_still_independent(tmp_path):
+    problem = tmp_path / "pair.toml"
+    text = """maturity = 1
+        payoff = {type = "Payoff", expression = "(X + Y)^2 + K"}
+        [model]
+        type = "SDE"
+        equations = ["dX = dW1", "dY = dW2"]
+        start = {X = 0, Y = 0}
+        params = {K = 3}"""
+    problem.write_text(f"version = 2\n{text}")
+    with pytest.warns(UserWarning, match="taken to be independent"):
+        old = problem_file.load(str(problem))
+    assert cb.expectation(old.model, old.payoff, 1, steps=1).value == pytest.approx(5)
+    problem.write_text(text)
+    with pytest.raises(ValueError, match="correlation=0"):
+        problem_file.load(str(problem))
 
 
 @pytest.mark.parametrize("version", ["", "version = 3"])

@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +15,7 @@ from cubature._core.types import Given
 from cubature._files import hints, typed
 from cubature._files.matrix_file import read_matrix
 from cubature._files.typed import Data
+from cubature._models.sde.written import NoCorrelation
 from cubature._studies import examples
 from cubature._studies.examples import VERSION, plain
 from cubature._symbolic.expressions import canonical
@@ -159,6 +161,8 @@ def build(section: str, table: Data, folder: Path = Path(), place: str | None = 
         )
     try:
         return KINDS[section][kind](**found)
+    except NoCorrelation as error:
+        raise NoCorrelation(f"in {place}, {error}") from None
     except (TypeError, ValueError) as error:
         raise ValueError(f"in {place}, {error}") from None
 
@@ -242,6 +246,17 @@ def _keep_meaning_of_version_2(content: dict[str, Data]) -> None:
         payoff["discount"] = True
 
 
+def _parts(content: dict[str, Data], path: Path, version: int) -> dict[str, Data]:
+    """Up to version 2, noises with no correlation are independent, whatever `params` holds."""
+    try:
+        return {name: build(name, content[name], path.parent) for name in KINDS if name in content}
+    except NoCorrelation as doubt:
+        if version > 2:
+            raise
+        warnings.warn(f"{path}: {doubt} They are taken to be independent.", stacklevel=2)
+    return _parts(content | {"model": content["model"] | {"correlation": 0}}, path, VERSION)
+
+
 def _specification(
     content: dict[str, Data], overrides: Sequence[str], path: Path, needs: Sequence[str]
 ) -> Specification:
@@ -260,7 +275,7 @@ def _specification(
     for setting in overrides:
         _override(content, setting)
     content = _matched(content, _TOP, "")
-    parts = {name: build(name, content[name], path.parent) for name in KINDS if name in content}
+    parts = _parts(content, path, version)
     for name in ("model", *needs):
         if name not in content:
             raise ValueError(f"{name} is missing. `cubature example sabr` prints a whole file.")

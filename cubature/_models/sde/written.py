@@ -194,6 +194,10 @@ def _is_ito(system: System, calculus: str | None, correlated: bool) -> bool:
     return ito
 
 
+class NoCorrelation(ValueError):
+    """No correlation is given, and a parameter may have been meant for one."""
+
+
 def _require_no_lost_correlation(system: System, numbers: dict[str, Array]) -> None:
     """A parameter that no equation reads may be meant for a payoff, or as a correlation.
 
@@ -205,7 +209,7 @@ def _require_no_lost_correlation(system: System, numbers: dict[str, Array]) -> N
     noises = ", ".join(system.noises)
     if unread and len(system.noises) > 1 and system.rho is None and "correlation" not in numbers:
         name = (named or unread)[0]
-        raise ValueError(
+        raise NoCorrelation(
             f"params holds {name!r}, which no equation reads, and no correlation of {noises} is "
             f"given. Pass correlation={name!r} if that is theirs, or correlation=0 if they are "
             "independent."
