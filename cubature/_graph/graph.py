@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
+from itertools import permutations
 
 import jax
 import jax.numpy as jnp
@@ -108,6 +109,26 @@ class Graph:
     def is_located(self) -> bool:
         return len(self.gaps) == len(self.switches)
 
+    @cached_property
+    def factors(self) -> list[Expr]:
+        """The parts that a parameter multiplies.
+
+        If that is zero they leave no trace in the outputs, but they still do in a derivative.
+        """
+        has_parameter: dict[Expr, bool] = {}
+        found = []
+        for node in self.by_entry.nodes:
+            has_parameter[node] = node.op == "parameter" or any(map(has_parameter.get, node.args))
+            if node.op in ("mul", "div", "pow") and not node.shape:
+                pairs = permutations(node.args)
+                found += [own for own, other in pairs if own.reads and has_parameter[other]]
+        return list(dict.fromkeys(found))
+
+    @cached_property
+    def with_factors(self) -> "Graph":
+        """Its outputs, and after them its `factors`."""
+        return Graph([*self.outputs, *self.factors])
+
     def varies_between_jumps(self, name: Variable) -> bool:
         """Whether a variable is read other than through jumps that read nothing else."""
         graph = self.by_entry
@@ -180,6 +201,9 @@ class Landscape:
 
         key = function, structure, tuple(map(np.shape, leaves)), tuple(variables)
         return cls(_graphs.get(key, graph), leaves, variables)
+
+    def with_factors(self) -> "Landscape":
+        return Landscape(self.graph.with_factors, self.leaves, self.variables)
 
     def values(
         self, points: Float[np.ndarray, "... size"], nodes: Sequence[Expr] | None = None

@@ -98,11 +98,12 @@ def _on_line(
     radii = 4 * widest * _LADDER
     for number, row in zip(numbers, values(x)[numbers], strict=True):
         for top in _turns(row):
-            after = row[top:][row[top:] != row[top]]
-            sign = 1 if len(after) and after[0] < row[top] else -1
             beside = np.clip(x[top] + _SIDES[:, None] * radii, x[0], x[-1])
-            fall = sign * (row[top] - values(beside.ravel())[number].reshape(beside.shape))
-            found = _foot(radii, np.where(np.abs(fall) > _NOISE * abs(row[top]), fall, 0.0))
+            fall = row[top] - values(beside.ravel())[number].reshape(beside.shape)
+            fall = np.where(np.abs(fall) > _NOISE * abs(row[top]), fall, 0.0)
+            # Rounding may fake a turn, or hide which way it goes, so both ways are tried.
+            sign = 1 if _foot(radii, fall) else -1
+            found = _foot(radii, sign * fall)
             if found is None or not np.isfinite(found[0]) or found[1].sum() > widest:
                 continue
             height, halves = found
@@ -170,20 +171,30 @@ def thin_peaks(
     place = {name: axis for axis, name in enumerate(function.variables) if axis in edges}
     sets = [{place[name] for name in names if name in place} for names in _may_peak(function.graph)]
     axes = sorted(set().union(*sets) & widest.keys())
-    lines = [(middle, axis) for axis in axes[:_MOST_LINES]]
     joint = [each for each in sets if 1 < len(each) <= _LARGEST_SET]
-    found: list[Peak] = []
+    largest = [each for each in joint if not any(each < other for other in joint)]
+    seen: list[Peak] = []
+    lines_left = 2 * _MOST_LINES
+
+    def climb(through: np.ndarray, along: Sequence[int]) -> None:
+        """Each line goes through the nearest top on the line before."""
+        nonlocal lines_left
+        for axis in along[:lines_left]:
+            lines_left -= 1
+            peaks = list(_on_line(function, through, axis, edges[axis], widest[axis]))
+            seen.extend(peaks)
+            if peaks:
+                tops = np.array([peak.place for peak in peaks])
+                through = tops[np.abs(tops[:, axis] - through[axis]).argmin()]
+
     with np.errstate(all="ignore"):  # the search goes where the function need not exist
-        for each in [each for each in joint if not any(each < other for other in joint)][
-            :_MOST_SETS
-        ]:
-            anchors = _anchors(function, middle, {axis: edges[axis] for axis in sorted(each)})
-            lines += [(anchor, axis) for anchor in anchors for axis in sorted(each & widest.keys())]
-        seen = [
-            peak
-            for through, axis in lines[: 2 * _MOST_LINES]
-            for peak in _on_line(function, through, axis, edges[axis], widest[axis])
-        ]
+        for axis in axes[:_MOST_LINES]:
+            climb(middle, [axis])
+        for each in largest[:_MOST_SETS]:
+            thin = sorted(each & widest.keys())
+            for anchor in _anchors(function, middle, {axis: edges[axis] for axis in sorted(each)}):
+                climb(anchor, [*thin, *thin[:-1]])
+    found: list[Peak] = []
     for peak in sorted(seen, key=lambda peak: -abs(peak.top - peak.foot)):
         if not _is_known(peak, found):
             found.append(peak)

@@ -22,6 +22,8 @@ from cubature._graph.values import Call
 
 # The tables of places that one reading may hold, in entries. They take 34 MB.
 _MOST_PLACES = 2**22
+# Loops are written out up to so many operations in all, which take a quarter of a second.
+_MOST_UNROLLED = 2000
 # The largest of so few entries is read as a chain of maxima, so that each kink has its own node.
 _FEW = 8
 
@@ -104,6 +106,7 @@ class _Reader:
         self.guarded = guarded
         self.build = Builder()
         self.places_left = _MOST_PLACES
+        self.unrolling_left = _MOST_UNROLLED
         self._calls: dict[object, Call] = {}
 
     def run(self, program: AnyJaxpr, arguments: Sequence[Expr]) -> list[Expr]:
@@ -132,6 +135,12 @@ class _Reader:
         if all(programs.kind(v) in ("f", "i", "u", "b") for v in variables):
             if name in _CALLS | _WITH_RULES:
                 found = self._opened(equation, args)
+            elif name == "scan" and self.opens_rules:
+                found = self._unrolled(equation, args)
+            elif name == "cond" and self.opens_rules and not equation.effects:
+                branches = [self.run(branch, args[1:]) for branch in equation.params["branches"]]
+                cases = zip(*branches, strict=True)
+                found = [self.build.by_entry("select", [args[0], *each]) for each in cases]
             elif name in _MOVES or name in _MOVES_IN_JAX:
                 found = self._moved(equation, args)
             elif len(equation.outvars) == 1 and (single := self._single(equation, args)):
@@ -159,6 +168,34 @@ class _Reader:
         if equation.primitive.name in _WITH_RULES and not self.opens_rules:
             return None
         return self.run(inner, args)
+
+    def _unrolled(self, equation: JaxprEqn, args: list[Expr]) -> list[Expr] | None:
+        """A short loop, turn by turn."""
+        body = programs.inner(equation)[0]
+        length = equation.params["length"]
+        work = length * sum(len(part.eqns) for part in programs.nested(body))
+        if not 0 < work <= self.unrolling_left or equation.effects:
+            return None
+        self.unrolling_left -= work
+        # What is scanned over, and what is collected, has one axis more outside the loop.
+        sliced = [
+            len(a.shape) > len(programs.shape(v)) for a, v in zip(args, body.invars, strict=True)
+        ]
+        pairs = zip(equation.outvars, body.outvars, strict=True)
+        carried = sum(programs.shape(outer) == programs.shape(own) for outer, own in pairs)
+        first = sliced.count(False) - carried
+        carry = args[first : first + carried]
+        rows: dict[int, list[Expr]] = {}
+        for turn in sorted(range(length), reverse=equation.params["reverse"]):
+            slices = [self.build.take([a], places(a)[turn]) for a in args[first + carried :]]
+            results = self.run(body, [*args[:first], *carry, *slices])
+            carry = results[:carried]
+            rows[turn] = results[carried:]
+        collected = zip(*(rows[turn] for turn in range(length)), strict=True)
+        return carry + [
+            self.build.take(each, np.arange(length * each[0].size).reshape(length, *each[0].shape))
+            for each in collected
+        ]
 
     def _affords(self, count: int) -> bool:
         if count > self.places_left:

@@ -11,7 +11,7 @@ import numpy as np
 
 from cubature._core import programs
 from cubature._graph import reading
-from cubature._graph.builder import Builder
+from cubature._graph.builder import Builder, places
 from cubature._graph.expression import BOOL, Expr, Roughness, known, ordered, variable, whole
 from cubature._graph.operations import BY_ENTRY
 from cubature._graph.values import Call
@@ -26,6 +26,8 @@ _SMOOTH_CALLS = set(
     device_put convert_element_type optimization_barrier polynomial fma fmuladd one_minus_square
     log2 log2p1 exp2m1 sinpi cospi tanpi asinpi acospi atanpi qr tridiagonal_solve""".split()
 )
+# A table with up to so many knots has a gap for each. Methods look for the zeros of no more.
+_MOST_KNOTS = 200
 _KINKED_CALLS = {"abs", "cummax", "cummin", "sort", "top_k", "reduce_max", "reduce_min"}
 
 
@@ -115,7 +117,13 @@ def _switch(node: Expr, build: Builder) -> Switch | None:
             mark = build.node("place", [first, node.args[2]], "right", node.shape, np.dtype(int))
             knots = known(first)
             is_stepped = knots is not None and bool((np.diff(knots) == 0).any())
-            return Switch(node, Roughness.JUMP if is_stepped else Roughness.KINK, mark=mark)
+            gap = None
+            if first.size <= _MOST_KNOTS:
+                each = build.take([node.args[2]], places(node)[..., None])
+                gap = build.by_entry(
+                    "add", [each, build.by_entry("mul", [build.number(-1, first), first])]
+                )
+            return Switch(node, Roughness.JUMP if is_stepped else Roughness.KINK, gap, mark)
         case "pow" if whole(node.args[1]) is None and _is_square(first):
             return Switch(node, Roughness.KINK)
         case "reduce" if node.data in ("max", "min"):

@@ -66,7 +66,8 @@ class _Curves:
         entries = graph.by_entry
         mixed = [node for node in entries.nodes if node.reads - {TIME}]
         factors = [a for node in mixed for a in node.args if a.reads == {TIME} and a.dtype == float]
-        nodes = dict.fromkeys([*(e for e in entries.outputs if TIME in e.reads), *factors])
+        parts = [*entries.outputs, *factors, *graph.factors]
+        nodes = dict.fromkeys(part for part in parts if TIME in part.reads)
         self.function = Landscape(Graph(list(nodes)), leaves, [TIME, *range(len(x))])
         self.through = np.append(0.0, x)
         ends = np.array([0, end])

@@ -19,7 +19,8 @@ _TAIL = 0.05
 
 def with_features(problem: Problem, goal: Goal, context: Context) -> Goal:
     """The goal, with the problem's thin features and the error that missing each may leave."""
-    found = [*features.thin_features(problem, context), *thin_observables(problem, context)]
+    found = features.thin_features(problem, context, goal.readout.differentiates)
+    found += thin_observables(problem, context)
     if not found:
         return goal
     size = np.full(prod(problem.shape), goal.size)

@@ -24,6 +24,7 @@ from cubature._refinement.policy import least_steps
 
 _THIN = 0.25  # of a coordinate's spread; the coarsest lattice has a node on anything wider
 _TIMES = np.array([0.5, 0.01, 0.99])  # shares of the maturity at which a barrier is examined
+_FACTOR = "term that a parameter multiplies"
 _ACROSS = np.linspace(0, 1, 257) ** 2  # from a barrier to the start, crowded where the layer is
 
 
@@ -38,6 +39,13 @@ class Quantiles:
 
     def _below(self, i: int, x: float) -> float:
         return NormalDist().cdf(np.interp(x, self.quantiles[i], SCORES))
+
+    def chance_near(self, peak: Peak, mass: float) -> float:
+        """The share of the law within about a deviation of a peak.
+
+        That much is at stake if it is not known by what the peak will be multiplied.
+        """
+        return min(mass * self.spread[peak.axis] / peak.width, 1.0)
 
     def peaks(self, function: Landscape, maturity: float | None) -> Iterator[tuple[Peak, float]]:
         """The thin ones, each with a bound on the share of the law that lies on it.
@@ -62,7 +70,9 @@ class Quantiles:
             yield peak._replace(axis=i), min([on_it * peak.width / near, *tails])
 
 
-def _in_coefficients(problem: Problem, paths: SamplePaths) -> Iterator[Feature]:
+def _in_coefficients(
+    problem: Problem, paths: SamplePaths, differentiates: bool
+) -> Iterator[Feature]:
     """A peak acts for the time that paths spend on it. A dip in the noise also holds them."""
     maturity = float(problem.maturity)
     n = len(problem.model.names)
@@ -70,8 +80,8 @@ def _in_coefficients(problem: Problem, paths: SamplePaths) -> Iterator[Feature]:
     law = Quantiles(np.hstack(paths.states[some]))
     function = landscape.coefficients(problem)
     parts = ["drift"] * n + ["noise"] * n + ["rate", "cost"]
-    for peak, mass in law.peaks(function, maturity):
-        part = parts[peak.function]
+    for peak, mass in law.peaks(function.with_factors() if differentiates else function, maturity):
+        part = parts[peak.function] if peak.function < len(parts) else _FACTOR
         effect = mass * maturity * abs(peak.top - peak.foot)
         spread = max(law.spread[peak.function % n], 1e-100)
         effect /= {"drift": spread, "noise": spread**2}.get(part, 1.0)
@@ -86,11 +96,13 @@ def _in_coefficients(problem: Problem, paths: SamplePaths) -> Iterator[Feature]:
         what = f"the {part} has a peak or a dip"
         if part == "cost":
             yield Feature(what, *where, 0.0, mass, amount=effect)
+        elif part == _FACTOR:
+            yield Feature(what, *where, steps, mass, share=law.chance_near(peak, mass))
         else:
             yield Feature(what, *where, steps, mass, share=min(effect, 1.0))
 
 
-def _in_payoff(problem: Problem, paths: SamplePaths) -> Iterator[Feature]:
+def _in_payoff(problem: Problem, paths: SamplePaths, differentiates: bool) -> Iterator[Feature]:
     claim = problem.claim
     function = landscape.payoff(claim, problem.dim)
     outputs = int(np.prod(claim.shape))
@@ -99,12 +111,17 @@ def _in_payoff(problem: Problem, paths: SamplePaths) -> Iterator[Feature]:
         some = paths.states[:: max(len(paths.times) // 8, 1)].swapaxes(1, 2)
         padded = np.pad(some, ((0, 0), (0, 0), (0, claim.average.size)))
         final = np.vstack([final, function.values(padded)[..., outputs:].mean(axis=0).T])
-    for peak, mass in Quantiles(final).peaks(function, None):
-        paid = peak.function < outputs
-        if not (paid and peak.switched and claim.kinks.located and problem.smooth):
-            what = f"the {'payoff' if paid else 'integrand'} has a peak or a dip"
+    parts = ["payoff"] * outputs + ["integrand"] * claim.average.size
+    searched = function.with_factors() if differentiates else function
+    law = Quantiles(final)
+    for peak, mass in law.peaks(searched, None):
+        part = parts[peak.function] if peak.function < len(parts) else _FACTOR
+        is_smoothed = peak.switched and claim.kinks.located and problem.smooth
+        if part == "integrand" or not is_smoothed:
+            what = f"the {part} has a peak or a dip"
             where = peak.axis, peak.place, float(problem.maturity), peak.width
-            yield Feature(what, *where, 0.0, mass, amount=mass * abs(peak.top - peak.foot))
+            share = law.chance_near(peak, mass) if part == _FACTOR else 0.0
+            yield Feature(what, *where, 0.0, mass, share, mass * abs(peak.top - peak.foot))
 
 
 def _at_barriers(problem: Problem, context: Context) -> Iterator[Feature]:
@@ -136,13 +153,13 @@ def _at_barriers(problem: Problem, context: Context) -> Iterator[Feature]:
                 yield Feature(what, 0, x[0], 0.0, width, steps, chance, share=chance, bridged=True)
 
 
-def thin_features(problem: Problem, context: Context) -> list[Feature]:
+def thin_features(problem: Problem, context: Context, differentiates: bool) -> list[Feature]:
     nature = problem.nature
     custom = isinstance(problem.claim, Custom)
     found = list(_at_barriers(problem, context)) if nature.mirrored else []
     own = problem.scheme.traits.typed_in or (nature.has_term and nature.pays)
     if (own or custom) and (paths := context.pilot(problem).fine):
         with np.errstate(all="ignore"):  # the scan goes where coefficients need not exist
-            found += _in_coefficients(problem, paths) if own else []
-            found += _in_payoff(problem, paths) if custom else []
+            found += _in_coefficients(problem, paths, differentiates) if own else []
+            found += _in_payoff(problem, paths, differentiates) if custom else []
     return found

@@ -51,8 +51,7 @@ def thin_observables(problem: Problem, context: Context) -> Iterator[Feature]:
         found = list(law.peaks(function, float(problem.maturity)))
     for peak, mass in found:
         amount = mass * abs(peak.top - peak.foot)
-        # This is the share of the law that lies within about a deviation of the peak.
-        near = min(mass * law.spread[peak.axis] / peak.width, 1.0)
+        near = law.chance_near(peak, mass)
         share = near * amount / max(amount, variation[peak.function], np.finfo(float).tiny)
         where = peak.axis, peak.place[1:], peak.place[0], peak.width
         yield Feature("an observable has a peak or a dip", *where, 0.0, mass, share, amount)

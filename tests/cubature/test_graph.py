@@ -26,6 +26,8 @@ UNARY = [
     lambda x: jnp.clip(x, -0.5, 1),
     lambda x: jnp.interp(x, np.arange(4.0) - 1.5, TABLE),
     lambda x: x % 0.7,
+    lambda x: sum(jax.lax.scan(lambda c, a: (c * x + a, c[0]), x, x[::-1], reverse=True)),
+    lambda x: jax.lax.cond(x[0] > 0, lambda: x**2, lambda: -x),
     lambda x: jnp.asarray(TABLE)[jnp.searchsorted(np.arange(3.0), jnp.round(x))],
     lambda x: 1.0 * jnp.searchsorted(np.arange(3.0), jnp.round(x), side="right"),
     lambda x: jnp.outer(TABLE, x)[x[0].astype(int)],
@@ -129,6 +131,15 @@ def test_a_bump_is_found_anywhere_and_measured(x64, size, width):
         assert peak.place[peak.axis] == pytest.approx(centre[peak.axis], abs=width / 10)
         assert peak.width == pytest.approx(2.355 * width, rel=0.3)
     assert max(peak.top - peak.foot for peak in found) == pytest.approx(1, abs=0.3)
+
+
+def test_no_bump_on_a_line_is_lost_to_rounding(x64):
+    rng = np.random.default_rng(0)
+    edges = {0: np.array([-6.0, 6.0])}
+    for centre, width in zip(rng.uniform(-4, 4, 60), 10 ** rng.uniform(-9, -2, 60), strict=True):
+        function = Landscape.of(bump, (np.array([centre]), width), [0])
+        peak = thin_peaks(function, np.zeros(1), edges, {0: 0.25})[0]
+        assert peak.place[0] == pytest.approx(centre, abs=width / 10)
 
 
 def test_an_ordinary_function_has_no_thin_peak(x64):

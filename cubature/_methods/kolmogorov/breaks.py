@@ -79,7 +79,7 @@ def fitted(equation: Equation, lines: Sequence[Line], to_payoff: bool) -> list[L
         kinks, carried = equation.terminal.kinks[i], map(equation.carried, equation.walls)
         line = line.with_breaks(equation.switches[i]).with_edges(carried if i == 0 else ())
         line = line.with_edges(kinks if to_payoff and len(kinks) <= FEW_KINKS else ())
-        found.append(line.with_edges(peaks).narrowed())
+        found.append(line.with_edges(peaks, same=0.0).narrowed())
     walled = [side for side in equation.walls if not found[0].far[side]]
     quiet = [side for side in (0, 1) if found[-1].edges[-side] == found[-1].chart[side]]
     if equation.n > 1 and walled and quiet:

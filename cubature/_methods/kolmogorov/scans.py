@@ -11,7 +11,8 @@ from cubature._graph.peaks import thin_peaks
 from cubature._methods.kolmogorov.region import Line
 
 _THIN = 0.1  # of an element; the coarser of two degrees has a node on anything wider
-_AROUND = np.array([0, -1, 1, -3, 3])  # widths from a peak's top, for edges
+# Edges lie at so many widths from a peak's top. They widen by steps, since its tails may be heavy.
+_AROUND = np.append([1.0, 3.0], 3 * 8.0 ** np.arange(1, 14))
 
 
 def inner_edges(line: Line) -> np.ndarray:
@@ -48,9 +49,14 @@ def around_peaks(
         edges[0] = times
         middle.insert(0, times[-1] / 2)
     found = [np.zeros(0) for _ in lines]
-    for peak in thin_peaks(function, np.array(middle), edges, widest):
+    tops = [np.zeros(0) for _ in lines]
+    for peak in thin_peaks(function.with_factors(), np.array(middle), edges, widest):
         i = peak.axis - first
         place = peak.place[peak.axis]
-        if peak.width < _THIN * np.diff(lines[i].edges)[np.searchsorted(lines[i].edges, place) - 1]:
-            found[i] = np.append(found[i], place + peak.width * _AROUND)
+        element = np.diff(lines[i].edges)[np.searchsorted(lines[i].edges, place) - 1]
+        is_known = np.any(np.abs(tops[i] - place) < peak.width / 2)
+        if peak.width < _THIN * element and not is_known:
+            tops[i] = np.append(tops[i], place)
+            distances = peak.width * _AROUND[peak.width * _AROUND < element / 2]
+            found[i] = np.concatenate([found[i], [place], place - distances, place + distances])
     return found

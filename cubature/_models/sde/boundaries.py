@@ -178,8 +178,9 @@ def has_kinked_noise(given: Instance, bounds: np.ndarray) -> bool:
 
 
 def moved_by(given: Instance, domain: Domain, params: PyTree) -> bool:
-    """Whether with these other `params` the noise no longer vanishes at an accessible bound."""
+    """Whether with these other `params` an accessible bound is elsewhere, or of another kind."""
     reached = np.asarray(domain.accessible) > 0
     other = probe(given._replace(params=params), np.asarray(domain.bounds), False)
     changed = (np.abs(other.exponent - domain.exponent) > 0.01) | (other.accessible == 0)
+    changed |= other.absorbing != domain.absorbing
     return bool(np.any(reached & changed))

@@ -74,14 +74,17 @@ class SdeFacts(Facts):
         given = boundaries.Instance.of(self.flows, 1.0)
         leaves, structure = jax.tree.flatten(given.params)
 
-        def nudged(place: int) -> PyTree:
-            moved = leaves[place] + _NUDGE * np.where(leaves[place] == 0, 1, abs(leaves[place]))
+        def nudged(place: int, share: float) -> PyTree:
+            moved = leaves[place] + share * np.where(leaves[place] == 0, 1, abs(leaves[place]))
             return jax.tree.unflatten(structure, [*leaves[:place], moved, *leaves[place + 1 :]])
 
         return [
             name
             for place, name in enumerate(self.leaves)
-            if boundaries.moved_by(given, self.flows.domain, nudged(place))
+            if any(
+                boundaries.moved_by(given, self.flows.domain, nudged(place, share))
+                for share in (_NUDGE, -_NUDGE)
+            )
         ]
 
     def _named(self, places: Iterable[int]) -> list[str]:
@@ -117,7 +120,9 @@ class SdeFacts(Facts):
         domain = self.flows.domain
         found = self.moving_switches()
         if any(domain.may_reach):
-            found |= dict.fromkeys(self._moving_a_boundary(), _MISSED.format("a boundary"))
+            found |= dict.fromkeys(
+                self._moving_a_boundary(), _MISSED.format("a boundary, or changes its kind")
+            )
         if np.any(domain.bounds == np.asarray(self.flows.x0)):
             reason = "the start lies on a boundary, where flows have no derivative"
             found |= dict.fromkeys(self.p.roles.initial, reason)

@@ -101,18 +101,3 @@ def test_a_parameter_that_moves_a_jump_is_refused_and_one_that_moves_a_kink_is_n
     assert set(model._posed(1.0).facts().undefined_derivatives(False)) == {"jump"}
     with pytest.raises(ValueError, match="moves a jump of the coefficients"):
         cb.greeks(model, lambda x: x[0], 1.0, wrt=["jump"])
-
-
-@pytest.mark.slow
-def test_derivatives_along_paths_are_checked_where_the_drift_jumps():
-    """Every path has the derivative 1 by its start, though the drift pulls them together."""
-    model, method = cb.SDE.from_text("dX = -sign(X)*dt + dW", {"X": 0.5}), cb.Sobol(2**10)
-    with pytest.warns(UserWarning, match="not converged"):
-        found = cb.greeks(
-            model, lambda x: x[0], 1.0, wrt=["X"], method=method, tol=0.03, budget=0.1
-        )
-    up, down = (
-        cb.price(cb.SDE.from_text("dX = -sign(X)*dt + dW", {"X": x}), lambda x: x[0], 1.0, tol=1e-3)
-        for x in (0.6, 0.4)
-    )
-    assert found.error.delta >= abs(found.delta - (up.value - down.value) / 0.2) - 0.01

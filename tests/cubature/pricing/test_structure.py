@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import sympy as sp
+from scipy.special import voigt_profile
 from scipy.stats import norm
 
 import cubature as cb
@@ -39,6 +40,54 @@ def test_a_thin_bump_off_the_axes():
     payoff = cb.Payoff("exp(-((X - 1)^2 + (Y - 1)^2) / (2 w^2)) / (2 pi w^2)", params={"w": 0.01})
     true = norm.pdf(1, scale=np.sqrt(1 + 0.01**2)) ** 2
     assert is_right(cb.price(PLANE, payoff, 1), true)
+
+
+@pytest.mark.parametrize(
+    ("formula", "true"),
+    [
+        ("X^2 + exp(-((X - 0.7) / 1e-5)^2) / 1e-5", 1 + np.sqrt(np.pi) * norm.pdf(0.7)),
+        ("1e-7 / ((X - 0.7)^2 + 1e-14) / pi", voigt_profile(0.7, 1, 1e-7)),
+        ("5000 (tanh(1e6 (X - 0.7)) - tanh(1e6 (X - 0.7001)))", norm.pdf(0.70005)),
+    ],
+)
+def test_a_peak_that_is_far_thinner_than_an_element(formula, true):
+    assert is_right(cb.price(BROWNIAN, cb.Payoff(formula), 1), true)
+
+
+def test_a_peak_in_a_loop_or_in_a_table():
+    def in_loop(x):
+        def add(total, centre):
+            return total + jnp.exp(-(((x[0] - centre) / 1e-5) ** 2)) / 1e-5, None
+
+        return jax.lax.scan(add, 0.0, np.array([0.7, -0.2]))[0]
+
+    def in_table(x):
+        return jnp.interp(x[0], np.array([0.6999, 0.7, 0.7001]), np.array([0, 1e4, 0]))
+
+    assert is_right(cb.price(BROWNIAN, in_loop, 1), np.sqrt(np.pi) * norm.pdf([0.7, 0.2]).sum())
+    assert is_right(cb.price(BROWNIAN, in_table, 1), norm.pdf(0.7))
+
+
+def test_the_response_to_a_thin_term_that_is_switched_off():
+    pulsed = text("dX = a exp(-((t - 0.37) / 1e-4)^2) / 1e-4 dt + dW", {"X": 0}, {"a": 0})
+    assert cb.greeks(pulsed, MEAN, 1, wrt="a")["a"] == pytest.approx(np.sqrt(np.pi), abs=1e-5)
+    bump = cb.Payoff("X^2 + a X exp(-((X - 0.7) / 1e-4)^2) / 1e-4", params={"a": 0})
+    true = 0.7 * np.sqrt(np.pi) * norm.pdf(0.7)
+    assert cb.greeks(BROWNIAN, bump, 1, wrt="a")["a"] == pytest.approx(true, abs=1e-5)
+
+
+@pytest.mark.slow
+def test_a_sampler_says_that_it_misses_a_thin_term_that_is_switched_off():
+    bump = cb.Payoff("3 + X + a exp(-((X - 0.7) / 1e-7)^2) / 1e-7", params={"a": 0})
+    with pytest.warns(UserWarning, match="term that a parameter multiplies has a peak"):
+        cb.greeks(BROWNIAN, bump, 1, wrt="a", method=cb.Sobol(2**10), tol=0.05, budget=0.01)
+
+
+@pytest.mark.parametrize("push", ["a", "-a"])
+def test_no_derivative_by_what_decides_whether_a_boundary_holds_its_paths(push):
+    model = text(f"dX = {push} dt + sqrt(X) dW", {"X": 0.3}, {"a": 0})
+    with pytest.raises(ValueError, match="changes its kind"):
+        cb.greeks(model, MEAN, 1, wrt="a")
 
 
 def test_an_indicator_that_is_thinner_than_any_scan():
