@@ -24,7 +24,7 @@ class Trick(NamedTuple):
     gamma: list[Expr]
     fields: list[list[Sum]]  # V0 - sum_j gamma_j V_j, and then the noises
     flows: list[Flow]
-    plain: "Fields"  # before the trick
+    plain: "StratonovichFields"  # before the trick
 
 
 def _dot(a: Sequence[Expr], b: Sequence[Expr]) -> Expr:
@@ -52,7 +52,7 @@ def _smallest(rows: Sequence[tuple[list[Expr], Expr]], size: int) -> list[Expr] 
     return gamma
 
 
-class Fields:
+class StratonovichFields:
     """The Stratonovich fields of an equation, as sums of terms."""
 
     def __init__(self, drift: Sequence[Expr], noises: Sequence[Sequence[Expr]], ito: bool) -> None:

@@ -7,7 +7,6 @@ from cubature._graph.expression import Roughness
 from cubature._methods.context import Context
 from cubature._methods.estimate import TooLarge
 from cubature._methods.lattice import MAX_DIM, Lattice, exercise_gains
-from cubature._problem.grid import Interval
 from cubature._problem.problem import Problem
 from cubature._results.exercise_boundary import ExerciseBoundary
 from cubature._schemes.classical import Strang
@@ -63,7 +62,7 @@ def exercise_boundary(problem: Problem) -> ExerciseBoundary:
     share = 1 / 3 if fits else 1.0
     if not always:
         share = 0.0
-    step = Interval(*marked.intervals.T)
+    step = marked.columns
     points = []
     for i in np.flatnonzero(step.date[:-1]):
         least = _WORTHWHILE * problem.model.facts().size() * float(step.length[i]) / 16

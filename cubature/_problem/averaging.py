@@ -15,9 +15,9 @@ from cubature._problem.grid import Schedule
 from cubature._problem.operation import (
     Limits,
     Nature,
+    Occasion,
     Operation,
     Past,
-    Phase,
     States,
     Step,
     bound_times,
@@ -60,8 +60,10 @@ class Averaging(Operation):
     def nature(self) -> Nature:
         return Nature(dates=self.fixings, parity=1.0)
 
-    def forward(self, phase: Phase, step: Step, before: States, after: States, past: Past) -> Past:
-        if phase != Phase.BETWEEN:
+    def forward(
+        self, occasion: Occasion, step: Step, before: States, after: States, past: Past
+    ) -> Past:
+        if occasion != Occasion.BETWEEN:
             return past
         part = weighed(step, step.claim.integrand(before), step.claim.integrand(after))
         return past._replace(averages=past.averages + part)

@@ -20,9 +20,9 @@ from cubature._problem.operation import (
     Limits,
     Nature,
     Nodes,
+    Occasion,
     Operation,
     Past,
-    Phase,
     States,
     Step,
     Unseen,
@@ -198,12 +198,14 @@ class _Knock(Operation):
             parity=1 - self.active if self.kind == "surviving" else 0.0,
         )
 
-    def forward(self, phase: Phase, step: Step, before: States, after: States, past: Past) -> Past:
-        if phase == Phase.START:
+    def forward(
+        self, occasion: Occasion, step: Step, before: States, after: States, past: Past
+    ) -> Past:
+        if occasion == Occasion.START:
             return self._at_start(step, before[0], past)
-        if phase == Phase.BETWEEN and self.monitoring.always:
+        if occasion == Occasion.BETWEEN and self.monitoring.always:
             return self._on_the_way(step, before, after, past)
-        if phase == Phase.DATE:
+        if occasion == Occasion.DATE:
             return self._on_date(step, after[0], past)
         return past
 
@@ -243,7 +245,7 @@ class _Knock(Operation):
         paid = past.share * (1 - untouched) * payment
         return past._replace(share=past.share * untouched, cash=past.cash + paid)
 
-    def backward(self, phase: Phase, step: Step, nodes: Nodes, values: Array) -> Array:
+    def backward(self, occasion: Occasion, step: Step, nodes: Nodes, values: Array) -> Array:
         return nodes.bounded(values, self.walls.at(step.end, step.start), step.discount(step.end))
 
     def breaks(self, model: Model, maturity: Scalar, resolve: bool) -> np.ndarray:

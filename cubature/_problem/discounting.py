@@ -15,9 +15,9 @@ from cubature._problem.operation import (
     Limits,
     Nature,
     Nodes,
+    Occasion,
     Operation,
     Past,
-    Phase,
     States,
     Step,
     lowest_spot,
@@ -66,19 +66,21 @@ class Discounting(Operation):
         assert rate is not None
         return rate(t, x)
 
-    def _over_half_a_step(self, phase: Phase, step: Step, x: States) -> Array:
-        return jnp.exp(-step.length / 2 * self._rate(step, step.time_of(phase), x))
+    def _over_half_a_step(self, occasion: Occasion, step: Step, x: States) -> Array:
+        return jnp.exp(-step.length / 2 * self._rate(step, step.time_of(occasion), x))
 
-    def forward(self, phase: Phase, step: Step, before: States, after: States, past: Past) -> Past:
-        if not self.random or phase not in ENDS:
+    def forward(
+        self, occasion: Occasion, step: Step, before: States, after: States, past: Past
+    ) -> Past:
+        if not self.random or occasion not in ENDS:
             return past
-        x = before if phase == Phase.START else after
-        factor = self._over_half_a_step(phase, step, x)
+        x = before if occasion == Occasion.START else after
+        factor = self._over_half_a_step(occasion, step, x)
         # Cash that was paid earlier must not be discounted along with the weight.
         return past._replace(weight=past.weight * factor, cash=past.cash / factor)
 
-    def backward(self, phase: Phase, step: Step, nodes: Nodes, values: Array) -> Array:
-        return values * nodes.of(lambda x: self._over_half_a_step(phase, step, x)[None])
+    def backward(self, occasion: Occasion, step: Step, nodes: Nodes, values: Array) -> Array:
+        return values * nodes.of(lambda x: self._over_half_a_step(occasion, step, x)[None])
 
     def term(self, step: Step, t: Scalar, x: States, values: Scalar, z: Scalar) -> Scalar:
         return -self._rate(step, t, x)[None] * values if self.random else 0.0

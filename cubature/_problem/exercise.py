@@ -21,9 +21,9 @@ from cubature._problem.operation import (
     Limits,
     Nature,
     Nodes,
+    Occasion,
     Operation,
     Past,
-    Phase,
     States,
     Step,
     Unseen,
@@ -116,14 +116,16 @@ class _Exercise(Operation):
     def nature(self) -> Nature:
         return Nature(free_boundary=True, dates=self.dates)
 
-    def forward(self, phase: Phase, step: Step, before: States, after: States, past: Past) -> Past:
+    def forward(
+        self, occasion: Occasion, step: Step, before: States, after: States, past: Past
+    ) -> Past:
         """Nothing is paid at the maturity unless that is a date."""
-        if phase != Phase.DATE or self.dates.always:
+        if occasion != Occasion.DATE or self.dates.always:
             return past
         kept = jnp.maximum(step.row.date, 1 - step.row.last)
         return past._replace(share=past.share * kept)
 
-    def backward(self, phase: Phase, step: Step, nodes: Nodes, values: Array) -> Array:
+    def backward(self, occasion: Occasion, step: Step, nodes: Nodes, values: Array) -> Array:
         if nodes.following is not None:
             exercised = _exercised_at_end(step, nodes)
             return smooth_fit.american(exercised, values, _waiting_loss(nodes.following, nodes))

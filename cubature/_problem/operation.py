@@ -54,7 +54,7 @@ class Linearity(IntEnum):
     NONLINEAR = 2
 
 
-class Phase(IntEnum):
+class Occasion(IntEnum):
     """The points of a step at which an operation may act, in the order of time."""
 
     START = 0
@@ -66,10 +66,10 @@ class Phase(IntEnum):
 
 
 # Kolmogorov's coefficients import it under this name.
-Moment = Phase
+Moment = Occasion
 
 # A term acts for half of the step at each of these, as in the trapezoidal rule.
-ENDS = Phase.START, Phase.END
+ENDS = Occasion.START, Occasion.END
 
 
 class Nature(NamedTuple):
@@ -145,9 +145,9 @@ class Step(NamedTuple):
     def end(self) -> Array:
         return self.start + self.length
 
-    def time_of(self, phase: Phase) -> Array:
+    def time_of(self, occasion: Occasion) -> Array:
         """For one of the two `ENDS`."""
-        return self.start if phase == Phase.START else self.end
+        return self.start if occasion == Occasion.START else self.end
 
 
 class Nodes(Protocol):
@@ -201,12 +201,14 @@ class Operation(eqx.Module):
     def nature(self) -> Nature:
         return Nature()
 
-    def forward(self, phase: Phase, step: Step, before: States, after: States, past: Past) -> Past:
+    def forward(
+        self, occasion: Occasion, step: Step, before: States, after: States, past: Past
+    ) -> Past:
         """For paths that go from `before` to `after` in this step."""
         return past
 
-    def backward(self, phase: Phase, step: Step, nodes: Nodes, values: Array) -> Array:
-        """The values just before this phase, from those just after it.
+    def backward(self, occasion: Occasion, step: Step, nodes: Nodes, values: Array) -> Array:
+        """The values just before this occasion, from those just after it.
 
         It is called on dates if the operation ends paths, and at both `ENDS` if it has an affine
         term.
@@ -235,10 +237,10 @@ class Operation(eqx.Module):
         return None
 
 
-def _acts_backwards(nature: Nature, phase: Phase) -> bool:
-    if phase == Phase.DATE:
+def _acts_backwards(nature: Nature, occasion: Occasion) -> bool:
+    if occasion == Occasion.DATE:
         return nature.stops
-    return phase in ENDS and nature.has_term and not nature.driven
+    return occasion in ENDS and nature.has_term and not nature.driven
 
 
 @jax.tree_util.register_dataclass
@@ -267,12 +269,12 @@ class Operations:
             parity=prod(each.parity for each in natures),  # type: ignore[misc]
         )
 
-    def _in_order(self, phases: Sequence[Phase]) -> Iterator[tuple[Phase, Operation]]:
+    def _in_order(self, occasions: Sequence[Occasion]) -> Iterator[tuple[Occasion, Operation]]:
         """The outermost acts first at the start and last at the end, so a step is symmetric."""
-        for phase in phases:
-            operations = self.each if phase == Phase.START else self.each[::-1]
+        for occasion in occasions:
+            operations = self.each if occasion == Occasion.START else self.each[::-1]
             for operation in operations:
-                yield phase, operation
+                yield occasion, operation
 
     def forward(
         self,
@@ -280,19 +282,19 @@ class Operations:
         before: States,
         after: States,
         past: Past,
-        phases: Sequence[Phase] = tuple(Phase),
+        occasions: Sequence[Occasion] = tuple(Occasion),
     ) -> Past:
-        for phase, operation in self._in_order(phases):
-            past = operation.forward(phase, step, before, after, past)
+        for occasion, operation in self._in_order(occasions):
+            past = operation.forward(occasion, step, before, after, past)
         return past
 
-    def backwards(self, least: Linearity) -> list[tuple[Phase, Operation]]:
+    def backwards(self, least: Linearity) -> list[tuple[Occasion, Operation]]:
         """What is left for backward induction, if those under `least` are driven forwards."""
         acting = []
-        for phase, operation in self._in_order(tuple(Phase)):
+        for occasion, operation in self._in_order(tuple(Occasion)):
             nature = operation.nature
-            if nature.linearity >= least and _acts_backwards(nature, phase):
-                acting.append((phase, operation))
+            if nature.linearity >= least and _acts_backwards(nature, occasion):
+                acting.append((occasion, operation))
         return acting[::-1]
 
     def term(self, step: Step, t: Scalar, x: States, values: Scalar, z: Scalar = 0.0) -> Array:

@@ -11,7 +11,7 @@ from cubature._core.types import Numbers, Scalar
 from cubature._models.base import Model
 from cubature._models.charts import column
 from cubature._problem.grid import instant
-from cubature._problem.operation import Linearity, OfStates, Past, Phase, States, Step
+from cubature._problem.operation import Linearity, Occasion, OfStates, Past, States, Step
 from cubature._problem.problem import Problem
 from cubature._problem.walls import Walls
 
@@ -46,8 +46,8 @@ class Points(NamedTuple):
 
 def decided(step: Step, points: Points, values: Array) -> Array:
     """The values just before the end of a step, under the operations that no path can carry."""
-    for phase, operation in step.operations.backwards(Linearity.NONLINEAR):
-        values = operation.backward(phase, step, points, values)
+    for occasion, operation in step.operations.backwards(Linearity.NONLINEAR):
+        values = operation.backward(occasion, step, points, values)
     return values
 
 
@@ -59,9 +59,9 @@ def at_start(
         return values
     step = problem.step(instant(last=False))
     points = Points(column(problem.model.start()), following=first)
-    for phase, operation in problem.operations.backwards(least):
+    for occasion, operation in problem.operations.backwards(least):
         if operation.nature.continuous:
-            values = operation.backward(phase, step, points, jnp.asarray(values)[:, None])[:, 0]
+            values = operation.backward(occasion, step, points, jnp.asarray(values)[:, None])[:, 0]
     return values
 
 
@@ -70,7 +70,7 @@ def paid_now(problem: Problem) -> Array:
     x = column(problem.model.start())
     step = problem.step(instant(last=True))
     past = Past(1.0, problem.claim.integrand(x))
-    past = problem.operations.forward(step, x, x, past, (Phase.START, Phase.DATE))
+    past = problem.operations.forward(step, x, x, past, (Occasion.START, Occasion.DATE))
     payoff = problem.claim.value(x, past.averages)[:, 0]
     return jnp.ravel(past.cash + past.share * payoff)
 

@@ -20,9 +20,9 @@ from cubature._problem.operation import (
     ENDS,
     Nature,
     Nodes,
+    Occasion,
     Operation,
     Past,
-    Phase,
     States,
     Step,
     Unseen,
@@ -79,15 +79,17 @@ class _Cost(Operation):
         within = self.cost.within(t, step.start, step.end)
         return self.cost(within, x, self.parameters) * step.discount(t)
 
-    def forward(self, phase: Phase, step: Step, before: States, after: States, past: Past) -> Past:
-        if phase not in ENDS:
+    def forward(
+        self, occasion: Occasion, step: Step, before: States, after: States, past: Past
+    ) -> Past:
+        if occasion not in ENDS:
             return past
-        x = before if phase == Phase.START else after
-        cost = self.term(step, step.time_of(phase), x)[0]
+        x = before if occasion == Occasion.START else after
+        cost = self.term(step, step.time_of(occasion), x)[0]
         return past._replace(cash=past.cash + past.share * step.length / 2 * cost)
 
-    def backward(self, phase: Phase, step: Step, nodes: Nodes, values: Array) -> Array:
-        t = step.time_of(phase)
+    def backward(self, occasion: Occasion, step: Step, nodes: Nodes, values: Array) -> Array:
+        t = step.time_of(occasion)
         kinks = self.cost.kinks
         gaps = None
         if kinks.roughness < Roughness.SMOOTH and kinks.located:

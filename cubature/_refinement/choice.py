@@ -22,7 +22,6 @@ from cubature._models.facts import Followed
 from cubature._models.piecewise import integral
 from cubature._payoffs.vanilla import Vanilla
 from cubature._problem.grid import Stops
-from cubature._problem.operation import Linearity
 from cubature._problem.problem import Problem, unseen_by_operations, variants
 from cubature._refinement import audit, limit, margins
 from cubature._refinement.goal import Answer, Budget, Goal, Run
@@ -73,7 +72,7 @@ def unseen_by_paths(problem: Problem, order: int, context: Context) -> dict[str,
         return context.pilot(problem).reach if is_known else None
 
     by_flows = not all(variant.stepper.scheme.ito for variant in problem.scheme.variants)
-    discounted = problem.operations.each[-1].nature.has_term
+    discounted = problem.discounting.random
     paths = Followed(problem.maturity, by_flows, discounted, reach)
     return problem.model.facts().unseen_by_paths(order, paths)
 
@@ -193,7 +192,7 @@ def _suits_lattice(answer: Answer, goal: Goal, steps: Given | None) -> bool:
 
 def _first_method(problem: Problem, goal: Goal, steps: Given | None) -> AbstractMethod:
     low = max(problem.dim, problem.model.noises) <= _LOW
-    forwards = problem.nature.linearity < Linearity.NONLINEAR
+    forwards = not problem.needs_induction
     sampled = not low or problem.nature.walls or (problem.one_step_is_exact and steps is None)
     needs_particles = problem.nature.pays or bool(goal.worth_resolving())
     sampled = sampled or (problem.mean_field and needs_particles)

@@ -197,10 +197,6 @@ def _change_by_steps(levels: list[Run], runs: Runs) -> np.ndarray:
     return np.ptp([estimate.value for estimate in runs(levels[-2:])], axis=0)
 
 
-def _is_american(problem: Problem) -> bool:
-    return problem.nature.free_boundary and problem.nature.continuous
-
-
 def _narrow_steps(problem: Problem) -> float:
     """With fewer, one step may cross from one barrier to the other, which a mirror cannot show."""
     walls = problem.nature.walls
@@ -260,7 +256,7 @@ class LatticePolicy(Policy):
         if nature.continuous:
             least = max(least, _narrow_steps(problem))
         enough = [k for k in parts if k * pieces >= least] or parts[-4:]
-        if _is_american(problem) and tol < _AMERICAN * problem.model.facts().size():
+        if problem.is_american and tol < _AMERICAN * problem.model.facts().size():
             # It needs the levels of its second extrapolation, for any but the first digits.
             return Levels(enough, first=6)
         return Levels(enough, first=4)
@@ -295,7 +291,7 @@ class LatticePolicy(Policy):
         outside = escaping(self.context.survey(problem), nodes) * problem.model.facts().size()
         is_price = np.arange(len(change)) < prod(problem.shape)
         bias = np.zeros_like(change)
-        if _is_american(problem):
+        if problem.is_american:
             bias = margins.LOGARITHM * _change_by_steps(levels, runs)
         return OwnError(
             noise=np.tile(margins.LATTICE_VARYING * change, (len(levels), 1)),

@@ -15,7 +15,6 @@ from cubature._methods.context import Context
 from cubature._methods.estimate import Estimate, Readout
 from cubature._methods.paths import smoothing
 from cubature._methods.paths.rules import smoothed_normal
-from cubature._problem.operation import Linearity
 from cubature._problem.problem import Problem
 from cubature._refinement import margins
 from cubature._refinement.extrapolation import Limit
@@ -197,7 +196,7 @@ def passes(policy: Policy) -> float:
     """The cost of the readout, over that of one pass forwards."""
     if policy.readout.differentiates:
         return _DERIVATIVE_COST
-    return _INDUCTION_COST if policy.problem.nature.linearity == Linearity.NONLINEAR else 1.0
+    return _INDUCTION_COST if policy.problem.needs_induction else 1.0
 
 
 def solving(policy: Policy, run: Run) -> float:

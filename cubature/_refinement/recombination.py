@@ -8,7 +8,6 @@ import numpy as np
 from cubature._methods.base import AbstractMethod
 from cubature._methods.estimate import Estimate, Readout
 from cubature._methods.recombination import Recombination
-from cubature._problem.operation import Linearity
 from cubature._problem.problem import Problem
 from cubature._refinement import margins
 from cubature._refinement.goal import Feature, Run, Sight, Tolerances
@@ -45,7 +44,7 @@ def _rounded(tolerance: float, digits: int) -> float:
 
 def _is_heavy(problem: Problem) -> bool:
     """Decisions in three dimensions or more: slow to recombine, and Sobol cannot take them."""
-    return problem.nature.linearity == Linearity.NONLINEAR and problem.dim > 2
+    return problem.needs_induction and problem.dim > 2
 
 
 def default_recombination(problem: Problem, readout: Readout, tol: float) -> Recombination:

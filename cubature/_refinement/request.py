@@ -175,7 +175,7 @@ class Request:
             if self.steps is None and problem.starts is None:
                 # A limit may overshoot a bound a little.
                 prices[:] = np.clip(prices, *audit.bounds(problem))
-            if problem.nature.free_boundary and problem.nature.continuous:
+            if problem.is_american:
                 prices[:] = at_start(problem, prices, Linearity.NONLINEAR)
                 prices[:] = np.maximum(prices, self._european(problem, goal, answer, budget))
         layout = goal.readout.layout(problem)

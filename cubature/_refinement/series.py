@@ -24,7 +24,7 @@ def _own(problem: Problem, symmetric: bool) -> np.ndarray:
     order = problem.scheme.order
     if nature.has_term or problem.mean_field or (average.size and not average.fixings):
         order = min(order, 2)  # that of the trapezoidal rule in time
-    if nature.free_boundary and nature.continuous:  # dates leave a layer of width sqrt(h) there
+    if problem.is_american:  # dates leave a layer of width sqrt(h) there
         if problem.claim.kinks.roughness == Roughness.JUMP:
             return 0.5 + _TERMS / 2
         # With the smooth fit, the boundary's haste near the maturity puts logarithms on order 3/2.

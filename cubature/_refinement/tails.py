@@ -15,7 +15,7 @@ from cubature._core.tracing import replaced
 from cubature._methods.paths import whole
 from cubature._methods.paths.simulation import Simulation
 from cubature._models.base import Model
-from cubature._problem.grid import Interval, Stops
+from cubature._problem.grid import GridStep, Stops
 from cubature._problem.operation import Linearity
 from cubature._problem.problem import Problem, with_flows
 from cubature._schemes.drift_trick import NinomiyaVictoir
@@ -47,7 +47,7 @@ def _along_lines(problem: Problem, rows: np.ndarray) -> Float[np.ndarray, "outpu
     ends = (np.vstack([lines, -lines]).T[:, :, None] * _RADII).reshape(model.noises, -1)
 
     def source(level: int | Array) -> tuple[np.ndarray, np.ndarray]:
-        return np.sqrt(Interval(*rows[level]).length) * ends, np.zeros((1, ends.shape[1]))
+        return np.sqrt(GridStep(*rows[level]).length) * ends, np.zeros((1, ends.shape[1]))
 
     alone = replace(Simulation.from_host(problem), mean_field=0)  # these paths are no law
     paid = whole.values(alone, rows, len(rows), ends.shape[1], source)

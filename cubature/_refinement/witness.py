@@ -11,7 +11,7 @@ from cubature._core.compilation import kernel
 from cubature._methods.context import Context
 from cubature._models.survey import SamplePaths
 from cubature._problem.grid import Stops, padded
-from cubature._problem.operation import Linearity, Past
+from cubature._problem.operation import Past
 from cubature._problem.problem import Problem
 from cubature._refinement import margins
 
@@ -52,7 +52,7 @@ def _paid(problem: Problem, paths: SamplePaths) -> Float[np.ndarray, "outputs pa
     none = np.zeros(0)
     ones = np.ones(states.shape[-1])
     past = Past(ones, np.zeros((problem.claim.average.size, len(ones))), ones, 0 * ones)  # type: ignore[arg-type]
-    if problem.nature.has_term or len(problem.operations.each) > 1:
+    if problem.acts_along_paths:
         rows = Stops(none, none, always=True).grid(times / times[-1]).intervals
         for first in range(0, len(rows), _ROOM):
             some = rows[first : first + _ROOM]
@@ -63,8 +63,7 @@ def _paid(problem: Problem, paths: SamplePaths) -> Float[np.ndarray, "outputs pa
 
 def can_tell(problem: Problem) -> bool:
     """Plain paths have steps of their own, cannot look ahead, and do not feel each other."""
-    nature = problem.nature
-    return nature.linearity < Linearity.NONLINEAR and not (nature.dates.count or problem.mean_field)
+    return not (problem.needs_induction or problem.nature.dates.count or problem.mean_field)
 
 
 def plain_estimate(problem: Problem, context: Context) -> PlainEstimate | None:

@@ -17,7 +17,6 @@ from cubature._methods.recombination import Recombination
 from cubature._methods.sampling import MonteCarlo, Sampler, Sobol
 from cubature._methods.tree import Tree
 from cubature._models.base import Use
-from cubature._problem.operation import Linearity
 from cubature._problem.problem import Problem
 from cubature._schemes.base import AbstractScheme
 from cubature._schemes.classical import Euler
@@ -97,14 +96,13 @@ def _default_methods(problem: Problem, sweep: bool) -> list[AbstractMethod]:
     sparse = not (small or scheme.traits.hermite_only)
     points = max(scheme.order + 1, 3) if scheme.stepper.on_tree.normals and small else 3
     methods: list[AbstractMethod] = [Tree(points, sparse=sparse, max_leaves=_MOST_LEAVES)]
-    if problem.nature.linearity < Linearity.NONLINEAR:
+    if not problem.needs_induction:
         methods.append(Sobol(_SAMPLES))
         if sweep:
             return [*methods, MonteCarlo(_SAMPLES)]
     # Recombination shares the tree's compiled step, but the lattice is better at going backwards.
-    backwards = problem.nature.linearity > Linearity.LINEAR or problem.nature.stops
     fits = problem.dim < MAX_DIM and problem.model.noises < _LOW and not problem.mean_field
-    recombined = Lattice() if backwards and fits else Recombination()
+    recombined = Lattice() if fits and not problem.is_linear else Recombination()
     return methods + [recombined] * (small and problem.dim <= _LOW)
 
 

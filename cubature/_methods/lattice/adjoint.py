@@ -279,8 +279,7 @@ class Adjoint(Reversible):
             # The adjoint knows one maturity only, so a surface always takes forward mode.
             return 0.0
         outputs = prod(problem.shape)
-        linear = problem.nature.linearity == Linearity.LINEAR
-        passes = min(outputs, FORWARD_COST) if linear else outputs
+        passes = min(outputs, FORWARD_COST) if problem.is_linear else outputs
         return passes / (GRADIENT_COST * outputs)
 
     def anchors(self, problem: Problem) -> tuple[str, ...]:

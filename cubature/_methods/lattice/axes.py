@@ -23,7 +23,7 @@ from cubature._core.types import Numbers, PyTree, Scalar
 from cubature._models.factors import Coordinates
 from cubature._models.geometry import soft_log
 from cubature._models.survey import FARTHEST, WIDTH, Extent, Survey
-from cubature._problem.grid import Grid, Interval
+from cubature._problem.grid import Grid
 from cubature._problem.problem import Problem
 
 # Each row holds the five numbers of an `Extent`.
@@ -89,7 +89,7 @@ class Layout(NamedTuple):
             boxes = survey.xp.array([survey.table((radius,) * n) for radius in radii])
         unseen = 1.0
         if problem.nature.walls:
-            dates = grid.fractions[1:][Interval(*grid.intervals.T).date > 0]
+            dates = grid.fractions[1:][grid.columns.date > 0]
             unseen = np.diff(dates, prepend=0, append=1).max(initial=_LEAST_UNSEEN)
         extents = survey.table(tuple(reaches[:n]))
         return cls(np.array(counts), survey.frame, extents, boxes, focus(problem), unseen)

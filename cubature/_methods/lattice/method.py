@@ -23,7 +23,7 @@ from cubature._methods.tree import MAX_POINTS
 from cubature._models.base import Traits
 from cubature._models.sde.model import SdeModel
 from cubature._payoffs.vanilla import OnCoordinate
-from cubature._problem.grid import Grid, Interval, padded
+from cubature._problem.grid import Grid, padded
 from cubature._problem.problem import Problem, require_ordinary, with_flows
 from cubature._schemes.base import AbstractScheme
 from cubature._schemes.classical import Strang
@@ -221,7 +221,7 @@ def _for_any_payoff(problem: Problem, kinked: bool) -> Problem:
 
 def _phases(grid: Grid) -> Int[np.ndarray, "phases 2"]:
     """The first step and the number of steps, of each row of steps that can share their maps."""
-    steps = Interval(*grid.intervals.T)
+    steps = grid.columns
     lengths = np.array([steps.length, steps.fixed_length])
     other_length = np.abs(np.diff(lengths, axis=1)).max(axis=0) > _SAME
     other_coefficients = steps.fresh[1:] > 0

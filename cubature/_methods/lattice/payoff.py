@@ -21,7 +21,7 @@ from cubature._models.factors import Point
 from cubature._payoffs.claim import Claim
 from cubature._payoffs.vanilla import Vanilla
 from cubature._problem.grid import StepRow
-from cubature._problem.operation import Moment, Past
+from cubature._problem.operation import Occasion, Past
 
 # A lattice of `_NODES` nodes gets `_PASSES` passes of damping. Their own error falls as nodes^-10,
 # so a finer lattice bears more. In proportion to nodes^4, Greeks by the strike and by rho had the
@@ -121,7 +121,7 @@ def at_maturity(
             value = jnp.where(linear, put, value)
         value *= problem.discount(maturity)
         if step is not None and problem.nature.stops:
-            past = problem.operations.forward(step, x, x, Past(1.0, averages), [Moment.DATE])
+            past = problem.operations.forward(step, x, x, Past(1.0, averages), [Occasion.DATE])
             value = jnp.reshape(past.cash, (1, -1)) + jnp.reshape(past.share, (1, -1)) * value
         return value.reshape(-1, *shape)
 

@@ -16,8 +16,7 @@ from cubature._core.types import Numbers
 from cubature._methods.estimate import TooLarge
 from cubature._methods.lattice.steps import NormalRules
 from cubature._methods.paths.rules import rules
-from cubature._problem.grid import Grid, Interval
-from cubature._problem.operation import Linearity
+from cubature._problem.grid import Grid
 from cubature._problem.problem import Problem
 from cubature._schemes.classical import Strang
 
@@ -60,7 +59,7 @@ def usual_nodes(problem: Problem) -> tuple[int, ...]:
         others = [40 if kink_across_both else 32 for _ in others]
     if nature.stops and states < 3:
         # The spot's nodes must be closer than the noise from one date to the next.
-        often = (nature.free_boundary and nature.continuous) or nature.dates.count > _FEW_DATES
+        often = problem.is_american or nature.dates.count > _FEW_DATES
         if states == 2 and nature.mirrored:
             # They crowd at a continuous barrier, so fewer will do.
             first = 96
@@ -87,8 +86,7 @@ class Sizes(NamedTuple):
     ) -> "Sizes":
         """The defaults filled in, or a refusal."""
         if problem.dim > MAX_DIM:
-            inductive = problem.nature.linearity == Linearity.NONLINEAR
-            way = "Recombination()" if inductive else "Sobol(samples)"
+            way = "Recombination()" if problem.needs_induction else "Sobol(samples)"
             raise TooLarge(
                 f"the state has {problem.dim} dimensions, time averages counted, and a lattice "
                 f"serves up to {MAX_DIM}. Use {way}."
@@ -145,7 +143,7 @@ class Sizes(NamedTuple):
         branches = self.branches(problem)
         of_a_node = branches * grid.steps
         if problem.nature.stops:
-            dates = int(Interval(*grid.intervals.T).date.sum())
+            dates = int(grid.columns.date.sum())
             if problem.nature.continuous and problem.dim > 1:
                 of_a_node += dates * (branches // 2)
             else:

@@ -26,8 +26,8 @@ from cubature._methods.lattice.table import ChildTable
 from cubature._models.factors import Point
 from cubature._payoffs.claim import Claim
 from cubature._problem import averaging
-from cubature._problem.grid import Interval, StepRow
-from cubature._problem.operation import Linearity, Moment, OfStates, Operation, Step
+from cubature._problem.grid import GridStep, StepRow
+from cubature._problem.operation import Occasion, OfStates, Operation, Step
 from cubature._problem.problem import Problem
 from cubature._problem.walls import Walls
 
@@ -72,7 +72,7 @@ class Itinerary(NamedTuple):
 class Inputs(NamedTuple):
     """The numbers that may change without compiling.
 
-    `rows` has an `Interval` for each step. A phase is a row of steps that share their maps, and is
+    `rows` has a `GridStep` for each step. A phase is a row of steps that share their maps, and is
     given by its first step and their number. Both arrays have spare room at the end.
     """
 
@@ -130,14 +130,13 @@ def _summed(values: Float[Array, "outputs ..."], weights: Array) -> Float[Array,
 def goes_forward(problem: Problem) -> bool:
     """Whether one forward pass is better than a backward one for each output."""
     many = problem.maturities is not None or prod(problem.shape) > FORWARD_COST
-    return many and problem.nature.linearity == Linearity.LINEAR
+    return many and problem.is_linear
 
 
 def fits_smoothly(problem: Problem, blueprint: Blueprint) -> bool:
     """Whether exercise between the dates is accounted for."""
-    american = problem.nature.free_boundary and problem.nature.continuous
     no_jump = problem.roughness > Roughness.JUMP
-    return american and problem.smooth and no_jump and blueprint.tree_points is None
+    return problem.is_american and problem.smooth and no_jump and blueprint.tree_points is None
 
 
 def _dates_leave_kinks(problem: Problem, blueprint: Blueprint) -> bool:
@@ -246,24 +245,24 @@ class Sweep:
         problem = self.problem
         row = self.inputs.rows[k]
         is_last = k == self.inputs.steps - 1
-        on_date = Interval(*row).date > 0
+        on_date = GridStep(*row).date > 0
         date_acts = on_date & ~is_last
         pays = is_last | (on_date & self.is_surface)
         kinked = (date_acts & _dates_leave_kinks(problem, self.blueprint)) | (pays & problem.smooth)
 
-        def act(moment: Moment, operation: Operation, _: None, values: Array) -> Array:
-            nodes = self.nodes(k, moment != Moment.START, output)
+        def act(occasion: Occasion, operation: Operation, _: None, values: Array) -> Array:
+            nodes = self.nodes(k, occasion != Occasion.START, output)
             if claim and nodes.following:
                 nodes = replace(nodes, following=nodes.following._replace(claim=claim))
             step = problem.step(row)._replace(claim=claim or problem.claim)
-            return operation.backward(moment, step, nodes, values)
+            return operation.backward(occasion, step, nodes, values)
 
         at_end: list[Substep] = []
         at_start: list[Substep] = []
-        for moment, operation in problem.operations.backwards(self.diffusion.least_left):
-            wanted = date_acts if moment == Moment.DATE else None
-            side = at_start if moment == Moment.START else at_end
-            side.append(Substep(partial(act, moment, operation), wanted=wanted))
+        for occasion, operation in problem.operations.backwards(self.diffusion.least_left):
+            wanted = date_acts if occasion == Occasion.DATE else None
+            side = at_start if occasion == Occasion.START else at_end
+            side.append(Substep(partial(act, occasion, operation), wanted=wanted))
         substeps = [*at_end, *self.diffusion.substeps(row, kinked), *at_start]
         if not problem.nature.driven:
             return substeps
@@ -350,7 +349,7 @@ class Sweep:
             weights, laws, due = carry
             for substep in reversed(self.substeps(k)):
                 weights = when(substep.wanted, partial(_transposed, substep.given(maps)), weights)
-            passed = self.is_surface & (Interval(*self.inputs.rows[k]).date > 0)
+            passed = self.is_surface & (GridStep(*self.inputs.rows[k]).date > 0)
             return weights, laws.at[due].set(weights), jnp.where(passed, due + 1, due)
 
         weights = self.space.weights()

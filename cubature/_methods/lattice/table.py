@@ -37,7 +37,7 @@ from cubature._models.sde.factors import Arrangement, SdeCoordinates
 from cubature._models.sde.model import SdeModel
 from cubature._models.sde.scales import Scales
 from cubature._payoffs.vanilla import OnCoordinate
-from cubature._problem.grid import Interval, StepRow
+from cubature._problem.grid import GridStep, StepRow
 from cubature._problem.parameters import CLAIM, MATURITY, MODEL, Place, places, tables, with_numbers
 from cubature._problem.problem import Problem, forward_only
 
@@ -97,7 +97,7 @@ class ChildTable:
     def read(self, problem: Problem, row: StepRow, key: MapKey) -> list[Move]:
         _, fine = key
         starts = self.fine_starts if fine else self.usual_starts
-        slot = jnp.count_nonzero(starts <= Interval(*row).start) - 1
+        slot = jnp.count_nonzero(starts <= GridStep(*row).start) - 1
         numbers = [value for _, value in _numbers(problem)]
         entries = [entry for i in self.moving for entry in jnp.ravel(numbers[i])]
         # These are zero, and only their derivatives count.
@@ -197,7 +197,7 @@ class _Slots(NamedTuple):
             room = room_for(len(phase_starts), 1, _GROWTH)
             return cls(rows[phase_starts], np.ones(len(phase_starts), bool), room, room)
         # A kink arises on a date, and at the maturity.
-        needs_fine = np.array(Interval(*rows.T).date > 0)
+        needs_fine = np.array(GridStep(*rows.T).date > 0)
         needs_fine[-1] = True
         usual_room = room_for(len(rows), _LEAST_ROOM_IF_VARYING, _GROWTH)
         fine_room = room_for(len(rows[needs_fine]), 1, _GROWTH)
@@ -208,7 +208,7 @@ class _Slots(NamedTuple):
 
     def starts(self, fine: bool) -> np.ndarray:
         """Spare slots start at infinity, so that no step reads them."""
-        starts = Interval(*(self.rows[self.needs_fine] if fine else self.rows).T).start
+        starts = GridStep(*(self.rows[self.needs_fine] if fine else self.rows).T).start
         return np.pad(starts, (0, self.room(fine) - len(starts)), constant_values=np.inf)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from cubature._core.tracing import frozen
 from cubature._core.types import PyTree, Scalar
-from cubature._drift_trick.gamma import Fields, Trick
+from cubature._drift_trick.gamma import StratonovichFields, Trick
 from cubature._graph.entries import MOST_ENTRIES, apart
 from cubature._graph.expression import ZERO, Roughness, Unsuited
 from cubature._models.base import Use
@@ -66,15 +66,17 @@ def _entries(structure: Structure, *names: str) -> list[np.ndarray]:
     return apart([structure.read(name, opens_rules=False) for name in names], most=MOST_ENTRIES)
 
 
-def _fields(equation: Equation) -> Fields:
+def _fields(equation: Equation) -> StratonovichFields:
     structure = equation.structure
     if structure.size * structure.noises > _LARGEST_DIFFUSION:
         raise Unsuited(f"the diffusion has over {_LARGEST_DIFFUSION} entries")
     drift, diffusion = _entries(structure, "drift", "diffusion")
-    return Fields(list(drift), [list(column) for column in diffusion.T], equation.is_ito)
+    return StratonovichFields(
+        list(drift), [list(column) for column in diffusion.T], equation.is_ito
+    )
 
 
-def _trick(equation: Equation, fields: Fields, use: Use) -> Trick:
+def _trick(equation: Equation, fields: StratonovichFields, use: Use) -> Trick:
     if use == Use.TRICK and equation.gamma is not None:
         return fields.with_gamma(list(_entries(equation.structure, "gamma")[0]))
     if use == Use.PLAIN:
@@ -98,8 +100,8 @@ def _attempt(equation: Equation, key: Hashable, search: Callable[[], T]) -> T | 
 
 def searched(equation: Equation, use: Use) -> Analysis:
     every = range(1 + equation.noises)
-    fields = _attempt(equation, Fields, lambda: _fields(equation))
-    trick: Trick | Fields | str = fields
+    fields = _attempt(equation, StratonovichFields, lambda: _fields(equation))
+    trick: Trick | StratonovichFields | str = fields
     if not isinstance(fields, str):
         trick = _attempt(equation, use, lambda: _trick(equation, fields, use))
     if not isinstance(trick, Trick):
