@@ -118,6 +118,8 @@ def _scripted(source: Source, at: int) -> list[Token]:
     if not (run := _run_of(script).match(source.text, at)):
         source.refuse(at, f"{source.text[at]!r} is not allowed. Write it with ^ or _.")
     end = run.end()
+    if script == "super" and source.text[end : end + 1] == "√":
+        source.refuse(at, f"{run[0]} may be a power or the root's index. Write a *, or X^(1/3).")
     level = source.text[:at] + unicodedata.normalize("NFKC", run[0])
     inner = list(_scanned(Source(source.place, level), at))
     mark = Token("^", at, at) if script == "super" else _one_letter("_", at, at)

@@ -246,6 +246,10 @@ class _Parser:
             self.at += 4
             return sign
         before_number = following.kind == "number"
+        after = [self.peek(place + k).text or self.peek(place + k).kind for k in (1, 2, 3)]
+        if not braced and after == ["(", "t", ")"] and self.is_state(self.peek(-1).text):
+            self.at += 2  # The time is that of the state, as in X^-(t).
+            return sign
         if not (braced or before_number) and (sign == "+" or not self.factor_follows(2)):
             self.at += 2
             return sign
@@ -394,6 +398,10 @@ class _Parser:
         is_digit = self.peek().kind == "number" and len(self.peek().text) == 1
         if before == "\\sqrt " and is_digit:
             return self.value()
+        digits = self.peek()
+        is_command = self.source.text[name.start] == "\\" and name.text == "sqrt"
+        if is_command and digits.kind == "number" and len(digits.text) > 1:
+            self.refuse(f"LaTeX takes the root of the first digit alone. Write {{{digits.text}}}.")
         found = self.power()
         following = self.peek().text
         # In sin X cos X the second function ends the argument. A root or a maximum may not.

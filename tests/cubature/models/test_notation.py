@@ -131,6 +131,7 @@ def test_a_power_of_a_state_keeps_its_time():
     ("text", "value"),
     [
         ("X^3(t)", X**3),
+        ("X^-(t)", max(-X, 0)),
         (r"X^{\theta}(t)", X**theta),
         ("X^theta(t)", X**theta),
         ("X²(t)", X**2),
@@ -190,6 +191,8 @@ def test_a_noise_swallows_no_factor_and_loses_no_digit(x64, text, row):
         ("dB^H", "fractional Brownian motion"),
         ("dB^{H}_t", "fractional Brownian motion"),
         (r"\sin 2\sqrt{X} dt", "may mean"),
+        (r"\sqrt23 dt", "first digit alone"),
+        ("X ³√X dt", "the root's index"),
         (r"\operatorname{var}X dt", "var}' is an unknown name"),
         ("max(X-0,5, 0) dt", "one number or two arguments"),
         (r"\dot{X} dt", "Write the derivative out"),
