@@ -141,6 +141,8 @@ class _Reader:
                 branches = [self.run(branch, args[1:]) for branch in equation.params["branches"]]
                 cases = zip(*branches, strict=True)
                 found = [self.build.by_entry("select", [args[0], *each]) for each in cases]
+            elif name in ("scatter-add", "scatter_add"):
+                found = self._added_at(equation, args)
             elif name in _MOVES or name in _MOVES_IN_JAX:
                 found = self._moved(equation, args)
             elif len(equation.outvars) == 1 and (single := self._single(equation, args)):
@@ -228,6 +230,30 @@ class _Reader:
             return None
         sources = [args[k] for k in moved]
         return [self.build.take(sources, np.asarray(index, int)) for index in indices]
+
+    def _added_at(self, equation: JaxprEqn, args: list[Expr]) -> list[Expr] | None:
+        """x.at[index].add(terms). Its transpose tells where each of the terms goes."""
+        total, index, terms = args
+        if (
+            known(index) is None
+            or total.dtype != REAL
+            or not self._affords(total.size * terms.size)
+        ):
+            return None
+
+        def add(given: jax.Array) -> jax.Array:
+            return equation.primitive.bind(
+                np.zeros(total.shape), known(index), given, **equation.params
+            )
+
+        with jax.core.eval_context(), jax.enable_x64(True):
+            (numbers,) = jax.vjp(add, np.zeros(terms.shape))[1](1.0 + places(total))
+        goes_there = np.ravel(numbers) == 1 + places(total)[..., None]
+        zero = self.build.constant(0.0)
+        rows = self.build.take(
+            [terms, zero], np.where(goes_there, places(terms).ravel(), terms.size)
+        )
+        return [self.build.by_entry("add", [total, self.build.reduce("add", rows, [-1])])]
 
     def _looked_up(self, equation: JaxprEqn, args: list[Expr]) -> list[Expr] | None:
         """A slice whose start is not known yet."""

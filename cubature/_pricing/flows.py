@@ -67,11 +67,21 @@ def flows(model: AbstractModel, maturity: float = 1.0) -> FoundFlows:
     These are what `NinomiyaVictoir()` steps with until `maturity`. Term structures are read at
     time 0. A constant that is too long to be read as a formula is given by its value.
     """
+    equation = _as_equation(model, checks.number("maturity", maturity, checks.POSITIVE))
+    try:
+        return _shown(model, equation, maturity)
+    except RecursionError:
+        raise ValueError(
+            "the model's coefficients nest too deeply to be shown as formulas. All other calls "
+            "take it as it is."
+        ) from None
+
+
+def _shown(model: AbstractModel, equation: SdeModel, maturity: float) -> FoundFlows:
     import sympy as sp
 
     from cubature._drift_trick.display import Display, tidied
 
-    equation = _as_equation(model, checks.number("maturity", maturity, checks.POSITIVE))
     if equation.traits().mean_field:
         raise ValueError("the model is a mean field, whose flows are all solved numerically.")
     found = equation.analysed(Use.TRICK, maturity)

@@ -6,7 +6,9 @@ thin peaks of a user's coefficients and payoff.
 """
 
 from collections.abc import Iterator
+from math import prod
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -28,6 +30,19 @@ _FACTOR = "term that a parameter multiplies"
 _ACROSS = np.linspace(0, 1, 257) ** 2  # from a barrier to the start, crowded where the layer is
 
 
+class Mass(NamedTuple):
+    """What the share of the law on a peak lies between."""
+
+    least: float
+    most: float
+
+
+def _is_one_top(one: Peak, other: Peak) -> bool:
+    distance = np.abs(one.place - other.place)
+    is_close = distance[one.axis] < 2 * one.width and distance[other.axis] < 2 * other.width
+    return one.function == other.function and is_close
+
+
 class Quantiles:
     """That of some states, by each coordinate's quantiles."""
 
@@ -40,15 +55,15 @@ class Quantiles:
     def _below(self, i: int, x: float) -> float:
         return NormalDist().cdf(np.interp(x, self.quantiles[i], SCORES))
 
-    def chance_near(self, peak: Peak, mass: float) -> float:
+    def chance_near(self, peak: Peak, mass: Mass) -> float:
         """The share of the law within about a deviation of a peak.
 
         That much is at stake if it is not known by what the peak will be multiplied.
         """
-        return min(mass * self.spread[peak.axis] / peak.width, 1.0)
+        return min(mass.most * self.spread[peak.axis] / peak.width, 1.0)
 
-    def peaks(self, function: Landscape, maturity: float | None) -> Iterator[tuple[Peak, float]]:
-        """The thin ones, each with a bound on the share of the law that lies on it.
+    def peaks(self, function: Landscape, maturity: float | None) -> Iterator[tuple[Peak, Mass]]:
+        """The thin ones, each with the share of the law that lies on it.
 
         With a `maturity`, the function's first variable is the time.
         """
@@ -60,14 +75,25 @@ class Quantiles:
         if maturity is not None:
             edges[0] = np.array([0, maturity])
             middle = np.append(maturity / 2, middle)
-        for peak in thin_peaks(function, middle, edges, widest):
+        found = thin_peaks(function, middle, edges, widest)
+
+        def across(peak: Peak) -> float:
+            """The share of its own coordinate's law that lies on it."""
+            i = peak.axis - first
+            x = peak.place[peak.axis]
+            near = _THIN * self.spread[i]
+            return (self._below(i, x + near / 2) - self._below(i, x - near / 2)) * peak.width / near
+
+        for peak in found:
             i = peak.axis - first
             x = peak.place[first:]
-            near = _THIN * self.spread[i]
-            on_it = self._below(i, x[i] + near / 2) - self._below(i, x[i] - near / 2)
             # A peak that lies off the middle of another coordinate is no likelier than that tail.
             tails = [1 - abs(2 * self._below(k, x[k]) - 1) for k in moving if k != i]
-            yield peak._replace(axis=i), min([on_it * peak.width / near, *tails])
+            most = min([across(peak), *tails])
+            # If it is thin along other axes too, it may be a slanting ridge, or only a spot.
+            others = {other.axis: across(other) for other in found if _is_one_top(peak, other)}
+            least = most * prod(share for axis, share in others.items() if axis != peak.axis)
+            yield peak._replace(axis=i), Mass(least, most)
 
 
 def _in_coefficients(
@@ -82,7 +108,7 @@ def _in_coefficients(
     parts = ["drift"] * n + ["noise"] * n + ["rate", "cost"]
     for peak, mass in law.peaks(function.with_factors() if differentiates else function, maturity):
         part = parts[peak.function] if peak.function < len(parts) else _FACTOR
-        effect = mass * maturity * abs(peak.top - peak.foot)
+        effect = mass.most * maturity * abs(peak.top - peak.foot)
         spread = max(law.spread[peak.function % n], 1e-100)
         effect /= {"drift": spread, "noise": spread**2}.get(part, 1.0)
         if part == "noise" and peak.top < peak.foot:
@@ -95,11 +121,11 @@ def _in_coefficients(
         where = peak.axis, peak.place[1:], peak.place[0], peak.width
         what = f"the {part} has a peak or a dip"
         if part == "cost":
-            yield Feature(what, *where, 0.0, mass, amount=effect)
+            yield Feature(what, *where, 0.0, mass.least, amount=effect)
         elif part == _FACTOR:
-            yield Feature(what, *where, steps, mass, share=law.chance_near(peak, mass))
+            yield Feature(what, *where, steps, mass.least, share=law.chance_near(peak, mass))
         else:
-            yield Feature(what, *where, steps, mass, share=min(effect, 1.0))
+            yield Feature(what, *where, steps, mass.least, share=min(effect, 1.0))
 
 
 def _in_payoff(problem: Problem, paths: SamplePaths, differentiates: bool) -> Iterator[Feature]:
@@ -121,7 +147,9 @@ def _in_payoff(problem: Problem, paths: SamplePaths, differentiates: bool) -> It
             what = f"the {part} has a peak or a dip"
             where = peak.axis, peak.place, float(problem.maturity), peak.width
             share = law.chance_near(peak, mass) if part == _FACTOR else 0.0
-            yield Feature(what, *where, 0.0, mass, share, mass * abs(peak.top - peak.foot))
+            yield Feature(
+                what, *where, 0.0, mass.least, share, mass.most * abs(peak.top - peak.foot)
+            )
 
 
 def _at_barriers(problem: Problem, context: Context) -> Iterator[Feature]:

@@ -36,7 +36,7 @@ class Feature(NamedTuple):
     time: float
     width: float
     steps: float  # that are so short that neither noise nor drift takes one across it
-    mass: float  # the chance that a path is on it
+    mass: float  # the chance that a path is on it, at the least
     share: float = 0.0  # of the payoff's size, that missing it may cost
     amount: float = 0.0  # that it may cost besides
     bridged: bool = False  # a Brownian bridge accounts for it, whatever the steps

@@ -50,8 +50,8 @@ def thin_observables(problem: Problem, context: Context) -> Iterator[Feature]:
         law = Quantiles(points[:, 1:].T)
         found = list(law.peaks(function, float(problem.maturity)))
     for peak, mass in found:
-        amount = mass * abs(peak.top - peak.foot)
+        amount = mass.most * abs(peak.top - peak.foot)
         near = law.chance_near(peak, mass)
         share = near * amount / max(amount, variation[peak.function], np.finfo(float).tiny)
         where = peak.axis, peak.place[1:], peak.place[0], peak.width
-        yield Feature("an observable has a peak or a dip", *where, 0.0, mass, share, amount)
+        yield Feature("an observable has a peak or a dip", *where, 0.0, mass.least, share, amount)

@@ -26,6 +26,7 @@ UNARY = [
     lambda x: jnp.clip(x, -0.5, 1),
     lambda x: jnp.interp(x, np.arange(4.0) - 1.5, TABLE),
     lambda x: x % 0.7,
+    lambda x: x.at[np.array([0, 2, 0])].add(x**2).at[1].add(1),
     lambda x: sum(jax.lax.scan(lambda c, a: (c * x + a, c[0]), x, x[::-1], reverse=True)),
     lambda x: jax.lax.cond(x[0] > 0, lambda: x**2, lambda: -x),
     lambda x: jnp.asarray(TABLE)[jnp.searchsorted(np.arange(3.0), jnp.round(x))],

@@ -193,6 +193,12 @@ class _Prover:
                     found.append(face)
         return found
 
+    def is_noisy(self, box: np.ndarray) -> np.ndarray:
+        """For each coordinate, whether it may have noise somewhere in the box."""
+        boxes = self._boxes(np.array([0, self.given.maturity]), *box[:, None])
+        noise = Bounds(self._leaves(box), boxes, certain=True)(self.nodes[1])
+        return ((noise.low != 0) | (noise.high != 0)).any(axis=-1).ravel()
+
     def _holds_in_the_limit(
         self,
         face: _Face,
@@ -243,16 +249,10 @@ def bounds(given: Instance) -> np.ndarray:
             faces = held
     except Unsuited:
         faces = []
-    # A bound on a coordinate without noise may support others, but schemes need not know it.
-    noises = given.equation.structure.graph.entries[1]
-    found = _box(
-        [
-            face
-            for face in faces
-            if any(entry.number != 0 for entry in noises[face.axis])
-            or face.place == edges[face.side, face.axis]
-        ],
-        len(start),
-    )
+    # A bound on a coordinate without noise may support others. But schemes need not know it, and a
+    # derivative by a noise that is switched off would cross it.
+    is_noisy = prover.is_noisy(_box([], len(start)))
+    kept = [f for f in faces if is_noisy[f.axis] or f.place == edges[f.side, f.axis]]
+    found = _box(kept, len(start))
     found[1, found[0] == found[1]] = np.inf
     return found

@@ -36,6 +36,12 @@ def test_derivatives_by_a_coordinate_that_stands_still():
     assert [found["a", "a"], found["a", "Y"]] == pytest.approx([0.5, 1], abs=1e-4)
 
 
+def test_the_response_to_a_noise_that_is_switched_off():
+    model = text("dX = -X dt + a dW", {"X": 1}, {"a": 0})
+    found = cb.greeks(model, cb.Payoff("X^2"), 1, wrt=[("a", "a")], tol=1e-4)
+    assert found["a", "a"] == pytest.approx(1 - np.exp(-2), abs=1e-3)
+
+
 def test_a_thin_bump_off_the_axes():
     payoff = cb.Payoff("exp(-((X - 1)^2 + (Y - 1)^2) / (2 w^2)) / (2 pi w^2)", params={"w": 0.01})
     true = norm.pdf(1, scale=np.sqrt(1 + 0.01**2)) ** 2
@@ -81,6 +87,15 @@ def test_a_sampler_says_that_it_misses_a_thin_term_that_is_switched_off():
     bump = cb.Payoff("3 + X + a exp(-((X - 0.7) / 1e-7)^2) / 1e-7", params={"a": 0})
     with pytest.warns(UserWarning, match="term that a parameter multiplies has a peak"):
         cb.greeks(BROWNIAN, bump, 1, wrt="a", method=cb.Sobol(2**10), tol=0.05, budget=0.01)
+
+
+@pytest.mark.slow
+def test_a_spot_that_is_thin_in_four_coordinates_is_not_taken_for_a_ridge():
+    model = text([f"d{name} = dW{k}" for k, name in enumerate("XYUV", 1)], dict.fromkeys("XYUV", 0))
+    spot = cb.Payoff("9 + X + 1e8 exp(-1e4 ((X - 0.5)^2 + (Y + 0.3)^2 + (U - 0.8)^2 + V^2))")
+    with pytest.warns(UserWarning, match="not converged"):
+        found = cb.price(model, spot, 1, tol=1e-3, budget=0.02)
+    assert abs(found.value - 9 - np.pi**2 * norm.pdf([0.5, 0.3, 0.8, 0]).prod()) < found.error
 
 
 @pytest.mark.parametrize("push", ["a", "-a"])
