@@ -21,50 +21,62 @@ def square(x):
     return x[0] ** 2
 
 
-def right_or_flagged(true, *given, **keywords):
-    """A flagged error may be up to three times short."""
+def check(true, *given, flagged_within=None, **keywords):
+    """It must converge, to a value whose error holds.
+
+    A method that cannot resolve the feature may instead be flagged, with an error of at most
+    `flagged_within`. That error may be up to three times short.
+    """
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         result = cb.price(*given, **keywords)
-    assert [str(w.message)[:13] for w in caught] == ["not converged"] * (not result.converged)
-    assert abs(result.value - true) <= result.error * (1 if result.converged else 3)
-    return result
+    if result.converged:
+        assert not caught
+        assert abs(result.value - true) <= result.error
+    else:
+        assert flagged_within is not None, [str(w.message) for w in caught]
+        assert [str(w.message)[:13] for w in caught] == ["not converged"]
+        assert abs(result.value - true) / 3 <= result.error <= flagged_within
 
 
-@pytest.mark.parametrize("method", [None, cb.Lattice(), cb.Tree(), cb.Sobol(2**12)], ids=repr)
-def test_the_layer_at_a_barrier_from_which_the_drift_leads_away(method):
+# The lattice misses the layer, and may doubt all that a call without the barrier is worth.
+@pytest.mark.parametrize(
+    ("method", "within"),
+    [(None, None), (cb.Tree(), None), (cb.Sobol(2**12), 0.05), (cb.Lattice(), 63.3)],
+    ids=repr,
+)
+def test_the_layer_at_a_barrier_from_which_the_drift_leads_away(method, within):
     """The call ends in the money on every path, so the reflection principle is simple."""
     spot, barrier, power = 100, 99.9, 2 * 0.1 / 0.01**2
     true = spot * (1 - (barrier / spot) ** (power + 1))
     true -= 100 * np.exp(-1) * (1 - (barrier / spot) ** (power - 1))
     payoff = cb.Barrier(cb.Call(100.0), lower=barrier)
     given = cb.BlackScholes(spot, 0.01, rate=0.1), payoff, 10.0
-    right_or_flagged(true, *given, method=method, budget=0.05)
+    check(true, *given, method=method, budget=0.05, flagged_within=within)
 
 
 @pytest.mark.slow
 def test_that_layer_in_a_typed_equation():
     payoff = cb.Barrier(lambda x: 1.0 + 0 * x[0], upper=0.01)
-    result = right_or_flagged(1 - np.exp(-2), text("dX = -dt + 0.1*dW", {"X": 0}), payoff, 10.0)
-    assert result.converged
+    check(1 - np.exp(-2), text("dX = -dt + 0.1*dW", {"X": 0}), payoff, 10.0)
 
 
 @pytest.mark.slow
 def test_an_oscillator_goes_further_than_any_steady_push():
     model = text(["dX = V*dt", "dV = -X*dt + 0.1*dW"], {"X": 0, "V": 0})
-    assert right_or_flagged(1 - np.sin(400) / 400, model, square, 200.0, tol=0.1).converged
+    check(1 - np.sin(400) / 400, model, square, 200.0, tol=0.1)
 
 
 @pytest.mark.slow
 def test_a_rotation_that_the_first_levels_sample_in_phase():
     model = text(["dX = 48*pi*Y*dt", "dY = -48*pi*X*dt + dW"], {"X": 1, "Y": 0})
-    right_or_flagged(1.5, model, square, 1.0, tol=1e-3)
+    check(1.5, model, square, 1.0, tol=1e-3)
 
 
-@pytest.mark.parametrize("method", [None, cb.Sobol(2**12)], ids=repr)
-def test_a_thin_strip_in_the_drift(method):
+@pytest.mark.parametrize(("method", "within"), [(None, None), (cb.Sobol(2**12), 0.5)], ids=repr)
+def test_a_thin_strip_in_the_drift(method, within):
     model = text("dX = -50*(X > 0.53)*(X < 0.532)*dt + dW", {"X": 0})
-    right_or_flagged(0.960121, model, square, 1.0, tol=1e-3, method=method, budget=0.05)
+    check(0.960121, model, square, 1.0, tol=1e-3, method=method, budget=0.05, flagged_within=within)
 
 
 @pytest.mark.parametrize("shape", ["bump", "butterfly"])
@@ -76,7 +88,7 @@ def test_a_payoff_that_is_thinner_than_the_nodes(shape):
     }
     area = width * (np.sqrt(np.pi) if shape == "bump" else 1)  # the density is flat to 1e-6 there
     model = text("dX = -X*dt + dW", {"X": 0})
-    right_or_flagged(area * norm.pdf(0.53, scale=variance**0.5), model, payoffs[shape], 1.0)
+    check(area * norm.pdf(0.53, scale=variance**0.5), model, payoffs[shape], 1.0)
 
 
 def test_plain_paths_contradict_a_method_that_has_gone_astray():
@@ -94,9 +106,7 @@ def test_plain_paths_contradict_a_method_that_has_gone_astray():
 def test_the_average_of_a_function_that_turns():
     payoff = cb.PathPayoff(lambda x, a: a, square)
     true = 1 / 2 + (1 - np.exp(-4)) / 8
-    assert right_or_flagged(
-        true, text("dX = -X*dt + dW", {"X": 1}), payoff, 2.0, tol=1e-3
-    ).converged
+    check(true, text("dX = -X*dt + dW", {"X": 1}), payoff, 2.0, tol=1e-3)
 
 
 @pytest.mark.slow
@@ -108,7 +118,7 @@ def test_an_asian_option_on_cev():
 
 def test_a_bounded_drift_that_jumps_does_not_blow_up():
     model = text("dX = -sign(X)*dt + dW", {"X": 0})
-    assert right_or_flagged(0.333369, model, square, 1.0, tol=1e-3).converged
+    check(0.333369, model, square, 1.0, tol=1e-3)
 
 
 @pytest.mark.slow
