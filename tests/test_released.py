@@ -206,6 +206,20 @@ def test_a_released_result_is_shown_with_its_digits(name, ending):
     assert shown == pytest.approx(values, rel=1e-5, abs=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("edit", "added"),
+    [(str.upper, ""), (lambda name: f"{name} ", ""), (str, ",Start date")],
+    ids=["capitals", "spaces", "a column of the user's"],
+)
+def test_the_starts_are_shown_under_an_edited_header(edit, added, tmp_path):
+    header, *rows = (VERSION_2 / "starts.csv").read_text("utf-8").splitlines()
+    header = ",".join(map(edit, header.split(","))) + added
+    (tmp_path / "edited.csv").write_text("\n".join([header, *(f"{row},May" for row in rows)]))
+    shown = run("show", tmp_path / "edited.csv")
+    assert shown.lower() == run("show", VERSION_2 / "starts.csv").lower()
+    assert "start spot 90" in shown.lower()
+
+
 @pytest.mark.parametrize("source", ["problem.toml", "tree.json"])
 def test_a_released_equation_as_text_runs_again(source):
     """The exact tree of Euler's scheme is a finite sum, which no later change may move."""

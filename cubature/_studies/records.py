@@ -137,6 +137,18 @@ def _cells_as_long_as(length: int) -> Iterator[None]:
             csv.field_size_limit(before)
 
 
+def _header(cells: list[str], names: list[str]) -> list[str]:
+    """The plain `names`, but a start's column keeps the letter case of its coordinate."""
+    # Unless our own columns were put in another case, "Start date" is a column of the user's.
+    recased = "format" not in map(str.strip, cells)
+    header = []
+    for cell, name in zip(cells, names, strict=True):
+        first, _, coordinate = cell.strip().partition(" ")
+        is_start = coordinate and (first.lower() if recased else first) == "start"
+        header.append(f"start {coordinate}" if is_start else name)
+    return header
+
+
 def _from_csv(text: str, path: str | os.PathLike[str]) -> list[dict[str, Data]]:
     """Titles, notes and columns of the user's own are passed over."""
     for separator in ",;\t|":
@@ -145,7 +157,7 @@ def _from_csv(text: str, path: str | os.PathLike[str]) -> list[dict[str, Data]]:
         for cells in reader:
             names = ["_".join(cell.lower().split()) for cell in cells]
             if {"format", "version", "label"} <= set(names):
-                header = [c if c[:6] == "start " else n for c, n in zip(cells, names, strict=True)]
+                header = _header(cells, names)
             elif header and any(name.startswith("cubature-") for name in names):
                 pairs = zip_longest(header, cells[: len(header)], fillvalue="")
                 lines.append({})
