@@ -30,7 +30,8 @@ def _folder() -> Path | None:
 
 def _prune(folder: Path) -> None:
     """Keep the entries that were used last."""
-    entries, total = [(path.stat(), path) for path in folder.glob("*-cache")], 0
+    entries = [(path.stat(), path) for path in folder.glob("*-cache")]
+    total = 0
     for status, path in sorted(entries, key=lambda entry: -entry[0].st_atime):
         total += status.st_size
         if total > _MOST_BYTES:
@@ -49,7 +50,8 @@ def keep_compiled_code() -> None:
 
 def mends(warning: str) -> bool:
     """JAX never replaces a damaged entry. It names the program only, so all of its entries go."""
-    found, folder = _DAMAGED.match(warning), jax.config.values["jax_compilation_cache_dir"]
+    found = _DAMAGED.match(warning)
+    folder = jax.config.values["jax_compilation_cache_dir"]
     if not found or not folder:
         return False
     try:

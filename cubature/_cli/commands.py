@@ -20,6 +20,7 @@ from cubature._cli.targets import (
     ending_of,
 )
 from cubature._core import files
+from cubature._core.tables import Table, with_error
 from cubature._core.tracing import in_float64
 from cubature._files import problem_file
 from cubature._methods.base import AbstractMethod
@@ -34,10 +35,13 @@ from cubature._pricing.greeks import differentiated
 from cubature._pricing.price import priced
 from cubature._refinement.request import Request
 from cubature._results.greeks import Greeks
-from cubature._results.result import Result, with_error
+from cubature._results.result import Result
 from cubature._studies import records
 from cubature._studies.comparison import Comparison
 from cubature._studies.records import Data
+
+# A value's row of a CSV file begins with these.
+_NUMBERS = ("value", "stderr", "error")
 
 
 def show(file: Path, picture: Picture, output: Path | None) -> None:
@@ -79,11 +83,11 @@ class Command:
     address: str | None
 
     def __post_init__(self) -> None:
-        endings = TABLES + GRAPHS * (self.command == "tree")
+        endings = TABLES + GRAPHS if self.command == "tree" else TABLES
         check_target("--output", self.output, endings, self.source)
         self.spec = problem_file.load(self.source, self.sets or ())
-        self.given: tuple[Data, Data, Data] = self.spec.model, self.spec.payoff, self.spec.maturity
-        if np.ndim(maturity := self.spec.maturity) and self.command in ("tree", "compare"):
+        maturity = self.spec.maturity
+        if np.ndim(maturity) and self.command in ("tree", "compare"):
             raise ValueError(
                 f"maturity is {np.asarray(maturity).tolist()}, and {self.command} takes one. Add "
                 f"--set maturity={np.max(maturity):g}, or use price or greeks."
@@ -97,13 +101,18 @@ class Command:
 
     def named(self, scheme: str | None, method: str | None, **numbers: float | None) -> "Command":
         """With what the flags say, in place of what the file does."""
-        typed: dict[str, Data] = {"scheme": scheme, "method": method}
-        typed = {name: text and choice(name, text) for name, text in typed.items()} | numbers
-        self.spec = replace(self.spec, **{k: v for k, v in typed.items() if v is not None})
+        flags: dict[str, Data] = {
+            "scheme": scheme and choice("scheme", scheme),
+            "method": method and choice("method", method),
+            **numbers,
+        }
+        given = {name: value for name, value in flags.items() if value is not None}
+        self.spec = replace(self.spec, **given)
         return self
 
     def _request(self, budget: float, client: Client | None) -> Request:
-        spec, context = self.spec, Context(client, draft=True)
+        spec = self.spec
+        context = Context(client, draft=True)
         return Request(spec.tol, spec.steps, spec.scheme, spec.method, budget, context)
 
     def _draw(self, drawable: Data) -> None:
@@ -117,12 +126,14 @@ class Command:
         self,
         text: str,
         found: Result | Greeks,
-        rows: list[dict[str, Data]],
+        table: Table,
         more: dict[str, Data],
         graph: Data = None,
     ) -> int:
+        """Print the `text`, and write the file. CSV holds the `table`, and JSON `more` numbers."""
         result = found.result if isinstance(found, Greeks) else found
-        common, ending = saved.account(self.command, self.spec, result), ending_of(self.output)
+        common = saved.account(self.command, self.spec, result)
+        ending = ending_of(self.output)
         numbers = {n: records.describe(getattr(result, n)) for n in ("value", "error", "stderr")}
         if result.z is not None:
             numbers |= {name: records.describe(getattr(result, name)) for name in ("z", "z_error")}
@@ -131,7 +142,7 @@ class Command:
         if ending == ".json":
             files.written(records.as_json(stored | (graph or {})), self.output)
         elif ending == ".csv":
-            files.written(records.as_csv(rows, common), self.output)
+            files.written(records.as_csv(table.records(), common), self.output)
         elif ending == ".tex":
             found.to_latex(self.output)
         return UNCONVERGED if result.converged is False else 0
@@ -147,17 +158,24 @@ class Command:
     ) -> int:
         from cubature._studies.compare import compare
 
-        spec, chosen, own = self.spec, list[Data](), dict[Data, Data]()
-        for text, at, counts in (given.partition("@") for given in methods or ()):
-            chosen.append(choice("method", text))
+        spec = self.spec
+        chosen = []
+        own_steps: dict[Data, Data] = {}
+        for given in methods or ():
+            text, at, counts = given.partition("@")
+            method = choice("method", text)
+            chosen.append(method)
             if at:
-                own[chosen[-1]] = _whole_numbers(f"what follows {text}@", counts)
-        common = spec.steps if steps is None else _whole_numbers("--steps", steps)
-        own |= {AbstractMethod: common} if own else {}
+                own_steps[method] = _whole_numbers(f"what follows {text}@", counts)
+        common_steps = spec.steps if steps is None else _whole_numbers("--steps", steps)
+        if own_steps:
+            own_steps[AbstractMethod] = common_steps
         with self._cluster() as client:
             table = compare(
-                *self.given,
-                steps=own or common,
+                spec.model,
+                spec.payoff,
+                spec.maturity,
+                steps=own_steps or common_steps,
                 schemes=[choice("scheme", text) for text in schemes] if schemes else spec.scheme,
                 methods=chosen or spec.method,
                 samples=None if samples is None else _whole_numbers("--samples", samples),
@@ -175,14 +193,16 @@ class Command:
         self, points: int | None, recombine: bool, any_method: bool
     ) -> dict[str, Data]:
         spec = self.spec
-        method: Data = (
-            spec.method if any_method or isinstance(spec.method, Tree | Recombination) else Tree()
-        )
-        method = Recombination() if recombine and isinstance(method, Tree) else method
+        method: Data = spec.method
+        if not any_method and not isinstance(method, Tree | Recombination):
+            method = Tree()
+        if recombine and isinstance(method, Tree):
+            method = Recombination()
         if points is not None and not hasattr(method, "points"):
             raise ValueError(
                 f"--points is {points}, but {type(method).__name__} takes none. Leave it out."
             )
+        # With more noises than four, two steps have too many leaves to draw.
         few = 2 if getattr(spec.model, "noises", 1) <= 4 else 1
         return {
             "steps": few if spec.steps is None else spec.steps,
@@ -191,73 +211,75 @@ class Command:
         }
 
     def tree(self, points: int | None, recombine: bool, smooth: bool, any_method: bool) -> int:
-        settings, ending = (
-            self._tree_settings(points, recombine, any_method),
-            ending_of(self.output),
-        )
-        drawn, graph = None, None
+        spec = self.spec
+        settings = self._tree_settings(points, recombine, any_method)
+        ending = ending_of(self.output)
+        drawn = None
+        graph = None
         with self._cluster() as client:
             if ending in GRAPHS or (self.picture and self.picture.path):
-                drawn = tree(*self.given[::2], **settings)
+                drawn = tree(spec.model, spec.maturity, **settings)
             if drawn and self.output and ending in GRAPHS:
                 drawn.save(self.output)
-            result = expectation(*self.given, smooth=smooth, client=client, **settings)
+            result = expectation(
+                spec.model, spec.payoff, spec.maturity, smooth=smooth, client=client, **settings
+            )
             if ending == ".json" and isinstance(settings["method"], Tree | Recombination):
                 try:
-                    graph = (drawn or tree(*self.given[::2], **settings)).node_link_data()
+                    graph = (drawn or tree(spec.model, spec.maturity, **settings)).node_link_data()
                 except ValueError as refusal:
                     warnings.warn(
                         f"{self.output} holds the value but no graph: {refusal}", stacklevel=1
                     )
-        claim = getattr(self.spec.payoff, "payoff", self.spec.payoff)
-        strike = getattr(claim, "strike", 0.0)
-        more = {"strike": records.describe(strike)} if np.ndim(strike) else {}
+        table = result._table({}).only(_NUMBERS)
         *values, summary = repr(result).splitlines()
-        if more:
-            values = [
-                f"strike {k:<10.10g} {v}" for k, v in zip(more["strike"], values, strict=True)
-            ]
-        lines = [
-            f"{self.spec.label}: the undiscounted expectation of the discrete scheme",
-            *values,
-            summary,
-        ]
+        more = {}
+        claim = getattr(spec.payoff, "payoff", spec.payoff)
+        strikes = records.describe(getattr(claim, "strike", 0.0))
+        if np.ndim(strikes):
+            more["strike"] = strikes
+            table = table.with_data({"strike": strikes})
+            values = [f"strike {k:<10.10g} {v}" for k, v in zip(strikes, values, strict=True)]
+        more["levels"] = [level._asdict() for level in result.levels]
+        title = f"{spec.label}: the undiscounted expectation of the discrete scheme"
+        lines = [title, *values, summary]
         if result.levels:
             lines.append("\n    time   children   points  patches  residual")
             lines += [
                 "{:8.4g} {:10,} {:8,} {:8,} {:9.0e}".format(*level) for level in result.levels
             ]
-        levels = [level._asdict() for level in result.levels]
-        code = self._emit(
-            "\n".join(lines), result, _entries(result, **more), more | {"levels": levels}, graph
-        )
+        code = self._emit("\n".join(lines), result, table, more, graph)
         self._draw(drawn)
         return code
 
     def price(self, budget: float) -> int:
+        spec = self.spec
         with self._cluster() as client:
             request = self._request(budget, client)
-            result = in_float64(priced)(request, *self.given, self.spec.starts)
-            columns = result._columns(quickly=not np.ndim(result.value))
-        text = f"{self.spec.label}: price\n{result}"
-        if not np.ndim(result.value) and np.isfinite(columns.get("implied_vol", np.nan)):
+            result = in_float64(priced)(
+                request, spec.model, spec.payoff, spec.maturity, spec.starts
+            )
+            is_single = not np.ndim(result.value)
+            beside = result._beside(quickly=is_single)
+        text = f"{spec.label}: price\n{result}"
+        if is_single and np.isfinite(beside.get("implied_vol", np.nan)):
             volatility = with_error(float(result.implied_vol), float(result.implied_vol_error))
             text += f"\n  implied volatility {volatility}"
-        more = {
-            name: records.describe(a) for name, a in (columns | {"missed": result.missed}).items()
-        }
-        code = self._emit(text, result, _entries(result, **more), more)
-        with warnings.catch_warnings(action="ignore"):  # the table has had them
+        more = records.describe({**beside, "missed": result.missed})
+        code = self._emit(text, result, result._table(beside).only([*_NUMBERS, *more]), more)
+        # The table has given the warnings already.
+        with warnings.catch_warnings(action="ignore"):
             self._draw(result)
         return code
 
     def greeks(self, wrt: list[str] | None, budget: float) -> int:
+        spec = self.spec
         keys = [_names(key) for key in wrt] if wrt else None
         with self._cluster() as client:
+            request = self._request(budget, client)
             found = in_float64(differentiated)(
-                self._request(budget, client), *self.given, keys, self.spec.starts
+                request, spec.model, spec.payoff, spec.maturity, keys, spec.starts
             )
-        rows = [dict(zip(("quantity", "value", "error"), row, strict=True)) for row in found.rows()]
         derivatives = [
             {
                 "wrt": np.ravel(key).tolist(),
@@ -266,9 +288,10 @@ class Command:
             }
             for key, value in found.items()
         ]
-        text = f"{self.spec.label}: the price, and its derivatives by\n{found}"
-        if np.ndim(found.price) and found.result.quotes:
-            quotes = found.result.quotes
+        text = f"{spec.label}: the price, and its derivatives by\n{found}"
+        table = found._table()
+        quotes = found.result.quotes
+        if np.ndim(found.price) and quotes:
             axes: dict[str, Data] = {
                 "starts": quotes.starts,
                 "maturities": quotes.maturity,
@@ -276,11 +299,16 @@ class Command:
             }
             listed = (f"{name} {np.asarray(a).tolist()}" for name, a in axes.items() if np.ndim(a))
             text += f"\n  the first indices run over the {', then '.join(listed)}"
-            labels, arrays = quotes.labels(found.price.shape), dict(found.items()).values()
-            indices = (index for a in (found.price, *arrays) for index in np.ndindex(a.shape))
-            for row, index in zip(rows, indices, strict=True):
-                row |= {name: float(a[index[: a.ndim]]) for name, a in labels.items()}
-        return self._emit(text, found, rows, {"derivatives": derivatives})
+            labels = quotes.labels(found.price.shape)
+            table = table.with_data({name: _by_row(found, a) for name, a in labels.items()})
+        return self._emit(text, found, table, {"derivatives": derivatives})
+
+
+def _by_row(found: Greeks, labels: np.ndarray) -> list[float]:
+    """For each row, the label of the price that it belongs to. The price's axes come first."""
+    arrays = [found.price, *(array for _, array in found.items())]
+    indices = (index for array in arrays for index in np.ndindex(array.shape))
+    return [float(labels[index[: labels.ndim]]) for index in indices]
 
 
 def _whole_numbers(name: str, text: str) -> list[int]:
@@ -293,12 +321,3 @@ def _whole_numbers(name: str, text: str) -> list[int]:
 def _names(text: str) -> tuple[str, ...]:
     """A comma within brackets belongs to an index."""
     return tuple(name.strip() for name in re.split(r",(?![^\[]*\])", text))
-
-
-def _entries(result: Result, **more: Data) -> list[dict[str, Data]]:
-    """A row per value."""
-    columns = {name: getattr(result, name) for name in ("value", "stderr", "error")} | more
-    return [
-        dict(zip(columns, map(records.describe, row), strict=True))
-        for row in np.broadcast(*columns.values())
-    ]

@@ -1,7 +1,7 @@
 """The commands that ask about the diffusion itself: `exit-time`, `law` and `paths`."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -16,14 +16,16 @@ from cubature._files import problem_file
 from cubature._files.problem_file import Specification
 from cubature._pricing.exit_time import SIDES, ExitTime
 from cubature._pricing.law import Law
-from cubature._results.result import with_error
 from cubature._studies import records
 from cubature._studies.records import Data
 
-Row = tuple[str, float, float]  # a quantity, its value and its error
+# A quantity has its name, its value and its error.
+Row = tuple[str, float, float]
 
 _QUANTILES = "0.05,0.5,0.95"
-_PATH_STEPS, _TREE_STEPS = 200, 2  # enough for a picture, and few enough for one
+# Sampled paths need many steps to look like paths, and a tree few to have paths that can be drawn.
+_PATH_STEPS = 200
+_TREE_STEPS = 2
 
 
 def _numbers(option: str, text: str | None) -> np.ndarray:
@@ -41,7 +43,9 @@ def _of_exit(found: ExitTime, times: np.ndarray, shares: np.ndarray) -> Iterator
     yield from found._rows()
     if len(shares):
         yield from _labelled("quantile", shares, found.quantile(shares), found.errors["quantile"])
-    for side in found._sides() if len(times) else ():
+    if not len(times):
+        return
+    for side in found._sides():
         yield from _labelled(f"{side} by", times, found.cdf(times, side), found.errors["cdf"])
         density = found.pdf(times, side)
         yield from _labelled(f"density of {side} at", times, density, found.errors["pdf"])
@@ -58,8 +62,9 @@ def _of_law(found: Law, places: np.ndarray, shares: np.ndarray) -> Iterator[Row]
             density = np.where(np.isin(x, [*atoms]), np.inf, found._roughly().pdf(x, i))
             errors = found.tol / np.maximum(density, 1e-300)
             yield from _labelled(f"{name}, quantile", shares, x, errors)
-    for x, chance in np.broadcast(places, found.cdf(places)) if len(places) else ():
-        yield f"P({found.names[0]} <= {x:g})", float(chance), found.tol
+    if len(places):
+        for place, chance in np.broadcast(places, found.cdf(places)):
+            yield f"P({found.names[0]} <= {place:g})", float(chance), found.tol
 
 
 @dataclass
@@ -85,33 +90,30 @@ class Question:
         return replace(spec, **given)
 
     def _emit(
-        self, spec: Specification, inputs: dict[str, Data], rows: Callable[[], Data], json: bool
+        self, spec: Specification, inputs: dict[str, Data], rows: Iterator[Row], json: bool
     ) -> int:
+        # The rows are computed as they are read, and warn of any that miss the tolerance.
         with warnings.catch_warnings(record=True, action="always") as caught:
-            found = list(rows())
-        for message in (messages := dict.fromkeys(str(each.message) for each in caught)):
+            table = tables.of_quantities(rows)
+        messages = dict.fromkeys(str(each.message) for each in caught)
+        for message in messages:
             warnings.warn(message, stacklevel=1)
         converged = not any(message.startswith("not converged") for message in messages)
+
         common = saved.heading(self.command, spec.label, inputs)
         common |= {"converged": converged, "versions": records.versions()}
-        named = [dict(zip(("quantity", "value", "error"), row, strict=True)) for row in found]
-        stored, (labels, values, errors) = common | {"quantities": named}, zip(*found, strict=True)
-        numbers, width = tables.aligned([*map(with_error, values, errors)]), max(map(len, labels))
-        lines = [f"{spec.label}: {self.command}"]
-        lines += [f"{name:<{width}}  {text}" for name, text in zip(labels, numbers, strict=True)]
-        lines += ["  NOT converged"] * (not converged)
+        stored = common | {"quantities": table.records()}
+        title = f"{spec.label}: {self.command}"
+        notes = [] if converged else ["NOT converged"]
+        lines = [title, *table.lines(headings=False), *(f"  {note}" for note in notes)]
         print(records.as_json(stored).rstrip() if json else "\n".join(lines))
-        if ending_of(self.output) == ".tex":
-            columns = {
-                "quantity": [*map(tables.escaped, labels)],
-                "value": tables.supported(values, errors),
-                "error": [*map(tables.small, errors)],
-            }
-            tables.latex(columns, 1, [lines[0], *["NOT converged"] * (not converged)], self.output)
-        elif self.output:
-            is_json = ending_of(self.output) == ".json"
-            text = records.as_json(stored) if is_json else records.as_csv(named, common)
-            files.written(text, self.output)
+        ending = ending_of(self.output)
+        if ending == ".tex":
+            files.written(table.to_latex([title, *notes]), self.output)
+        elif ending == ".json":
+            files.written(records.as_json(stored), self.output)
+        elif ending == ".csv":
+            files.written(records.as_csv(table.records(), common), self.output)
         return 0 if converged else UNCONVERGED
 
     def exit_time(
@@ -122,20 +124,20 @@ class Question:
         tol: Data,
         json: bool,
     ) -> int:
-        spec, asked = (
-            self._loaded((), tol=tol),
-            (_numbers("--at", at), _numbers("--quantile", shares)),
-        )
+        spec = self._loaded((), tol=tol)
+        times = _numbers("--at", at)
+        probabilities = _numbers("--quantile", shares)
         sides = spec.exit or {side: getattr(spec.payoff, side, None) for side in SIDES}
         for side, text in zip(SIDES, levels, strict=True):
-            sides |= {side: problem_file.level(text, f"--{side}")} if text else {}
+            if text:
+                sides[side] = problem_file.level(text, f"--{side}")
         if all(level is None for level in sides.values()):
             raise ValueError(
                 "no barrier is given. Pass --lower or --upper, or add an [exit] table."
             )
         found = cb.exit_time(spec.model, **sides, tol=spec.tol)
         inputs = {"model": spec.model, "exit": sides, "tol": spec.tol}
-        code = self._emit(spec, inputs, lambda: _of_exit(found, *asked), json)
+        code = self._emit(spec, inputs, _of_exit(found, times, probabilities), json)
         self.picture.draw(found)
         return code
 
@@ -143,11 +145,13 @@ class Question:
         self, stationary: bool, at: str | None, shares: str | None, tol: Data, json: bool
     ) -> int:
         spec = self._loaded(["maturity"], tol=tol, maturity=np.inf if stationary else None)
-        asked = _numbers("--at", at), _numbers("--quantile", shares or _QUANTILES)
+        places = _numbers("--at", at)
+        probabilities = _numbers("--quantile", shares or _QUANTILES)
         found = cb.law(spec.model, spec.maturity, tol=spec.tol)
-        maturity = "inf" if spec.maturity == np.inf else spec.maturity  # JSON has no such number
+        # JSON has no infinite number.
+        maturity = "inf" if spec.maturity == np.inf else spec.maturity
         inputs = {"model": spec.model, "maturity": maturity, "tol": spec.tol}
-        code = self._emit(spec, inputs, lambda: _of_law(found, *asked), json)
+        code = self._emit(spec, inputs, _of_law(found, places, probabilities), json)
         self.picture.draw(found)
         return code
 
@@ -161,9 +165,6 @@ class Question:
         found = cb.paths(spec.model, spec.maturity, **settings)
         print(f"{spec.label}: {found}")
         if self.output:
-            columns = found.columns()
-            lines = zip(*(column.tolist() for column in columns.values()), strict=True)
-            rows = (",".join(map(str, line)) + "\n" for line in (columns, *lines))
-            files.written("".join(rows), self.output)
+            files.written(found._table().to_csv(), self.output)
         self.picture.draw(found)
         return 0

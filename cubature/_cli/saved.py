@@ -7,7 +7,8 @@ import numpy as np
 from cubature._core import files, tables
 from cubature._files import problem_file
 from cubature._files.problem_file import Specification
-from cubature._results.result import MISSED, Result, with_error
+from cubature._results.greeks import index_label
+from cubature._results.result import Result
 from cubature._studies import records
 from cubature._studies.records import Data
 
@@ -42,19 +43,48 @@ def _rows(stored: dict[str, Data]) -> list[dict[str, Data]]:
     if "quantities" in stored:
         return stored["quantities"]
     if "derivatives" in stored:
-        entries = [{"wrt": ["price"], **stored}, *stored["derivatives"]]
-        return [
-            {
-                "quantity": ", ".join(e["wrt"]) + str(list(i)) * bool(i),
-                "value": v,
-                "error": np.array(e["error"])[i],
-            }
-            for e in entries
-            for i, v in np.ndenumerate(e["value"])
-        ]
+        rows = []
+        for entry in [{"wrt": ["price"], **stored}, *stored["derivatives"]]:
+            errors = np.array(entry["error"])
+            for index, value in np.ndenumerate(entry["value"]):
+                quantity = ", ".join(entry["wrt"]) + index_label(index)
+                rows.append({"quantity": quantity, "value": value, "error": errors[index]})
+        return rows
     names = [*_labels(stored), *(n for n in ("value", "error", "stderr", "missed") if n in stored)]
     columns = np.broadcast(*(np.array(stored[name], dtype=object) for name in names))
     return [dict(zip(names, row, strict=True)) for row in columns]
+
+
+def _table(stored: dict[str, Data], rows: list[dict[str, Data]]) -> tables.Table:
+    # Some files name their strikes among the inputs only.
+    strikes = stored["inputs"].get("payoff", {}).get("strike")
+    if np.shape(strikes) == (len(rows),) and not {"strike", "quantity"} & {*rows[0]}:
+        rows = [row | {"strike": strike} for row, strike in zip(rows, strikes, strict=True)]
+    bar_name = "stderr" if stored["converged"] is None else "error"
+    quantities = []
+    for row in rows:
+        label = row.get("quantity") or ", ".join(f"{name} {row[name]:g}" for name in _labels(row))
+        value = row["value"]
+        # JSON holds an infinite moment, or an unknown error, as null.
+        if value is None and stored["command"] == "exit-time":
+            value = np.inf
+        elif value is None or np.isnan(value):
+            raise ValueError(f"{label or 'the value'} is {value}")
+        bar = np.inf if row[bar_name] is None else row[bar_name]
+        quantities.append((label, value, bar))
+    return tables.of_quantities(quantities, [bool(row.get("missed")) for row in rows])
+
+
+def _summary(stored: dict[str, Data]) -> str:
+    parts = ["NOT converged"] if stored["converged"] is False else []
+    if stored["command"] not in ("exit-time", "law"):
+        scheme = (stored["scheme"] or {}).get("type")
+        method = (stored["method"] or {}).get("type")
+        used = [name for name in (scheme, method) if name]
+        if method != "Kolmogorov":
+            used.append(f"{stored['steps']} steps")
+        parts.append(", ".join(used))
+    return "; ".join(parts)
 
 
 def shown(path: Path) -> str | None:
@@ -66,35 +96,9 @@ def shown(path: Path) -> str | None:
         return None
     files.require_format(first, path, KIND, VERSION)
     try:
-        rows = rows or _rows(first)
-        strikes = first["inputs"].get("payoff", {}).get("strike")
-        if np.shape(strikes) == (len(rows),) and not {"strike", "quantity"} & {*rows[0]}:
-            rows = [row | {"strike": strike} for row, strike in zip(rows, strikes, strict=True)]
-        kind = "stderr" if first["converged"] is None else "error"
-        labels = [
-            row.get("quantity") or ", ".join(f"{n} {row[n]:g}" for n in _labels(row))
-            for row in rows
-        ]
-        for label, row in zip(labels, rows, strict=True):
-            if row["value"] is None and first["command"] == "exit-time":
-                row["value"] = np.inf  # as JSON holds an infinite moment
-            elif row["value"] is None or np.isnan(row["value"]):
-                raise ValueError(f"{label or 'the value'} is {row['value']}")
-        bars = [np.inf if row[kind] is None else row[kind] for row in rows]
-        numbers = tables.aligned(
-            [with_error(r["value"], b) for r, b in zip(rows, bars, strict=True)]
-        )
-        width = max(map(len, labels))
-        lines = [
-            f"{label:<{width}}  {number}" + MISSED * bool(row.get("missed"))
-            for label, number, row in zip(labels, numbers, rows, strict=True)
-        ]
-        summary = "NOT converged; " * (first["converged"] is False)
-        if first["command"] not in ("exit-time", "law"):
-            used = [(first[name] or {}).get("type") for name in ("scheme", "method")]
-            steps = [f"{first['steps']} steps"] * (used[1] != "Kolmogorov")
-            summary += ", ".join([*filter(None, used), *steps])
-        lines += [f"  {summary.removesuffix('; ')}"] * bool(summary)
+        lines = _table(first, rows or _rows(first)).lines(headings=False)
+        if summary := _summary(first):
+            lines.append(f"  {summary}")
         return "\n".join([f"{first['label']}: {first['command']}", *lines])
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise ValueError(

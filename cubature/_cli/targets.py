@@ -10,12 +10,11 @@ from cubature._core import checks, figures, files
 from cubature._studies.comparison_plot import AXES
 from cubature._studies.records import Data
 
-PLOTS, TABLES, GRAPHS = (
-    (".png", ".svg", ".pdf"),
-    (".json", ".csv", ".tex"),
-    (".graphml", ".gexf"),
-)
-UNCONVERGED, INTERRUPTED = 3, 130
+PLOTS = (".png", ".svg", ".pdf")
+TABLES = (".json", ".csv", ".tex")
+GRAPHS = (".graphml", ".gexf")
+UNCONVERGED = 3
+INTERRUPTED = 130
 
 
 def ending_of(path: Path | None) -> str:
@@ -60,6 +59,7 @@ class Picture:
             import matplotlib
 
             matplotlib.use("agg")
-            image, figure = io.BytesIO(), drawable.plot(**self.keywords).figure
+            image = io.BytesIO()
+            figure = drawable.plot(**self.keywords).figure
             figure.savefig(image, format=ending_of(self.path)[1:], dpi=150)
             files.write_atomically(self.path, image.getvalue())

@@ -8,10 +8,21 @@ from cubature._core import checks
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Size: TypeAlias = tuple[float, float]  # width and height, in inches
+# A size is a width and a height, in inches.
+Size: TypeAlias = tuple[float, float]
 
-MARKERS, LINES = "os^DvP", ("-", "--", ":", "-.")  # so that no curve depends on its colour
+# Curves differ in their markers and lines, so that they can be told apart without colour.
+_MARKERS = "os^DvP"
+LINES = ("-", "--", ":", "-.")
 _INCHES = checks.Range(lambda x: (x >= 1) & (x <= 50), "between 1 and 50 inches")
+
+
+def marker(number: int) -> str:
+    return _MARKERS[number % len(_MARKERS)]
+
+
+def line(number: int) -> str:
+    return LINES[number % len(LINES)]
 
 
 @cache

@@ -8,7 +8,7 @@ from cubature._methods.context import Context
 from cubature._methods.estimate import TooLarge
 from cubature._methods.lattice import MAX_DIM, Lattice, exercise_gains
 from cubature._problem.problem import Problem
-from cubature._results.exercise_boundary import ExerciseBoundary
+from cubature._results.quotes import ExerciseBoundary
 from cubature._schemes.classical import Strang
 
 # By dimension: what takes a second or so. The finest of three levels has 16 steps to each time.

@@ -1,21 +1,22 @@
 """A price with its derivatives."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from cubature._core import tables
+from cubature._core import files, tables
 from cubature._methods.estimate import Key
 from cubature._models.parameters import Roles
 from cubature._refinement.request import Entry
-from cubature._results.result import MISSED, Printable, Result, marked, with_error
+from cubature._results.result import Printable, Result
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-Name: TypeAlias = str | Sequence[str]  # a parameter, or a pair of them
+# A user names a derivative by a parameter, or by a pair of them.
+Name: TypeAlias = str | Sequence[str]
 
 
 def as_key(given: Name) -> Key:
@@ -35,23 +36,30 @@ def label_of(key: Key) -> str:
     return ", ".join(key) or "price"
 
 
-class Table:
+def index_label(index: Sequence[int]) -> str:
+    """What follows a name for an entry of an array, as in "x0[1]"."""
+    return str(list(index)) if index else ""
+
+
+class ByKey:
     """Numbers by key: t["xi"], t["spot", "v0"], t.price, t.delta, t.gamma and t.vega."""
 
     def __init__(self, entries: dict[Key, np.ndarray], spot: str, volatility: str | None) -> None:
-        self._entries, self._spot, self._volatility = entries, spot, volatility
+        self._entries = entries
+        self._spot = spot
+        self._volatility = volatility
 
     def __getitem__(self, given: Name) -> np.ndarray:
         key = as_key(given)
-        if key in self._entries or key[::-1] not in self._entries:
-            if key not in self._entries:
-                raise KeyError(
-                    f"{given!r} was not computed; add it to wrt. There are: {self.keys()}."
-                )
+        if key in self._entries:
             return self._entries[key]
-        value, lead = self._entries[key[::-1]], np.ndim(self.price)
-        axes = np.ndim(self._entries[key[1:]]) - lead
-        return np.moveaxis(value, range(lead, lead + axes), range(-axes, 0))[()]
+        if key[::-1] not in self._entries:
+            raise KeyError(f"{given!r} was not computed; add it to wrt. There are: {self.keys()}.")
+        # The pair was computed in the other order, so its two parameters' axes change places.
+        price_axes = np.ndim(self.price)
+        moved = np.ndim(self._entries[key[1:]]) - price_axes
+        source = range(price_axes, price_axes + moved)
+        return np.moveaxis(self._entries[key[::-1]], source, range(-moved, 0))[()]
 
     def keys(self) -> list[Name]:
         """The names of the first derivatives, and the pairs of the second."""
@@ -93,62 +101,56 @@ class Table:
         return self[self._volatility]
 
 
-class Greeks(Table, Printable):
+class Greeks(ByKey, Printable):
     """A price and its derivatives. `error`, `stderr` and `missed` take the same keys.
 
     `result` is the price with what was used and what it cost. `converged` covers every entry.
     """
 
     def __init__(self, entries: dict[Key, Entry], roles: Roles, result: Result) -> None:
-        names = roles.initial[0], roles.volatility
-        super().__init__({key: entry.value for key, entry in entries.items()}, *names)
-        self.error = Table({key: entry.error for key, entry in entries.items()}, *names)
-        self.stderr = Table({key: entry.stderr for key, entry in entries.items()}, *names)
-        self.missed = Table({key: e.error > e.allowed for key, e in entries.items()}, *names)
-        self.result, self.converged = result, result.converged
+        spot = roles.initial[0]
+
+        def by_key(read: Callable[[Entry], np.ndarray]) -> ByKey:
+            numbers = {key: read(entry) for key, entry in entries.items()}
+            return ByKey(numbers, spot, roles.volatility)
+
+        values = {key: entry.value for key, entry in entries.items()}
+        super().__init__(values, spot, roles.volatility)
+        self.error = by_key(lambda entry: entry.error)
+        self.stderr = by_key(lambda entry: entry.stderr)
+        self.missed = by_key(lambda entry: entry.error > entry.allowed)
+        self.result = result
+        self.converged = result.converged
 
     def __float__(self) -> float:
         return float(self.result)
 
     def rows(self) -> list[tuple[str, float, float]]:
         """Every number, with its label and its error."""
-        return [
-            (
-                label_of(key) + (str(list(index)) if index else ""),
-                float(value),
-                float(self.error._entries[key][index]),
-            )
-            for key, values in self._entries.items()
-            for index, value in np.ndenumerate(values)
-        ]
+        rows = []
+        for key, values in self._entries.items():
+            errors = self.error._entries[key]
+            for index, value in np.ndenumerate(values):
+                rows.append(
+                    (label_of(key) + index_label(index), float(value), float(errors[index]))
+                )
+        return rows
 
-    def _flags(self) -> np.ndarray:
-        return np.concatenate([np.ravel(flags) for flags in self.missed._entries.values()])
+    def _table(self) -> tables.Table:
+        missed = np.concatenate([np.ravel(flags) for flags in self.missed._entries.values()])
+        return tables.of_quantities(self.rows(), missed.tolist())
 
     def to_pandas(self) -> "DataFrame":
         """A row per number. It needs pandas."""
-        columns = dict(
-            zip(("quantity", "value", "error"), zip(*self.rows(), strict=True), strict=True)
-        )
-        return tables.frame(columns | {"missed": self._flags()})
+        table = self._table()
+        return table.with_data({"missed": table.missed}).to_pandas()
 
     def to_latex(self, path: str | os.PathLike[str] | None = None) -> str:
         """A booktabs table with the digits that the errors support, also written to `path`."""
-        labels, values, errors = zip(*self.rows(), strict=True)
-        columns = {
-            "quantity": [tables.escaped(label) for label in labels],
-            "value": tables.supported(values, errors),
-            "error": marked(list(errors), self._flags()),
-        }
-        return tables.latex(columns, 1, [self.result.summary()], path)
+        return files.written(self._table().to_latex([self.result.summary()]), path)
 
     def __repr__(self) -> str:
-        labels, values, errors = zip(*self.rows(), strict=True)
-        numbers, width = tables.aligned([*map(with_error, values, errors)]), max(map(len, labels))
-        lines = [
-            f"{label:<{width}}  {number}" + MISSED * bool(flag)
-            for label, number, flag in zip(labels, numbers, self._flags(), strict=True)
-        ]
-        return "\n".join(
-            [*lines, "  " + "NOT converged; " * (not self.converged) + self.result.summary()]
-        )
+        summary = self.result.summary()
+        if not self.converged:
+            summary = f"NOT converged; {summary}"
+        return "\n".join([*self._table().lines(headings=False), f"  {summary}"])

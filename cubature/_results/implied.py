@@ -38,13 +38,16 @@ def _deviation(x: np.ndarray, value: np.ndarray, room: np.ndarray) -> np.ndarray
     """s, for a time value and its distance from its limit, both as shares of that limit."""
     from scipy.special import ndtri
 
-    low, target = value < room, np.minimum(value, room)
+    low = value < room
+    target = np.minimum(value, room)
     below = np.maximum(
         -x / np.sqrt(-2 * np.log(target)), np.sqrt(2 * np.pi) * value * np.exp(x / 2)
     )
-    s, going = np.where(low, below, -2 * ndtri(room * np.exp(x / 2) / 2)), np.ones(x.shape, bool)
+    s = np.where(low, below, -2 * ndtri(room * np.exp(x / 2) / 2))
+    going = np.ones(x.shape, bool)
     for _ in range(_ITERATIONS):
-        h, t = x / s, s / 2
+        h = x / s
+        t = s / 2
         z = h[:, None] + t[:, None] * _RULE[0]
         ratio = np.where(
             s < _SHORT, t * ((1 + z * _mills(z)) @ _RULE[1]), _mills(h + t) - _mills(h - t)
@@ -75,11 +78,10 @@ def volatility(
     paid, forward, strike, maturity, discount, error = (np.ravel(a) for a in given)
     with np.errstate(all="ignore"):
         intrinsic = np.maximum(forward - strike if call else strike - forward, 0) * discount
-        most, limit = (
-            (forward if call else strike) * discount,
-            np.minimum(forward, strike) * discount,
-        )
-        value, room = paid - intrinsic, most - paid
+        most = (forward if call else strike) * discount
+        limit = np.minimum(forward, strike) * discount
+        value = paid - intrinsic
+        room = most - paid
         error = error + _ROUNDING * intrinsic
         reasons = {
             "Black's formula needs a positive forward and strike": ~(limit > 0),
@@ -89,7 +91,8 @@ def volatility(
             "the price's error swamps its time value": (value <= error) & (error > 0),
             "the price is within its error of that of an infinite volatility": room <= error,
         }
-        found, left = np.full(paid.shape, np.nan), np.ones(paid.shape, bool)
+        found = np.full(paid.shape, np.nan)
+        left = np.ones(paid.shape, bool)
         for reason, holds in reasons.items():
             if (bad := np.flatnonzero(left & holds)).size:
                 place = "at strike {:.6g} and maturity {:.6g}".format
@@ -120,8 +123,10 @@ def _traced(call: bool, *numbers: Array) -> Array:
 @_traced.defjvp
 def _(call: bool, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     """The implicit function theorem on Black's formula."""
-    (price, forward, strike, maturity, discount), sigma = primals, _traced(call, *primals)
-    s, sign = sigma * jnp.sqrt(maturity), 1 if call else -1
+    (price, forward, strike, maturity, discount) = primals
+    sigma = _traced(call, *primals)
+    s = sigma * jnp.sqrt(maturity)
+    sign = 1 if call else -1
     high = jnp.log(forward / strike) / s + s / 2
     vega = forward * jnp.exp(-(high**2) / 2 - _LOG_ROOT) * jnp.sqrt(maturity)
     by_forward, by_strike = (sign * jax.scipy.special.ndtr(sign * d) for d in (high, high - s))

@@ -1,48 +1,35 @@
 """What a computation returns."""
 
-import html
 import os
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
-from cubature._core import tables
+from cubature._core import files, latex, tables
 from cubature._core.figures import Size
+from cubature._core.tables import MISSED, Column, Style, Table, with_error
 from cubature._core.tracing import concrete
 from cubature._methods.base import AbstractMethod
 from cubature._methods.estimate import LevelReport
-from cubature._results.exercise_boundary import ExerciseBoundary
-from cubature._results.quotes import Quotes
+from cubature._results.quotes import ExerciseBoundary, Quotes
 from cubature._schemes.base import AbstractScheme
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
-MISSED = " (NOT converged)"
-
-
-def with_error(value: float, error: float) -> str:
-    """A number to the digits that its error supports."""
-    if not 0 < error < np.inf:
-        return f"{value:.14g}" + (" ± inf" if error else "")
-    decimals = int(np.clip(1 - np.floor(np.log10(error)), 0, 15))
-    return f"{value:.{decimals}f} ± {error:.1e}"
-
-
-def marked(errors: list[float], missed: Any) -> list[str]:
-    """Errors in LaTeX, with a word on each that is over its tolerance."""
-    flags = np.broadcast_to(np.ravel(False if missed is None else missed), len(errors))
-    return [tables.small(e) + MISSED * bool(flag) for e, flag in zip(errors, flags, strict=True)]
-
 
 class Printable:
+    """A notebook shows it as a terminal does."""
+
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(repr(self))}</pre>"
+        return tables.tagged("pre", [repr(self)])
 
 
 @dataclass(frozen=True, repr=False)
@@ -69,7 +56,8 @@ class Result(Printable):
     smooth: bool = False
     paths: int = 0
     seconds: float = 0.0
-    order: float | None = None  # as observed by `price`
+    # This is the order that `price` observed.
+    order: float | None = None
     levels: tuple[LevelReport, ...] = ()
     missed: Any = None
     quotes: Quotes | None = None
@@ -105,40 +93,60 @@ class Result(Printable):
             return quotes.plot(self.value, self.missed, "price", size)
         return quotes.plot(self.implied_vol, self.missed, "implied volatility", size)
 
-    def _columns(self, quickly: bool = False) -> dict[str, np.ndarray]:
+    def _beside(self, quickly: bool = True) -> dict[str, np.ndarray]:
         """What to show beside each value. `quickly` leaves out what would take a computation."""
         quotes = self.quotes
         if quotes is None:
             return {}
         found = quotes.labels(np.shape(self.value))
         if quotes.kind and quotes.market and not (quickly and callable(quotes.market)):
-            found |= {"implied_vol": self.implied_vol, "implied_vol_error": self.implied_vol_error}
+            found["implied_vol"] = self.implied_vol
+            found["implied_vol_error"] = self.implied_vol_error
         return found
+
+    def _by_row(self, numbers: Any) -> np.ndarray:
+        """An entry for each value. Numbers that the result lacks are None in every row."""
+        return np.broadcast_to(np.asarray(concrete(numbers)).ravel(), np.size(self.value))
+
+    def _table(self, beside: dict[str, np.ndarray]) -> Table:
+        """A row for each value, with what `_beside` gave."""
+        bar_name = "stderr" if self.error is None else "error"
+        bars = self._by_row(getattr(self, bar_name)).tolist()
+        missed = self._by_row(self.missed).astype(bool).tolist()
+
+        columns = {
+            name: _label_column(name, np.ravel(labels))
+            for name, labels in beside.items()
+            if not name.startswith("implied")
+        }
+        heading = "price" if beside else "value"
+        columns["value"] = tables.value_column(heading, self._by_row(self.value), bars)
+        for name in ("error", "stderr", "missed"):
+            columns[name] = Column(self._by_row(getattr(self, name)))
+        if any(bars):
+            heading = "error" if beside else "standard error"
+            columns[bar_name] = tables.error_column(heading, columns[bar_name].values, missed)
+        if "implied_vol" in beside:
+            errors = np.ravel(beside["implied_vol_error"])
+            columns["implied_vol"] = _volatility_column(np.ravel(beside["implied_vol"]), errors)
+            columns["implied_vol_error"] = tables.error_column("its error", errors)
+        return Table(columns, missed)
+
+    def _quiet_table(self) -> Table:
+        """A dash says enough of an implied volatility that does not exist, so nothing warns."""
+        with warnings.catch_warnings(action="ignore"):
+            return self._table(self._beside())
 
     def to_pandas(self) -> "DataFrame":
         """A row per value, with its maturity, strike and errors. It needs pandas."""
-        numbers = {name: getattr(self, name) for name in ("value", "error", "stderr", "missed")}
-        columns = self._columns(quickly=True) | numbers
-        return tables.frame({name: np.ravel(a) for name, a in columns.items() if a is not None})
+        beside = self._beside()
+        numbers = ("value", "error", "stderr", "missed")
+        known = [name for name in numbers if getattr(self, name) is not None]
+        return self._table(beside).only([*beside, *known]).to_pandas()
 
     def to_latex(self, path: str | os.PathLike[str] | None = None) -> str:
         """A booktabs table with the digits that the errors support, also written to `path`."""
-        with warnings.catch_warnings(action="ignore"):
-            given = {name: np.ravel(a) for name, a in self._columns(quickly=True).items()}
-        errors = np.ravel(self.stderr if self.error is None else self.error).tolist()
-        columns: dict[str, list[str]] = {
-            n: [f"${x:.10g}$" for x in given[n]] for n in given if not n.startswith("implied")
-        }
-        columns["price" if given else "value"] = tables.supported(
-            np.ravel(self.value).tolist(), errors
-        )
-        if any(errors):
-            columns["error" if given else "standard error"] = marked(errors, self.missed)
-        if "implied_vol" in given:
-            vols, doubts = given["implied_vol"].tolist(), given["implied_vol_error"].tolist()
-            columns["implied volatility"] = tables.supported(vols, doubts)
-            columns["its error"] = [tables.small(doubt) for doubt in doubts]
-        return tables.latex(columns, 0, [self.summary()], path)
+        return files.written(self._quiet_table().to_latex([self.summary()]), path)
 
     def __float__(self) -> float:
         if np.size(self.value) != 1:
@@ -160,9 +168,10 @@ class Result(Printable):
             return f"Result({self.value})"
         lines = tables.aligned([with_error(*pair) for pair in np.broadcast(value, bar)])
         if self.converged is None:
-            lines[-1] += " (standard error)" * bool(bar.any())
+            if bar.any():
+                lines[-1] += " (standard error)"
         elif value.ndim and self.quotes and np.shape(self.missed) == value.shape:
-            lines = self._table(lines)
+            lines = self._quiet_table().lines()
         elif not self.converged:
             lines[-1] += MISSED
         if self.z is not None and not value.ndim:
@@ -170,33 +179,41 @@ class Result(Printable):
             lines.append(f"  Z = {', '.join(with_error(*pair) for pair in pairs)}")
         return "\n".join([*lines, f"  {self.summary()}"])
 
-    def _table(self, prices: list[str]) -> list[str]:
-        with warnings.catch_warnings(action="ignore"):  # a dash says enough here
-            columns = self._columns(quickly=True)
-        cells = {
-            name: tables.aligned([f"{x:.10g}" for x in columns[name].ravel()])
-            for name in columns
-            if not name.startswith("implied") and np.ptp(columns[name])
-        } | {"price": prices}
-        if "implied_vol" in columns:
-            pairs = np.broadcast(columns["implied_vol"], columns["implied_vol_error"])
-            cells["implied vol"] = ["-" if np.isnan(x) else with_error(x, e) for x, e in pairs]
-        widths = {name: max(map(len, [name, *column])) for name, column in cells.items()}
-        padded = [[c.ljust(widths[name]) for c in [name, *cells[name]]] for name in cells]
-        flags = [False, *np.ravel(self.missed)]
-        return [
-            ("  ".join(row) + MISSED * bool(flag)).rstrip()
-            for row, flag in zip(zip(*padded, strict=True), flags, strict=True)
-        ]
-
     def summary(self) -> str:
         """What was used, and what it cost."""
         if self.method is None or not self.steps:
             return "no step was taken"
         if self.scheme is None:
             return f"{self.method}; {self.paths:,} values at nodes, {self.seconds:.3g} s"
-        steps = f"{self.steps} step{'s' * (self.steps != 1)}" + ", smoothed" * self.smooth
+        steps = "1 step" if self.steps == 1 else f"{self.steps} steps"
+        if self.smooth:
+            steps += ", smoothed"
         return f"{self.scheme}, {self.method}, {steps}; {self.paths:,} paths, {self.seconds:.3g} s"
+
+
+def _label_column(name: str, labels: np.ndarray) -> Column:
+    """A start, a maturity or a strike. The terminal leaves out one that all the rows share."""
+
+    def text(labels: Sequence[float]) -> list[str]:
+        return tables.aligned([f"{label:.10g}" for label in labels])
+
+    return Column(
+        labels,
+        text=Style(name, text, left=True) if np.ptp(labels) else None,
+        latex=Style(latex.escaped(name), tables.each("${:.10g}$".format)),
+    )
+
+
+def _volatility_column(volatilities: np.ndarray, errors: np.ndarray) -> Column:
+    def text(volatilities: Sequence[float]) -> list[str]:
+        pairs = zip(volatilities, errors, strict=True)
+        return ["-" if np.isnan(value) else with_error(value, error) for value, error in pairs]
+
+    return Column(
+        volatilities,
+        text=Style("implied vol", text, left=True),
+        latex=Style("implied volatility", partial(latex.supported, errors=errors.tolist())),
+    )
 
 
 class _Account(dict[str, Any]):
@@ -215,9 +232,10 @@ class _Account(dict[str, Any]):
 _LEAVES = "value", "stderr", "error"
 
 
-def _flatten(result: Result) -> tuple[list[tuple[object, object]], _Account]:
+def _flatten(result: Result) -> tuple[Sequence[tuple[object, object]], _Account]:
     named = {field.name: getattr(result, field.name) for field in fields(result)}
-    return [(jax.tree_util.GetAttrKey(name), named.pop(name)) for name in _LEAVES], _Account(named)
+    leaves = [(jax.tree_util.GetAttrKey(name), named.pop(name)) for name in _LEAVES]
+    return leaves, _Account(named)
 
 
 jax.tree_util.register_pytree_with_keys(

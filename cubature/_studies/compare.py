@@ -38,10 +38,10 @@ from cubature._schemes.drift_trick import NinomiyaVictoir
 from cubature._studies import records
 from cubature._studies.closed_forms import Reference, closed_form
 from cubature._studies.comparison import Comparison
+from cubature._studies.comparison_table import Row
 from cubature._studies.plan import Choices, Series, Steps, plan
 from cubature._studies.quantity import Quantity
 from cubature._studies.records import Data
-from cubature._studies.rows import Row
 
 _SHORT, _REPEATS = 0.1, 3  # runs under so many seconds scatter most, so the best of so many counts
 _CLEAR = 3  # times its noise must an error be before it shows an order

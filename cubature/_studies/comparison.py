@@ -1,9 +1,8 @@
 """The outcome of `compare`: its table, its plot and its files."""
 
-import html
 import os
-from collections.abc import Iterable, Sequence
-from dataclasses import asdict, dataclass, field, fields
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, fields
 from math import inf, nan
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -11,10 +10,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cubature._core import figures, files, tables
-from cubature._results.result import with_error
-from cubature._studies import comparison_latex, comparison_plot, records
+from cubature._studies import comparison_plot, comparison_table, records
+from cubature._studies.comparison_table import Row, curves, is_sweep
 from cubature._studies.records import Data
-from cubature._studies.rows import COLUMNS, Row, curves, is_sweep
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,86 +37,63 @@ class Comparison:
     skipped: list[dict[str, Data]] = field(default_factory=list)
     complete: bool = False
 
+    def _reference_error(self) -> float:
+        return self.reference["error"] or 0.0
+
     def _reference(self) -> str:
-        return with_error(self.reference["value"], self.reference["error"] or 0.0)
+        return tables.with_error(self.reference["value"], self._reference_error())
 
-    def _quantity(self) -> str:
-        return f"derivatives by {self.inputs['wrt']} of " if "wrt" in self.inputs else ""
-
-    def _notes(self) -> tuple[list[str], list[str]]:
-        smooth = (
-            all(row.settings.get("smooth", True) for row in self.rows) and self.inputs["smooth"]
+    def _title(self) -> list[str]:
+        """The lines above the table: what is compared, and against what."""
+        quantity = "undiscounted expectations"
+        if "wrt" in self.inputs:
+            quantity = f"derivatives by {self.inputs['wrt']} of {quantity}"
+        smoothed = all(row.settings.get("smooth", True) for row in self.rows)
+        last = (
+            "the last step smoothed" if smoothed and self.inputs["smooth"] else "with no smoothing"
         )
-        last = "the last step smoothed" if smooth else "with no smoothing"
-        above = [
-            f"{self.label}: {self._quantity()}undiscounted expectations, {last}",
+        return [
+            f"{self.label}: {quantity}, {last}",
             f"reference {self._reference()}: {self.reference['source']}",
         ]
-        below = [
-            "A Tree row is the exact expectation of its discrete scheme. Seconds exclude "
-            "compilation."
-        ]
+
+    def _notes(self) -> Iterator[str]:
+        """The lines below the table."""
+        timing = "Seconds exclude compilation"
         if any(row.compile_seconds is None for row in self.rows):
-            below[0] = below[0][:-1] + ", except at *, where a run was timed only once."
+            timing += ", except at *, where a run was timed only once"
+        yield f"A Tree row is the exact expectation of its discrete scheme. {timing}."
         if len({row.points for row in self.rows} - {""}) > 1:
-            below.append(
-                "Points are per normal. With few, a rule's own error adds to the scheme's."
-            )
+            yield "Points are per normal. With few, a rule's own error adds to the scheme's."
         if any(row.settings.get("trick") is False for row in self.rows):
-            below.append("This model's gamma is zero, so the drift trick changes nothing.")
+            yield "This model's gamma is zero, so the drift trick changes nothing."
         if any(row.support for row in self.rows):
-            below.append("The support is the most points that recombination kept on a level.")
+            yield "The support is the most points that recombination kept on a level."
         for curve in filter(is_sweep, curves(self.rows)):
             if all(0 < row.stderr < inf for row in curve):
-                sizes, errors = np.log([(r.paths, r.stderr) for r in curve]).T
+                sizes = np.log([row.paths for row in curve])
+                errors = np.log([row.stderr for row in curve])
                 slope = np.polyfit(sizes, errors, 1)[0]
-                below.append(
+                yield (
                     f"{curve[0].scheme}, {curve[0].method}: the standard error falls at the rate "
                     f"{-slope:.2f} in the number of paths."
                 )
         skipped: dict[tuple[str, str], list[dict[str, Data]]] = {}
         for run in self.skipped:
             skipped.setdefault((run["method"], run["scheme"]), []).append(run)
-        below += [
-            f"Skipped {method} at K = {', '.join(str(run['steps']) for run in runs)}, for "
-            f"{scheme}: {runs[0]['reason']}"
-            for (method, scheme), runs in skipped.items()
-        ]
-        return above, below + ["Interrupted: some rows are missing."] * (not self.complete)
-
-    def _cells(self) -> list[tuple[str, ...]]:
-        """The header, and then the rows."""
-        table = [COLUMNS, *(row.cells() for row in self.rows)]
-        if not any(row.support for row in self.rows):
-            return table
-        support = ["support", *(str(row.support or "") for row in self.rows)]
-        return [(*cells[:-1], s, cells[-1]) for cells, s in zip(table, support, strict=True)]
+        for (method, scheme), runs in skipped.items():
+            steps = ", ".join(str(run["steps"]) for run in runs)
+            yield f"Skipped {method} at K = {steps}, for {scheme}: {runs[0]['reason']}"
+        if not self.complete:
+            yield "Interrupted: some rows are missing."
 
     def __repr__(self) -> str:
-        header, *body = self._cells()
-        values = tables.aligned([cells[4] for cells in body])
-        values = [value.ljust(max(map(len, values))) for value in values]
-        table = [header, *((*c[:4], value, *c[5:]) for c, value in zip(body, values, strict=True))]
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        lines = [
-            "  ".join(
-                c.ljust(w) if j < 3 else c.rjust(w)
-                for j, (c, w) in enumerate(zip(cells, widths, strict=True))
-            )
-            for cells in table
-        ]
-        above, below = self._notes()
-        return "\n".join([*above, "", *lines, "", *below])
+        lines = comparison_table.for_terminal(self.rows).lines()
+        return "\n".join([*self._title(), "", *lines, "", *self._notes()])
 
     def _repr_html_(self) -> str:
-        def tagged(tag: str, texts: Iterable[str]) -> str:
-            return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
-
-        above, below = self._notes()
-        header, *rows = self._cells()
-        body = "".join(f"<tr>{tagged('td', cells)}</tr>" for cells in rows)
-        table = f"<table><tr>{tagged('th', header)}</tr>{body}</table>"
-        return tagged("p", above) + table + tagged("p", below)
+        table = comparison_table.for_terminal(self.rows).html()
+        return tables.tagged("p", self._title()) + table + tables.tagged("p", self._notes())
 
     def plot(
         self, *, against: str | Sequence[str] | None = None, size: figures.Size = (11, 4.6)
@@ -130,12 +105,12 @@ class Comparison:
         """
         what = f"derivative by {self.inputs['wrt']}, " if "wrt" in self.inputs else ""
         title = f"{self.label}: {what}reference {self._reference()}"
-        return comparison_plot.draw(self.rows, self.reference["error"] or 0.0, title, against, size)
+        return comparison_plot.draw(self.rows, self._reference_error(), title, against, size)
 
     def to_pandas(self) -> "DataFrame":
         """A row per run. It needs pandas."""
         names = [f.name for f in fields(Row) if f.name != "settings"]
-        return tables.frame({name: [getattr(row, name) for row in self.rows] for name in names})
+        return comparison_table.table(self.rows).only(names).to_pandas()
 
     def to_latex(
         self,
@@ -151,13 +126,17 @@ class Comparison:
         group of rows. `digits` is the number of significant digits of every value. By default an
         exact tree has ten, and a sampled value ends at the first that its `stderr` touches.
         """
-        above, below = self._notes()
-        notes = [f"{above[0]}; {above[1]}.", *below]
-        doubt = self.reference["error"] or 0.0
-        return files.written(comparison_latex.table(self.rows, doubt, notes, columns, digits), path)
+        notes = ["; ".join(self._title()) + ".", *self._notes()]
+        text = comparison_table.for_paper(
+            self.rows, self._reference_error(), notes, columns, digits
+        )
+        return files.written(text, path)
 
     def _stored(self) -> dict[str, Data]:
-        return {"format": _KIND, "version": _VERSION, **asdict(self)}
+        stored: dict[str, Data] = {"format": _KIND, "version": _VERSION}
+        stored |= {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        stored["rows"] = comparison_table.table(self.rows).records()
+        return stored
 
     def to_json(self, path: str | os.PathLike[str] | None = None) -> str:
         """The JSON text, also written to `path` if one is given."""
@@ -166,7 +145,8 @@ class Comparison:
     def to_csv(self, path: str | os.PathLike[str] | None = None) -> str:
         """The CSV text, also written to `path` if one is given."""
         common = self._stored()
-        return files.written(records.as_csv(common.pop("rows"), common), path)
+        rows = common.pop("rows")
+        return files.written(records.as_csv(rows, common), path)
 
     def _save(self, path: str | os.PathLike[str] | None) -> None:
         if path is not None:
@@ -183,6 +163,7 @@ class Comparison:
             files.require_format(content, path, _KIND, _VERSION)
             loaded = cls(**{f.name: content[f.name] for f in fields(cls)})
             loaded.rows = [_stored_row(row, content["version"]) for row in content["rows"]]
+            # Printing reads every entry, so one of the wrong kind is reported here and not later.
             repr(loaded)
         except (KeyError, TypeError, IndexError, AttributeError) as error:
             raise ValueError(

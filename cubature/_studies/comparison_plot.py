@@ -1,19 +1,21 @@
 """A comparison's errors, against the steps and against the cost."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cubature._core import checks, figures
-from cubature._studies.rows import Row, curves, is_sweep
+from cubature._studies.comparison_table import Row, curves, is_sweep
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_WIDE = 8  # inches, from which the key fits beside the panels
-_CLEAR = 2.5  # the factor between the guides and the lowest curve
+# From this width, in inches, the key fits beside the panels.
+_WIDE = 8
+# The guides to the slope stay under the lowest curve by this factor.
+_CLEAR = 2.5
 AXES = {
     "steps": "steps K",
     "seconds": "seconds, once compiled",
@@ -23,6 +25,7 @@ AXES = {
 
 
 def _error(row: Row) -> float:
+    """An error of zero has no place on a logarithmic axis, so it goes just under rounding."""
     return max(abs(row.error), 1e-17)
 
 
@@ -36,10 +39,15 @@ def _guides(ax: "Axes", ends: Sequence[int], top: float, slopes: dict[float, str
 def _orders(ax: "Axes", rows: Sequence[Row]) -> None:
     """A tick for each K, and under the curves a slope for each scheme's usual order."""
     counts = sorted({row.steps for row in rows})
-    seen = [[r.order for r in rows if r.scheme == s and r.order] for s in {r.scheme for r in rows}]
-    orders = {max(round(np.median(some)), 1) for some in seen if some} or {1, 2}
-    if counts[1:]:
-        ends = [counts[0], next((k for k in counts if k >= 2 * counts[0]), counts[-1])]
+    orders = set()
+    for scheme in {row.scheme for row in rows}:
+        seen = [row.order for row in rows if row.scheme == scheme and row.order]
+        if seen:
+            orders.add(max(round(np.median(seen)), 1))
+    orders = orders or {1, 2}
+    if len(counts) > 1:
+        doubled = next((count for count in counts if count >= 2 * counts[0]), counts[-1])
+        ends = [counts[0], doubled]
         top = min(_error(row) for row in rows if row.steps <= ends[1])
         _guides(ax, ends, top, {order: f"order {order}" for order in orders})
     ax.set_xticks(counts, map(str, counts))
@@ -63,34 +71,42 @@ def _panels(table: Sequence[Row], against: str | Sequence[str] | None, sweep: bo
     return [checks.one_of("against", name, list(AXES)) for name in names]
 
 
+def _curves(ax: "Axes", table: Sequence[Row], name: str, reference_error: float) -> None:
+    """A scheme has its marker and its colour, and a method its line."""
+    schemes = list(dict.fromkeys(row.scheme for row in table))
+    methods = list(dict.fromkeys(row.method for row in table))
+    has_sweep = any(map(is_sweep, curves(table)))
+    for rows in curves(table):
+        scheme = schemes.index(rows[0].scheme)
+        colour = f"C{scheme}"
+        line = figures.line(methods.index(rows[0].method))
+        style: dict[str, Any] = {"color": colour, "marker": figures.marker(scheme), "ms": 5}
+        x = [getattr(row, name) for row in rows]
+        errors = [_error(row) for row in rows]
+        noisy = [2 * row.stderr + reference_error > abs(row.error) for row in rows]
+        ax.loglog(x, errors, ls=line, label=f"{rows[0].scheme}, {rows[0].method}", **style)
+        ax.loglog(x, errors, ls="", markevery=noisy, mfc="white", **style)
+        if is_sweep(rows):
+            # The error levels off at the scheme's bias, so only the standard error shows the rate.
+            ax.loglog(x, [row.stderr for row in rows], ls=line, color=colour, alpha=0.35)
+        elif has_sweep and len(rows) == 1:
+            ax.axhline(errors[0], ls=line, color=colour, lw=0.6)
+
+
 def draw(
     table: Sequence[Row],
-    doubt: float,
+    reference_error: float,
     title: str,
     against: str | Sequence[str] | None,
     size: figures.Size,
 ) -> "Figure":
-    """A scheme has its marker and its colour, and a method its line."""
     from matplotlib.ticker import LogFormatterSciNotation
 
     swept = [row for curve in curves(table) if is_sweep(curve) for row in curve]
     names = _panels(table, against, bool(swept))
     figure, (axes,) = figures.subplots(size, len(names), sharey=True, squeeze=False)
-    schemes, methods = (
-        list(dict.fromkeys(getattr(r, k) for r in table)) for k in ("scheme", "method")
-    )
     for ax, name in zip(axes, names, strict=True):
-        for rows in curves(table):
-            s, m = schemes.index(rows[0].scheme), methods.index(rows[0].method)
-            line, noisy = figures.LINES[m % 4], [2 * r.stderr + doubt > abs(r.error) for r in rows]
-            style = {"color": f"C{s}", "marker": figures.MARKERS[s % len(figures.MARKERS)], "ms": 5}
-            points = [getattr(r, name) for r in rows], list(map(_error, rows))
-            ax.loglog(*points, ls=line, label=f"{rows[0].scheme}, {rows[0].method}", **style)
-            ax.loglog(*points, ls="", markevery=noisy, mfc="white", **style)
-            if is_sweep(rows):  # its error levels off at the scheme's bias, and hides the rate
-                ax.loglog(points[0], [r.stderr for r in rows], ls=line, color=f"C{s}", alpha=0.35)
-            elif swept and len(rows) == 1:
-                ax.axhline(_error(rows[0]), ls=line, color=f"C{s}", lw=0.6)
+        _curves(ax, table, name, reference_error)
         ax.grid(alpha=0.3)
         ax.set_xlabel(AXES[name])
         if name == "steps":

@@ -11,7 +11,7 @@ import pytest
 
 import cubature as cb
 from cubature._cli import app, cache, choices, saved
-from cubature._core import tables
+from cubature._core import latex
 from cubature._files.problem_file import KINDS
 from cubature._studies.plan import short_name
 
@@ -158,9 +158,9 @@ def test_the_cache_is_private_and_bounded(tmp_path, monkeypatch):
 
 
 def test_latex_is_ascii_whatever_a_cell_holds():
-    assert tables.escaped("σ₁ ≤ √ς οΑ") == r"$\sigma$\textsubscript{1} $\leq$ $\surd$$\varsigma$ oA"
-    assert tables.escaped("Itô x² 中") == r"It\^{o} x\textsuperscript{2} {[}U+4E2D{]}"
-    assert tables.escaped("".join(map(chr, range(0x3000)))).isascii()
+    assert latex.escaped("σ₁ ≤ √ς οΑ") == r"$\sigma$\textsubscript{1} $\leq$ $\surd$$\varsigma$ oA"
+    assert latex.escaped("Itô x² 中") == r"It\^{o} x\textsuperscript{2} {[}U+4E2D{]}"
+    assert latex.escaped("".join(map(chr, range(0x3000)))).isascii()
 
 
 def test_a_saved_tree_keeps_the_mode_of_the_file_that_it_replaces(tmp_path):

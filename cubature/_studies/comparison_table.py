@@ -1,0 +1,219 @@
+"""The rows of a comparison, and their table for a terminal or a paper."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, fields
+from itertools import groupby, islice
+from typing import Any
+
+import numpy as np
+
+from cubature._core import checks, latex, tables
+from cubature._core.tables import Column, Style, Table
+from cubature._studies.records import Data
+
+# These are the columns that people see, in order. A user calls the steps K.
+_FIELDS = {
+    "scheme": "scheme",
+    "method": "method",
+    "points": "points",
+    "K": "steps",
+    "value": "value",
+    "error": "error",
+    "stderr": "stderr",
+    "order": "order",
+    "paths": "paths",
+    "evaluations": "evaluations",
+    "support": "support",
+    "seconds": "seconds",
+}
+_WORDS = ("scheme", "method", "points")
+# A tree's value is exact, but flows that are solved numerically leave no more digits than this.
+_EXACT_DIGITS = 10
+# A tabular of this many lines in small type leaves an article's page room for the notes.
+_PAGE_LINES = 44
+
+
+@dataclass(frozen=True)
+class Row:
+    """One run. `error` is value less reference; `order` is measured against the run before.
+
+    `seconds` never include compiling, unless `compile_seconds` is None, as after an interruption.
+    `points` gives the nodes of the rule for each normal, and is empty for Gaussian increments.
+    `support` is the most points that recombination kept on a level. `evaluations` is how often the
+    scheme's step was taken, which early files do not say. `settings` holds the scheme and the
+    method in full, and what the run used.
+    """
+
+    scheme: str
+    method: str
+    steps: int
+    value: float
+    error: float
+    stderr: float
+    order: float | None
+    paths: int
+    seconds: float
+    compile_seconds: float | None
+    seed: int | None
+    points: str
+    support: int | None
+    evaluations: int | None
+    settings: dict[str, Data]
+
+
+def curves(rows: Sequence[Row]) -> list[list[Row]]:
+    """The rows of each scheme on each method."""
+    return [list(own) for _, own in groupby(rows, lambda row: (row.scheme, row.method))]
+
+
+def is_sweep(curve: Sequence[Row]) -> bool:
+    """Whether its rows differ in their points, and not in their steps."""
+    return len({row.steps for row in curve}) == 1 < len({row.paths for row in curve})
+
+
+def _text_values(values: Sequence[float]) -> list[str]:
+    """They are padded to one width, so that their points stay in line when they are set right."""
+    cells = tables.aligned([f"{value:.9g}" for value in values])
+    width = max(map(len, cells), default=0)
+    return [cell.ljust(width) for cell in cells]
+
+
+def _text_count(count: int) -> str:
+    return f"{count:.1e}" if count >= 1e5 else str(count)
+
+
+def _latex_count(count: int | None) -> str:
+    if not count:
+        return ""
+    return latex.two_digits(count) if count >= 1e6 else f"${count}$"
+
+
+def _last_digit(row: Row, reference_error: float, digits: int | None) -> float:
+    """A number of the size of the last digit that LaTeX shows. If it is not finite, none shows."""
+    if digits is None and row.stderr:
+        return row.stderr
+    if digits is None and row.settings.get("method", {}).get("type") != "Tree":
+        # These digits are enough to check the two that are given of the error.
+        return max(abs(row.error) / 10, reference_error)
+    first_digit = np.floor(np.log10(abs(row.value) or 1))
+    # The factor keeps the logarithm of the answer clear of a whole number.
+    return 1.5 * 10 ** (first_digit + 1 - (digits or _EXACT_DIGITS))
+
+
+def table(rows: Sequence[Row], reference_error: float = 0.0, digits: int | None = None) -> Table:
+    """A column for each field of a row. The last two arguments set the digits in LaTeX."""
+
+    def style(heading: str, cell: Callable[[Any], str]) -> Style:
+        return Style(heading, tables.each(cell), left=heading in _WORDS)
+
+    def unless_none(form: str) -> Callable[[float | None], str]:
+        return lambda number: "" if number is None else form.format(number)
+
+    def latex_values(values: Sequence[float]) -> list[str]:
+        return latex.supported(values, [_last_digit(row, reference_error, digits) for row in rows])
+
+    def seconds(form: str) -> Style:
+        stars = ["*" if row.compile_seconds is None else "" for row in rows]
+
+        def cells(times: Sequence[float]) -> list[str]:
+            return [form.format(time) + star for time, star in zip(times, stars, strict=True)]
+
+        return Style("seconds", cells)
+
+    in_text = {
+        **{name: style(name, str) for name in _WORDS},
+        "steps": style("K", str),
+        "value": Style("value", _text_values),
+        "error": style("error", "{:+.1e}".format),
+        "stderr": style("stderr", lambda stderr: f"{stderr:.0e}" if stderr else ""),
+        "order": style("order", unless_none("{:.1f}")),
+        "paths": style("paths", _text_count),
+        "seconds": seconds("{:.3f}"),
+    }
+    if any(row.support for row in rows):
+        in_text["support"] = style("support", lambda support: str(support or ""))
+    in_latex = {
+        **{name: style(name, latex.escaped) for name in _WORDS},
+        "steps": style("$K$", str),
+        "value": Style("value", latex_values),
+        "error": style("error", lambda error: latex.two_digits(error, signed=True)),
+        "stderr": style(r"std.\ error", latex.two_digits),
+        "order": style("order", unless_none("${:.1f}$")),
+        **{name: style(name, _latex_count) for name in ("paths", "evaluations", "support")},
+        "seconds": seconds("${:.3f}$"),
+    }
+    columns = {}
+    for field in fields(Row):
+        values = [getattr(row, field.name) for row in rows]
+        columns[field.name] = Column(values, in_text.get(field.name), in_latex.get(field.name))
+    return Table(columns)
+
+
+def for_terminal(rows: Sequence[Row]) -> Table:
+    return table(rows).only(_FIELDS.values())
+
+
+def _paper_columns(rows: Sequence[Row], given: Sequence[str] | None) -> list[str]:
+    """The fields that the user has asked for, or else the usual ones that are not empty."""
+    if given is None:
+        usual = ["steps", "value", "error", "stderr", "order", "support", "seconds"]
+        if any(map(is_sweep, curves(rows))):
+            usual = ["steps", "paths", "value", "error", "stderr", "seconds"]
+        columns = table(rows).columns
+
+        def has_cells(column: Column) -> bool:
+            return column.latex is not None and any(column.latex.cells(column.listed()))
+
+        return [name for name in usual if name == "value" or has_cells(columns[name])]
+    if isinstance(given, str) or not isinstance(given, Sequence) or not given:
+        raise ValueError(f"columns is {given!r}; pass a list such as ['K', 'value', 'error'].")
+    return [_FIELDS[checks.one_of("an entry of columns", name, _FIELDS)] for name in given]
+
+
+def _groups(rows: Sequence[Row], shown: Table) -> Iterator[list[str]]:
+    """The lines of each curve, under those of its words that have no column."""
+    lines = iter(shown.latex_rows())
+    for curve in curves(rows):
+        words = []
+        for name in _WORDS:
+            word = latex.escaped(getattr(curve[0], name))
+            if word and name not in shown.columns:
+                words.append(f"{word} points" if name == "points" else word)
+        group = list(islice(lines, len(curve)))
+        if words:
+            title = rf"\emph{{{', '.join(words)}}}"
+            group.insert(0, rf"\multicolumn{{{len(shown.columns)}}}{{@{{}}l}}{{{title}}} \\")
+        yield group
+
+
+def _pages(groups: Iterator[list[str]]) -> list[list[str]]:
+    """A group is split only if it is longer than a page."""
+    pages: list[list[str]] = [[]]
+    for group in groups:
+        for first in range(0, len(group), _PAGE_LINES):
+            part = group[first : first + _PAGE_LINES]
+            if len(pages[-1]) + len(part) > _PAGE_LINES:
+                pages.append([])
+            if pages[-1]:
+                pages[-1].append(r"\addlinespace[2pt]")
+            pages[-1] += part
+    return pages
+
+
+def for_paper(
+    rows: Sequence[Row],
+    reference_error: float,
+    notes: Sequence[str],
+    columns: Sequence[str] | None,
+    digits: int | None,
+) -> str:
+    """A long table is several tabulars, between which a page may end."""
+    names = _paper_columns(rows, columns)
+    if digits is not None:
+        digits = checks.whole("digits", digits, 1, 15)
+    shown = table(rows, reference_error, digits).only(names)
+    lines = [r"{\small\setlength{\tabcolsep}{4pt}"]
+    for page in _pages(_groups(rows, shown)):
+        lines.append(rf"\noindent{shown.tabular(page)}\par\smallskip")
+    lines += [r"\footnotesize\raggedright", *map(latex.escaped, notes), r"\par}"]
+    return "\n".join(lines) + "\n"
