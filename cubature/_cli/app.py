@@ -165,9 +165,8 @@ def tree(
     """The exact expectation on a cubature tree, its picture and its graph."""
     picture = _commands().Picture(plot, size)
     run = _commands().Command("tree", problem, sets, json, output, picture, scheduler)
-    raise typer.Exit(
-        run.named(scheme, method, steps=steps).tree(points, recombine, smooth, bool(method))
-    )
+    run = run.named(scheme, method, steps=steps)
+    raise typer.Exit(run.tree(points, recombine, smooth, any_method=bool(method)))
 
 
 @app.command(epilog=_epilog('price heston --set "strike=[0.9, 1, 1.1]" --plot smile.pdf'))
@@ -268,9 +267,8 @@ def paths(
     size: Size = None,
 ) -> None:
     """Sample paths, or all the paths of a small tree."""
-    raise typer.Exit(
-        _question("paths", problem, sets, output, plot, size).paths(steps, scheme, method)
-    )
+    run = _question("paths", problem, sets, output, plot, size)
+    raise typer.Exit(run.paths(steps, scheme, method))
 
 
 @app.command(epilog=_epilog("flows mine.toml --output flows.tex"))
@@ -302,8 +300,9 @@ def example(name: Annotated[str, typer.Argument(help=f"One of: {_NAMES}.")]) -> 
 
 
 def _worded(message: object) -> str:
-    choices = sys.modules.get("cubature._cli.choices")  # loaded with JAX, by a command that works
-    return choices.with_flags(str(message)) if choices else str(message)
+    # A command that does work loads this module, with JAX. Other messages name no Python argument.
+    options = sys.modules.get("cubature._cli.options")
+    return options.with_flags(str(message)) if options else str(message)
 
 
 def _warn(message: Warning | str, *_: object, **__: object) -> None:
@@ -316,8 +315,10 @@ def main() -> None:
     """Exit with 1 on a mistake, 2 on bad usage, 3 if not converged, and 130 if interrupted."""
     warnings.showwarning = _warn
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a label must not cost the result
-    gc.set_threshold(200_000)  # importing and tracing make many objects and little garbage
+        # A label that the terminal cannot show must not cost the result.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    # Importing and tracing make many objects and little garbage.
+    gc.set_threshold(200_000)
     try:
         app(prog_name="cubature")
     except OSError as error:
@@ -329,4 +330,5 @@ def main() -> None:
     except MemoryError:
         sys.exit("error: memory ran out. Use fewer strikes, steps or samples.")
     finally:
-        gc.freeze()  # or Python's exit would search all of JAX for garbage
+        # Python's exit would otherwise search all of JAX for garbage.
+        gc.freeze()

@@ -3,12 +3,14 @@
 import contextlib
 import os
 import re
+import stat
 import warnings
 from pathlib import Path
 
 import jax
 
-_MOST_BYTES = 2**29  # some hundreds of kinds of problem
+# This holds the programs of some hundreds of kinds of problem.
+_MOST_BYTES = 2**29
 _DAMAGED = re.compile(r"Error reading persistent compilation cache entry for '([\w.-]+)'")
 
 
@@ -18,18 +20,24 @@ def _folder() -> Path | None:
     folder = (given if given.is_absolute() else Path.home() / ".cache") / "wiener-cubature"
     folder.mkdir(parents=True, exist_ok=True, mode=0o700)
     status = folder.stat()
-    if os.name == "posix" and (status.st_mode & 0o022 or status.st_uid != os.getuid()):
+    others_may_write = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    if os.name == "posix" and (others_may_write or status.st_uid != os.getuid()):
         warnings.warn(
             f"others may write to {folder}, and JAX would run what it finds there, so no compiled "
             "code is kept. Delete that folder, or set XDG_CACHE_HOME.",
             stacklevel=1,
         )
         return None
-    return folder if os.access(folder, os.W_OK) and status.st_mode & 0o200 else None
+    return folder if os.access(folder, os.W_OK) and status.st_mode & stat.S_IWUSR else None
 
 
 def _prune(folder: Path) -> None:
-    """Keep the entries that were used last."""
+    """Keep the entries that were used last.
+
+    `jax_compilation_cache_max_size` has the same aim, but reads a file for every entry each time
+    that it stores a program, where this looks once for a whole command. It also refuses to store
+    anything while one entry lacks its file of times, as after an interruption.
+    """
     entries = [(path.stat(), path) for path in folder.glob("*-cache")]
     total = 0
     for status, path in sorted(entries, key=lambda entry: -entry[0].st_atime):

@@ -8,15 +8,16 @@ from pathlib import Path
 
 import numpy as np
 
-from cubature._cli import cache, saved, scheduler
-from cubature._cli.choices import choice
-from cubature._cli.targets import (
+from cubature._cli import cache, saved
+from cubature._cli.options import (
     GRAPHS,
     INTERRUPTED,
     TABLES,
     UNCONVERGED,
     Picture,
     check_target,
+    choice,
+    connected,
     ending_of,
 )
 from cubature._core import files
@@ -46,7 +47,8 @@ _NUMBERS = ("value", "stderr", "error")
 
 def show(file: Path, picture: Picture, output: Path | None) -> None:
     check_target("--output", output, TABLES, str(file))
-    if (text := saved.shown(file)) is not None:
+    text = saved.shown(file)
+    if text is not None:
         if picture.path or output:
             raise ValueError(
                 f"{file} is no comparison. For a picture or a table, run its command again on "
@@ -120,7 +122,7 @@ class Command:
             self.picture.draw(drawable)
 
     def _cluster(self) -> contextlib.AbstractContextManager[Client | None]:
-        return scheduler.connected(self.address) if self.address else contextlib.nullcontext()
+        return connected(self.address) if self.address else contextlib.nullcontext()
 
     def _emit(
         self,

@@ -9,8 +9,7 @@ import numpy as np
 
 import cubature as cb
 from cubature._cli import cache, saved
-from cubature._cli.choices import choice
-from cubature._cli.targets import TABLES, UNCONVERGED, Picture, check_target, ending_of
+from cubature._cli.options import TABLES, UNCONVERGED, Picture, check_target, choice, ending_of
 from cubature._core import files, tables
 from cubature._files import problem_file
 from cubature._files.problem_file import Specification

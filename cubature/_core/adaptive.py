@@ -4,7 +4,7 @@ diffrax does this for one ODE under `vmap`, but cannot change coordinates betwee
 flow must do at a boundary.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
@@ -13,37 +13,54 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from cubature._core import programs
-from cubature._core.types import PyTree, Scalar
+from cubature._core.types import Scalar
 
-_BLOCK = 32  # attempts; reverse mode keeps a state per block, and there are as many blocks
-_PATIENCE = 32  # steps after which the tolerance loosens, or a field that jumps would trap the path
-_LOOSEST = 1e-2  # that it loosens to
+# Attempts come in this many blocks of this many each. Reverse mode keeps a state for each block.
+_BLOCK = 32
+# After this many steps the tolerance loosens, or a field that jumps would trap the path.
+_PATIENCE = 32
+_LOOSEST_TOLERANCE = 1e-2
 # A path that slides along a jump of a bounded field errs in proportion to the step, where a stiff
 # or exploding one errs by its sixth power. No step would pass, so it takes steps of this length.
 _SLIDING = 1 / 64
-_ALIKE = 30.0  # the factor within which misses per unit of time count as proportional
-_SAFETY, _SHRINK, _GROW = 0.9, 0.1, 5.0  # the usual factors on the step
+# Misses per unit of time that are within this factor count as proportional to the step.
+_ALIKE = 30.0
+# The next step aims a little under the tolerance, and is within these factors of the last.
+_SAFETY = 0.9
+_SHRINK = 0.1
+_GROW = 5.0
 
 
 class Trial(NamedTuple):
-    """One step, attempted."""
+    """One step, attempted.
+
+    `error` is relative, and NaN counts as too large. `miss` is that error in a unit which is the
+    same for every step. `ends` says that a path need be followed no further.
+    """
 
     y: Float[Array, "rows paths"]
-    error: Float[Array, " paths"]  # relative; NaN counts as too large
-    miss: Float[Array, " paths"]  # that error, in a unit which is the same for every step
-    ends: Bool[Array, " paths"]  # the path need be followed no further
+    error: Float[Array, " paths"]
+    miss: Float[Array, " paths"]
+    ends: Bool[Array, " paths"]
 
 
-Attempt: TypeAlias = Callable[[Array, Array, Array], Trial]  # of the state, the time and the step
+# An attempt takes the state, the time and the step.
+Attempt: TypeAlias = Callable[[Array, Array, Array], Trial]
 
 
 class _Progress(NamedTuple):
+    """`step` is zero once a path has failed.
+
+    `long` is the largest miss per unit of time among the steps that are over `_SLIDING`, and
+    `short` the largest among the others.
+    """
+
     y: Array
     time: Array
-    step: Array  # zero once it has failed
+    step: Array
     attempts: Array
-    long: Array  # the largest miss per unit of time, of the steps that are over `_SLIDING`
-    short: Array  # and of the others
+    long: Array
+    short: Array
 
 
 @jax.custom_batching.custom_vmap
@@ -63,7 +80,7 @@ def _advance(attempt: Attempt, tolerance: Scalar, now: _Progress) -> tuple[_Prog
     """One attempt, and the length of each path's step, which is zero if it was rejected."""
     step = jnp.minimum(now.step, 1 - now.time)
     y, error, miss, ends = attempt(now.y, now.time, step)
-    loosened = jnp.minimum(tolerance * (1 + (now.attempts / _PATIENCE) ** 4), _LOOSEST)
+    loosened = jnp.minimum(tolerance * (1 + (now.attempts / _PATIENCE) ** 4), _LOOSEST_TOLERANCE)
     excess = jax.lax.stop_gradient(error / jnp.maximum(tolerance, loosened))
     rate = jax.lax.stop_gradient(miss) / jnp.where(step > 0, step, 1.0)
     long = jnp.where(step > _SLIDING, jnp.maximum(now.long, rate), now.long)
@@ -72,9 +89,11 @@ def _advance(attempt: Attempt, tolerance: Scalar, now: _Progress) -> tuple[_Prog
     taken = ((excess <= 1) | (slides & (step <= _SLIDING))) & (step > 0)
     last = taken & (ends | (step >= 1 - now.time))
     time = jnp.where(last, 1.0, jnp.where(taken, now.time + step, now.time))
+    # The tiny term guards against an error of zero. An excess that is NaN fails the comparison.
     factor = jnp.clip(_SAFETY * (excess + 1e-100) ** -0.2, _SHRINK, _GROW)
     later = step * jnp.where(excess < 1e100, factor, _SHRINK)
     later = jnp.where(slides & (later > 0), jnp.maximum(later, _SLIDING), later)
+    # A step too short to move the time has failed.
     later = jnp.where(time + later > time + 1e-60, later, 0.0)
     y = jnp.where(taken[None], y, now.y)
     return _Progress(y, time, later, now.attempts + 1, long, short), jnp.where(taken, step, 0.0)
@@ -87,16 +106,23 @@ def _replayed(
     Carry = tuple[Array, Array]
 
     def take(carry: Carry, step: Array, _: Array) -> Carry:
-        return jnp.where(step[None] > 0, attempt(*carry, step).y, carry[0]), carry[1] + step
+        y, time = carry
+        return jnp.where(step[None] > 0, attempt(y, time, step).y, y), time + step
+
+    def skip(carry: Carry, step: Array, _: Array) -> Carry:
+        return carry
 
     def each(body: Callable[..., Carry], carry: Carry, steps: Array, numbers: Array) -> Carry:
-        def one(carry: Carry, given: Carry) -> tuple[Carry, None]:
-            return jax.lax.cond(given[1].min() < count, body, lambda *a: a[0], carry, *given), None
+        def one(carry: Carry, given: tuple[Array, Array]) -> tuple[Carry, None]:
+            step, number = given
+            return jax.lax.cond(number.min() < count, body, skip, carry, step, number), None
 
         return jax.lax.scan(jax.checkpoint(one), carry, (steps, numbers))[0]
 
-    blocks = steps.reshape(_BLOCK, _BLOCK, -1), jnp.arange(_BLOCK**2).reshape(_BLOCK, -1)
-    return each(partial(each, take), (y, jnp.zeros(y.shape[1])), *blocks)[0]
+    blocks = steps.reshape(_BLOCK, _BLOCK, -1)
+    numbers = jnp.arange(_BLOCK**2).reshape(_BLOCK, -1)
+    end, _ = each(partial(each, take), (y, jnp.zeros(y.shape[1])), blocks, numbers)
+    return end
 
 
 def march(
@@ -127,17 +153,18 @@ def march(
         return plain(attempt, y, tolerance, time)
     program = jax.make_jaxpr(attempt)(y, time, time)
 
-    def reading(constants: PyTree) -> Attempt:
+    def reading(constants: Sequence[Array]) -> Attempt:
         return lambda *given: Trial(
             *programs.evaluate(programs.opened(program), *constants, *given)
         )
 
-    def replayed(constants: PyTree, y: Array, tolerance: Array, time: Array) -> Array:
+    def replayed(constants: Sequence[Array], y: Array, tolerance: Array, time: Array) -> Array:
         fixed, start, tolerance = jax.lax.stop_gradient((constants, y, tolerance))
 
         def noted(carry: tuple[_Progress, Array]) -> tuple[_Progress, Array]:
-            now, step = _advance(reading(fixed), tolerance, carry[0])
-            return now, carry[1].at[carry[0].attempts.astype(int)].set(step)
+            before, steps = carry
+            after, step = _advance(reading(fixed), tolerance, before)
+            return after, steps.at[before.attempts.astype(int)].set(step)
 
         first = begun(start, jax.lax.stop_gradient(time)), jnp.zeros((_BLOCK**2, len(time)))
         end, steps = jax.lax.while_loop(lambda carry: _going(carry[0]), noted, first)

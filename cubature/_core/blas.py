@@ -16,7 +16,8 @@ _lock = threading.Lock()
 
 @cache
 def _controller() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401  (it brings a BLAS of its own, which must be loaded first)
+    # SciPy brings a BLAS of its own, which must be loaded to be found.
+    import scipy.linalg  # noqa: F401
 
     return ThreadpoolController().select(user_api="blas")
 

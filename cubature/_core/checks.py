@@ -19,10 +19,15 @@ class Range(NamedTuple):
     words: str
 
 
-MAX_ASSETS = 1000  # every step multiplies by a correlation matrix of this size
-MAX_DATES = 100_000  # daily for centuries; each date takes a step
-ANY_RANK = 32  # the most axes that an array may have
-_ROUNDING = 1e-12  # what typing a matrix to twelve digits may leave
+# Every step multiplies by a correlation matrix with a row for each asset.
+MAX_ASSETS = 1000
+# Each date takes a step, and so many are daily for centuries.
+MAX_DATES = 100_000
+# No array has more axes than this.
+ANY_RANK = 32
+# A matrix that was typed to twelve digits may be this far from a correlation matrix.
+_ROUNDING = 1e-12
+
 REAL = Range(lambda x: x == x, "a finite number")
 POSITIVE = Range(lambda x: x > 0, "a positive, finite number")
 NON_NEGATIVE = Range(lambda x: x >= 0, "a finite number, zero or positive")
@@ -81,7 +86,9 @@ def times(name: str, value: object, most: int) -> tuple[float, ...]:
     known = known.ravel()
     if len(known) > most:
         raise ValueError(f"{name} has {len(known):,} entries; pass at most {most:,}.")
-    for i in np.flatnonzero(np.diff(known) <= 0):
+    disordered = np.flatnonzero(np.diff(known) <= 0)
+    if disordered.size:
+        i = disordered[0]
         raise ValueError(
             f"{name}[{i + 1}] is {known[i + 1]}, after {known[i]}; list the times in increasing "
             "order, each once."
@@ -97,11 +104,8 @@ def whole(name: str, value: object, low: int = 1, high: int | None = None) -> in
         raise ValueError(f"{name} is {value!r}; it must be a whole number, at least {low}.")
     if value < low or (high is not None and value > high):
         limit = f"at least {low}" if high is None else f"from {low} to {high:,}"
-        raise ValueError(
-            f"{name} is {value!r}; it must be a positive whole number, {limit}."
-            if low > 0
-            else f"{name} is {value!r}; it must be a whole number, {limit}."
-        )
+        kind = "a positive whole number" if low > 0 else "a whole number"
+        raise ValueError(f"{name} is {value!r}; it must be {kind}, {limit}.")
     return int(value)
 
 
@@ -183,11 +187,9 @@ def correlation_matrix(value: Given, size: int, layout: str = "one per asset") -
 
 
 def as_matrix(correlation: Array, size: int) -> Array:
-    return (
-        correlation
-        if np.ndim(correlation)
-        else jnp.where(np.eye(size, dtype=bool), 1.0, correlation)
-    )
+    if np.ndim(correlation):
+        return correlation
+    return jnp.where(np.eye(size, dtype=bool), 1.0, correlation)
 
 
 def is_singular(matrix: np.ndarray) -> bool:
@@ -196,7 +198,8 @@ def is_singular(matrix: np.ndarray) -> bool:
 
 def cholesky(matrix: Array) -> Array:
     """A correlation's lower factor. A singular one is moved inwards, by as much as rounding may."""
-    fixed, n = jax.lax.stop_gradient(jnp.asarray(matrix)), len(matrix)
+    fixed = jax.lax.stop_gradient(jnp.asarray(matrix))
+    n = len(matrix)
     regular = (jnp.diag(jnp.linalg.cholesky(fixed)) ** 2 > _ROUNDING * n).all()
     shift = jnp.where(regular, 0.0, 2 * _ROUNDING * n)
     return jnp.linalg.cholesky((matrix + shift * np.eye(n)) / (1 + shift))
@@ -212,10 +215,13 @@ def _check_matrix(matrix: np.ndarray) -> None:
         raise ValueError(
             f"correlation is not symmetric: {pairs} (counting from 0). Make them equal."
         )
-    for i in np.flatnonzero(np.abs(np.diag(matrix) - 1) > _ROUNDING):
+    not_one = np.flatnonzero(np.abs(np.diag(matrix) - 1) > _ROUNDING)
+    if not_one.size:
+        i = not_one[0]
         raise ValueError(f"{entry(i, i)}; the diagonal must be 1. Is this a covariance matrix?")
     values, vectors = np.linalg.eigh(matrix)
     if values[0] < -_ROUNDING * len(matrix):
+        # These are the terms of v'Cv for the worst eigenvector v. The lowest are most to blame.
         blame = np.triu(np.outer(vectors[:, 0], vectors[:, 0]) * matrix, 1)
         worst = zip(*np.unravel_index(np.argsort(blame, axis=None)[:3], blame.shape), strict=True)
         named = ", ".join(entry(i, j) for i, j in worst if blame[i, j] < 0)
@@ -233,6 +239,7 @@ def dates(name: str, given: Given) -> int | tuple[float, ...]:
                 f"{name} is {given}; pass a whole number of dates, or a list such as [{given}]."
             )
         return whole(name, given, 1, MAX_DATES)
-    if not (listed := times(name, given, MAX_DATES)):
+    listed = times(name, given, MAX_DATES)
+    if not listed:
         raise ValueError(f"{name} is empty; list at least one time, or pass a number of dates.")
     return listed

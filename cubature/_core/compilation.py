@@ -19,9 +19,11 @@ T = TypeVar("T")
 KEPT = 128
 
 _DISABLED_PASSES = (
-    "cse_barrier_expander",  # it would drop the barriers that `materialize` sets
-    "small-while-loop-hoisting",  # it fails on them
-    "cpu-parallel-task-assigner",  # our own threads already use every core
+    # The first would drop the barriers that `materialize` sets, and the second fails on them.
+    "cse_barrier_expander",
+    "small-while-loop-hoisting",
+    # Our own threads already use every core.
+    "cpu-parallel-task-assigner",
 )
 _OPTIONS: dict[str, str | int] = {
     "xla_disable_hlo_passes": ",".join(_DISABLED_PASSES),
@@ -29,8 +31,10 @@ _OPTIONS: dict[str, str | int] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 _lock = threading.Lock()
-_traced = threading.Event()  # something has been compiled since the memory maps were counted
-_CROWDED = 0.6  # of the maps that a process may have; one call's programs fit in the rest
+# This is set if something has been compiled since the memory maps were counted.
+_traced = threading.Event()
+# Up to this share of the maps that a process may have, one call's programs fit in the rest.
+_CROWDED = 0.6
 # XLA's older code generator, unoptimised, takes under half the time. Its code is ten times slower.
 _DRAFT: dict[str, str | int] = {
     "xla_cpu_use_fusion_emitters": False,
@@ -132,7 +136,8 @@ def _program(
         return function(*fixed.arguments, *jax.tree.unflatten(fixed.structure, leaves))
 
     flat.__name__ = function.__name__
-    options = None  # JAX refuses them within a transformation
+    # JAX refuses options within a transformation.
+    options = None
     if not transformed:
         options = _if_known(_OPTIONS | (_DRAFT if draft else {}))
     return jax.jit(flat, static_argnums=0, compiler_options=options)
@@ -157,7 +162,8 @@ def kernel(static: int = 0, nested: bool = True) -> Callable[[Callable[..., T]],
             # The types tell 1 from 1.0 and from True, which are equal.
             signature = fixed, tuple(map(type, fixed)), structure, shapes
             transformed = nested and _transformed(leaves)
-            with _lock:  # so that threads which ask at once compile once
+            # Threads that ask at the same time get the same function, and so compile once.
+            with _lock:
                 program = _program(function, signature, transformed, draft)
             return program(_Fixed(fixed, structure), *leaves)
 

@@ -12,6 +12,8 @@ from typing import Any
 _ENCODINGS = (
     "ascii utf-8 utf-8-sig utf-16 utf-16-le utf-16-be utf-32 utf-32-le utf-32-be cp1252".split()
 )
+# No file that this package writes comes near this size, so a larger one is the wrong file.
+MOST_STORED_BYTES = 2**28
 
 
 def is_read_only(path: Path) -> bool:
@@ -50,7 +52,8 @@ def write_atomically(path: str | os.PathLike[str], data: bytes) -> None:
 
 def read_text(path: str | os.PathLike[str], limit: int) -> str:
     """Text as editors and spreadsheets save it: UTF-8, -16, -32 or Windows-1252."""
-    import chardet  # here, so that a program which reads no file does not wait for it
+    # It is imported here, so that a program which reads no file does not wait for it.
+    import chardet
 
     with open(path, "rb") as file:
         data = file.read(limit + 1)
@@ -77,7 +80,8 @@ def json_of(text: str, path: str | os.PathLike[str]) -> Any:
 
 def read_stored(path: str | os.PathLike[str], kind: str, version: int) -> dict[str, Any]:
     """A JSON file that this package wrote, of this kind and at most this version."""
-    return require_format(json_of(read_text(path, 2**28), path), path, kind, version)
+    content = json_of(read_text(path, MOST_STORED_BYTES), path)
+    return require_format(content, path, kind, version)
 
 
 def require_format(
@@ -85,7 +89,8 @@ def require_format(
 ) -> dict[str, Any]:
     if not isinstance(content, dict) or content.get("format") != kind:
         raise ValueError(f'{path} does not hold "format": "{kind}". Is it the right file?')
-    if (found := content.get("version")) not in range(1, version + 1):
+    found = content.get("version")
+    if found not in range(1, version + 1):
         newer = isinstance(found, int) and found > version
         raise ValueError(
             f"{path} has format version {found!r:.60}, and this release reads up to {version}. "

@@ -5,8 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-_Rule = tuple[Array, Array]  # nodes and weights
-_HALVINGS, _NEWTON = 11, 5  # the first separate the roots, and the second then double their digits
+# A rule is its nodes and its weights.
+_Rule = tuple[Array, Array]
+# The halvings separate the roots, and each of Newton's steps then doubles their digits.
+_HALVINGS = 11
+_NEWTON = 5
 
 
 def _recurrence(moments: Array) -> tuple[Array, Array]:
@@ -17,7 +20,8 @@ def _recurrence(moments: Array) -> tuple[Array, Array]:
 
     def step(carry: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, ...], Array]:
         earlier, row, size = carry
-        a, b = row[1] / row[0] - earlier[1] / size, row[0] / size
+        a = row[1] / row[0] - earlier[1] / size
+        b = row[0] / size
         following = jnp.roll(row, -2, 0) - a[None] * jnp.roll(row, -1, 0)
         return (row, following - b[None] * jnp.roll(earlier, -2, 0), row[0]), jnp.stack([a, b])
 
@@ -32,21 +36,25 @@ def gauss_rule(moments: Float[Array, "2n laws"]) -> _Rule:
 
     Batched LAPACK calls are slower, and deadlock when several threads run them at once.
     """
-    (a, b), n = _recurrence(moments), len(moments) // 2
+    a, b = _recurrence(moments)
+    n = len(moments) // 2
 
     def polynomials(x: Array) -> tuple[list[Array], Array]:
-        p, slope = [0 * x, 0 * x + 1], [0 * x, 0 * x]
+        p = [0 * x, 0 * x + 1]
+        slope = [0 * x, 0 * x]
         for k in range(n):
             slope.append(p[-1] + (x - a[k]) * slope[-1] - b[k] * slope[-2])
             p.append((x - a[k]) * p[-1] - b[k] * p[-2])
         return p[1:], slope[-1]
 
     reach = 2 * jnp.sqrt(b.max(axis=0))
-    low, high = a.min(axis=0) - reach, a.max(axis=0) + reach
+    low = a.min(axis=0) - reach
+    high = a.max(axis=0) + reach
 
     def bisect(i: Array, x: Array) -> Array:
         p = polynomials(x)[0]
-        above = sum(((p[k] > 0) != (p[k + 1] > 0)) * 1.0 for k in range(n))
+        # The sequence changes its sign once for each root above x.
+        above = sum(jnp.where((p[k] > 0) != (p[k + 1] > 0), 1.0, 0.0) for k in range(n))
         side = jnp.where(above >= n - np.arange(n)[:, None], 1, -1)
         return x + side * (high - low) * 0.5 ** (i + 2)
 
@@ -56,7 +64,8 @@ def gauss_rule(moments: Float[Array, "2n laws"]) -> _Rule:
 
     x = jax.lax.fori_loop(0, _HALVINGS, bisect, jnp.tile((low + high) / 2, (n, 1)))
     x = jax.lax.fori_loop(0, _NEWTON, newton, x)
-    total, norm = jnp.zeros_like(x), 1.0
+    total = jnp.zeros_like(x)
+    norm = 1.0
     for value, factor in zip(polynomials(x)[0], b, strict=False):
         norm = norm * factor
         total += value**2 / norm
@@ -67,7 +76,8 @@ def gauss_rule(moments: Float[Array, "2n laws"]) -> _Rule:
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Rule, _Rule]:
     """Integrate Hermite's basis against the change of the law: l^2 (x - node) for w d(node)."""
     x, weights = gauss_rule(*primals)
-    n, (change,) = len(x), tangents
+    n = len(x)
+    (change,) = tangents
     own = np.eye(n, dtype=bool)[:, :, None]
     inverse = jnp.where(own, 0.0, 1 / jnp.where(own, 1.0, x[None] - x[:, None]))
 
@@ -75,10 +85,13 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Rule, _Rule]:
         constant, slope = factor
         return constant[None] * product + slope[None] * jnp.roll(product, 1, 0), None
 
-    # The coefficients of each node's Lagrange polynomial l, squared.
-    factors = (jnp.tile(f, (2, 1, 1)) for f in (own - x[:, None] * inverse, inverse))
+    # These are the coefficients of each node's Lagrange polynomial l, squared.
+    factors = (
+        jnp.tile(f, (2, 1, 1)) for f in (jnp.where(own, 1.0, -x[:, None] * inverse), inverse)
+    )
     one = jnp.zeros((2 * n, *x.shape)).at[0].set(1.0)
     square = jax.lax.scan(times, one, tuple(factors))[0]  # type: ignore[arg-type]
-    plain, raised = ((p * change[:, None]).sum(axis=0) for p in (square, jnp.roll(square, 1, 0)))
+    plain = (square * change[:, None]).sum(axis=0)
+    raised = (jnp.roll(square, 1, 0) * change[:, None]).sum(axis=0)
     moved = raised - x * plain
     return (x, weights), (moved / weights, plain - 2 * inverse.sum(axis=0) * moved)

@@ -2,9 +2,7 @@
 
 import threading
 from collections.abc import Callable, Hashable
-from typing import TypeVar
-
-from cubature._core.types import PyTree
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 
@@ -17,10 +15,11 @@ class Memory:
 
     def __init__(self, most: float = float("inf")) -> None:
         self._most = most
-        self._entries: dict[Hashable, tuple[threading.Lock, list[PyTree]]] = {}
+        self._entries: dict[Hashable, tuple[threading.Lock, list[Any]]] = {}
 
     def __reduce__(self) -> tuple[type, tuple[float]]:
-        return Memory, (self._most,)  # a copy starts empty
+        """A copy starts empty."""
+        return Memory, (self._most,)
 
     def get(self, key: Hashable, compute: Callable[[], T]) -> T:
         if len(self._entries) >= self._most and key not in self._entries:

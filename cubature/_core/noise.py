@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cache
 from math import prod
+from types import ModuleType
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,10 +11,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from cubature._core.compilation import materialize
-from cubature._core.types import Numbers, PyTree
+from cubature._core.types import Numbers
 
 COIN = (0.5, 0.5)
-_EVEN = np.linspace(-4.6, 6.2, 28)  # for Gaussian means of a kinked spot, which grows to the right
+# These nodes serve Gaussian means of a kinked spot. They lean to the right, where it grows.
+_EVEN = np.linspace(-4.6, 6.2, 28)
 
 
 class Quadrature(NamedTuple):
@@ -53,7 +55,8 @@ def first_rule(points: int | None, padded: bool) -> Quadrature:
     """
     if points is None:
         return Quadrature(_EVEN, np.exp(-(_EVEN**2) / 2))
-    (nodes, weights), spare = gauss_hermite(points), (0, max(len(_EVEN) - points, 0) * padded)
+    nodes, weights = gauss_hermite(points)
+    spare = (0, max(len(_EVEN) - points, 0) if padded else 0)
     return Quadrature(np.pad(nodes, spare, "edge"), np.pad(weights, spare))
 
 
@@ -97,7 +100,7 @@ class Rule:
         return choice, np.prod([f[c] for f, c in zip(self.factors, choice, strict=True)], axis=0)
 
     def noise(self, branch: Int[Numbers, "factors paths"]) -> Noise:
-        xp: PyTree = np if isinstance(branch, np.ndarray) else jnp
+        xp: ModuleType = np if isinstance(branch, np.ndarray) else jnp
         choices = tuple(branch[len(branch) - len(self.choices) :])
         if self.joint:
             z = xp.take(self.joint.nodes.T, branch[0], axis=1, mode="clip")
@@ -117,9 +120,11 @@ class Rule:
         branch = np.unravel_index(number, [len(factor) for factor in self.factors])
         if self.counts and not self.joint:
             z = (gauss_hermite(n).nodes[i] for n, i in zip(self.counts, branch, strict=False))
-            parts, used = [f"z=({', '.join(f'{x:+.4g}' for x in z)})"], len(self.counts)
+            parts = [f"z=({', '.join(f'{x:+.4g}' for x in z)})"]
+            used = len(self.counts)
         else:
-            parts, used = [f"path {branch[0]}"], 1
+            parts = [f"path {branch[0]}"]
+            used = 1
         for outcome, factor in zip(branch[used:], self.factors[used:], strict=True):
             parts.append(f"coin={2 * outcome - 1:+d}" if len(factor) == 2 else f"choice={outcome}")
         return ", ".join(parts)

@@ -11,7 +11,8 @@ from jaxtyping import Array
 from cubature._core.compilation import materialize
 from cubature._core.types import Numbers, PyTree, Scalar
 
-_UNROLLED = 4  # stages; more are looped over, to keep compilation short
+# More stages than this are looped over, to keep compilation short.
+_UNROLLED = 4
 # Dormand and Prince's pair of orders 5 and 4: six stages, the step, and the estimate of its error.
 # SciPy has them too, but importing its solvers would add a tenth to the wait for a first answer.
 _DORMAND_PRINCE = np.array(
@@ -31,14 +32,20 @@ _DORMAND_PRINCE = np.array(
 def _extrapolated_midpoint(columns: int) -> tuple[np.ndarray, np.ndarray]:
     """Gragg's midpoint rule on 2, 4, ... substeps, extrapolated to order 2 * columns."""
     stages = columns**2 + 1
-    a, b, unit = np.zeros((stages, stages)), np.zeros(stages), np.eye(stages)
-    counts, stage = 2 * np.arange(1, columns + 1), 0
+    a = np.zeros((stages, stages))
+    b = np.zeros(stages)
+    unit = np.eye(stages)
+    counts = 2 * np.arange(1, columns + 1)
+    stage = 0
     for n in counts:
-        previous, current = np.zeros(stages), unit[0] / n
+        previous = np.zeros(stages)
+        current = unit[0] / n
         for _ in range(n - 1):
             stage += 1
             a[stage] = current
-            previous, current = current, previous + 2 / n * unit[stage]
+            following = previous + 2 / n * unit[stage]
+            previous = current
+            current = following
         b += np.prod([n**2 / (n**2 - k**2) for k in counts if k != n]) * current
     return a, b
 
@@ -92,12 +99,14 @@ def _looped(
     def stage(slopes: PyTree, given: tuple[Numbers, ...]) -> tuple[PyTree, None]:
         i, time, row = given
         slope = field(time, materialize(jax.tree.map(partial(moved, row), y, slopes)))
-        put = partial(
-            jax.lax.dynamic_update_index_in_dim, index=i, axis=0, allow_negative_indices=False
-        )
-        return jax.tree.map(
-            lambda all, k: put(all, jnp.broadcast_to(k, all.shape[1:])), slopes, materialize(slope)
-        ), None
+
+        def put(stored: Array, new: Array) -> Array:
+            new = jnp.broadcast_to(new, stored.shape[1:])
+            return jax.lax.dynamic_update_index_in_dim(
+                stored, new, i, axis=0, allow_negative_indices=False
+            )
+
+        return jax.tree.map(put, slopes, materialize(slope)), None
 
     stages: tuple[Numbers, ...] = np.arange(len(a)), a.sum(axis=1), a[:, :-1]
     blank = jax.tree.map(lambda y: jnp.zeros((len(a), *y.shape)), y)

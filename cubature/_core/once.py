@@ -19,15 +19,19 @@ T = TypeVar("T")
 
 
 class Invocation(NamedTuple):
-    """It maps x to an array like x, `repeats` times in a row."""
+    """It maps x to an array like x, `repeats` times in a row.
 
-    kind: Hashable  # what must be known while tracing
+    `kind` is what must be known while tracing. `data` has the same shapes in every call.
+    """
+
+    kind: Hashable
     x: Array
-    data: PyTree  # of the same shapes in every call
+    data: PyTree
     repeats: int = 1
 
 
-# Of the kinds that occur, the place of this call's among them, the repeats so far, x and the data.
+# The large function takes the kinds that occur, the place of this call's kind among them, the
+# number of repeats so far, x and the data.
 Function = Callable[[Sequence[Hashable], Array | int, Array | int, Array, PyTree], Array]
 Caller = Callable[[Invocation], Array]
 
@@ -51,7 +55,8 @@ def pooled(function: Function, compose: Callable[[Caller], T], like: Array) -> T
     calls: list[Invocation] = []
 
     def replayed(results: Callable[[int], Array]) -> tuple[T, list[tuple[Array, PyTree]]]:
-        here, made = get_opaque_trace_state(), list[Invocation]()
+        here = get_opaque_trace_state()
+        made: list[Invocation] = []
 
         def caller(call: Invocation) -> Array:
             if get_opaque_trace_state() != here or call.x.shape != like.shape:
@@ -63,12 +68,18 @@ def pooled(function: Function, compose: Callable[[Caller], T], like: Array) -> T
         calls[:] = made
         return found, jax.tree.map(jnp.asarray, [(call.x, call.data) for call in made])
 
+    # A dry run lists the calls.
     jax.eval_shape(lambda x: replayed(lambda _: x), like)
     if len(calls) < 2:
         return compose(partial(directly, function))
     kinds = list(dict.fromkeys(call.kind for call in calls))
-    turns = [(k, kinds.index(c.kind), i) for k, c in enumerate(calls) for i in range(c.repeats)]
-    replay = jax.jit(lambda results: replayed(results.__getitem__))  # traced once for all branches
+    turns = [
+        (place, kinds.index(call.kind), repeat)
+        for place, call in enumerate(calls)
+        for repeat in range(call.repeats)
+    ]
+    # With `jit`, this is traced once for all the branches.
+    replay = jax.jit(lambda results: replayed(results.__getitem__))
 
     def turn(results: Array, row: Array) -> tuple[Array, None]:
         k, kind, number = row
@@ -78,4 +89,6 @@ def pooled(function: Function, compose: Callable[[Caller], T], like: Array) -> T
         return results.at[k].set(function(kinds, kind, number, x, data)), None
 
     blank = jnp.zeros((len(calls), *like.shape))
-    return replay(jax.lax.scan(turn, blank, jnp.array(turns))[0])[0]
+    results, _ = jax.lax.scan(turn, blank, jnp.array(turns))
+    found, _ = replay(results)
+    return found

@@ -10,9 +10,11 @@ from typing import NamedTuple
 
 import jax
 
-_PATIENCE = 2.0  # seconds before anything is shown, so that quick calls print nothing
-_REFRESH = 0.2  # seconds
-_COMPILING = "/jax/core/compile/"  # JAX announces tracing, lowering and compiling under this name
+# Nothing is shown for this many seconds, so that quick calls print nothing.
+_PATIENCE = 2.0
+_REFRESH_SECONDS = 0.2
+# JAX announces tracing, lowering and compiling under this name.
+_COMPILING = "/jax/core/compile/"
 
 
 class Progress(NamedTuple):
@@ -27,15 +29,20 @@ class Progress(NamedTuple):
     def part(self, number: int, parts: int) -> "Progress":
         """For one of several equal parts, which begins now."""
         self.report(number / parts)
-        return Progress(self.listener and (lambda share: self.report((number + share) / parts)))
+        if self.listener is None:
+            return self
+        return Progress(lambda share: self.report((number + share) / parts))
 
 
 class _StatusLine:
     """Drawn by a thread of its own, since the caller's may be inside XLA for minutes."""
 
     def __init__(self) -> None:
-        self.started, self.share, self.finished = time.perf_counter(), 0.0, threading.Event()
-        self._stages: list[str] = []  # of compilation, that have begun and not ended
+        self.started = time.perf_counter()
+        self.share = 0.0
+        self.finished = threading.Event()
+        # These stages of compilation have begun and not ended.
+        self._stages: list[str] = []
 
     def stage_begins(self, event: str, value: float, **_: object) -> None:
         if event.startswith(_COMPILING):
@@ -46,7 +53,7 @@ class _StatusLine:
             self._stages.remove(event)
 
     def _text(self) -> str:
-        done = f" ({self.share:.0%})" * (0 < self.share < 1)
+        done = f" ({self.share:.0%})" if 0 < self.share < 1 else ""
         activity = "compiling" if self._stages else f"running{done}"
         return f"cubature: {activity}, {time.perf_counter() - self.started:.0f} s"
 
@@ -61,7 +68,7 @@ class _StatusLine:
         ) as line:
             while True:
                 line.update(self._text(), refresh=True)
-                if self.finished.wait(_REFRESH):
+                if self.finished.wait(_REFRESH_SECONDS):
                     return
 
 
@@ -83,6 +90,6 @@ def _status_line() -> Iterator[Progress]:
 
 def shown() -> contextlib.AbstractContextManager[Progress]:
     """A status line for this block, if stderr is a terminal."""
-    wanted = getattr(sys.stderr, "isatty", bool)()
+    wanted = hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
     main = threading.current_thread() is threading.main_thread()
     return _status_line() if wanted and main else contextlib.nullcontext(Progress())

@@ -10,14 +10,17 @@ from jaxtyping import Array
 
 from cubature._core.types import Scalar
 
-_ATANH = [2 / (2 * k + 1) for k in range(10)]  # 2 atanh(s) / s, in powers of s^2
+# This is the series of 2 atanh(s) / s, in powers of s^2.
+_ATANH = [2 / (2 * k + 1) for k in range(10)]
 # Below these sizes a closed form would cancel over a digit, and the series is exact to rounding.
-_EXP_SERIES, _LOG_SERIES = 0.25, 0.03
+_EXP_SERIES = 0.25
+_LOG_SERIES = 0.03
 
 
 def horner(coefficients: Sequence[Scalar] | np.ndarray, x: Scalar) -> Array:
     """The polynomial with these coefficients, the constant first."""
-    if len(coefficients) > 7:  # even and odd parts run side by side in the processor
+    if len(coefficients) > 7:
+        # The even and the odd part of a long one run side by side in the processor.
         return horner(coefficients[::2], x * x) + x * horner(coefficients[1::2], x * x)
     total = coefficients[-1]
     for coefficient in coefficients[-2::-1]:

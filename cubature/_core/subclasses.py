@@ -56,6 +56,6 @@ def frozen_settings(value: object) -> Hashable:
         return tuple((key, frozen_settings(item)) for key, item in value.items())
     if isinstance(value, Hashable):
         return value
-    return (
-        (id(type(value)), frozen_settings(vars(value))) if hasattr(value, "__dict__") else id(value)
-    )
+    if hasattr(value, "__dict__"):
+        return id(type(value)), frozen_settings(vars(value))
+    return id(value)

@@ -30,7 +30,8 @@ def is_traced(tree: PyTree) -> bool:
 
 def concrete(value: Given | np.generic) -> np.ndarray | None:
     """The numbers in `value`: known under `jax.grad`, but None under `jit` and `vmap`."""
-    if isinstance(value, np.ndarray | np.generic | float):  # the usual case, and much quicker
+    # The usual case comes first, since it is much quicker to tell.
+    if isinstance(value, np.ndarray | np.generic | float):
         return np.asarray(value)
     if is_traced(value):
         value = jax.lax.stop_gradient(value)
@@ -69,7 +70,8 @@ def shown(value: object) -> str:
 
 def replaced(module: R, **fields: object) -> R:
     """A copy of a frozen object with other fields, unchecked."""
-    changed = object.__new__(type(module))  # Equinox would keep one from `copy.copy` for ever
+    # Equinox would keep an object from `copy.copy` for ever.
+    changed = object.__new__(type(module))
     vars(changed).update(vars(module), **fields)
     return changed
 
@@ -93,7 +95,8 @@ def in_float64(function: Callable[P, R]) -> Callable[P, R]:
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
         if not jax.enable_x64.value and staging():
-            raise TypeError(FLOAT32)  # a float32 `jit` would truncate the result
+            # A `jit` in float32 would truncate the result.
+            raise TypeError(FLOAT32)
         make_room()
         with float64():
             return function(*args, **kwargs)

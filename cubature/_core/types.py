@@ -7,8 +7,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 Numbers: TypeAlias = np.ndarray | Array
-Scalar: TypeAlias = float | Numbers  # a time, a weight or a factor; an array holds one per path
-Given: TypeAlias = Scalar | Sequence[float] | Sequence[Sequence[float]]  # as a user types it
-State: TypeAlias = tuple[Float[Array, "k paths"], ...]  # blocks that all paths share have width 1
-Averages: TypeAlias = Float[Array, "averages paths"]  # with no rows if the payoff has none
-PyTree: TypeAlias = Any  # nested containers of arrays, which no annotation can spell
+# A scalar is a time, a weight or a factor. An array holds one for each path.
+Scalar: TypeAlias = float | Numbers
+# These are numbers as a user types them.
+Given: TypeAlias = Scalar | Sequence[float] | Sequence[Sequence[float]]
+# A state comes in blocks. Those that all paths share have width 1.
+State: TypeAlias = tuple[Float[Array, "k paths"], ...]
+# It has no rows if the payoff has no averages.
+Averages: TypeAlias = Float[Array, "averages paths"]
+# A pytree is nested containers of arrays, which no annotation can spell.
+PyTree: TypeAlias = Any

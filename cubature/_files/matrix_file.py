@@ -7,8 +7,10 @@ from pathlib import Path
 
 from cubature._core import files
 
-CsvLine = tuple[int, list[str]]  # a line's number, and its cells
+# A line has its number in the file, and its cells.
+CsvLine = tuple[int, list[str]]
 
+# A larger file is more likely the wrong one than a correlation matrix.
 MAX_BYTES = 4_000_000
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?%?", re.ASCII)
 
@@ -32,10 +34,11 @@ def _rows(text: str, path: Path) -> list[CsvLine]:
                 f"{path}, line {reader.line_num}: {error}. Save it as plain CSV."
             ) from None
         rows = [(line, row) for line, row in rows if any(row)]
-        # Decimal commas split by commas leave cells such as "5;0".
-        spoilt = sum(bool(re.search(r"\d[;\t]", cell)) for _, row in rows for cell in row)
-        found = sum(_number(cell) is not None for _, row in rows for cell in row)
-        readings.append((found - len(text) * spoilt, rows))
+        cells = [cell for _, row in rows for cell in row]
+        # Decimal commas split by commas leave cells such as "5;0", and one outweighs all numbers.
+        spoilt = [cell for cell in cells if re.search(r"\d[;\t]", cell)]
+        numbers = [cell for cell in cells if _number(cell) is not None]
+        readings.append(((-len(spoilt), len(numbers)), rows))
     return max(readings, key=lambda reading: reading[0])[1]
 
 
@@ -47,11 +50,15 @@ def _body(rows: list[CsvLine], path: Path) -> tuple[list[CsvLine], list[str] | N
         raise ValueError(
             f"{path} holds no matrix. Give a row of numbers per line, separated by , or ;"
         )
-    # A triangle ends in a line with its diagonal entry alone.
-    first, last = numeric[0], numeric[-1]
-    first -= first > 0 and found[first - 1] == [1] and len(found[first]) == 2
-    last += found[last + 1 :][:1] == [[1]] and len(found[last]) == 2
-    return rows[first : last + 1], rows[first - 1][1] if first else None
+    first = numeric[0]
+    last = numeric[-1]
+    # A triangle begins or ends in a line with its diagonal entry alone.
+    if first > 0 and found[first - 1] == [1] and len(found[first]) == 2:
+        first -= 1
+    if last + 1 < len(found) and found[last + 1] == [1] and len(found[last]) == 2:
+        last += 1
+    header = rows[first - 1][1] if first else None
+    return rows[first : last + 1], header
 
 
 def _unlabelled(
@@ -59,13 +66,17 @@ def _unlabelled(
 ) -> tuple[list[CsvLine], list[int]]:
     """The lines and the columns that hold the entries."""
     used = [j for j in range(len(body[0][1])) if any(row[j] for _, row in body)]
+    # Columns of notes may follow the numbers.
     while len(used) > 2 and all(_number(row[used[-1]]) is None for _, row in body):
-        used.pop()  # a column of notes
-    top, side = [body[0][1][j] for j in used], [row[used[0]] for _, row in body]
+        used.pop()
+    top = [body[0][1][j] for j in used]
+    side = [row[used[0]] for _, row in body]
     # An empty corner, or one with a word, cannot be the diagonal's 1.
     cornered = _number(top[0]) is None and sorted(top[1:]) == sorted(side[1:])
     if len(body) > 2 and (cornered or _counts(body[0][1], used)):
-        body, header, side = body[1:], body[0][1], side[1:]
+        header = body[0][1]
+        body = body[1:]
+        side = side[1:]
     labelled = cornered or (len(used) == len(body) + 1 and _counts(side, range(len(side))))
     if labelled or all(_number(cell) is None for cell in side):
         used = used[1:]
@@ -79,6 +90,16 @@ def _unlabelled(
     return body, used
 
 
+def _fill_triangle(cells: list[list[str]]) -> None:
+    """If one triangle of a square is wholly empty, it gets the mirror image of the other."""
+    upper = [(i, j) for j in range(len(cells)) for i in range(j)]
+    lower = [(j, i) for i, j in upper]
+    for triangle in (upper, lower):
+        if not any(cells[i][j] for i, j in triangle):
+            for i, j in triangle:
+                cells[i][j] = cells[j][i]
+
+
 def read_matrix(path: Path) -> list[list[float]]:
     """A title, labels and empty rows may surround the numbers, and one triangle may be empty."""
     rows = _rows(files.read_text(path, MAX_BYTES), path)
@@ -87,11 +108,7 @@ def read_matrix(path: Path) -> list[list[float]]:
     body, used = _unlabelled(*_body(rows, path), path)
     cells = [[row[j] for j in used] for _, row in body]
     if len(cells) == len(used):
-        upper = [(i, j) for j in range(len(used)) for i in range(j)]
-        for triangle in upper, [(j, i) for i, j in upper]:
-            if not any(cells[i][j] for i, j in triangle):
-                for i, j in triangle:
-                    cells[i][j] = cells[j][i]
+        _fill_triangle(cells)
     matrix = []
     for (line, _), row in zip(body, cells, strict=True):
         values = list(map(_number, row))

@@ -8,7 +8,8 @@ from typing import Any, TypeAlias
 
 from cubature._studies.examples import plain
 
-Data: TypeAlias = Any  # whatever a file holds, before it is checked
+# This is whatever a file holds, before it is checked.
+Data: TypeAlias = Any
 
 # What word processors and web pages put in place of the characters that were typed.
 _PASTED = str.maketrans(
@@ -19,8 +20,14 @@ _PASTED = str.maketrans(
     | dict.fromkeys("\u200b\ufeff", "")
 )
 _STRING = r""""{3}[\s\S]*?(?:"{3}|\Z)|'{3}[\s\S]*?(?:'{3}|\Z)|"(?:[^"\\\n]|\\.)*"?|'[^'\n]*'?"""
+# A piece is a string or a comment, in the first group, or else a bare word, in the second.
 _PIECES = re.compile(rf"""({_STRING}|#.*)|([^\s=,\[\]{{}}"'#][^=,\[\]{{}}"'#\n]*)""")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+# TOML takes these keys and values without quotes.
+_BARE_KEY = re.compile(r"[\w.\- \t]+", re.ASCII)
+_BARE_VALUE = re.compile(
+    r"true|false|[+-]?(inf|nan|(0|[1-9][\d_]*)(\.\d+)?([eE][+-]?\d+)?)", re.ASCII
+)
 _COMMA = (
     "Write decimals with a point and no thousands, and put a space after every comma of a list."
 )
@@ -34,43 +41,43 @@ def unique(
     table: dict[str, Data] = {}
     seen: set[str] = set()
     for key, value in pairs:
-        if (name := key if exact else plain(key)) in seen:
+        name = key if exact else plain(key)
+        if name in seen:
             raise ValueError(f"{place}{key} is given twice, which is ambiguous. Keep one.")
         seen.add(name)
         table[key] = value
     return table
 
 
+def _mended_json(piece: re.Match[str]) -> str:
+    """JSON wants a digit on each side of a decimal point."""
+    if not piece[2]:
+        return piece[0]
+    closed = re.sub(r"(\d)\.(?!\d)", r"\1.0", piece[0])
+    return re.sub(r"(?<![\w.])(-?)\.(?=\d)", r"\g<1>0.", closed)
+
+
+def _mended_toml(piece: re.Match[str]) -> str:
+    """Bare words and odd numbers go in quotes, to be judged where they are used."""
+    word = (piece[2] or "").rstrip()
+    if not word:
+        return piece[0]
+    text = piece.string
+    start = piece.start()
+    # A heading's bracket is near, so the search for the line's start need not go far back.
+    line_start = text.rfind("\n", max(start - 40, 0), start) + 1
+    is_heading = text[line_start:start].strip() == "[" and not _NUMBER.fullmatch(word)
+    is_thousands = word.isdigit() and re.fullmatch(r"\d,", text[max(start - 2, 0) : start])
+    bare = _BARE_KEY if text.startswith("=", piece.end()) else _BARE_VALUE
+    if is_heading or is_thousands or bare.fullmatch(word):
+        return piece[0]
+    return json.dumps(word, ensure_ascii=False) + piece[0][len(word) :]
+
+
 def _mended(text: str, is_json: bool) -> str:
-    """Line for line. Bare words and odd numbers go in quotes, to be judged where they are used."""
-    text = re.sub(r"(?m)^[ \t]*(```|~~~)\w*[ \t]*$", "", text).translate(_PASTED)
-
-    def piece(found: re.Match[str]) -> str:
-        word, before = (found[2] or "").rstrip(), text[max(found.start() - 2, 0) : found.start()]
-        if is_json:
-            return (
-                re.sub(
-                    r"(?<![\w.])(-?)\.(?=\d)",
-                    r"\g<1>0.",
-                    re.sub(r"(\d)\.(?!\d)", r"\1.0", found[0]),
-                )
-                if word
-                else found[0]
-            )
-        line_start = text.rfind("\n", max(found.start() - 40, 0), found.start()) + 1
-        heading = text[line_start : found.start()].strip() == "[" and not _NUMBER.fullmatch(word)
-        is_key = text.startswith("=", found.end())
-        usual = (
-            r"[\w.\- \t]+"
-            if is_key
-            else r"true|false|[+-]?(inf|nan|(0|[1-9][\d_]*)(\.\d+)?([eE][+-]?\d+)?)"
-        )
-        thousands = re.fullmatch(r"\d,", before) and word.isdigit()
-        if not word or heading or thousands or re.fullmatch(usual, word, re.ASCII):
-            return found[0]
-        return json.dumps(word, ensure_ascii=False) + found[0][len(word) :]
-
-    return _PIECES.sub(piece, text)
+    """Every line stays in its place, so that a message can give its number."""
+    unfenced = re.sub(r"(?m)^[ \t]*(```|~~~)\w*[ \t]*$", "", text)
+    return _PIECES.sub(_mended_json if is_json else _mended_toml, unfenced.translate(_PASTED))
 
 
 def _require_plain_commas(text: str) -> None:
@@ -98,6 +105,19 @@ def _cause(line: str) -> str:
     return 'Each line is a [table] or a key = value, as in strike = 1.05 or type = "Call".'
 
 
+def _complaint(error: ValueError, text: str, is_json: bool) -> str:
+    """The parser's error, with the line as it was typed and its likely cause."""
+    lines = text.split("\n")
+    found = re.search(r"line (\d+)", str(error))
+    number = min(int(found[1]), len(lines)) if found else len(text.rstrip().split("\n"))
+    line = lines[number - 1].strip()[:200]
+    words = re.split(r" \(at |: line ", str(error))[0]
+    if not is_json:
+        return f"line {number}, {line[:80]!r}, is not valid TOML ({words}). {_cause(line)}"
+    complaint = f"line {number}, {line[:80]!r}, is not valid JSON ({words})."
+    return f"{complaint} {_COMMA}" if re.search(r"\d,\d", line) else complaint
+
+
 def parse(text: str, is_json: bool) -> dict[str, Data]:
     def read(text: str) -> Data:
         if not is_json:
@@ -111,17 +131,7 @@ def parse(text: str, is_json: bool) -> dict[str, Data]:
         try:
             content = read(mended)
         except (json.JSONDecodeError, tomllib.TOMLDecodeError) as error:
-            lines, found = text.split("\n"), re.search(r"line (\d+)", str(error))
-            number = min(int(found[1]), len(lines)) if found else len(text.rstrip().split("\n"))
-            line, words = (
-                lines[number - 1].strip()[:200],
-                re.split(r" \(at |: line ", str(error))[0],
-            )
-            cause = _COMMA * bool(re.search(r"\d,\d", line)) if is_json else _cause(line)
-            raise ValueError(
-                f"line {number}, {line[:80]!r}, is not valid {'JSON' if is_json else 'TOML'} "
-                f"({words}). {cause}".rstrip()
-            ) from None
+            raise ValueError(_complaint(error, text, is_json)) from None
         text = mended
     if not isinstance(content, dict):
         raise ValueError("it must hold a table with model, payoff and maturity.")
@@ -135,11 +145,11 @@ def is_number(text: str) -> bool:
 
 
 def _cure(text: str) -> str:
+    """What is wrong with a text that should be a number, and what to write."""
     number = rf"({_NUMBER.pattern})\s*"
     if found := re.fullmatch(number + "(%|bps?)", text):
-        return (
-            f"is no plain number. Write {float(found[1]) / (100 if found[4] == '%' else 1e4):.12g}."
-        )
+        parts = 100 if found[4] == "%" else 10_000
+        return f"is no plain number. Write {float(found[1]) / parts:.12g}."
     if found := re.fullmatch(number + r"(d|w|m|y)(ays?|eeks?|o|onths?|r|ears?)?", text.lower()):
         return f"has a unit. Times are in years: write {float(found[1]) * _YEARS[found[4]]:.12g}."
     if (found := re.fullmatch(rf"{number}/\s*{number}", text)) and float(found[4]):

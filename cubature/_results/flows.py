@@ -3,11 +3,14 @@
 import os
 import re
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cubature._core import files
-from cubature._core.types import PyTree
+
+if TYPE_CHECKING:
+    from sympy import Expr, Matrix, Symbol
 
 
 def _name_in_latex(name: str) -> str:
@@ -28,7 +31,7 @@ def _name_in_latex(name: str) -> str:
     return word(head) + (f"_{{{','.join(map(word, subscripts))}}}" if subscripts else "")
 
 
-def _latex(formula: PyTree) -> str:
+def _latex(formula: "Expr | Matrix") -> str:
     import sympy as sp
 
     names = {x: _name_in_latex(x.name) for x in formula.atoms(sp.Symbol)}
@@ -42,54 +45,54 @@ class FoundFlows:
     Field 0 is V0 - sum_j gamma_j V_j. Its solution runs from the time t for the time `time`, and
     the noises' are at the fixed time t. One that has no closed form is an unknown function.
     `closed` says for each field that no ODE is solved, and `notes` how it is solved or why not.
+    `_drift` is Stratonovich's, before the trick, and `_gamma` holds formulas.
     """
 
     gamma: np.ndarray
     closed: np.ndarray
-    fields: PyTree
-    solutions: PyTree
+    fields: "Matrix"
+    solutions: "Matrix"
     notes: tuple[str, ...]
-    states: tuple[PyTree, ...]
-    time: PyTree
-    _drift: PyTree  # Stratonovich's, before the trick
-    _gamma: PyTree  # as formulas
+    states: tuple["Symbol", ...]
+    time: "Symbol"
+    _drift: "Matrix"
+    _gamma: list["Expr"]
     _remark: str
 
-    def _name(self, j: int, modified: str) -> str:
-        return f"V_{j}" + modified * bool(j == 0 and self.gamma.any())
+    def _is_modified(self, j: int) -> bool:
+        return j == 0 and bool(self.gamma.any())
 
-    def _moving(self, j: int) -> list[tuple[PyTree, PyTree]]:
-        pairs = zip(self.states, self.solutions[:, j], strict=True)
-        return [(x, end) for x, end in pairs if end != x and not end.has(*self._unknown())]
-
-    def _unknown(self) -> list[PyTree]:
+    def _moving(self, j: int) -> list[tuple["Symbol", "Expr"]]:
+        """The coordinates that field j moves in closed form, each with where it ends."""
         import sympy as sp
 
-        return [sp.Function(x.name)(self.time) for x in self.states]
+        unknown = [sp.Function(x.name)(self.time) for x in self.states]
+        pairs = zip(self.states, self.solutions[:, j], strict=True)
+        return [(x, end) for x, end in pairs if end != x and not end.has(*unknown)]
 
     def __repr__(self) -> str:
-        def vector(column: PyTree) -> str:
+        def vector(column: "Matrix") -> str:
             return f"({', '.join(map(str, column))})"
 
         lines = [f"Stratonovich drift V_0 = {vector(self._drift)}"]
         for j, (formula, value) in enumerate(zip(self._gamma, self.gamma, strict=True), 1):
-            lines.append(f"gamma_{j} = {f'{formula} = ' * (not formula.is_number)}{value:.10g}")
-        lines += [self._remark] * bool(self._remark)
+            written = "" if formula.is_number else f"{formula} = "
+            lines.append(f"gamma_{j} = {written}{value:.10g}")
+        if self._remark:
+            lines.append(self._remark)
         for j, note in enumerate(self.notes):
-            lines += ["", f"{self._name(j, '^gamma')} = {vector(self.fields[:, j])}", f"  {note}"]
+            name = "V_0^gamma" if self._is_modified(j) else f"V_{j}"
+            lines += ["", f"{name} = {vector(self.fields[:, j])}", f"  {note}"]
             lines += [f"  {x}({self.time}) = {end}" for x, end in self._moving(j)]
         return "\n".join(lines)
 
     def _aligned(self) -> str:
-        def vector(column: PyTree) -> str:
-            return _latex(column)
-
-        rows = [rf"V_0 &= {vector(self._drift)}"] * bool(self.gamma.any())
+        rows = [rf"V_0 &= {_latex(self._drift)}"] if self.gamma.any() else []
         rows += [rf"\gamma_{{{j}}} &= {_latex(g)}" for j, g in enumerate(self._gamma, 1)]
         for j in range(len(self.notes)):
-            name = self._name(j, r"^{(\gamma)}").replace(f"_{j}", f"_{{{j}}}")
+            name = r"V_{0}^{(\gamma)}" if self._is_modified(j) else f"V_{{{j}}}"
             how = "" if self.closed[j] else r"\quad \text{(solved numerically)}"
-            rows.append(f"{name} &= {vector(self.fields[:, j])}{how}")
+            rows.append(f"{name} &= {_latex(self.fields[:, j])}{how}")
             rows += [f"{_latex(x)}({_latex(self.time)}) &= {_latex(e)}" for x, e in self._moving(j)]
         return " \\\\\n".join(rows)
 

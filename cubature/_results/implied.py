@@ -21,10 +21,16 @@ from cubature._core import checks
 from cubature._core.tracing import in_float64, is_traced
 from cubature._core.types import Given, Numbers
 
-_SHORT = 1.0  # s under which the difference of Y would cancel, so its derivative is integrated
-_RULE = np.polynomial.legendre.leggauss(12)  # exact to rounding over that length
-_ITERATIONS = 200  # about six are usual
-_ROUNDING = 2 * np.finfo(float).eps  # of a price in the money, and of its intrinsic value
+# Under this s the difference of Y would cancel, so its derivative is integrated instead.
+_SHORT = 1.0
+# This rule is exact to rounding over that length.
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+# About six steps are usual, so the limit only guards against a loop without end.
+_ITERATIONS = 200
+# After a relative step this small, the error is its square, which is far under rounding.
+_LAST_STEP = 1e-10
+# A price in the money and its intrinsic value are each rounded, which blurs their difference.
+_ROUNDING = 2 * np.finfo(float).eps
 _LOG_ROOT = np.log(2 * np.pi) / 2
 
 
@@ -34,31 +40,37 @@ def _mills(z: np.ndarray) -> np.ndarray:
     return np.sqrt(np.pi / 2) * erfcx(-z / np.sqrt(2))
 
 
+def _newton_step(s: np.ndarray, x: np.ndarray, target: np.ndarray, low: np.ndarray) -> np.ndarray:
+    """Towards the `target`, which is the time value where `low` and its distance elsewhere."""
+    h = x / s
+    half = s / 2
+    z = h[:, None] + half[:, None] * _NODES
+    integrated = half * ((1 + z * _mills(z)) @ _WEIGHTS)
+    value_over_vega = np.where(s < _SHORT, integrated, _mills(h + half) - _mills(h - half))
+    room_over_vega = _mills(-h - half) + _mills(h - half)
+    ratio = np.where(low, value_over_vega, room_over_vega)
+    # One logarithm keeps the digits of a small value, unless it is so small as to overflow.
+    logs = np.log(ratio / target)
+    logs = np.where(np.isfinite(logs), logs, np.log(ratio) - np.log(target))
+    step = ((h + half) ** 2 / 2 + _LOG_ROOT - logs) * ratio
+    return np.where(low, step, -step)
+
+
 def _deviation(x: np.ndarray, value: np.ndarray, room: np.ndarray) -> np.ndarray:
     """s, for a time value and its distance from its limit, both as shares of that limit."""
     from scipy.special import ndtri
 
     low = value < room
     target = np.minimum(value, room)
-    below = np.maximum(
-        -x / np.sqrt(-2 * np.log(target)), np.sqrt(2 * np.pi) * value * np.exp(x / 2)
-    )
-    s = np.where(low, below, -2 * ndtri(room * np.exp(x / 2) / 2))
+    far_from_the_money = -x / np.sqrt(-2 * np.log(target))
+    at_the_money = np.sqrt(2 * np.pi) * value * np.exp(x / 2)
+    near_the_limit = -2 * ndtri(room * np.exp(x / 2) / 2)
+    s = np.where(low, np.maximum(far_from_the_money, at_the_money), near_the_limit)
     going = np.ones(x.shape, bool)
     for _ in range(_ITERATIONS):
-        h = x / s
-        t = s / 2
-        z = h[:, None] + t[:, None] * _RULE[0]
-        ratio = np.where(
-            s < _SHORT, t * ((1 + z * _mills(z)) @ _RULE[1]), _mills(h + t) - _mills(h - t)
-        )
-        ratio = np.where(low, ratio, _mills(-h - t) + _mills(h - t))
-        # One logarithm keeps the digits of a small value, unless it is so small as to overflow.
-        logs = np.log(ratio / target)
-        logs = np.where(np.isfinite(logs), logs, np.log(ratio) - np.log(target))
-        step = ((h + t) ** 2 / 2 + _LOG_ROOT - logs) * ratio
-        s = s + np.where(low, step, -step) * going
-        going &= np.abs(step) > 1e-10 * s  # what remains is the square of this
+        step = _newton_step(s, x, target, low)
+        s = np.where(going, s + step, s)
+        going &= np.abs(step) > _LAST_STEP * s
         if not going.any():
             return s
     raise ArithmeticError("the implied volatility did not converge; please report these inputs.")
@@ -94,13 +106,15 @@ def volatility(
         found = np.full(paid.shape, np.nan)
         left = np.ones(paid.shape, bool)
         for reason, holds in reasons.items():
-            if (bad := np.flatnonzero(left & holds)).size:
+            bad = np.flatnonzero(left & holds)
+            if bad.size:
                 place = "at strike {:.6g} and maturity {:.6g}".format
                 listed = ", ".join(place(strike[i], maturity[i]) for i in bad[:3])
-                more = f", and {bad.size - 3} more" * (bad.size > 3)
+                more = f", and {bad.size - 3} more" if bad.size > 3 else ""
                 warnings.warn(f"no implied volatility {listed}{more}: {reason}.", stacklevel=4)
             left &= ~holds
-        found[left & (value == 0)], left = 0.0, left & (value > 0)
+        found[left & (value == 0)] = 0.0
+        left &= value > 0
         x = -np.log1p(np.abs(forward - strike) / np.minimum(forward, strike))
         s = _deviation(x[left], (value / limit)[left], (room / limit)[left])
         found[left] = s / np.sqrt(maturity[left])
@@ -112,7 +126,9 @@ def _traced(call: bool, *numbers: Array) -> Array:
     # Numbers travel as pairs of words, since a callback's thread may not have float64.
     def solve(words: Array) -> np.ndarray:
         given = np.ascontiguousarray(words).view(float)[..., 0]
-        return volatility(*np.moveaxis(given, -1, 0), call)[..., None].view(np.uint32)  # type: ignore[call-arg]
+        price, forward, strike, maturity, discount = np.moveaxis(given, -1, 0)
+        found = volatility(price, forward, strike, maturity, discount, call)
+        return found[..., None].view(np.uint32)
 
     words = jax.lax.bitcast_convert_type(jnp.stack(numbers, axis=-1), jnp.uint32)
     like = jax.ShapeDtypeStruct((*numbers[0].shape, 2), jnp.uint32)
@@ -123,13 +139,14 @@ def _traced(call: bool, *numbers: Array) -> Array:
 @_traced.defjvp
 def _(call: bool, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     """The implicit function theorem on Black's formula."""
-    (price, forward, strike, maturity, discount) = primals
+    price, forward, strike, maturity, discount = primals
     sigma = _traced(call, *primals)
     s = sigma * jnp.sqrt(maturity)
     sign = 1 if call else -1
     high = jnp.log(forward / strike) / s + s / 2
     vega = forward * jnp.exp(-(high**2) / 2 - _LOG_ROOT) * jnp.sqrt(maturity)
-    by_forward, by_strike = (sign * jax.scipy.special.ndtr(sign * d) for d in (high, high - s))
+    by_forward = sign * jax.scipy.special.ndtr(sign * high)
+    by_strike = sign * jax.scipy.special.ndtr(sign * (high - s))
     slopes = (
         1 / (discount * vega),
         -by_forward / vega,
@@ -164,8 +181,9 @@ def implied_vol(
         "maturity": (maturity, checks.NON_NEGATIVE),
         "discount": (discount, checks.POSITIVE),
     }
-    p, f, k, t, d = numbers = [
-        checks.number(n, *given, checks.ANY_RANK) for n, given in named.items()
+    numbers = [
+        checks.number(name, given, allowed, checks.ANY_RANK)
+        for name, (given, allowed) in named.items()
     ]
     try:
         shape = np.broadcast_shapes(*map(np.shape, numbers))
@@ -176,4 +194,5 @@ def implied_vol(
         ) from None
     if is_traced(numbers):
         return _traced(call, *(jnp.broadcast_to(a, shape) for a in numbers))
-    return volatility(p, f, k, t, d, call)[()]
+    paid, forward, strike, maturity, discount = numbers
+    return volatility(paid, forward, strike, maturity, discount, call)[()]

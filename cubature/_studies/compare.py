@@ -39,26 +39,35 @@ from cubature._studies import records
 from cubature._studies.closed_forms import Reference, closed_form
 from cubature._studies.comparison import Comparison
 from cubature._studies.comparison_table import Row
-from cubature._studies.plan import Choices, Series, Steps, plan
-from cubature._studies.quantity import Quantity
+from cubature._studies.plan import Choices, Quantity, Series, Steps, plan
 from cubature._studies.records import Data
 
-_SHORT, _REPEATS = 0.1, 3  # runs under so many seconds scatter most, so the best of so many counts
-_CLEAR = 3  # times its noise must an error be before it shows an order
+# The times of runs under so many seconds scatter most, so the best of a few counts.
+_SHORT = 0.1
+_REPEATS = 3
+# An error shows an order only if it is so many times its noise, and over rounding.
+_CLEAR = 3
+_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
 class _Job:
+    """One run. The `problem` has the scheme, and the flows that the method takes.
+
+    `place` is that of the number that is compared, in the readout's vector.
+    """
+
     series: Series
-    problem: Problem  # with the scheme, and the flows that the method takes
+    problem: Problem
     method: AbstractMethod
     steps: int
     readout: Readout
-    place: int  # of the number that is compared, in the readout's vector
+    place: int
 
     def run(self, context: Context) -> Row | TooLarge:
         """Its error is still to be filled in. `compile_seconds` is None if it may have compiled."""
-        problem, started = self.problem, time.perf_counter()
+        problem = self.problem
+        started = time.perf_counter()
         on_grid = partial(integrate, self.method, problem, readout=self.readout, context=context)
         try:
             with compilations() as compiled:
@@ -121,7 +130,7 @@ class _Job:
 
     def timed(self, first: Row, context: Context) -> Row:
         """With a time in which nothing was compiled."""
-        times = [first.seconds] * (first.compile_seconds is not None)
+        times = [] if first.compile_seconds is None else [first.seconds]
         while not times or (len(times) < _REPEATS and min(times) < _SHORT):
             again = self.run(context)
             assert isinstance(again, Row)
@@ -130,12 +139,12 @@ class _Job:
         return replace(first, seconds=min(times), compile_seconds=max(waited, 0.0))
 
 
-def _order(before: Row | None, row: Row, reference: float) -> float | None:
+def _order(before: Row | None, row: Row, reference_error: float) -> float | None:
     """Only where both errors stand clear of the noise, and on the same side."""
     if before is None or before.steps == row.steps or before.error * row.error <= 0:
         return None
     clear = min(abs(each.error) - _CLEAR * each.stderr for each in (before, row))
-    if clear <= _CLEAR * reference + 1e-14:  # and clear of rounding
+    if clear <= _CLEAR * reference_error + _ROUNDING:
         return None
     return float(np.log(before.error / row.error) / np.log(row.steps / before.steps))
 
@@ -143,8 +152,8 @@ def _order(before: Row | None, row: Row, reference: float) -> float | None:
 def _jobs(problem: Problem, series: Series, quantity: Quantity) -> list[_Job]:
     method = series.runs[0][0]
     problem = method._with_flows(problem.with_scheme(series.scheme))
-    readout = quantity.readout(problem, Request(scheme=series.scheme, method=method))
-    return [_Job(series, problem, *run, *readout) for run in series.runs]
+    readout, place = quantity.readout(problem, Request(scheme=series.scheme, method=method))
+    return [_Job(series, problem, method, steps, readout, place) for method, steps in series.runs]
 
 
 @in_float64
@@ -178,12 +187,15 @@ def compare(
     problem = pose(model, payoff, maturity, NinomiyaVictoir(), smooth=True, discounted=False)
     if problem.claim.shape:
         raise ValueError(f"payoff has shape {problem.claim.shape}; compare one strike at a time.")
-    quantity, given = Quantity.of(wrt), {"model": model, "payoff": payoff}
+    quantity = Quantity.of(wrt)
+    given = {"model": model, "payoff": payoff}
     inputs = records.describe(given | {"maturity": float(problem.maturity)})
     inputs["smooth"] = checks.flag("smooth", smooth)
-    inputs |= {"wrt": quantity.label} if quantity.key else {}
+    if quantity.key:
+        inputs["wrt"] = quantity.label
     label = ", ".join(inputs[name]["type"] for name in given) if label is None else str(label)
-    label.encode()  # what cannot be saved fails before the work
+    # A label that cannot be saved fails here, before the work.
+    label.encode()
     stepped = replaced(problem, smooth=problem.smooth and smooth)
     groups = [_jobs(stepped, s, quantity) for s in plan(problem, schemes, methods, steps, samples)]
 
@@ -243,10 +255,12 @@ def _fill(
                 found = replace(found, error=found.value - table.reference["value"])
                 row = replace(found, order=_order(row, found, table.reference["error"]))
                 ran.append(job)
+                # The row goes in before it is timed, so that an interruption keeps it.
                 table.rows.append(replace(row, compile_seconds=None) if together else row)
                 if not together:
                     table.rows[-1] = job.timed(row, context)
             table._save(save)
-    for place, job in enumerate(ran * together):
-        table.rows[place] = job.timed(table.rows[place], context)
+    if together:
+        for place, job in enumerate(ran):
+            table.rows[place] = job.timed(table.rows[place], context)
     table.complete = True

@@ -145,8 +145,9 @@ expression = "cos(X)"
 """,
 }
 _MATURITIES = {"three-halves": 0.5, "unequal-rates": 0.25}
-VERSION = 3  # of the format of problem files
 NAMES = tuple(_BODIES)
+# This is the version of the format of problem files.
+VERSION = 3
 
 
 def plain(name: str) -> str:

@@ -1,7 +1,9 @@
-"""The runs of a comparison, and their names."""
+"""What a comparison is about, and its runs with their names."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from math import prod
 from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
@@ -11,34 +13,121 @@ from cubature._core import checks, subclasses
 from cubature._core.compilation import kernel
 from cubature._core.types import Given
 from cubature._methods.base import AbstractMethod
+from cubature._methods.context import Context
+from cubature._methods.derivatives import Derivatives
+from cubature._methods.estimate import Key, Readout, plain_readout
 from cubature._methods.kolmogorov import Kolmogorov
 from cubature._methods.lattice import MAX_DIM, Lattice
 from cubature._methods.recombination import Recombination
 from cubature._methods.sampling import MonteCarlo, Sampler, Sobol
 from cubature._methods.tree import Tree
 from cubature._models.base import Use
+from cubature._pricing import greeks
 from cubature._problem.problem import Problem
+from cubature._refinement.goal import price_goal
+from cubature._refinement.request import Request
+from cubature._results.greeks import Name, as_key, index_label, label_of
 from cubature._schemes.base import AbstractScheme
 from cubature._schemes.classical import Euler
 from cubature._schemes.drift_trick import NinomiyaVictoir
+from cubature._studies.closed_forms import Reference
 
 T = TypeVar("T")
-Choices: TypeAlias = T | Sequence[T] | Mapping[str, T]  # a mapping gives each its label
+# A mapping gives each choice its label.
+Choices: TypeAlias = T | Sequence[T] | Mapping[str, T]
 Steps: TypeAlias = Given | Mapping[Any, Given]
 
-DRIFT = " drift"  # ends the name of a scheme whose trick is on
-_LOW = 3  # dimensions up to which trees are worth showing
-_SAMPLES = 2**16  # so many take the tree's own compiled step, and so are timed on equal terms
-_MOST_LEAVES = 3_000_000  # of the default tree: a fraction of a second
+# This ends the name of a scheme whose trick is on.
+DRIFT = " drift"
+# A name gives the values of these settings without their keys.
+BARE_SETTINGS = ("samples", "sampler", "tolerance")
+# Trees are worth showing up to this dimension.
+_LOW = 3
+# So many samples take the tree's own compiled step, and so are timed on equal terms.
+_SAMPLES = 2**16
+# The default tree takes a fraction of a second for so many leaves.
+_MOST_LEAVES = 3_000_000
+# These are a reference's tolerances, as shares of the spot. The loose one is for more than two
+# dimensions and for paths that stop, where the other would take long.
+_TOL = 2e-7
+_LOOSE_TOL = 1e-5
+# This gives a reference some seconds, like the rest of a default table.
+_BUDGET = 0.2
+
+
+class Quantity(NamedTuple):
+    """An expectation, or its derivative by `key`. `entry` indexes parameters that are arrays."""
+
+    key: Key = ()
+    entry: tuple[int, ...] = ()
+
+    @classmethod
+    def of(cls, wrt: Name | None) -> "Quantity":
+        """From names, each perhaps with an index, as in "x0[1]"."""
+        if wrt is None:
+            return cls()
+        names = []
+        entry: list[int] = []
+        for given in as_key(wrt):
+            indexed = re.fullmatch(r"(?s)(.*)\[([\d, ]+)\]", given)
+            names.append(indexed[1] if indexed else given)
+            if indexed:
+                entry += map(int, re.findall(r"\d+", indexed[2]))
+        return cls(tuple(names), tuple(entry))
+
+    @property
+    def label(self) -> str:
+        return label_of(self.key) + index_label(self.entry)
+
+    def readout(self, problem: Problem, request: Request) -> tuple[Readout, int]:
+        """With the place of the number in its vector."""
+        if not self.key:
+            return plain_readout(problem), 0
+        readout = greeks.wanted(problem, [self.key], request)
+        layout = readout.layout(problem)
+        checks.one_of("wrt", label_of(self.key), [label_of(key) for key in layout if key])
+        keys = list(layout)
+        before = keys[: keys.index(self.key)]
+        shape = layout[self.key]
+        index = self.entry
+        if not index and prod(shape) == 1:
+            index = (0,) * len(shape)
+        if len(index) != len(shape) or any(i >= n for i, n in zip(index, shape, strict=True)):
+            example = ", ".join(
+                repr(f"{name}[0]" if layout[(name,)] else name) for name in self.key
+            )
+            raise ValueError(
+                f"wrt is {self.label}, and the derivative has shape {shape}. Name one entry, as "
+                f"in {example}."
+            )
+        offset = int(np.ravel_multi_index(index, shape)) if shape else 0
+        return readout, sum(prod(layout[key]) for key in before) + offset
+
+    def limit(self, problem: Problem, context: Context) -> Reference:
+        """By the method that `price` would choose."""
+        is_slow = problem.dim > 2 or problem.nature.stops
+        tol = problem.model.facts().size() * (_LOOSE_TOL if is_slow else _TOL)
+        request = Request(budget=_BUDGET, context=context)
+        readout, place = self.readout(problem, request)
+        goal = price_goal(problem, tol)
+        if isinstance(readout, Derivatives):
+            goal = greeks.goal(readout, tol, problem)
+        answer = request.answer(problem, goal, request.new_budget())[0]
+        method = type(answer.run.method).__name__
+        steps = answer.run.grid.steps
+        source = f"a finer run, {method} to K = {steps}"
+        if method == "Kolmogorov":
+            source = "the limit in K, from Kolmogorov's equation"
+        return Reference(float(answer.value[place]), float(answer.error[place]), source)
 
 
 class Series(NamedTuple):
-    """A scheme on a method: one curve of the figure."""
+    """A scheme on a method: one curve of the figure. Each run has its method and its steps."""
 
     names: dict[str, str]
     scheme: AbstractScheme
     trick: bool | None
-    runs: list[tuple[AbstractMethod, int]]  # each with its steps
+    runs: list[tuple[AbstractMethod, int]]
 
 
 def short_name(
@@ -46,15 +135,18 @@ def short_name(
 ) -> str:
     """A scheme or a method, with only the arguments that differ from the defaults."""
     fields = getattr(choice, "__dataclass_fields__", {})
-    defaults, shown = {name: field.default for name, field in fields.items()}, []
+    defaults = {name: field.default for name, field in fields.items()}
+    shown = []
     for name, value in subclasses.settings(choice).items():
         usual = name in defaults and np.array_equal(np.asarray(value), defaults[name])
         if not usual and name not in ("max_leaves", "drift_trick", *hidden):
-            bare = name in ("samples", "sampler", "tolerance")
+            bare = name in BARE_SETTINGS
             text = getattr(value, "__name__", value)
             shown.append(str(text) if bare else f"{name}={text}")
     name = "NV" if type(choice) is NinomiyaVictoir else type(choice).__name__
-    return name + (f"({', '.join(shown)})" if shown else "") + DRIFT * trick
+    if shown:
+        name += f"({', '.join(shown)})"
+    return name + DRIFT if trick else name
 
 
 @kernel()
@@ -66,7 +158,8 @@ def _has_trick(problem: Problem, method: AbstractMethod) -> bool | None:
     """Whether the model has a gamma for the scheme, or None if that takes none."""
     if problem.scheme.use_of_flows(problem.model) != Use.TRICK:
         return None
-    problem, times = method._with_flows(problem), problem.model.parameters.piece_starts()
+    times = problem.model.parameters.piece_starts()
+    problem = method._with_flows(problem)
     return any(np.any(_gamma(problem, t) != 0) for t in times[times < problem.maturity])
 
 
@@ -81,7 +174,8 @@ def _labelled(name: str, given: Choices[T], kind: type, example: str) -> list[tu
         raise ValueError(f"{name} is empty; pass a list such as [{example}].")
     for label, item in pairs:
         checks.instance(f"an entry of {name}", item, kind, example)
-        (label or "").encode()  # what cannot be saved fails before the work
+        # A label that cannot be saved fails here, before the work.
+        (label or "").encode()
         if isinstance(item, Kolmogorov):
             raise ValueError(
                 "methods holds Kolmogorov, which takes no steps. Leave it out: it gives the "
@@ -92,7 +186,8 @@ def _labelled(name: str, given: Choices[T], kind: type, example: str) -> list[tu
 
 def _default_methods(problem: Problem, sweep: bool) -> list[AbstractMethod]:
     """For a problem with its scheme. With order + 1 nodes, a rule is as accurate as the scheme."""
-    small, scheme = problem.model.noises <= _LOW, problem.scheme
+    small = problem.model.noises <= _LOW
+    scheme = problem.scheme
     sparse = not (small or scheme.traits.hermite_only)
     points = max(scheme.order + 1, 3) if scheme.stepper.on_tree.normals and small else 3
     methods: list[AbstractMethod] = [Tree(points, sparse=sparse, max_leaves=_MOST_LEAVES)]
@@ -100,10 +195,11 @@ def _default_methods(problem: Problem, sweep: bool) -> list[AbstractMethod]:
         methods.append(Sobol(_SAMPLES))
         if sweep:
             return [*methods, MonteCarlo(_SAMPLES)]
-    # Recombination shares the tree's compiled step, but the lattice is better at going backwards.
-    fits = problem.dim < MAX_DIM and problem.model.noises < _LOW and not problem.mean_field
-    recombined = Lattice() if fits and not problem.is_linear else Recombination()
-    return methods + [recombined] * (small and problem.dim <= _LOW)
+    if small and problem.dim <= _LOW:
+        # Recombination shares the tree's compiled step, but the lattice is better going backwards.
+        fits = problem.dim < MAX_DIM and problem.model.noises < _LOW and not problem.mean_field
+        methods.append(Lattice() if fits and not problem.is_linear else Recombination())
+    return methods
 
 
 def _is_key(key: object, label: str, method: AbstractMethod) -> bool:
@@ -113,9 +209,15 @@ def _is_key(key: object, label: str, method: AbstractMethod) -> bool:
 
 
 def _counts(problem: Problem, steps: Given | None, sweep: bool) -> list[int]:
-    usual = [k * (problem.nature.dates.count or 2) for k in ((2,) if sweep else (1, 2, 4))]
-    stops, given = problem.stops(), usual if steps is None else np.ravel(steps).tolist()
-    distinct = {stops.named(k, problem.maturity).steps: int(k) for k in given or [0]}
+    """The step counts in order, less those that would give the same grid as another."""
+    if steps is None:
+        least = problem.nature.dates.count or 2
+        given = [2 * least] if sweep else [least, 2 * least, 4 * least]
+    else:
+        # An empty list is refused as no steps are.
+        given = np.ravel(steps).tolist() or [0]
+    stops = problem.stops()
+    distinct = {stops.named(count, problem.maturity).steps: int(count) for count in given}
     return sorted(distinct.values())
 
 
@@ -139,7 +241,8 @@ def plan(
     steps: Steps | None,
     samples: Given | None,
 ) -> list[Series]:
-    sweep, found = samples is not None, list[Series]()
+    sweep = samples is not None
+    found: list[Series] = []
     sizes = None if samples is None else sorted(set(np.ravel(samples).tolist())) or [0]
     own = dict(steps) if isinstance(steps, Mapping) else {AbstractMethod: steps}
     unused = list(own)
@@ -151,7 +254,7 @@ def plan(
             trick = _has_trick(fitted, method)
             names = {
                 "scheme": title or short_name(scheme, bool(trick)),
-                "method": label or short_name(method, hidden=["samples"] * sweep),
+                "method": label or short_name(method, hidden=["samples"] if sweep else []),
             }
             keys = [key for key in own if _is_key(key, names["method"], method)]
             unused = [key for key in unused if key not in keys]

@@ -25,7 +25,8 @@ from cubature._models.public import PackagedModel
 from cubature._payoffs.base import BuiltInPayoff
 from cubature._schemes.base import AbstractScheme
 
-Data: TypeAlias = Any  # what JSON can hold
+# This is whatever JSON can hold.
+Data: TypeAlias = Any
 
 _TEXTS = "format", "label", "command", "quantity", "scheme", "method", "points"
 _STRUCTURED = "inputs", "reference", "versions", "skipped", "settings"
@@ -51,9 +52,9 @@ def describe(thing: object) -> Data:
         return {"type": "function", "name": getattr(thing, "__qualname__", type(thing).__name__)}
     else:
         return _plain(thing)
-    return {"type": thing.title if isinstance(thing, PackagedModel) else type(thing).__name__} | {
-        k: describe(v) for k, v in fields.items() if v is not None
-    }
+    kind = thing.title if isinstance(thing, PackagedModel) else type(thing).__name__
+    given = {name: describe(value) for name, value in fields.items() if value is not None}
+    return {"type": kind, **given}
 
 
 def _plain(thing: object) -> Data:
@@ -97,7 +98,8 @@ def _cell(value: Data) -> Data:
     # A spreadsheet would run "=1+1" and turn "007" into 7; a leading apostrophe keeps them text.
     # One that splits at semicolons or tabs finds the start of a cell after those too.
     value = _INNER_FORMULA.sub(r"\1'", value)
-    return "'" + value if not value[0].isalpha() or value.lower() in ("true", "false") else value
+    is_word = value[0].isalpha() and value.lower() not in ("true", "false")
+    return value if is_word else "'" + value
 
 
 def as_csv(rows: list[dict[str, Data]], common: dict[str, Data]) -> str:
@@ -117,7 +119,8 @@ def _parsed(name: str, cell: str, separator: str) -> Data:
     cell = cell.strip().lower().replace("\u2212", "-")
     if cell in ("", "true", "false"):
         return json.loads(cell or "null")
-    if name in _COUNTS:  # whole, so any separator in it is of thousands
+    if name in _COUNTS:
+        # A count is whole, so any separator in it is of thousands.
         cell = re.sub(r"(?<=\d)[,.\s'](?=\d{3}(?!\d|e))", "", cell)
     elif separator == "," and re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", cell):
         raise ValueError("the comma is ambiguous")
@@ -178,7 +181,7 @@ def _from_csv(text: str, path: str | os.PathLike[str]) -> list[dict[str, Data]]:
 
 def read(path: str | os.PathLike[str]) -> Data:
     """What a saved file holds: JSON's own data, or the lines of a table."""
-    text = files.read_text(path, 2**28)
+    text = files.read_text(path, files.MOST_STORED_BYTES)
     if Path(path).suffix.lower() == ".json" or text.lstrip().startswith("{"):
         return files.json_of(text, path)
     try:

@@ -10,9 +10,10 @@ import numpy as np
 import pytest
 
 import cubature as cb
-from cubature._cli import app, cache, choices, saved
+from cubature._cli import app, cache, options, saved
 from cubature._core import latex
 from cubature._files.problem_file import KINDS
+from cubature._results.quotes import Quotes
 from cubature._studies.plan import short_name
 
 BS = cb.BlackScholes(1.0, 0.3)
@@ -129,14 +130,14 @@ def test_names_in_tables_and_in_the_help_are_those_of_the_flags():
         return getattr(each, "drift_trick", isinstance(each, cb.Fujiwara))
 
     for section, given in ("scheme", schemes), ("method", (*methods, cb.Recombination(0.1))):
-        assert [choices.choice(section, short_name(each, trick(each))) for each in given] == list(
+        assert [options.choice(section, short_name(each, trick(each))) for each in given] == list(
             given
         )
     assert set(f"{app._SCHEMES}, {app._METHODS}".split(", ")) == {
         *KINDS["scheme"],
         *KINDS["method"],
     }
-    advice = choices.with_flags("Tree(points=3) is large. Use Lattice() or Sobol(samples).")
+    advice = options.with_flags("Tree(points=3) is large. Use Lattice() or Sobol(samples).")
     assert advice == "Tree(points=3) is large. Use --method Lattice or --method Sobol:samples=N."
 
 
@@ -161,6 +162,12 @@ def test_latex_is_ascii_whatever_a_cell_holds():
     assert latex.escaped("σ₁ ≤ √ς οΑ") == r"$\sigma$\textsubscript{1} $\leq$ $\surd$$\varsigma$ oA"
     assert latex.escaped("Itô x² 中") == r"It\^{o} x\textsuperscript{2} {[}U+4E2D{]}"
     assert latex.escaped("".join(map(chr, range(0x3000)))).isascii()
+
+
+def test_the_name_of_a_start_stays_text_in_a_latex_heading():
+    quotes = Quotes(np.array(1.0), None, None, None, starts=np.array([[1], [2]]), names=("v_bar",))
+    result = cb.Result(np.array([0.1, 0.2]), np.zeros(2), np.full(2, 1e-6), True, quotes=quotes)
+    assert r"start v\_bar & maturity & price" in result.to_latex()
 
 
 def test_a_saved_tree_keeps_the_mode_of_the_file_that_it_replaces(tmp_path):
