@@ -121,7 +121,7 @@ def table(rows: Sequence[Row], reference_error: float = 0.0, digits: int | None 
         return Style("seconds", cells)
 
     in_text = {
-        **{name: style(name, str) for name in _WORDS},
+        **{name: Style(name, list, left=True) for name in _WORDS},
         "steps": style("K", str),
         "value": Style("value", _text_values),
         "error": style("error", "{:+.1e}".format),
