@@ -86,7 +86,10 @@ class PatchFit:
 
     @staticmethod
     def coefficients(
-        operator: Array, values: Float[Array, "outputs points nodes"], patch: Array, patches: int
+        operator: Array | np.ndarray,
+        values: Float[Array, "outputs points nodes"],
+        patch: Array | np.ndarray,
+        patches: int,
     ) -> Float[Array, "patches moments outputs"]:
         """These nodes' part of every patch's coefficients, given their columns of `operator`."""
         data = [values[:, 0]] + [values[:, j] - values[:, 0] for j in range(1, len(operator))]

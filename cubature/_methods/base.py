@@ -59,7 +59,8 @@ class AbstractMethod:
         found = self.integrate(f)
         xp = jnp if is_traced(found) else np
         rows = xp.asarray(found, dtype=float)
-        if not f.evaluations or rows.shape[-1:] != (f.outputs,) or rows.ndim > 2 or not rows.size:
+        well_shaped = rows.ndim in (1, 2) and rows.shape[-1] == f.outputs and rows.size > 0
+        if not (f.evaluations and well_shaped):
             raise ValueError(
                 f"{type(self).__name__}.integrate returned shape {rows.shape}; it must average "
                 f"the rows of f(z, u), and return ({f.outputs},) or (replicates, {f.outputs})."
@@ -92,7 +93,8 @@ def as_difference(
     method: AbstractMethod, problem: Problem, grid: Grid, readout: Readout, context: Context
 ) -> Estimate | None:
     """For backward induction, where an operation has to be split into two that allow it."""
-    if not (parts := problems.as_difference(problem)):
+    parts = problems.as_difference(problem)
+    if not parts:
         return None
     whole, less = (method._estimate(part, grid, readout, context) for part in parts)
     return replace(whole, value=whole.value - less.value, paths=whole.paths + less.paths)

@@ -18,6 +18,8 @@ from cubature._problem.problem import Problem
 
 @dataclass(frozen=True)
 class Context:
+    """Nothing is passed to a method in any other way."""
+
     client: Client | None = None
     progress: Progress = Progress()
     traced: bool = False  # the call lies inside a user's `grad`, `jit` or `vmap`
@@ -34,26 +36,40 @@ class Context:
     def entered(self, numbers: PyTree = None) -> Iterator["Context"]:
         """For the length of a call on these numbers, with a status line in a terminal."""
         staged = staging()
+        traced = staged or is_traced(numbers)
         with progress.shown() as shown:
-            yield replace(self, progress=shown, traced=staged or is_traced(numbers), staged=staged)
+            yield replace(self, progress=shown, traced=traced, staged=staged)
 
     def require_numbers(self, what: str, cure: str) -> None:
+        """Refuse something that cannot be traced."""
         if self.traced:
             raise TypeError(f"{what} cannot run under jax.grad, jit or vmap. {cure}")
 
     def part(self, number: int, parts: int) -> "Context":
+        """For one of several equal parts of the work, as the status line counts it."""
         return replace(self, progress=self.progress.part(number, parts))
 
     def pilot(self, problem: Problem) -> PlainPaths:
         """Some plain paths of the model, whose numbers must be known."""
         key = ByValue((problem.model.prepared(None, problem.maturity), problem.maturity))
-        return self.memory.get(
-            (PlainPaths, key), lambda: PlainPaths(key.value[0], float(key.value[1]))
-        )
+
+        def made() -> PlainPaths:
+            model, maturity = key.value
+            return PlainPaths(model, float(maturity))
+
+        return self.memory.get((PlainPaths, key), made)
 
     def survey(self, problem: Problem) -> Survey:
-        model, maturity = problem.model.prepared(None, problem.maturity), problem.maturity
+        """Where the model's paths go. If its numbers are known, that is worked out once."""
+        maturity = problem.maturity
+        model = problem.model.prepared(None, maturity)
         if self.staged or frozen((model, maturity)) is None:
             return model.survey(maturity, None)
-        key, pilot = ByValue((model, maturity)), self.pilot(problem)
-        return self.memory.get((Survey, key), lambda: key.value[0].survey(key.value[1], pilot))
+        key = ByValue((model, maturity))
+        pilot = self.pilot(problem)
+
+        def made() -> Survey:
+            known_model, known_maturity = key.value
+            return known_model.survey(known_maturity, pilot)
+
+        return self.memory.get((Survey, key), made)

@@ -1,10 +1,15 @@
-"""The readout of derivatives, by autodiff."""
+"""The readout of derivatives, by autodiff.
+
+Inside a program, JAX differentiates the whole piece. A piece that is `Reversible` brings its own
+reverse mode. From the host, each of the `passes` carries two directions forwards through the steps.
+"""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import product
 from math import prod
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +21,14 @@ from cubature._methods.estimate import Key, Passes, Readout, Reversible, Shifts
 from cubature._problem.parameters import moved, shapes
 from cubature._problem.problem import Problem, forward_only
 
-_Found = tuple[Array, Shifts, dict[str, Shifts]]  # the value, its slopes and its curvatures
-_Entry = tuple[str, int]  # of a parameter's array
+# One number of a parameter: its name, and the place in its flattened array.
+_Entry: TypeAlias = tuple[str, int]
+
+
+class _Found(NamedTuple):
+    value: Array
+    slopes: Shifts
+    curvatures: dict[str, Shifts]
 
 
 def _zeros(problem: Problem, names: Iterable[str]) -> Shifts:
@@ -27,6 +38,27 @@ def _zeros(problem: Problem, names: Iterable[str]) -> Shifts:
 
 def _size(shifts: Shifts) -> int:
     return sum(shift.size for shift in shifts.values())
+
+
+def _shifted(
+    piece: Callable[[Problem], Array], problem: Problem, reverse: bool, shifts: Shifts
+) -> Array:
+    """The piece at shifted parameters. Without reverse mode, its flows need not be replayed."""
+    return piece(moved(problem if reverse else forward_only(problem), shifts))
+
+
+def value_and_slopes(
+    function: Callable[[Shifts], Array], shifts: Shifts, reverse: bool
+) -> tuple[Array, Shifts]:
+    """A vector and its Jacobian, from one evaluation."""
+
+    def twice(shifts: Shifts) -> tuple[Array, Array]:
+        value = function(shifts)
+        return value, value
+
+    jacobian = jax.jacrev if reverse else jax.jacfwd
+    slopes, value = jacobian(twice, has_aux=True)(shifts)
+    return value, slopes
 
 
 @dataclass(frozen=True)
@@ -53,17 +85,22 @@ class Derivatives(Readout):
         return {key: sum((known[name] for name in key), problem.shape) for key in keys}
 
     def renamed(self, problem: Problem, other: Problem) -> Readout:
-        name = dict(zip(shapes(problem), shapes(other), strict=True))
-        second = tuple((name[a], name[b]) for a, b in self.second)
-        return Derivatives(tuple(name[a] for a in self.first), second)
+        new_name = dict(zip(shapes(problem), shapes(other), strict=True))
+        first = tuple(new_name[a] for a in self.first)
+        second = tuple((new_name[a], new_name[b]) for a, b in self.second)
+        return Derivatives(first, second)
 
     def narrowed(self) -> Readout:
         return replace(self, others=()) if set(self.others) - set(self.first) else self
 
     def entries(self, problem: Problem) -> list[list[tuple[_Entry, ...]]]:
-        sizes = {name: prod(shape) for name, shape in shapes(problem).items()}
-        each = ([[(n, i) for i in range(sizes[n])] for n in key] for key in self.layout(problem))
-        return [[tuple(sorted(entries)) for entries in product(*part)] for part in each]
+        known = shapes(problem)
+        parts = []
+        for key in self.layout(problem):
+            by_name = [[(name, i) for i in range(prod(known[name]))] for name in key]
+            # They are sorted, since the order of differentiation does not matter.
+            parts.append([tuple(sorted(entries)) for entries in product(*by_name)])
+        return parts
 
     def _pairs(self, problem: Problem) -> list[tuple[_Entry, ...]]:
         """A pass for each second derivative, and one for every two first ones that are left."""
@@ -71,29 +108,40 @@ class Derivatives(Readout):
         pairs = [entries for entries in wanted if len(entries) == 2]
         met = {entry for pair in pairs for entry in pair}
         left = [entries[0] for entries in wanted if len(entries) == 1 and entries[0] not in met]
-        return [*pairs, *zip(left[::2], [*left[1::2], *left[-1:]], strict=False)]
+        if len(left) % 2:
+            left.append(left[-1])
+        return [*pairs, *zip(left[::2], left[1::2], strict=True)]
 
     def pass_count(self, problem: Problem) -> int:
         return len(self._pairs(problem))
 
     def passes(self, problem: Problem) -> Passes:
-        pairs, outputs, known = self._pairs(problem), prod(problem.shape), shapes(problem)
-        still = jax.tree.map(np.zeros_like, problem)  # a shift is linear, so it moves this alike
-        ones = {
-            name: np.ones(known[name]) for name in {*self.first, *self.others, *self.second_order}
-        }
-        moving = [np.any(leaf) for leaf in jax.device_get(jax.tree.leaves(moved(still, ones)))]
+        known = shapes(problem)
+        # A shift is linear, so in a problem of zeros it shows how each leaf moves.
+        zeros = jax.tree.map(np.zeros_like, problem)
 
-        def direction(name: str, i: int) -> list[Numbers | None]:
-            unit = 1.0 * (np.arange(ones[name].size) == i).reshape(ones[name].shape)
-            leaves = jax.device_get(jax.tree.leaves(moved(still, {name: unit})))
-            return [a if moves else None for a, moves in zip(leaves, moving, strict=True)]
+        def leaves_moved(shifts: dict[str, np.ndarray]) -> list[np.ndarray]:
+            return jax.device_get(jax.tree.leaves(moved(zeros, shifts)))
 
-        places: dict[tuple[_Entry, ...], int] = {(): 0}
+        names = {*self.first, *self.others, *self.second_order}
+        moving = [leaf.any() for leaf in leaves_moved({n: np.ones(known[n]) for n in names})]
+
+        def direction(name: str, place: int) -> list[Numbers | None]:
+            unit = np.zeros(known[name])
+            unit.flat[place] = 1
+            leaves = zip(leaves_moved({name: unit}), moving, strict=True)
+            return [leaf if moves else None for leaf, moves in leaves]
+
+        # Each pass gives four rows: the value, both first derivatives, and the mixed second.
+        pairs = self._pairs(problem)
+        rows: dict[tuple[_Entry, ...], int] = {(): 0}
         for number, (a, b) in enumerate(pairs):
-            places |= {(a,): 4 * number + 1, (b,): 4 * number + 2, (a, b): 4 * number + 3}
+            rows[a,] = 4 * number + 1
+            rows[b,] = 4 * number + 2
+            rows[a, b] = 4 * number + 3
+        outputs = prod(problem.shape)
         picks = [
-            outputs * places[entries] + output
+            outputs * rows[entries] + output
             for part in self.entries(problem)
             for output, entries in product(range(outputs), part)
         ]
@@ -101,58 +149,61 @@ class Derivatives(Readout):
 
     def __call__(self, piece: Callable[[Problem], Array], problem: Problem) -> Array:
         if isinstance(piece, Reversible):
-            value, slopes, curvature = self._by_adjoint(piece, problem)
+            found = self._by_adjoint(piece, problem)
         else:
-            value, slopes, curvature = self._by_jax(piece, problem)
-        parts = [value, *(slopes[name] for name in self.first)]
-        parts += [curvature[a][b] for a, b in self.second]
-        return jnp.concatenate([jnp.ravel(part) for part in parts])
+            found = self._by_jax(piece, problem)
+        slopes = [found.slopes[name] for name in self.first]
+        curvatures = [found.curvatures[a][b] for a, b in self.second]
+        return jnp.concatenate([jnp.ravel(part) for part in (found.value, *slopes, *curvatures)])
 
     def _by_jax(self, piece: Callable[[Problem], Array], problem: Problem) -> _Found:
-        outputs, shifts = prod(problem.shape), _zeros(problem, self.first)
-
-        def at(reverse: bool, shifts: Shifts) -> Array:
-            return piece(moved(problem if reverse else forward_only(problem), shifts))
-
+        """A reverse pass costs about two forward ones, so the counts choose between them."""
+        outputs = prod(problem.shape)
+        shifts = _zeros(problem, self.first)
         if outputs == 1:
-            value, pull = jax.vjp(partial(at, True), shifts)
-            slopes = pull(jnp.ones(1))[0]
+            value, pull = jax.vjp(partial(_shifted, piece, problem, True), shifts)
+            (slopes,) = pull(jnp.ones(1))
         else:
-            few = 2 * outputs < _size(shifts)
-            jacobian = jax.jacrev if few else jax.jacfwd
-            slopes, value = jacobian(lambda s: (at(few, s),) * 2, has_aux=True)(shifts)
+            reverse = _size(shifts) > 2 * outputs
+            at = partial(_shifted, piece, problem, reverse)
+            value, slopes = value_and_slopes(at, shifts, reverse)
         if not self.second:
-            return value, slopes, {}
+            return _Found(value, slopes, {})
         shifts = _zeros(problem, sorted(self.second_order))
-        many = _size(shifts) > 2 * outputs
-        return (
-            value,
-            slopes,
-            jax.jacfwd((jax.jacrev if many else jax.jacfwd)(partial(at, many)))(shifts),
-        )
+        reverse = _size(shifts) > 2 * outputs
+        jacobian = jax.jacrev if reverse else jax.jacfwd
+        curvatures = jax.jacfwd(jacobian(partial(_shifted, piece, problem, reverse)))(shifts)
+        return _Found(value, slopes, curvatures)
 
     def _by_adjoint(self, piece: Reversible, problem: Problem) -> _Found:
-        """Second derivatives are forward mode over the first, so that all share one program."""
-        anchors, zeros = set(piece.anchors(problem)), _zeros(problem, self.first)
+        """Second derivatives are forward mode over the first, so that all share one program.
+
+        Those by the piece's anchors alone are cheap, and need no further pass.
+        """
+        zeros = _zeros(problem, self.first)
         reverse = (1 + _size(zeros)) * piece.forward_cost(problem) > 1
-        cheap = anchors & self.second_order if reverse else set()
-        deep = [pair for pair in self.second if not cheap.issuperset(pair)]
+        cheap = set(piece.anchors(problem)) & self.second_order if reverse else set()
+        costly = [pair for pair in self.second if not cheap.issuperset(pair)]
 
-        def first(outer: Shifts) -> tuple[Shifts, _Found]:
-            base, curvature = moved(problem, outer), {}
-            if reverse:
-                value, slopes, near = piece.gradient(partial(moved, base), zeros)
-                if cheap:
-                    twice = jax.jacfwd(jax.jacfwd(lambda shifts: near(moved(base, shifts))))
-                    curvature = twice(_zeros(problem, sorted(cheap)))
-            else:
-                base = forward_only(base)
-                both = jax.jacfwd(lambda shifts: (piece(moved(base, shifts)),) * 2, has_aux=True)
-                slopes, value = both(zeros)
-            return {a: slopes[a] for a, _ in deep}, (value, slopes, curvature)
+        def found_at(outer: Shifts) -> _Found:
+            base = moved(problem, outer)
+            if not reverse:
+                at = partial(_shifted, piece, base, False)
+                return _Found(*value_and_slopes(at, zeros, reverse=False), {})
+            value, slopes, near = piece.gradient(partial(moved, base), zeros)
+            if not cheap:
+                return _Found(value, slopes, {})
+            hessian = jax.jacfwd(jax.jacfwd(lambda shifts: near(moved(base, shifts))))
+            return _Found(value, slopes, hessian(_zeros(problem, sorted(cheap))))
 
-        if not deep:
-            return first({})[1]
-        outer = _zeros(problem, (b for _, b in deep))
-        found, (value, slopes, curvature) = jax.jacfwd(first, has_aux=True)(outer)
-        return value, slopes, {a: found.get(a, {}) | curvature.get(a, {}) for a, _ in self.second}
+        if not costly:
+            return found_at({})
+
+        def costly_slopes(outer: Shifts) -> tuple[Shifts, _Found]:
+            found = found_at(outer)
+            return {a: found.slopes[a] for a, _ in costly}, found
+
+        outer = _zeros(problem, (b for _, b in costly))
+        more, found = jax.jacfwd(costly_slopes, has_aux=True)(outer)
+        curvatures = {a: more.get(a, {}) | found.curvatures.get(a, {}) for a, _ in self.second}
+        return found._replace(curvatures=curvatures)

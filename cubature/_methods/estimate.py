@@ -42,10 +42,10 @@ class Reversible(ABC):
 
 
 class Passes(NamedTuple):
-    """How forward mode gets a readout's vector. Each pass gives a `Jet` of all the outputs."""
+    """How forward mode gets a readout's vector. Each pass gives a `HyperDual` of the outputs."""
 
     directions: list[tuple[list[Numbers | None], list[Numbers | None]]]  # by the problem's leaves
-    picks: np.ndarray  # the vector's entries, among those of all the jets
+    picks: np.ndarray  # the vector's entries, among those of all the passes
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from cubature._core.types import Given
 from cubature._methods.context import Context
 from cubature._methods.estimate import TooLarge
 from cubature._methods.integration import BlewUp
-from cubature._methods.paths import cloud
+from cubature._methods.paths import mean_field
 from cubature._methods.paths.simulation import Simulation
 from cubature._methods.recombination import BlowUp, Recombination
 from cubature._methods.tree import Tree
@@ -99,8 +99,8 @@ def tree_levels(
     paths, numbers, above = simulation.start(), np.zeros(0, int), 1
     for k, time in enumerate(grid.fractions * problem.maturity):
         if k:
-            given = rule, grid.intervals[k - 1], paths
-            paths = cloud.for_tree(simulation, *given).children(*given)
+            row = grid.intervals[k - 1]
+            paths = mean_field.for_tree(simulation, rule, row, paths).children(rule, row, paths)
             numbers = np.arange(len(paths.weight))
         branches, parents = np.divmod(numbers, above)
         states = np.vstack([simulation.natural(paths), *paths.state[-1:] * bool(averages)])

@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 
 import cubature as cb
+from cubature._methods import tree
 from cubature._methods.lattice import method as lattice
 from cubature._methods.paths import execution
 from cubature._methods.recombination import forward
-from cubature._methods.tree import method as tree
 
 BEYOND, NO_GAMMA = "`Heston` or `CIR` with ξ² > 4κθ", "The SABR family, where no γ exists"
 MODELS = [  # with the row that each needs besides that of its dimensions
@@ -104,9 +104,9 @@ def test_what_is_refused(model, special, monkeypatch):
     def start(*arguments):
         raise Started
 
-    for name in ("fused", "driven"):
+    for name in ("fused", "from_host"):
         monkeypatch.setattr(execution, name, start)
-    monkeypatch.setattr(tree, "_induction", start)
+    monkeypatch.setattr(tree, "_fused_induction", start)
     monkeypatch.setattr(lattice._Run, "prepared", start)
     monkeypatch.setattr(forward, "_root", start)
     table = rows()

@@ -8,7 +8,7 @@ import pickle
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -18,7 +18,12 @@ from cubature._core.compilation import kernel
 from cubature._core.tracing import float64
 from cubature._core.types import PyTree
 
-Chunks = tuple[int, int]
+
+class Span(NamedTuple):
+    """The consecutive chunks of one task."""
+
+    first: int
+    chunks: int
 
 
 class Future(Protocol):
@@ -42,22 +47,21 @@ class Exported:
         arrays, structure = jax.tree.flatten(example)
 
         def flat(*arrays: Array) -> list[Array]:
-            found, self._results = jax.tree.flatten(
-                function(*jax.tree.unflatten(structure, arrays))
-            )
+            results = function(*jax.tree.unflatten(structure, arrays))
+            found, self._results = jax.tree.flatten(results)
             return found
 
-        platforms = sorted({"cpu", jax.export.default_export_platform()})  # a worker may lack a GPU
+        # A worker may lack the GPU that this process has.
+        platforms = sorted({"cpu", jax.export.default_export_platform()})
         exported = jax.export.export(jax.jit(flat), platforms=platforms)(*arrays)
         self._program = bytes(exported.serialize())
 
     def compiled(self, *arguments: PyTree) -> PyTree:
-        return jax.tree.unflatten(
-            self._results, _compiled(self._program)(*jax.tree.leaves(arguments))
-        )
+        found = _compiled(self._program)(*jax.tree.leaves(arguments))
+        return jax.tree.unflatten(self._results, found)
 
 
-def package(exported: Callable[[], Callable[[Chunks], np.ndarray]]) -> bytes | None:
+def package(exported: Callable[[], Callable[[Span], np.ndarray]]) -> bytes | None:
     """A task for workers, or None if its programs call back into this process."""
     try:
         return zlib.compress(pickle.dumps(exported()))
@@ -65,8 +69,10 @@ def package(exported: Callable[[], Callable[[Chunks], np.ndarray]]) -> bytes | N
         return None
 
 
-def run(client: Client, work: bytes, spans: Sequence[Chunks]) -> Iterator[np.ndarray]:
-    shared = client.submit(bytes, work)  # sent once, and made again if its worker is lost
+def run(client: Client, work: bytes, spans: Sequence[Span]) -> Iterator[np.ndarray]:
+    """The results of a packaged task on each span, in their order."""
+    # As the result of a task of its own, it is sent once, and made again if its worker is lost.
+    shared = client.submit(bytes, work)
     futures = client.map(_on_worker, spans, work=shared, pure=False)
     return (future.result() for future in futures)
 
@@ -81,10 +87,10 @@ def _compiled(program: bytes) -> Callable[..., Array]:
 
 
 @lru_cache(maxsize=2)
-def _unpacked(work: bytes) -> Callable[[Chunks], np.ndarray]:
+def _unpacked(work: bytes) -> Callable[[Span], np.ndarray]:
     return pickle.loads(zlib.decompress(work))
 
 
-def _on_worker(span: Chunks, work: bytes) -> np.ndarray:
+def _on_worker(span: Span, work: bytes) -> np.ndarray:
     with float64():
         return _unpacked(work)(span)

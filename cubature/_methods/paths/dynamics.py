@@ -1,26 +1,94 @@
-"""A problem's states along paths: the scheme's blocks, and then those of each path's `Past`.
+"""What one step does to a path: the scheme moves it, and the operations add to its past.
 
-One of these holds the time averages, if there are any. If an operation pays, the last is an account
-of the path's share in the payoff and of its cash.
+A path's state is a tuple of blocks. First come the scheme's own, in its chart. The next holds the
+time averages, if there are any. If an operation pays, the last is an account of the path's share in
+the payoff and of its cash.
 """
 
+from dataclasses import dataclass, field, replace
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from cubature._core.compilation import materialize
+from cubature._core.noise import Noise
 from cubature._core.types import Averages, Scalar, State
 from cubature._graph.expression import Roughness
-from cubature._methods.paths.step import SchemeStep
+from cubature._models.base import Model, Traits
+from cubature._models.charts import Chart, Flows
 from cubature._payoffs.claim import Claim, Kinks
-from cubature._problem.grid import StepRow
+from cubature._problem.grid import StepRow, times
 from cubature._problem.operation import Past
-from cubature._problem.points import Points, decided
 from cubature._problem.problem import Problem
 from cubature._problem.walls import Side, Walls
+from cubature._schemes.base import Fields
+from cubature._schemes.fitted import Stepper
 from trees import node_count, widen
 
-NEW_ACCOUNT = np.eye(2, 1)  # the whole share, and no cash
+# A new account has the whole share, and no cash.
+NEW_ACCOUNT = np.array([[1.0], [0.0]])
+
+_STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class SchemeStep:
+    """One step of a scheme on a model, which is the only large program that an equation needs.
+
+    It knows no payoff, no method and no number of steps, so they all share its code.
+    """
+
+    model: Model
+    maturity: Array
+    stepper: Stepper = field(metadata=_STATIC)
+    traits: Traits = field(metadata=_STATIC)
+    order: int = field(metadata=_STATIC)
+
+    @classmethod
+    def usual(cls, problem: Problem) -> "SchemeStep":
+        scheme = problem.scheme
+        return cls(problem.model, problem.maturity, scheme.stepper, scheme.traits, scheme.order)
+
+    @classmethod
+    def last(cls, problem: Problem) -> "SchemeStep":
+        """The step that ends at the maturity, which smoothing may take by another scheme."""
+        return replace(cls.usual(problem), stepper=problem.scheme.last_stepper(problem.smooth))
+
+    def fields(self, row: StepRow | None = None) -> Fields:
+        """The vector fields during one step, or else at the start."""
+        model = self.model
+        if row is not None:
+            t, h = times(row, self.maturity)
+            model = model.during(t, t + h)
+        return Fields(model, self.traits, self.stepper.scheme.ito, self.order)
+
+    def take(self, row: StepRow, y: State, weight: Scalar, noise: Noise) -> tuple[State, Scalar]:
+        """The next state in the scheme's chart, and the path's weight there."""
+        row = materialize(row)
+        scheme = self.stepper.scheme
+        t, h = times(row, self.maturity)
+        fields = self.fields(row)
+
+        def by_scheme(chart: Chart, y: State, noise: Noise) -> tuple[State, Scalar]:
+            own = fields._with_chart(chart)
+            ratio = scheme.weight(own, h, noise)
+            return scheme.step(own, t, h, y, noise), 1.0 if ratio is None else ratio
+
+        if not scheme.ito and isinstance(fields.chart, Flows):
+            noise = scheme._with_increments(fields, noise)
+            moved, ratio = fields.chart.near_boundary(by_scheme, t, h, y, noise, scheme.splits)
+        else:
+            moved, ratio = by_scheme(fields.chart, y, noise)
+        return materialize(moved), weight * ratio
+
+
+def _account(a: Averages) -> tuple[Averages, Array, Array]:
+    """The true averages, the share and the cash, from rows that end with an account."""
+    return a[:-2], a[-2:-1], a[-1:]
 
 
 class _WithAccount(Claim):
@@ -39,41 +107,58 @@ class _WithAccount(Claim):
         return self.claim.kinks
 
     def value(self, x: Array, a: Averages) -> Array:
-        return a[-1:] + a[-2:-1] * self.claim.value(x, a[:-2])
+        averages, share, cash = _account(a)
+        return cash + share * self.claim.value(x, averages)
 
     def term(self, i: int | Array, x: Array, a: Averages) -> Array:
-        return a[-1:] * jnp.equal(i, 0) + a[-2:-1] * self.claim.term(i, x, a[:-2])
+        averages, share, cash = _account(a)
+        # The cash is counted once, with the first term.
+        return jnp.where(jnp.equal(i, 0), cash, 0.0) + share * self.claim.term(i, x, averages)
 
     def gaps(self, i: int | Array | None, x: Array, a: Averages) -> Array:
-        own = self.claim.gaps(i, x, a[:-2])
+        own = self.claim.gaps(i, x, _account(a)[0])
         if self.walls is None:
             return own
-        walls = Walls([*map(Side, self.signs, self.walls[0])], self.walls[1], False)
+        levels, active = self.walls
+        walls = Walls(list(map(Side, self.signs, levels)), active, False)
         return jnp.concatenate([own, walls.gaps(x[0])])
 
     def movers(self, x: Array, a: Averages) -> Array:
-        return x[:1] if self.kinks.roughness == Roughness.SMOOTH else self.claim.movers(x, a[:-2])
+        if self.kinks.roughness == Roughness.SMOOTH:
+            return x[:1]
+        return self.claim.movers(x, _account(a)[0])
 
 
 def claim_on_paths(problem: Problem) -> Claim:
     """The payoff, as a function of the state and the path's past."""
-    if not (nature := problem.nature).pays:
+    nature = problem.nature
+    if not nature.pays:
         return problem.claim
     if not nature.walls:
         return _WithAccount({}, problem.claim, None, ())
     sides = nature.walls.at(problem.maturity).sides
-    walls = [side.level for side in sides], nature.walls.active
-    return _WithAccount({}, problem.claim, walls, tuple(side.sign for side in sides))
+    levels = [side.level for side in sides]
+    signs = tuple(side.sign for side in sides)
+    return _WithAccount({}, problem.claim, (levels, nature.walls.active), signs)
 
 
 def first_past(problem: Problem) -> tuple[np.ndarray, ...]:
-    size = problem.claim.average.size
-    return (np.zeros((size, 1)),) * bool(size) + (NEW_ACCOUNT,) * problem.nature.pays
+    """The blocks that follow the scheme's, at the start."""
+    blocks = []
+    if problem.claim.average.size:
+        blocks.append(np.zeros((problem.claim.average.size, 1)))
+    if problem.nature.pays:
+        blocks.append(NEW_ACCOUNT)
+    return tuple(blocks)
 
 
 class Dynamics:
+    """Reads and changes the blocks of a problem's states, inside a program."""
+
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.past, self.pays = problem, first_past(problem), problem.nature.pays
+        self.problem = problem
+        self.past = first_past(problem)
+        self.pays = problem.nature.pays
         self.chart = SchemeStep.usual(problem).fields().chart
 
     def start(self) -> State:
@@ -82,7 +167,8 @@ class Dynamics:
     def split(self, state: State) -> tuple[State, Averages]:
         """The scheme's blocks, and the averages."""
         cut = len(state) - len(self.past)
-        return state[:cut], state[cut] if self.problem.claim.average.size else state[0][:0]
+        averages = state[cut] if self.problem.claim.average.size else state[0][:0]
+        return state[:cut], averages
 
     def stored(self, state: State) -> State:
         """Without the account, which backward induction settles at every step."""
@@ -90,36 +176,37 @@ class Dynamics:
 
     def opened(self, stored: State) -> State:
         """With a new account."""
-        return (
-            (*stored, widen(jnp.asarray(NEW_ACCOUNT), node_count(stored))) if self.pays else stored
-        )
+        if not self.pays:
+            return stored
+        return (*stored, widen(jnp.asarray(NEW_ACCOUNT), node_count(stored)))
 
     def unstack(self, states: Float[Array, "dim paths"]) -> State:
+        """The `opened` state whose stored blocks lie one under another in this array."""
         sizes = [len(block) for block in self.stored(self.start())]
         return self.opened(tuple(jnp.split(states, np.cumsum(sizes)[:-1])))
 
     def observe(self, state: State) -> tuple[Array, Averages]:
         """The natural coordinates and the averages so far."""
-        y, a = self.split(state)
-        return self.chart.natural(y), a
+        y, averages = self.split(state)
+        return self.chart.natural(y), averages
 
     def gathered(self, row: StepRow, state: State, moved: State) -> tuple[State, Scalar]:
         """The state after a step that took the scheme's blocks to `moved`, and its own weight."""
-        problem, (before, a) = self.problem, self.observe(state)
-        past = Past(1.0, a, *(state[-1] if self.pays else ()))
-        past = problem.operations.forward(
-            problem.step(row), before, self.chart.natural(moved), past
-        )
-        moved = (*moved, *[past.averages] * bool(len(a)))
+        before, averages = self.observe(state)
+        after = self.chart.natural(moved)
+        account = state[-1] if self.pays else ()
+        past = Past(1.0, averages, *account)
+        past = self.problem.operations.forward(self.problem.step(row), before, after, past)
+        if len(averages):
+            moved = (*moved, past.averages)
         if not self.pays:
             return moved, past.weight * past.share
         return (*moved, jnp.stack(jnp.broadcast_arrays(past.share, past.cash))), past.weight
 
     def settled(self, child: State, values: Array) -> Array:
         """What the child of an `opened` state is worth to it, given the child's own values."""
-        return child[-1][1:] + child[-1][:1] * values if self.pays else values
-
-    def decided(self, row: StepRow, child: State, values: Array) -> Array:
-        """The same, after the operations that need backward induction."""
-        points = Points(self.observe(child)[0])
-        return self.settled(child, decided(self.problem.step(row), points, values))
+        if not self.pays:
+            return values
+        share = child[-1][:1]
+        cash = child[-1][1:]
+        return cash + share * values

@@ -1,6 +1,8 @@
 """Run numbered chunks on threads, on a Dask cluster, or inside the user's JAX transformation.
 
-Chunks and the order in which they are added never depend on where they run.
+A chunk is either `fused`, which compiles all its steps into one program, or run `from_host`, by
+calls of the compiled step. Chunks and the order in which they are added never depend on where they
+run.
 """
 
 import os
@@ -8,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Protocol, TypeVar
+from typing import Protocol, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,23 +23,31 @@ from cubature._core.types import Numbers, PyTree
 from cubature._methods.context import Context
 from cubature._methods.estimate import Passes, Readout
 from cubature._methods.paths import cluster
-from cubature._methods.paths.drivers import FromHost
+from cubature._methods.paths.runners import FromHost, PathArray
 from cubature._methods.paths.simulation import Simulation
 from cubature._problem.problem import Problem
 
 A = TypeVar("A")
 B = TypeVar("B")
-Job = Callable[[Problem, PyTree, Array], Array]  # hashable: (problem, data, chunk number) -> sums
 
-# Steps of all paths, times n (n + 2) in n dimensions, from which a run gets a program of its own.
-# For a value, calls from the host would by then take a third of a second more than closed flows do.
+# A chunk's sums, from the problem, any other numbers, and the chunk's number. It must be hashable.
+FusedChunk: TypeAlias = Callable[[Problem, PyTree, Array], Array]
+# A chunk's sums, from its number. It must hold nothing of the model or the payoff.
+HostChunk: TypeAlias = Callable[[int, Simulation], PathArray]
+
+# Work is the steps of all paths, times n (n + 2) in n dimensions. From this much on, a value gets a
+# program of its own, as calls from the host would take a third of a second more than closed flows.
 _LONG = 2e7
-# For derivatives this is counted once per pass and in closed steps: about as long as reverse mode
-# takes to compile.
+# For derivatives, work is counted once per pass and in closed steps. This much takes about as long
+# as reverse mode takes to compile.
 _LONG_FORWARD = 5e8
-_TASK = 32  # chunks in one task
-_LEAST_TASKS = 8  # so that a small job still spreads over the cores
-_WAVE = 512  # tasks in flight
+# A task is a run of at most this many chunks, which one thread or worker takes in one go.
+_TASK = 32
+# A small job is cut into this many tasks, so that it still spreads over the cores.
+_LEAST_TASKS = 8
+# No more tasks than this are under way at once, which bounds the memory of their results.
+_WAVE = 512
+
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -53,13 +63,15 @@ def in_threads(function: Callable[[A], B], items: Sequence[A]) -> Iterator[B]:
         return
     pool = ThreadPoolExecutor(CORES)
     try:
-        for future in [pool.submit(in_float64, item) for item in items]:
+        futures = [pool.submit(in_float64, item) for item in items]
+        for future in futures:
             yield future.result()
     finally:
         pool.shutdown(cancel_futures=True)
 
 
 def power_of_two(at_least: float) -> int:
+    """The least of 2, 4, 8, ... that is large enough."""
     return 1 << max(int(np.ceil(at_least)) - 1, 1).bit_length()
 
 
@@ -70,97 +82,98 @@ def fuses(problem: Problem, readout: Readout, steps: int, context: Context) -> b
         return False
     if context.traced:
         return True
-    work, cost = steps * problem.dim * (problem.dim + 2), problem.scheme.cost
+    work = steps * problem.dim * (problem.dim + 2)
+    cost = problem.scheme.cost
     if readout.differentiates:
         return work * cost * readout.pass_count(problem) > _LONG_FORWARD
+    # Beside a step that solves ODEs, the calls from the host cost nothing.
     return cost == 1 and work > _LONG
 
 
 class _Task(Protocol):
-    def __call__(self, span: cluster.Chunks) -> np.ndarray:
+    def __call__(self, span: cluster.Span) -> np.ndarray:
         """The sums of these chunks, a row each."""
 
     def exported(self) -> "_Task":
         """The same with compiled programs, and none of the Python that made them."""
 
 
+def _summed(task: _Task, context: Context, chunks: int, groups: int) -> np.ndarray:
+    """The sums of `groups` equal runs of consecutive chunks, a row each."""
+    sums = None
+    done = 0
+    for rows in _results(task, context.client, chunks):
+        if sums is None:
+            sums = np.zeros((groups, rows.shape[1]))
+        group = (done + np.arange(len(rows))) // (chunks // groups)
+        with np.errstate(invalid="ignore", over="ignore"):
+            np.add.at(sums, group, rows)
+        if not np.isfinite(rows[:, 0]).all():
+            # No later chunk can mend the value.
+            break
+        done += len(rows)
+        context.progress.report(done / chunks)
+    assert sums is not None
+    return sums
+
+
+def _results(task: _Task, client: cluster.Client | None, chunks: int) -> Iterator[np.ndarray]:
+    """What the tasks return, in the order of their chunks."""
+    size = min(_TASK, -(-chunks // _LEAST_TASKS))
+    packaged = None if client is None else cluster.package(task.exported)
+    for start in range(0, chunks, size * _WAVE):
+        stop = min(chunks, start + size * _WAVE)
+        spans = [cluster.Span(first, min(size, stop - first)) for first in range(start, stop, size)]
+        if client is None or packaged is None:
+            yield from in_threads(task, spans)
+        else:
+            yield from cluster.run(client, packaged, spans)
+
+
+# Chunks that are compiled whole.
+
+
 @kernel(static=2)
 def _task(
-    job: Job, readout: Readout, problem: Problem, data: PyTree, first: int, count: int
+    chunk: FusedChunk, readout: Readout, problem: Problem, data: PyTree, first: int, count: int
 ) -> Array:
-    @jax.jit  # traced once, for its shape and for the loop
-    def chunk(number: Array) -> Array:
-        return readout(lambda problem: job(problem, data, number), problem)
+    # With `jit` it is traced once, for its shape and for the loop.
+    @jax.jit
+    def read(number: Array) -> Array:
+        return readout(lambda problem: chunk(problem, data, number), problem)
 
-    out = jnp.zeros((_TASK, *chunk.eval_shape(first).shape))
-    return jax.lax.fori_loop(0, count, lambda i, out: out.at[i].set(chunk(first + i)), out)
+    def add_row(i: Array, rows: Array) -> Array:
+        return rows.at[i].set(read(first + i))
+
+    blank = jnp.zeros((_TASK, *read.eval_shape(first).shape))
+    return jax.lax.fori_loop(0, count, add_row, blank)
 
 
 @dataclass(frozen=True)
-class _Fused:
+class _FusedTask:
     program: Callable[..., Array]
     arguments: Sequence[PyTree]
 
-    def __call__(self, span: cluster.Chunks) -> np.ndarray:
-        return np.asarray(self.program(*self.arguments, *span))[: span[1]]
+    def __call__(self, span: cluster.Span) -> np.ndarray:
+        return np.asarray(self.program(*self.arguments, span.first, span.chunks))[: span.chunks]
 
-    def exported(self) -> "_Fused":
+    def exported(self) -> "_FusedTask":
         program = cluster.Exported(self.program, (*self.arguments, 0, 0))
-        return _Fused(program.compiled, jax.device_get(jax.tree.leaves(self.arguments)))
-
-
-@dataclass(frozen=True)
-class Reading:
-    """A readout of whatever is computed from the host."""
-
-    simulation: Simulation
-    passes: Passes | None
-
-    @classmethod
-    def of(cls, problem: Problem, readout: Readout) -> "Reading":
-        return cls(Simulation.from_host(problem), readout.passes(problem))
-
-    @cached_property
-    def _moving(self) -> list[Simulation]:
-        run = self.simulation.run
-        assert self.passes and isinstance(run, FromHost)
-        return [replace(self.simulation, run=run.along(*both)) for both in self.passes.directions]
-
-    def __call__(self, piece: Callable[[Simulation], PyTree]) -> np.ndarray:
-        """The piece's outputs are on its first axis."""
-        with np.errstate(invalid="ignore", over="ignore"):
-            if self.passes is None:
-                return piece(self.simulation)
-            jets = np.array([piece(simulation) for simulation in self._moving])
-        return jets.reshape(-1, *jets.shape[3:])[self.passes.picks]
-
-
-@dataclass(frozen=True)
-class _Driven:
-    chunk: Callable[[int, Simulation], PyTree]
-    reading: Reading
-
-    def __call__(self, span: cluster.Chunks) -> np.ndarray:
-        return np.array([self.reading(partial(self.chunk, span[0] + i)) for i in range(span[1])])
-
-    def exported(self) -> "_Driven":
-        self((0, 1))  # which shows the programs that a chunk calls
-        simulation = self.reading.simulation
-        assert isinstance(simulation.run, FromHost)
-        sent = replace(simulation, run=simulation.run.exported())
-        return _Driven(self.chunk, Reading(sent, self.reading.passes))
+        return _FusedTask(program.compiled, jax.device_get(jax.tree.leaves(self.arguments)))
 
 
 @kernel(static=3)
-def _traced(job: Job, chunks: int, groups: int, problem: Problem, data: PyTree) -> Array:
-    def group(numbers: Array) -> Array:
-        return jax.lax.map(jax.checkpoint(partial(job, problem, data)), numbers).sum(axis=0)
+def _traced(chunk: FusedChunk, chunks: int, groups: int, problem: Problem, data: PyTree) -> Array:
+    """For the user's own transformation. Its reverse pass stores one chunk at a time."""
 
-    return jax.lax.map(group, jnp.arange(chunks).reshape(groups, -1))
+    def group_sum(numbers: Array) -> Array:
+        return jax.lax.map(jax.checkpoint(partial(chunk, problem, data)), numbers).sum(axis=0)
+
+    return jax.lax.map(group_sum, jnp.arange(chunks).reshape(groups, -1))
 
 
 def fused(
-    job: Job,
+    chunk: FusedChunk,
     readout: Readout,
     problem: Problem,
     data: PyTree,
@@ -170,39 +183,70 @@ def fused(
 ) -> Numbers:
     """The sums of `groups` equal runs of consecutive chunks, a row each, by one program."""
     if context.traced:
-        return _traced(job, chunks, groups, problem, data)
-    return _summed(_Fused(partial(_task, job, readout), (problem, data)), context, chunks, groups)
+        return _traced(chunk, chunks, groups, problem, data)
+    task = _FusedTask(partial(_task, chunk, readout), (problem, data))
+    return _summed(task, context, chunks, groups)
 
 
-def driven(
-    chunk: Callable[[int, Simulation], PyTree],
+# Chunks that are run from the host.
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A readout of whatever is computed from the host. All derivatives there are taken here."""
+
+    simulation: Simulation
+    passes: Passes | None
+
+    @classmethod
+    def of(cls, problem: Problem, readout: Readout) -> "Reading":
+        return cls(Simulation.from_host(problem), readout.passes(problem))
+
+    @cached_property
+    def _differentiating(self) -> list[Simulation]:
+        """For each pass, the simulation that carries derivatives in its two directions."""
+        run = self.simulation.run
+        assert self.passes and isinstance(run, FromHost)
+        return [
+            replace(self.simulation, run=run.along(first, second))
+            for first, second in self.passes.directions
+        ]
+
+    def __call__(self, piece: Callable[[Simulation], PathArray]) -> np.ndarray:
+        """The readout's vector, for a piece whose outputs are on its first axis."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            if self.passes is None:
+                return piece(self.simulation)
+            # The axes are the passes, the four parts of a `HyperDual`, and the piece's own.
+            found = np.array([piece(simulation) for simulation in self._differentiating])
+        return found.reshape(-1, *found.shape[3:])[self.passes.picks]
+
+
+@dataclass(frozen=True)
+class _HostTask:
+    chunk: HostChunk
+    reading: Reading
+
+    def __call__(self, span: cluster.Span) -> np.ndarray:
+        numbers = range(span.first, span.first + span.chunks)
+        return np.array([self.reading(partial(self.chunk, number)) for number in numbers])
+
+    def exported(self) -> "_HostTask":
+        # Running one chunk here shows which programs the chunks call.
+        self(cluster.Span(0, 1))
+        simulation = self.reading.simulation
+        assert isinstance(simulation.run, FromHost)
+        sent = replace(simulation, run=simulation.run.exported())
+        return _HostTask(self.chunk, Reading(sent, self.reading.passes))
+
+
+def from_host(
+    chunk: HostChunk,
     readout: Readout,
     problem: Problem,
     context: Context,
     chunks: int,
     groups: int = 1,
 ) -> np.ndarray:
-    """The same from the host. `chunk` must hold nothing of the model or the payoff."""
-    return _summed(_Driven(chunk, Reading.of(problem, readout)), context, chunks, groups)
-
-
-def _summed(task: _Task, context: Context, chunks: int, groups: int) -> np.ndarray:
-    size, client = min(_TASK, -(-chunks // _LEAST_TASKS)), context.client
-    sums, done = np.zeros((groups, 1)), 0
-    packaged = None if client is None else cluster.package(task.exported)
-    while done < chunks:
-        stop = min(chunks, done + size * _WAVE)
-        spans = [(first, min(size, stop - first)) for first in range(done, stop, size)]
-        if client is None or packaged is None:
-            parts = in_threads(task, spans)
-        else:
-            parts = cluster.run(client, packaged, spans)
-        for part in parts:
-            sums = sums if done else np.zeros((groups, part.shape[1]))
-            with np.errstate(invalid="ignore", over="ignore"):
-                np.add.at(sums, (done + np.arange(len(part))) // (chunks // groups), part)
-            if not np.isfinite(part[:, 0]).all():  # no later chunk can mend the value
-                return sums
-            done += len(part)
-            context.progress.report(done / chunks)
-    return sums
+    """The same sums as `fused` gives, by calls of the compiled step."""
+    return _summed(_HostTask(chunk, Reading.of(problem, readout)), context, chunks, groups)

@@ -1,9 +1,10 @@
-"""Take many paths through a problem's steps, by small functions that a driver runs."""
+"""Take many paths through a problem's steps, by small functions that a runner runs."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from math import prod
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,52 +14,65 @@ from jaxtyping import Array, Float
 from cubature._core import subclasses
 from cubature._core.compilation import materialize
 from cubature._core.noise import Noise, Quadrature, Rule, first_rule
-from cubature._core.types import Numbers, PyTree, Scalar, State
+from cubature._core.types import Numbers, Scalar, State
 from cubature._methods.paths import smoothing
-from cubature._methods.paths.drivers import Driver, FromHost, Inline, Static, paying, whole
-from cubature._methods.paths.dynamics import NEW_ACCOUNT, Dynamics, claim_on_paths, first_past
+from cubature._methods.paths.dynamics import (
+    NEW_ACCOUNT,
+    Dynamics,
+    SchemeStep,
+    claim_on_paths,
+    first_past,
+)
 from cubature._methods.paths.rules import smoothed_normal
-from cubature._methods.paths.step import SchemeStep
+from cubature._methods.paths.runners import (
+    FromHost,
+    Inline,
+    PathArray,
+    Runner,
+    Static,
+    paying,
+    whole_problem,
+)
 from cubature._payoffs.vanilla import Vanilla
 from cubature._problem.grid import StepRow
 from cubature._problem.problem import Problem, forward_only
 from cubature._schemes.fitted import Demand
 from trees import Branching, node_count, widen
 
+T = TypeVar("T")
+
 
 class Paths(NamedTuple):
-    """Their arrays are JAX's, NumPy's or jets, as the driver has it."""
+    """Where some paths are, as the blocks that `dynamics.py` describes, and what they weigh."""
 
-    state: PyTree
-    weight: PyTree
+    state: tuple[PathArray, ...]
+    weight: PathArray
 
     def times(self, factor: Numbers) -> "Paths":
         """With their weights multiplied by constants."""
         return Paths(self.state, jax.tree.map(lambda a: a * factor, self.weight))
 
-    def some(self, columns: slice) -> "Paths":
-        return jax.tree.map(lambda a: a[..., columns], self)
-
 
 class Drawn(NamedTuple):
     """The parts of a `Noise` that differ from path to path."""
 
-    z: PyTree
-    choices: tuple[PyTree, ...]
-    node: PyTree = None
-    others: PyTree = None
+    z: PathArray
+    choices: tuple[PathArray, ...]
+    node: PathArray | None = None
+    others: PathArray | None = None
 
     @classmethod
     def of(cls, noise: Noise) -> "Drawn":
         return cls(noise.z, noise.choices, noise.node)
 
 
-def _started(step: SchemeStep, weight: Array) -> State:
-    return step.fields().chart.start()
+def _started(scheme_step: SchemeStep, weight: Array) -> State:
+    """The first state. The weight only says how many paths there are."""
+    return scheme_step.fields().chart.start()
 
 
 def _stepped(
-    step: SchemeStep,
+    scheme_step: SchemeStep,
     row: StepRow,
     points: Static[int | None],
     first: Quadrature,
@@ -66,12 +80,12 @@ def _stepped(
     drawn: Drawn,
 ) -> Paths:
     noise = Noise(drawn.z, drawn.choices, points.value, drawn.node, drawn.others, first)
-    y, weight = step.take(row, *paths, noise)
+    y, weight = scheme_step.take(row, paths.state, paths.weight, noise)
     return Paths(y, jnp.atleast_1d(weight))
 
 
-def _natural(step: SchemeStep, y: State) -> Array:
-    return step.fields().chart.natural(y)
+def _natural(scheme_step: SchemeStep, y: State) -> Array:
+    return scheme_step.fields().chart.natural(y)
 
 
 def _gathered(problem: Problem, row: StepRow, state: State, moved: Paths) -> Paths:
@@ -80,12 +94,14 @@ def _gathered(problem: Problem, row: StepRow, state: State, moved: Paths) -> Pat
 
 
 def _ended(problem: Problem, paths: Paths) -> smoothing.Outcome:
-    # A state that has blown up must not pass as a payoff of zero.
+    # This is NaN where a state has blown up, which must not pass as a payoff of zero.
     poison = materialize(sum(0 * row for block in paths.state for row in block))
-    dynamics, discount = Dynamics(problem), problem.discount(problem.maturity)
+    dynamics = Dynamics(problem)
+    discount = problem.discount(problem.maturity)
     x, a = dynamics.observe(paths.state)
     if dynamics.pays:
-        a = jnp.concatenate([a, paths.state[-1][:1], paths.state[-1][1:] / discount])
+        account = paths.state[-1]
+        a = jnp.concatenate([a, account[:1], account[1:] / discount])
     return smoothing.Outcome(x, a, paths.weight * discount + poison)
 
 
@@ -95,33 +111,60 @@ def _paid(problem: Problem, paths: Paths) -> Float[Array, "outputs paths"]:
     return claim_on_paths(problem).value(x, a) * weight[None]
 
 
+def leaf_cost(problem: Problem) -> int:
+    """Roughly how many numbers one leaf takes to evaluate."""
+    outputs = prod(problem.claim.shape)
+    return outputs + smoothing.NODE_COUNT if problem.smooth else outputs
+
+
+def _smoothing_line(problem: Problem) -> smoothing.Line:
+    claim = claim_on_paths(problem)
+    reweights = problem.nature.has_term or problem.scheme.last_stepper(problem.smooth).reweights
+    return smoothing.Line(
+        smoothed_normal(problem),
+        by_moments=isinstance(claim, Vanilla) and not reweights,
+        lognormal=problem.scheme.exact and not claim.average.size,
+        terms=claim.kinks.terms,
+    )
+
+
 @dataclass(frozen=True)
 class Simulation:
-    """It holds nothing of the problem but plain facts, so that it can go to another process."""
+    """The steps of one problem, for any paths.
 
-    run: Driver
+    It holds nothing of the problem but plain facts, so that it can go to another process.
+    """
+
+    run: Runner
     past: tuple[np.ndarray, ...]  # the last blocks of the state at the start
     pays: bool  # the last of them is an account
-    gathers: bool  # some operation acts on a step
+    gathers: bool  # some operation acts on a step, going forwards
+    has_driver: bool  # the problem is a backward SDE
     reads_nodes: bool  # the step depends on the size of a tree's rule, and so compiles for each
     demands: tuple[Demand, Demand]  # of a sampled step, and of the last
     line: smoothing.Line | None  # along which the last step is smoothed
+    leaf_cost: int
     mean_field: int  # as in `Traits`
 
     @classmethod
-    def of(cls, problem: Problem, run: Driver) -> "Simulation":
-        claim, nature, scheme = claim_on_paths(problem), problem.nature, problem.scheme
-        usual, last = scheme.stepper, scheme.last_stepper(problem.smooth)
-        line = smoothing.Line(
-            smoothed_normal(problem),
-            by_moments=isinstance(claim, Vanilla) and not (nature.has_term or last.reweights),
-            lognormal=scheme.exact and not claim.average.size,
-            terms=claim.kinks.terms,
+    def of(cls, problem: Problem, run: Runner) -> "Simulation":
+        nature = problem.nature
+        scheme = problem.scheme
+        # Discounting is always among the operations, and needs no step unless it has a term.
+        acts = nature.has_term or len(problem.operations.each) > 1
+        users_scheme = not subclasses.is_built_in(type(scheme.stepper.scheme))
+        return cls(
+            run,
+            past=first_past(problem),
+            pays=nature.pays,
+            gathers=acts and not nature.driven,
+            has_driver=nature.driven,
+            reads_nodes=bool(scheme.traits.hermite_only) or users_scheme,
+            demands=(scheme.stepper.sampled, scheme.last_stepper(problem.smooth).sampled),
+            line=_smoothing_line(problem) if problem.smooth else None,
+            leaf_cost=leaf_cost(problem),
+            mean_field=scheme.traits.mean_field,
         )
-        reads = bool(scheme.traits.hermite_only) or not subclasses.is_built_in(type(usual.scheme))
-        gathers = (nature.has_term or len(problem.operations.each) > 1) and not nature.driven
-        facts = first_past(problem), nature.pays, gathers, reads, (usual.sampled, last.sampled)
-        return cls(run, *facts, line if problem.smooth else None, scheme.traits.mean_field)
 
     @classmethod
     def inline(cls, problem: Problem) -> "Simulation":
@@ -129,22 +172,35 @@ class Simulation:
 
     @classmethod
     def from_host(cls, problem: Problem) -> "Simulation":
-        return cls.of(problem, FromHost(forward_only(problem), int(np.prod(problem.claim.shape))))
+        return cls.of(problem, FromHost(forward_only(problem), prod(problem.claim.shape)))
+
+    @property
+    def on_host(self) -> bool:
+        return isinstance(self.run, FromHost)
 
     def start(self, count: int = 1) -> Paths:
+        """So many paths at time 0. On the host they share one column until their first step."""
         one = self.run.xp.ones(1)
         paths = Paths((*self.run(_started, SchemeStep.usual)(one), *self.past), one)
-        return paths if isinstance(self.run, FromHost) else widen(paths, count)
+        return paths if self.on_host else widen(paths, count)
 
-    def opened(self, stored: PyTree) -> Paths:
-        """Nodes that have the weight 1 and a new account, whatever led to them. On the host."""
+    def stored(self, paths: Paths) -> tuple[PathArray, ...]:
+        """Their state without its account."""
+        return paths.state[:-1] if self.pays else paths.state
+
+    def opened(self, stored: tuple[PathArray, ...]) -> Paths:
+        """Nodes that have the weight 1 and a new account, whatever led to them."""
+        xp = self.run.xp
         count = node_count(stored)
-        return Paths((*stored, *[NEW_ACCOUNT.repeat(count, 1)] * self.pays), np.ones(count))
+        if self.pays:
+            stored = (*stored, xp.tile(NEW_ACCOUNT, count))
+        return Paths(stored, xp.ones(count))
 
-    def natural(self, paths: Paths) -> PyTree:
-        return self.run(_natural, SchemeStep.usual)(self._moving(paths))
+    def natural(self, paths: Paths) -> PathArray:
+        """Their coordinates as the user knows them."""
+        return self.run(_natural, SchemeStep.usual)(self._scheme_blocks(paths))
 
-    def _moving(self, paths: Paths) -> State:
+    def _scheme_blocks(self, paths: Paths) -> State:
         return paths.state[: len(paths.state) - len(self.past)]
 
     def advance(
@@ -155,17 +211,21 @@ class Simulation:
         points: int | None = None,
         last: bool = False,
     ) -> Paths:
-        """`points` is the size of the Gauss-Hermite rule that the first normal is a node of."""
-        first = first_rule(points, padded=isinstance(self.run, FromHost))
+        """The paths after one step.
+
+        `points` is the size of the Gauss-Hermite rule that the first normal is a node of.
+        """
+        first = first_rule(points, padded=self.on_host)
         if not (self.reads_nodes and points):
-            points, drawn = None, drawn._replace(node=None)
-        step = self.run(
-            _stepped, SchemeStep.last if last else SchemeStep.usual, row, Static(points), first
-        )
-        moved = step(Paths(self._moving(paths), paths.weight), drawn)
+            # Without these, one program serves every rule, and the samplers too.
+            points = None
+            drawn = drawn._replace(node=None)
+        scheme_step = SchemeStep.last if last else SchemeStep.usual
+        stepped = self.run(_stepped, scheme_step, row, Static(points), first)
+        moved = stepped(Paths(self._scheme_blocks(paths), paths.weight), drawn)
         if self.gathers:
-            moved = self.run(_gathered, whole, row)(paths.state, moved)
-        return widen(moved, node_count((moved, drawn.z))) if isinstance(self.run, Inline) else moved
+            moved = self.run(_gathered, whole_problem, row)(paths.state, moved)
+        return moved if self.on_host else widen(moved, node_count((moved, drawn.z)))
 
     def finish(
         self,
@@ -174,63 +234,85 @@ class Simulation:
         drawn: Drawn,
         points: int | None = None,
         turned: bool = False,
-    ) -> Float[Array, "outputs paths"]:
-        """The weighted, discounted payoff after the last step.
+    ) -> PathArray:
+        """The weighted, discounted payoff after the last step, of shape (outputs, paths).
 
         `turned` says that z[0] is a placeholder, and the others span the remaining directions.
         """
         if self.line is None:
-            return self.run(_paid, whole)(self.advance(row, paths, drawn, points, last=True))
-        if self.line.axis == 0 and isinstance(self.run, Inline):
+            ends = self.advance(row, paths, drawn, points, last=True)
+            return self.run(_paid, whole_problem)(ends)
+        if self.line.axis == 0 and not self.on_host:
+            # Only z[0] varies along the line, so a program can share its work on the others.
             drawn = drawn._replace(others=drawn.z)
 
         def outcome(z: Array, given: tuple[Paths, Drawn]) -> smoothing.Outcome:
-            moved = self.advance(row, given[0], given[1]._replace(z=z), points, last=True)
-            return self.run(_ended, whole)(moved)
+            paths, drawn = given
+            ends = self.advance(row, paths, drawn._replace(z=z), points, last=True)
+            return self.run(_ended, whole_problem)(ends)
 
         line = self.line._replace(turned=turned)
-        return smoothing.integrate(
-            self.run, line, outcome, drawn.z, (paths, drawn._replace(z=None))
-        )
+        all_but_z = (paths, drawn._replace(z=None))
+        return smoothing.integrate(self.run, line, outcome, drawn.z, all_but_z)
 
     def over_branches(
         self,
         rule: Rule,
-        visit: Callable[[Paths, Drawn], PyTree],
+        visit: Callable[[Paths, Drawn], T],
         paths: Paths,
         some: slice = slice(None),
-    ) -> PyTree:
-        """`visit` for `some` branches of every path, with their weights, stacked. On the host."""
+    ) -> T:
+        """`visit` for `some` branches of every path, with their weights, stacked."""
+
+        def one_branch(branch: tuple[Drawn, Numbers], paths: Paths) -> T:
+            drawn, weight = branch
+            return visit(paths.times(weight), drawn)
+
         choice, weight = rule.branches(some)
-
-        def one(each: tuple[Drawn, Numbers], paths: Paths) -> PyTree:
-            return visit(paths.times(each[1]), each[0])
-
-        each = Drawn.of(rule.noise(choice)), weight
-        return self.run.across(
-            one, jax.tree.map(lambda a: np.moveaxis(a, -1, 0)[..., None], each), paths
-        )
+        branches = (Drawn.of(rule.noise(choice)), weight)
+        stacked = jax.tree.map(lambda a: np.moveaxis(a, -1, 0)[..., None], branches)
+        return self.run.across(one_branch, stacked, paths)
 
     def children(self, rule: Rule, row: StepRow, paths: Paths) -> Paths:
-        """Those of all the paths, branch by branch. On the host."""
+        """The children of all the paths, branch by branch."""
+
+        def side_by_side(a: Numbers) -> Numbers:
+            return self.run.xp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1)
+
         stacked = self.over_branches(rule, partial(self.advance, row, points=rule.points), paths)
-        return jax.tree.map(lambda a: np.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1), stacked)
+        return jax.tree.map(side_by_side, stacked)
 
-    def last_values(
-        self, rule: Rule, row: StepRow, paths: Paths, most: int
-    ) -> Float[Numbers, "outputs paths"]:
-        """The last step's expectation from each path, by `most` leaves at a time. On the host."""
+    def last_values(self, rule: Rule, row: StepRow, paths: Paths, most: int) -> PathArray:
+        """The last step's expectation from each path, weighted, of shape (outputs, paths).
 
-        def leaves(paths: Paths, drawn: Drawn) -> Array:
+        The host makes `most` leaves at a time. A program chooses for itself.
+        """
+        if not self.on_host:
+            return self._last_values_inline(rule, row, paths.state) * paths.weight[None]
+        width = max(most // node_count(paths), 1)
+
+        def leaves(paths: Paths, drawn: Drawn) -> PathArray:
             return self.finish(row, paths, drawn, rule.points, rule.skipped is not None)
 
-        def part(first: int) -> PyTree:
+        def some_branches(first: int) -> PathArray:
             found = self.over_branches(rule, leaves, paths, slice(first, first + width))
             return jax.tree.map(lambda a: a.sum(axis=0), found)
 
-        width = max(most // node_count(paths), 1)
         firsts = np.arange(0, rule.size, width)
-        return self.run.total(part, firsts, firsts >= 0)
+        return self.run.total(some_branches, firsts, np.full(len(firsts), True))
+
+    def _last_values_inline(self, rule: Rule, row: StepRow, state: State) -> Array:
+        def branch(row: StepRow, state: State, choice: Array) -> tuple[Array, Scalar]:
+            paths = Paths(state, jnp.ones(1))
+            drawn = Drawn.of(rule.noise(choice))
+            return self.finish(row, paths, drawn, rule.points, rule.skipped is not None), 1.0
+
+        return Branching(rule.factors, branch).mean_of_children(row, state, self.leaf_cost)
+
+
+def summed_over_paths(values: PathArray) -> PathArray:
+    """From (outputs, paths) to (outputs,)."""
+    return jax.tree.map(lambda a: a.sum(axis=1), values)
 
 
 def branching(problem: Problem, rule: Rule, rows: Array | None = None) -> Branching:
@@ -238,7 +320,8 @@ def branching(problem: Problem, rule: Rule, rows: Array | None = None) -> Branch
     simulation = Simulation.inline(problem)
 
     def branch(level: Array, state: State, choice: Array) -> tuple[State, Scalar]:
-        row, drawn = level if rows is None else rows[level], Drawn.of(rule.noise(choice))
+        row = level if rows is None else rows[level]
+        drawn = Drawn.of(rule.noise(choice))
         return simulation.advance(row, Paths(state, jnp.ones(1)), drawn, rule.points)
 
     return Branching(rule.factors, branch)
@@ -248,15 +331,4 @@ def last_values(
     problem: Problem, rule: Rule, row: StepRow, state: State
 ) -> Float[Array, "outputs nodes"]:
     """The expectation of the last step from each node, inside a program."""
-    simulation = Simulation.inline(problem)
-
-    def branch(row: StepRow, state: State, choice: Array) -> tuple[Array, Scalar]:
-        given = Paths(state, jnp.ones(1)), Drawn.of(rule.noise(choice)), rule.points
-        return simulation.finish(row, *given, rule.skipped is not None), 1.0
-
-    return Branching(rule.factors, branch).mean_of_children(row, state, leaf_cost(problem))
-
-
-def leaf_cost(problem: Problem) -> int:
-    """Roughly how many numbers one leaf takes to evaluate."""
-    return int(np.prod(problem.claim.shape)) + smoothing.NODE_COUNT * problem.smooth
+    return Simulation.inline(problem)._last_values_inline(rule, row, state)

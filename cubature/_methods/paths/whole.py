@@ -1,28 +1,31 @@
-"""Whole paths from given normals and uniforms."""
+"""Whole paths from given normals and uniforms, for the samplers and for a user's own method."""
 
 from collections import deque
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from cubature._core.compilation import kernel, materialize
-from cubature._core.types import Given, Numbers, PyTree
+from cubature._core.types import Given, Numbers
 from cubature._methods.estimate import Readout, TooLarge
-from cubature._methods.paths import cloud, execution
+from cubature._methods.paths import execution, mean_field
+from cubature._methods.paths.runners import PathArray
 from cubature._methods.paths.simulation import Drawn, Paths, Simulation
 from cubature._problem.grid import Grid
 from cubature._problem.problem import Problem, require_forwards, require_ordinary
 from cubature._schemes.fitted import Demand
 
-# From a step's number to its normals and its uniforms, a column per path.
-RandomNumbers = Callable[[int | Array], tuple[PyTree, PyTree]]
+# From a step's number, known or traced, to its normals and its uniforms, a column per path.
+RandomNumbers: TypeAlias = Callable[[Any], tuple[PathArray, PathArray]]
 
-MAX_BRIDGED = 4096  # steps; a bridge holds all the normals of its paths at once
-_BLOCK = 1024  # paths at a time, for a user's method
+# A bridge holds all the normals of its paths at once, so its steps are limited.
+MAX_BRIDGED = 4096
+# A user's method may ask for any number of paths. They are taken this many at a time.
+_BLOCK = 1024
 
 
 class Bridge(NamedTuple):
@@ -30,6 +33,39 @@ class Bridge(NamedTuple):
 
     sources: Int[Numbers, "steps depth"]
     weights: Float[Numbers, "steps depth"]
+
+
+def bridge(problem: Problem, grid: Grid, room: int) -> Bridge:
+    """The orthogonal map from a Brownian bridge's normals, coarse first, to those of the steps.
+
+    It has rows for `room` steps.
+    """
+    # Smoothing replaces the last step's normal, so the first coordinates are kept for the others.
+    bridged = max(grid.steps - 1, 1) if problem.smooth else grid.steps
+    lengths = np.diff(grid.fractions)[:bridged]
+    shape = (room, 1 + (room - 1).bit_length())
+    sources = np.zeros(shape, np.int32)
+    weights = np.zeros(shape)
+
+    # Each later step has a normal of its own.
+    sources[bridged:, 0] = np.arange(bridged, room)
+    weights[bridged:, 0] = 1
+
+    # Normal 0 sets the end of the bridge. Each of the next sets the middle of one span of steps.
+    weights[:bridged, 0] = np.sqrt(lengths / lengths.sum())
+    spans = deque([(0, bridged, 1)])
+    for number in range(1, bridged):
+        low, high, depth = spans.popleft()
+        middle = (low + high) // 2
+        left = lengths[low:middle]
+        right = lengths[middle:high]
+        column = np.append(np.sqrt(left) / left.sum(), -np.sqrt(right) / right.sum())
+        sources[low:high, depth] = number
+        weights[low:high, depth] = column / np.linalg.norm(column)
+        for start, stop in ((low, middle), (middle, high)):
+            if stop - start > 1:
+                spans.append((start, stop, depth + 1))
+    return Bridge(sources, weights)
 
 
 class NoiseLayout(NamedTuple):
@@ -41,18 +77,21 @@ class NoiseLayout(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> "NoiseLayout":
-        demands = (
-            problem.scheme.stepper.sampled,
-            problem.scheme.last_stepper(problem.smooth).sampled,
-        )
-        normals = max(demand.normals for demand in demands)
-        uniforms = max(len(demand.choices) for demand in demands)
+        """Enough for an ordinary step and for the last."""
+        usual = problem.scheme.stepper.sampled
+        last = problem.scheme.last_stepper(problem.smooth).sampled
+        normals = max(usual.normals, last.normals)
+        uniforms = max(len(usual.choices), len(last.choices))
         return cls(min(normals, problem.model.noises), normals, uniforms)
+
+    @property
+    def columns(self) -> int:
+        return self.normals + self.uniforms
 
     def dealt(self, steps: int) -> Int[np.ndarray, "steps columns"]:
         """The places of a whole path's numbers, of which the bridged increments come first."""
-        counts = self.increments, self.normals - self.increments, self.uniforms
-        parts = np.split(np.arange(steps * sum(counts)), steps * np.cumsum(counts[:2]))
+        counts = (self.increments, self.normals - self.increments, self.uniforms)
+        parts = np.split(np.arange(steps * self.columns), steps * np.cumsum(counts[:2]))
         return np.hstack([part.reshape(steps, n) for part, n in zip(parts, counts, strict=True)])
 
     def bridged(
@@ -61,7 +100,7 @@ class NoiseLayout(NamedTuple):
         """From normals and uniforms that were `dealt`."""
 
         def source(k: int | Array) -> tuple[Array, Array]:
-            terms = zip(*(jnp.asarray(part)[k] for part in bridge), strict=True)
+            terms = zip(jnp.asarray(bridge.sources)[k], jnp.asarray(bridge.weights)[k], strict=True)
             increments = sum(weight * numbers[j, : self.increments] for j, weight in terms)
             extra, u = jnp.split(numbers[k, self.increments :], [self.normals - self.increments])
             return materialize(jnp.concatenate([jnp.asarray(increments), extra])), u
@@ -76,63 +115,52 @@ class NoiseLayout(NamedTuple):
         sign = np.where(np.arange(self.normals) < self.increments, 1.0, -1.0)[:, None]
 
         def paired(k: int | Array) -> tuple[Array, Array]:
-            (z, u), (back, turned) = source(k), source(jnp.where(k < steps, steps - 1 - k, k))
-            return materialize((jnp.hstack([z, sign * back]), jnp.hstack([u, 1 - turned])))
+            z, u = source(k)
+            z_back, u_back = source(jnp.where(k < steps, steps - 1 - k, k))
+            return materialize((jnp.hstack([z, sign * z_back]), jnp.hstack([u, 1 - u_back])))
 
         return paired
 
 
-def bridge(problem: Problem, grid: Grid, room: int) -> Bridge:
-    """The orthogonal map from a Brownian bridge's normals, coarse first, to those of the steps.
-
-    It has rows for `room` steps.
-    """
-    # Smoothing replaces the last step's normal, so the first coordinates are kept for the others.
-    count = max(grid.steps - problem.smooth, 1)
-    lengths, shape = np.diff(grid.fractions)[:count], (room, 1 + (room - 1).bit_length())
-    sources, weights = np.zeros(shape, np.int32), np.zeros(shape)
-    sources[count:, 0], weights[count:, 0] = np.arange(count, room), 1
-    weights[:count, 0] = np.sqrt(lengths / lengths.sum())
-    spans = deque([(0, count, 1)] * (count > 1))
-    for number in range(1, count):
-        low, high, depth = spans.popleft()
-        middle = (low + high) // 2
-        left, right = lengths[low:middle], lengths[middle:high]
-        column = np.append(np.sqrt(left) / left.sum(), -np.sqrt(right) / right.sum())
-        sources[low:high, depth], weights[low:high, depth] = number, column / np.linalg.norm(column)
-        spans += [(a, b, depth + 1) for a, b in ((low, middle), (middle, high)) if b - a > 1]
-    return Bridge(sources, weights)
-
-
 def _drawn(demand: Demand, z: Array, u: Array) -> Drawn:
-    chosen = (
-        (np.cumsum(odds)[:-1, None] < row[None]).sum(axis=0)
-        for odds, row in zip(demand.choices, u, strict=False)
+    """A step's noise. A choice's outcome is how many cumulative odds lie below its uniform."""
+    choices = tuple(
+        (np.cumsum(odds)[:-1, None] < uniform[None]).sum(axis=0)
+        for odds, uniform in zip(demand.choices, u, strict=False)
     )
-    return Drawn(z[: demand.normals], tuple(chosen))
+    return Drawn(z[: demand.normals], choices)
 
 
 def values(
     simulation: Simulation, rows: Numbers, steps: int | Array, count: int, source: RandomNumbers
-) -> Float[Array, "outputs paths"]:
-    """The weighted payoff of each path. Reverse mode needs `steps` to be known."""
-    (usual, last), run = simulation.demands, simulation.run
+) -> PathArray:
+    """The weighted payoffs (outputs, paths) of `count` paths. Reverse mode must know `steps`."""
+    usual, last = simulation.demands
+    run = simulation.run
 
     def step(level: Array, paths: Paths) -> Paths:
+        row = rows[level]
         drawn = _drawn(usual, *source(level))
-        own = cloud.for_particles(simulation, rows[level], paths, drawn, None, False)
-        return run.repeatable(partial(own.advance, rows[level], drawn=drawn))(paths)
+        coupled = mean_field.for_particles(simulation, row, paths, drawn, None, last=False)
+        return run.repeatable(partial(coupled.advance, row, drawn=drawn))(paths)
 
     paths = simulation.start(count)
     if len(rows) > 1:
         paths = run.loop(steps - 1, step, paths)
-    given = rows[steps - 1], paths, _drawn(last, *source(steps - 1))
-    return cloud.for_particles(simulation, *given, None, True).finish(*given)
+    row = rows[steps - 1]
+    drawn = _drawn(last, *source(steps - 1))
+    coupled = mean_field.for_particles(simulation, row, paths, drawn, None, last=True)
+    return coupled.finish(row, paths, drawn)
+
+
+def _given_values(rows: Numbers, z: Numbers, u: Numbers, simulation: Simulation) -> PathArray:
+    """`values`, where the normals and the uniforms of all the steps are at hand."""
+    return values(simulation, rows, len(rows), z.shape[-1], lambda k: (z[k], u[k]))
 
 
 @kernel()
 def _transformed(problem: Problem, rows: Array, z: Array, u: Array) -> Array:
-    return values(Simulation.inline(problem), rows, len(rows), z.shape[-1], lambda k: (z[k], u[k]))
+    return _given_values(rows, z, u, Simulation.inline(problem))
 
 
 class Integrand:
@@ -143,25 +171,27 @@ class Integrand:
         require_ordinary(problem, "a method of your own")
         if grid.steps > MAX_BRIDGED:
             raise TooLarge(f"steps is {grid.steps}, and the limit is {MAX_BRIDGED:,}. Use fewer.")
-        layout = NoiseLayout.of(problem)
-        self.normals, self.uniforms = grid.steps * layout.normals, grid.steps * layout.uniforms
-        self.evaluations, self.outputs = 0, 0
-        self._problem, self._rows, self._layout = problem, grid.intervals, layout
+        self._problem = problem
+        self._rows = grid.intervals
+        self._layout = NoiseLayout.of(problem)
         self._bridge = bridge(problem, grid, grid.steps)
         self._reading = None if traced else execution.Reading.of(problem, readout)
+        self.normals = grid.steps * self._layout.normals
+        self.uniforms = grid.steps * self._layout.uniforms
+        # These two are known once it has been called.
+        self.evaluations = 0
+        self.outputs = 0
 
-    def _paid(self, given: np.ndarray) -> Float[Numbers, "outputs paths"]:
-        rows, layout, (sources, weights) = self._rows, self._layout, self._bridge
-        numbers = given.T[layout.dealt(len(rows))]
-        terms = zip(sources.T, weights.T, strict=True)
+    def _paid(self, given: Float[np.ndarray, "paths numbers"]) -> Float[Numbers, "outputs paths"]:
+        layout = self._layout
+        numbers = given.T[layout.dealt(len(self._rows))]
+        terms = zip(self._bridge.sources.T, self._bridge.weights.T, strict=True)
         increments = sum(w[:, None, None] * numbers[j, : layout.increments] for j, w in terms)
         numbers[:, : layout.increments] = increments
         z, u = np.split(numbers, [layout.normals], axis=1)
         if self._reading is None:
-            return _transformed(self._problem, rows, z, u)
-        return self._reading(
-            lambda s: values(s, rows, len(rows), len(given), lambda k: (z[k], u[k]))
-        )
+            return _transformed(self._problem, self._rows, z, u)
+        return self._reading(partial(_given_values, self._rows, z, u))
 
     def __call__(self, z: Given, u: Given | None = None) -> Float[Numbers, "paths outputs"]:
         z = np.asarray(z, dtype=float)
@@ -172,7 +202,10 @@ class Integrand:
                 f"(paths, f.normals) and (paths, f.uniforms), here {self.normals} and "
                 f"{self.uniforms} columns."
             )
-        firsts = range(0, len(z), _BLOCK)
-        parts = [self._paid(np.hstack([z[i : i + _BLOCK], u[i : i + _BLOCK]])).T for i in firsts]
-        self.evaluations, self.outputs = self.evaluations + len(z), parts[0].shape[1]
-        return (np if self._reading else jnp).concatenate(parts)
+        parts = []
+        for first in range(0, len(z), _BLOCK):
+            block = slice(first, first + _BLOCK)
+            parts.append(self._paid(np.hstack([z[block], u[block]])).T)
+        self.evaluations += len(z)
+        self.outputs = parts[0].shape[1]
+        return jnp.concatenate(parts) if self._reading is None else np.concatenate(parts)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
 from math import comb
 from typing import NamedTuple
 
@@ -17,11 +16,11 @@ from cubature._core.progress import Progress
 from cubature._core.types import Numbers, State
 from cubature._graph.expression import Roughness
 from cubature._methods.estimate import LevelReport, TooLarge
-from cubature._methods.paths import cloud
-from cubature._methods.paths.drivers import whole
+from cubature._methods.paths import mean_field
 from cubature._methods.paths.dynamics import Dynamics
 from cubature._methods.paths.rules import rules
-from cubature._methods.paths.simulation import Drawn, Paths, Simulation, leaf_cost
+from cubature._methods.paths.runners import whole_problem
+from cubature._methods.paths.simulation import Drawn, Paths, Simulation
 from cubature._methods.recombination import clouds, scales
 from cubature._problem.averaging import forecasts
 from cubature._problem.grid import Grid, Interval, StepRow
@@ -29,13 +28,24 @@ from cubature._problem.operation import Linearity
 from cubature._problem.problem import Problem
 from trees import recombine_patches
 
-MAX_CHILDREN = 4_000_000  # of one level: about a gigabyte while it is reduced
-_NEGLIGIBLE = 1e-18  # weight times growth below which a node cannot change a digit
-_SHUT = 1e-6  # of its parent's weight; a branch that is all but shut still matters to derivatives
-_BLOCK = 2**16  # children that are made at a time
-_WHOLE = 12  # points per moment that a cloud needs before it is worth cutting into patches
-_GAUSS = 24, 6  # nodes of a cloud's Gauss rule, and how many more for each digit of the tolerance
-_GRAIN = 0.8  # of one step's deviation: the spacing of the nodes that curvature is read from
+# A level with this many children takes about a gigabyte while it is reduced.
+MAX_CHILDREN = 4_000_000
+# A node whose weight times growth is below this cannot change a digit, and is dropped.
+_NEGLIGIBLE = 1e-18
+# A branch that is all but shut still matters to derivatives. So in that test each child has this
+# share of its parent's weight besides its own.
+_SHUT = 1e-6
+# Every weight is at least this, since a patch needs some mass to be fitted.
+_LEAST_WEIGHT = 1e-100
+# This many children are made at a time.
+_BLOCK = 2**16
+# A cloud needs this many points per moment before it is worth cutting into patches.
+_POINTS_PER_MOMENT = 12
+# A cloud's Gauss rule has this many nodes, and so many more for each digit of the tolerance.
+_GAUSS_NODES = 24
+_GAUSS_NODES_PER_DIGIT = 6
+# Curvature is read from nodes that lie this share of one step's deviation apart.
+_GRAIN = 0.8
 
 
 class BlowUp(Exception):
@@ -56,12 +66,17 @@ class Reduction:
     def rules(self, problem: Problem) -> tuple[Rule, Rule]:
         return rules(problem, self.points, self.sparse)
 
+    def branches(self, problem: Problem) -> int:
+        return self.rules(problem)[0].size
+
     def moments(self, problem: Problem) -> int:
         return comb(problem.dim + self.degree, self.degree)
 
 
 @dataclass(frozen=True)
 class Generation:
+    """The nodes of one level."""
+
     states: np.ndarray  # (dim, nodes), in the scheme's chart
     weights: np.ndarray
     origin: np.ndarray  # each node's number among the children, branch by branch
@@ -86,36 +101,49 @@ def way_out(problem: Problem) -> str:
     return "use Tree(sparse=True) on few dates" if inductive else "use Sobol(samples)"
 
 
-def blocks(size: int, *arrays: np.ndarray) -> Iterator[list[np.ndarray]]:
-    """Slices of the last axis; the final one is filled up with copies of the last node."""
-    nodes = arrays[0].shape[-1]
-    for start in range(0, nodes, size):
-        index = np.minimum(np.arange(start, start + size), nodes - 1)
-        yield [a.take(index, axis=-1) for a in arrays]
+def whole_levels(reduction: Reduction, problem: Problem, grid: Grid) -> int:
+    """The first level to recombine: a cloud too sparse to cut could carry no polynomials."""
+    if problem.nature.driven:
+        return 1
+    enough = _POINTS_PER_MOMENT * reduction.moments(problem)
+    first = int(np.ceil(np.log(enough) / np.log(max(reduction.branches(problem), 2))))
+    # Gamma needs a polynomial between the root and the first decision.
+    if problem.nature.free_boundary:
+        first = min(first, int(np.argmax(Interval(*grid.intervals.T).date)))
+    return max(first, 1)
 
 
-def _outlook(problem: Problem, step: Interval) -> tuple[Array, Array]:
-    """The time from the end of a step to the next kink in the value, and the maturity."""
-    # Between dates it is the same for all steps, so that the coordinates stand still.
-    remaining = problem.operations.spacing if problem.nature.stops else 1 - step.start - step.length
-    return jnp.maximum(remaining, step.length / 2) * problem.maturity, problem.maturity
+def _time_to_kink(problem: Problem, interval: Interval) -> Array:
+    """The time from the end of a step to the next kink in the value."""
+    if problem.nature.stops:
+        # Between dates it is the same for all steps, so that the coordinates stand still.
+        remaining = problem.operations.spacing
+    else:
+        remaining = 1 - interval.start - interval.length
+    return jnp.maximum(remaining, interval.length / 2) * problem.maturity
 
 
 def locate(dynamics: Dynamics, row: StepRow, state: State) -> Array:
     """Coordinates at the end of a step. Averages give way to forecasts of their end values."""
-    problem, step, (y, a) = dynamics.problem, Interval(*row), dynamics.split(state)
+    problem = dynamics.problem
+    y, averages = dynamics.split(state)
     x = dynamics.chart.unclipped(y)
-    placed = problem.model.geometry().coordinates(x, *_outlook(problem, step))
+    time_to_kink = _time_to_kink(problem, Interval(*row))
+    placed = problem.model.geometry().coordinates(x, time_to_kink, problem.maturity)
     if not problem.claim.average.size:
         return placed
-    return jnp.concatenate([placed, forecasts(problem.step(row), dynamics.chart.natural(y), a)])
+    forecast = forecasts(problem.step(row), dynamics.chart.natural(y), averages)
+    return jnp.concatenate([placed, forecast])
 
 
 @kernel(nested=False)
-def _root(problem: Problem, levels: Numbers) -> tuple[State, Array]:
-    """The initial state, and the coordinates of the spot levels given."""
-    x, floor = jnp.tile(problem.model.start()[:, None], len(levels)), problem.model.facts().floor()
-    x = x.at[0].set(levels if floor is None else jnp.maximum(levels, floor + 1e-100))
+def _root(problem: Problem, spots: Numbers) -> tuple[State, Array]:
+    """The initial state, and the coordinates of these levels of the spot."""
+    floor = problem.model.facts().floor()
+    if floor is not None:
+        # A logarithm has no value on the floor itself.
+        spots = jnp.maximum(spots, floor + 1e-100)
+    x = jnp.tile(problem.model.start()[:, None], len(spots)).at[0].set(spots)
     placed = problem.model.geometry().coordinates(x, 0.0, problem.maturity)
     dynamics = Dynamics(problem)
     return dynamics.stored(dynamics.start()), placed[0]
@@ -123,25 +151,30 @@ def _root(problem: Problem, levels: Numbers) -> tuple[State, Array]:
 
 def _described(problem: Problem, row: StepRow, children: Paths) -> Array:
     """The rows of `_Children`, one under another."""
-    dynamics, geometry, child = Dynamics(problem), problem.model.geometry(), children.state
-    x, placed = dynamics.observe(child)[0], locate(dynamics, row, child)
-    spread = geometry.spread(x, *_outlook(problem, Interval(*row)))
-    rows = children.weight, geometry.growth(x), spread
-    return jnp.concatenate(materialize([*dynamics.stored(child), placed, *(a[None] for a in rows)]))
+    dynamics = Dynamics(problem)
+    geometry = problem.model.geometry()
+    x, _ = dynamics.observe(children.state)
+    placed = locate(dynamics, row, children.state)
+    spread = geometry.spread(x, _time_to_kink(problem, Interval(*row)), problem.maturity)
+    single_rows = [a[None] for a in (children.weight, geometry.growth(x), spread)]
+    return jnp.concatenate(materialize([*dynamics.stored(children.state), placed, *single_rows]))
 
 
-def whole_levels(reduction: Reduction, problem: Problem, grid: Grid) -> int:
-    """The first level to recombine: a cloud too sparse to cut could carry no polynomials."""
-    enough = _WHOLE * reduction.moments(problem)
-    first = int(np.ceil(np.log(enough) / np.log(max(reduction.rules(problem)[0].size, 2))))
-    # Gamma needs a polynomial between the root and the first decision.
-    if problem.nature.free_boundary:
-        first = min(first, int(np.argmax(Interval(*grid.intervals.T).date)))
-    return 1 if problem.nature.driven else max(first, 1)
+def _columns(rows: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    """Of a (rows, branches, parents) array, the children with these numbers."""
+    return rows.reshape(len(rows), -1).take(numbers, axis=1)
 
 
-def _columns(rows: np.ndarray, children: np.ndarray) -> np.ndarray:
-    return rows.reshape(len(rows), -1).take(children, axis=1)
+def _alive(children: _Children, parent_weights: np.ndarray) -> np.ndarray:
+    """Which children matter. Those must be finite."""
+    negligible = (children.weights + _SHUT * parent_weights) * children.growth < _NEGLIGIBLE
+    alive = ~negligible
+    # A sum is finite only if all its terms are.
+    total = (children.states + children.coordinates).sum(axis=0)
+    total += children.weights + children.growth + children.spread
+    if not alive.any() or not np.isfinite(total[alive]).all():
+        raise BlowUp
+    return alive
 
 
 class Growth:
@@ -159,167 +192,191 @@ class Growth:
         labels: bool = False,
         curved: bool = False,
     ) -> None:
-        self.reduction, self.tolerance, self.problem, self.grid = (
-            reduction,
-            tolerance,
-            problem,
-            grid,
-        )
-        self.labels, self.curved, self.rule = labels, curved, reduction.rules(problem)[0]
-        self.first, self.simulation = (
-            whole_levels(reduction, problem, grid),
-            Simulation.from_host(problem),
-        )
-        self.logarithmic, focus = problem.model.geometry().logarithmic, problem.claim.kinks.focus
-        ends = (
-            np.ones(2) if focus is None else np.array([f(focus.levels) for f in (np.min, np.max)])
-        )
-        root, placed = jax.device_get(_root(problem, ends))
-        self.root, self.cuts = np.concatenate(root), np.cumsum([*map(len, root)])[:-1]
-        self.kinks = None if focus is None else ends if focus.on_average else placed
+        self.reduction = reduction
+        self.tolerance = tolerance
+        self.problem = problem
+        self.grid = grid
+        self.simulation = Simulation.from_host(problem)
+        self._labels = labels
+        self._curved = curved
+        self._rule, self._last_rule = reduction.rules(problem)
+        self._first_reduced = whole_levels(reduction, problem, grid)
+        self._logarithmic = problem.model.geometry().logarithmic
+
+        focus = problem.claim.kinks.focus
+        outer_kinks = np.ones(2)
+        if focus is not None:
+            outer_kinks = np.array([np.min(focus.levels), np.max(focus.levels)])
+        root, placed_kinks = jax.device_get(_root(problem, outer_kinks))
+        self._root = np.concatenate(root)
+        # A level's states are one array. These are the rows at which its blocks begin.
+        self._cuts = np.cumsum([len(block) for block in root])[:-1]
+        self._kinks = None
+        if focus is not None:
+            self._kinks = outer_kinks if focus.on_average else placed_kinks
 
     def levels(self, depth: int, progress: Progress) -> Iterator[Generation]:
         """The root and the next `depth` levels."""
-        level = Generation(self.root, np.ones(1), np.zeros(1, int), LevelReport(0.0, 1, 1, 0, 0.0))
+        report = LevelReport(0.0, children=1, points=1, patches=0, residual=0.0)
+        level = Generation(self._root, np.ones(1), np.zeros(1, int), report)
         yield level
         for k in range(1, depth + 1):
-            children, time = (
-                self._children(level, k),
-                self.grid.fractions[k] * self.problem.maturity,
-            )
+            children = self._children(level, k)
             count = children.weights.size
-            report = LevelReport(float(time), count, count, 0, 0.0)
-            if k < self.first:
+            time = float(self.grid.fractions[k] * self.problem.maturity)
+            report = LevelReport(time, children=count, points=count, patches=0, residual=0.0)
+            if k < self._first_reduced:
                 states = children.states.reshape(-1, count)
                 level = Generation(states, children.weights.ravel(), np.arange(count), report)
             else:
                 level = self._reduced(children, level.weights, k, report)
-                level = self._with_means(level, children, k) if self.problem.mean_field else level
+                if self.problem.mean_field:
+                    level = self._with_means(level, children, k)
                 progress.report(k / depth)
             yield level
 
-    def _nodes(self, level: Generation, most: int) -> Iterator[Paths]:
-        """Those of a level, so many at a time, each with the weight 1."""
-        for first in range(0, len(level.weights), max(most, 1)):
-            states = np.split(level.states[:, first : first + max(most, 1)], self.cuts)
-            yield self.simulation.opened(tuple(states))
-
     def paths(self, states: np.ndarray, weights: np.ndarray) -> Paths:
-        stored = np.split(states.reshape(len(states), -1), self.cuts)
+        """Nodes as the simulation takes them."""
+        stored = np.split(states.reshape(len(states), -1), self._cuts)
         return Paths(self.simulation.opened(tuple(stored)).state, weights.ravel())
-
-    def _leaving(self, level: Generation, row: StepRow) -> Simulation:
-        return cloud.for_tree(
-            self.simulation, self.rule, row, self.paths(level.states, level.weights)
-        )
-
-    def _with_means(self, level: Generation, born: _Children, k: int) -> Generation:
-        """The observables keep their means exactly."""
-        row, weights = self.grid.intervals[k - 1], np.maximum(level.weights, 1e-100)
-        means = cloud.means(self.simulation, row, self.paths(born.states, born.weights), True)
-        own = cloud.observed(self.simulation, row, self.paths(level.states, weights), True)
-        if not np.isfinite(own.sum() + means.sum()):
-            raise BlowUp
-        return replace(level, weights=clouds.tilted(weights, own / weights, means))
 
     def natural(self, states: np.ndarray) -> np.ndarray:
         """With any averages so far, under the model's coordinates."""
-        paths, averages = self.paths(states, np.ones(1)), self.problem.claim.average.size
-        return np.vstack([self.simulation.natural(paths), states[len(states) - averages :]])
+        x = self.simulation.natural(self.paths(states, np.ones(1)))
+        averages = states[len(states) - self.problem.claim.average.size :]
+        return np.vstack([x, averages])
 
     def value(self, level: Generation) -> np.ndarray:
         """The expectation, from the level before maturity."""
-        rule, most = self.reduction.rules(self.problem)[1], _BLOCK // leaf_cost(self.problem)
+        rule = self._last_rule
         row = self.grid.intervals[-1]
+        most = _BLOCK // self.simulation.leaf_cost
         with np.errstate(invalid="ignore", over="ignore"):
-            finish = partial(self._leaving(level, row).last_values, rule, row, most=most)
-            return np.hstack([*map(finish, self._nodes(level, most // rule.size))]) @ level.weights
+            simulation = self._leaving(level, row)
+            values = [
+                simulation.last_values(rule, row, nodes, most)
+                for nodes in self._nodes(level, most // rule.size)
+            ]
+            return np.hstack(values) @ level.weights
+
+    def _nodes(self, level: Generation, most: int) -> Iterator[Paths]:
+        """Those of a level, so many at a time, each with the weight 1."""
+        size = max(most, 1)
+        for first in range(0, len(level.weights), size):
+            stored = np.split(level.states[:, first : first + size], self._cuts)
+            yield self.simulation.opened(tuple(stored))
+
+    def _leaving(self, level: Generation, row: StepRow) -> Simulation:
+        """The simulation of the step that leaves a level, on which a mean field depends."""
+        nodes = self.paths(level.states, level.weights)
+        return mean_field.for_tree(self.simulation, self._rule, row, nodes)
 
     def _children(self, level: Generation, k: int) -> _Children:
-        count, dim = self.rule.size * len(level.weights), self.problem.dim
+        """Level k before it is reduced, from the level above."""
+        rule = self._rule
+        count = rule.size * len(level.weights)
         if count > MAX_CHILDREN:
             raise TooLarge(
                 f"level {k} of the recombined tree would have {count:,} nodes before reduction, "
                 f"and the limit is {MAX_CHILDREN:,}. Raise tolerance from {self.tolerance:g}, "
                 f"lower points from {self.reduction.points}, or {way_out(self.problem)}."
             )
-        simulation = self._leaving(level, row := self.grid.intervals[k - 1])
+        row = self.grid.intervals[k - 1]
+        simulation = self._leaving(level, row)
 
         def described(paths: Paths, drawn: Drawn) -> Array:
-            children = simulation.advance(row, paths, drawn, self.rule.points)
-            return simulation.run(_described, whole, row)(children)
+            children = simulation.advance(row, paths, drawn, rule.points)
+            return simulation.run(_described, whole_problem, row)(children)
 
         parts = [
-            simulation.over_branches(self.rule, described, p)
-            for p in self._nodes(level, _BLOCK // self.rule.size)
+            simulation.over_branches(rule, described, nodes)
+            for nodes in self._nodes(level, _BLOCK // rule.size)
         ]
-        states, coordinates, (weights, growth, spread) = np.split(
-            np.concatenate(parts, axis=-1).swapaxes(0, 1), [dim, 2 * dim]
-        )
+        rows = np.concatenate(parts, axis=-1).swapaxes(0, 1)
+        dim = self.problem.dim
+        states, coordinates, (weights, growth, spread) = np.split(rows, [dim, 2 * dim])
         return _Children(states, coordinates, weights * level.weights, growth, spread)
+
+    def _reduced(
+        self, children: _Children, parent_weights: np.ndarray, k: int, report: LevelReport
+    ) -> Generation:
+        """Level k, cut down to a few points on each patch."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            alive = _alive(children, parent_weights)
+            if rule := self._gauss_rule(children.states[0][alive], children.weights[alive]):
+                nodes, weights = rule
+                report = report._replace(points=len(nodes), patches=1)
+                return Generation(nodes[None], weights, np.zeros(0, int), report)
+            cloud = scales.Cloud(
+                children.coordinates,
+                np.where(alive, children.weights, 0),
+                np.where(alive, children.spread, 0),
+                children.growth,
+            )
+            interval = Interval(*self.grid.intervals[k - 1])
+            scaled = scales.scaled(
+                self.problem, interval, self._horizon(k), cloud, self._kinks, self._logarithmic
+            )
+        living = np.flatnonzero(alive)
+        weights = np.maximum(children.weights[alive], _LEAST_WEIGHT)
+        grain = 0.0
+        if self._curved and k == self._first_reduced:
+            grain = _GRAIN * scales.step_size(scaled[0], cloud.weights)
+        users_patches = None
+        if self.reduction.split:
+            points = self.natural(_columns(children.states, living)).T
+            users_patches = clouds.divided(self.reduction.split, report.time, points, weights)
+        patches = recombine_patches(
+            _columns(children.coordinates, living),
+            weights,
+            scaled=_columns(scaled, living),
+            mass=weights * children.growth[alive],
+            degree=self.reduction.degree,
+            tolerance=self.tolerance,
+            grain=grain,
+            label=users_patches,
+        )
+        origin = living[patches.kept]
+        label = None
+        if self._labels:
+            label = np.full(alive.shape, -1, dtype=np.int32)
+            label[alive] = patches.label
+        return Generation(
+            _columns(children.states, origin),
+            patches.weights,
+            origin,
+            report._replace(points=len(origin), patches=patches.count, residual=patches.residual),
+            patches.label[patches.kept],
+            label,
+        )
 
     def _horizon(self, k: int) -> float:
         """From level k to the next date or the maturity, and at least one step."""
-        fractions, dates = self.grid.fractions, Interval(*self.grid.intervals.T).date
-        later = np.flatnonzero(dates[k:]) + k + 1
-        end = fractions[later[0]] if self.problem.nature.stops and len(later) else 1.0
+        fractions = self.grid.fractions
+        later_dates = np.flatnonzero(Interval(*self.grid.intervals.T).date[k:]) + k + 1
+        end = fractions[later_dates[0]] if self.problem.nature.stops and len(later_dates) else 1.0
         return max(end - fractions[k], fractions[k] - fractions[k - 1])
 
-    def _gauss_rule(self, x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...] | None:
+    def _gauss_rule(
+        self, x: np.ndarray, weights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray] | None:
         """For a mean field on a line, if all is smooth. Then its error is smooth too."""
-        problem, rough = (
-            self.problem,
-            min(self.problem.roughness, self.problem.scheme.traits.roughness),
-        )
-        plain = problem.mean_field and problem.dim == 1 and rough == Roughness.SMOOTH
-        if not plain or self.labels or self.reduction.split:
+        problem = self.problem
+        roughness = min(problem.roughness, problem.scheme.traits.roughness)
+        suits = problem.mean_field and problem.dim == 1 and roughness == Roughness.SMOOTH
+        if not suits or self._labels or self.reduction.split:
             return None
         digits = np.clip(-np.log10(self.tolerance), 0, 16)
-        return clouds.gauss_rule(x, weights, round(_GAUSS[0] + _GAUSS[1] * digits))
+        return clouds.gauss_rule(x, weights, round(_GAUSS_NODES + _GAUSS_NODES_PER_DIGIT * digits))
 
-    def _reduced(
-        self, born: _Children, parents: np.ndarray, k: int, report: LevelReport
-    ) -> Generation:
-        with np.errstate(invalid="ignore", over="ignore"):
-            alive = ~((born.weights + _SHUT * parents) * born.growth < _NEGLIGIBLE)
-            total = (born.states + born.coordinates).sum(axis=0) + born.weights + born.growth
-            if not np.isfinite((total + born.spread)[alive]).all() or not alive.any():
-                raise BlowUp
-            if rule := self._gauss_rule(born.states[0][alive], born.weights[alive]):
-                report = report._replace(points=len(rule[0]), patches=1)
-                return Generation(rule[0][None], rule[1], np.zeros(0, int), report)
-            spread = np.where(alive, born.spread, 0)
-            living = scales.Cloud(born.coordinates, born.weights * alive, spread, born.growth)
-            step = Interval(*self.grid.intervals[k - 1])
-            scaled = scales.scaled(
-                self.problem, step, self._horizon(k), living, self.kinks, self.logarithmic
-            )
-        weights = np.maximum(born.weights[alive], 1e-100)  # a patch needs some mass to be fitted
-        kept = np.flatnonzero(alive)
-        curved = self.curved and k == self.first
-        own = None
-        if split := self.reduction.split:
-            own = clouds.divided(
-                split, report.time, self.natural(_columns(born.states, kept)).T, weights
-            )
-        patches = recombine_patches(
-            _columns(born.coordinates, kept),
-            weights,
-            scaled=_columns(scaled, kept),
-            mass=weights * born.growth[alive],
-            degree=self.reduction.degree,
-            tolerance=self.tolerance,
-            grain=_GRAIN * scales.step_size(scaled[0], living.weights) if curved else 0,
-            label=own,
-        )
-        origin, label = kept[patches.kept], None
-        if self.labels:
-            label = np.full(alive.shape, -1, dtype=np.int32)
-            label[alive] = patches.label
-        report = report._replace(
-            points=len(origin), patches=patches.count, residual=patches.residual
-        )
-        states = _columns(born.states, origin)
-        return Generation(
-            states, patches.weights, origin, report, patches.label[patches.kept], label
-        )
+    def _with_means(self, level: Generation, children: _Children, k: int) -> Generation:
+        """Level k, with weights under which the observables have the children's means exactly."""
+        row = self.grid.intervals[k - 1]
+        weights = np.maximum(level.weights, _LEAST_WEIGHT)
+        before = self.paths(children.states, children.weights)
+        after = self.paths(level.states, weights)
+        means = mean_field.means(self.simulation, row, before, at_end=True)
+        weighted = mean_field.observed(self.simulation, row, after, at_end=True)
+        if not np.isfinite(weighted.sum() + means.sum()):
+            raise BlowUp
+        return replace(level, weights=clouds.tilted(weights, weighted / weights, means))

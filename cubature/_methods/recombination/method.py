@@ -1,7 +1,12 @@
-"""The method `Recombination`."""
+"""The method `Recombination`: its defaults, its limits, and which passes a problem needs.
+
+A linear problem's value needs only the `forward` pass. Anything else is carried `backward` over the
+levels that it left, but for the derivatives of a mean field, which are `tangents`.
+"""
 
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass, field, replace
+from math import ceil
 
 import numpy as np
 
@@ -12,8 +17,8 @@ from cubature._core.types import Numbers
 from cubature._graph.expression import Roughness
 from cubature._methods.base import AbstractMethod, as_difference
 from cubature._methods.context import Context
-from cubature._methods.estimate import Estimate, Readout, TooLarge, WithZ
-from cubature._methods.paths import cloud
+from cubature._methods.estimate import Estimate, LevelReport, Readout, TooLarge, WithZ
+from cubature._methods.paths import mean_field
 from cubature._methods.paths.execution import Reading
 from cubature._methods.recombination import forward
 from cubature._methods.recombination.backward import BackwardPass
@@ -30,10 +35,16 @@ _MAX_DIM = 5
 _MAX_MOMENTS = 130
 _MAX_BRANCHES = 2000
 _MAX_DEGREE = 11
-_MAX_STORED = 2**30  # bytes that a backward pass may keep
-_AVERAGED_NODES = 9, 0.65  # an average's kink sharpens fast, and it blurs the other normals' nodes
-_SMOOTH_NODES = 4  # for a mean field with no kink, which takes each step twice; they leave h^3
-_FLAT = 1e-4  # a relative width over which a polynomial shows no curvature
+# A backward pass may keep this many bytes.
+_MAX_STORED = 2**30
+# An average's kink sharpens fast, so the spot's normal gets at least this many nodes.
+_AVERAGED_NODES = 9
+# Averaging blurs the nodes of the other normals, so this share of them is enough.
+_AVERAGED_SHARE = 0.65
+# A mean field takes each step twice. With no kink this many nodes are enough, as they leave h^3.
+_SMOOTH_NODES = 4
+# Over a smaller relative width than this, a polynomial shows no curvature.
+_FLAT = 1e-4
 
 
 @dataclass(frozen=True)
@@ -66,24 +77,25 @@ class Recombination(AbstractMethod):
             raise TypeError(
                 f"split is {self.split!r:.60}; pass a function of (t, points, weights)."
             )
-        points = Tree(3 if self.points is None else self.points, sparse=self.sparse).points
-        object.__setattr__(self, "points", None if self.points is None else points)
+        # The tree checks its own arguments.
+        tree = Tree(3 if self.points is None else self.points, sparse=self.sparse)
+        if self.points is not None:
+            object.__setattr__(self, "points", tree.points)
 
     def _reduction(self, problem: Problem) -> forward.Reduction:
         """The defaults filled in, or a refusal."""
-        dim, noises = problem.dim, problem.model.noises
+        dim = problem.dim
         points = self.points or (3 if self.sparse else _default_points(problem))
         degree = self.degree or (5 if dim <= 3 else 3)
         reduction = forward.Reduction(points, self.sparse, degree, split=self.split)
-        moments = reduction.moments(problem)
         if (
             dim > _MAX_DIM
-            or moments > _MAX_MOMENTS
-            or reduction.rules(problem)[0].size > _MAX_BRANCHES
+            or reduction.moments(problem) > _MAX_MOMENTS
+            or reduction.branches(problem) > _MAX_BRANCHES
         ):
             raise TooLarge(
-                f"the state has {dim} dimensions and {noises} Brownian motions, with degree "
-                f"{reduction.degree} and {points} points. Recombination serves up to {_MAX_DIM} "
+                f"the state has {dim} dimensions and {problem.model.noises} Brownian motions, with "
+                f"degree {degree} and {points} points. Recombination serves up to {_MAX_DIM} "
                 f"dimensions, {_MAX_MOMENTS} moments and {_MAX_BRANCHES:,} branches, so "
                 f"{forward.way_out(problem)}."
             )
@@ -101,46 +113,38 @@ class Recombination(AbstractMethod):
                 )
         if difference := as_difference(self, problem, grid, readout, context):
             return difference
-        if context.staged or (fixed := frozen(problem)) is None:
+        fixed = None if context.staged else frozen(problem)
+        if fixed is None:
             raise TypeError(
                 "method is Recombination, whose sizes depend on the numbers, so it cannot run "
                 "under jax.jit or jax.vmap. Use jax.grad alone, or Lattice() or Sobol(samples)."
             )
         reduction = self._reduction(fixed)
-        moving = context.traced or readout.differentiates
-        backward = moving or problem.nature.linearity > Linearity.LINEAR
+        differentiates = context.traced or readout.differentiates
+        backward = differentiates or problem.nature.linearity > Linearity.LINEAR
         if backward and grid.steps <= forward.whole_levels(reduction, fixed, grid):
-            return Tree(reduction.points, sparse=reduction.sparse)._estimate(
-                problem, grid, readout, context
-            )
-        levels: list[forward.Generation] = []
-        reports, stored = [], 0
+            tree = Tree(reduction.points, sparse=reduction.sparse)
+            return tree._estimate(problem, grid, readout, context)
+
+        # Under a transformation it is not known how many derivatives will be taken.
+        curved = bool(readout.second_order) or context.traced
+        growth = forward.Growth(reduction, self.tolerance, fixed, grid, backward, curved)
         try:
-            # Under a transformation it is not known how many derivatives will be taken.
-            curved = bool(readout.second_order) or context.traced
-            growth = forward.Growth(reduction, self.tolerance, fixed, grid, backward, curved)
-            for level in growth.levels(grid.steps - 1, context.progress):
-                levels = [*levels, level] if backward else [level]
-                reports.append(level.report)
-                stored += backward * _stored_bytes(reduction, fixed, level)
-                if stored > _MAX_STORED:
-                    raise TooLarge(
-                        f"the backward pass over {grid.steps} steps would keep more than 1 GB. Use "
-                        f"fewer steps, or raise tolerance from {self.tolerance:g}."
-                    )
+            levels, reports = _grown(growth, context, keep_all=backward)
         except forward.BlowUp:
             return Estimate(np.full(1, np.nan), np.zeros(1), 0)
+
         value: Numbers
         if backward:
             _check_second_order(readout, fixed, grid, levels[-1])
-        if backward and fixed.mean_field:
-            value = Reading.of(fixed, readout)(Tangents(growth, levels))
-        elif backward:
-            soft, with_z = moving and fixed.nature.free_boundary, isinstance(readout, WithZ)
-            reduction = replace(reduction, soft=soft, with_z=with_z)
-            value = readout(BackwardPass(reduction, fixed, grid, levels), problem)
-        else:
+        if not backward:
             value = growth.value(levels[-1])
+        elif fixed.mean_field:
+            value = Reading.of(fixed, readout)(Tangents(growth, levels))
+        else:
+            soft = differentiates and fixed.nature.free_boundary
+            reduction = replace(reduction, soft=soft, with_z=isinstance(readout, WithZ))
+            value = readout(BackwardPass(reduction, fixed, grid, levels), problem)
         visited = sum(report.children for report in reports)
         return Estimate(value, np.zeros(value.shape), visited, levels=tuple(reports))
 
@@ -155,69 +159,97 @@ class Recombination(AbstractMethod):
 
     def _levels(self, problem: Problem, grid: Grid, context: Context) -> Iterator[Level]:
         """The whole recombined tree, in natural coordinates."""
-        growth, above = forward.Growth(self._reduction(problem), self.tolerance, problem, grid), 0
+        growth = forward.Growth(self._reduction(problem), self.tolerance, problem, grid)
+        above = None
         for level in growth.levels(grid.steps, context.progress):
+            if above is None:
+                branches = parents = np.zeros(0, int)
+            else:
+                branches, parents = np.divmod(level.origin, len(above.weights))
             states = growth.natural(level.states).T
-            branches, parents = np.divmod(level.origin if above else level.origin[:0], above)
             yield Level(level.report.time, states, level.weights, parents, branches)
-            above = len(level.weights)
+            above = level
 
     def _means(self, problem: Problem, grid: Grid, context: Context) -> np.ndarray:
         """[time, observable]: those of a mean field, on the whole grid."""
-        growth, found = forward.Growth(self._reduction(problem), self.tolerance, problem, grid), []
+        growth = forward.Growth(self._reduction(problem), self.tolerance, problem, grid)
+        found = []
         for k, level in enumerate(growth.levels(grid.steps, context.progress)):
-            paths, row = growth.paths(level.states, level.weights), grid.intervals[max(k - 1, 0)]
-            found.append(cloud.means(growth.simulation, row, paths, k > 0))
+            # The root starts the first step, and every other level ends one.
+            row = grid.intervals[max(k - 1, 0)]
+            paths = growth.paths(level.states, level.weights)
+            found.append(mean_field.means(growth.simulation, row, paths, at_end=k > 0))
         return np.array(found)
 
 
 def _default_points(problem: Problem) -> tuple[int, ...]:
+    """The nodes for each normal, starting from those that the model asks for."""
     noises = problem.model.noises
     nodes = problem.model.geometry().nodes(noises)
     if problem.mean_field and noises > 1 and problem.roughness == Roughness.SMOOTH:
         nodes = tuple(min(n, _SMOOTH_NODES) for n in nodes)
     if problem.claim.average.size:
-        own, (least, share) = (
-            problem.scheme.traits.spot_noise if noises <= 2 else None,
-            _AVERAGED_NODES,
-        )
+        spot_noise = problem.scheme.traits.spot_noise if noises <= 2 else None
         nodes = tuple(
-            max(n, least) if i == own else max(3, int(np.ceil(share * n)))
+            max(n, _AVERAGED_NODES) if i == spot_noise else max(3, ceil(_AVERAGED_SHARE * n))
             for i, n in enumerate(nodes)
         )
     # With order + 1 nodes, a rule is as accurate as the scheme.
-    needed, extra = (
-        problem.scheme.order + 1,
-        max(problem.scheme.stepper.on_tree.normals - noises, 0),
-    )
-    return (*(max(n, needed) for n in nodes), *[max(3, needed)] * extra)
+    needed = problem.scheme.order + 1
+    increments = [max(n, needed) for n in nodes]
+    further = [max(3, needed) for _ in range(noises, problem.scheme.stepper.on_tree.normals)]
+    return (*increments, *further)
+
+
+def _grown(
+    growth: forward.Growth, context: Context, keep_all: bool
+) -> tuple[list[forward.Generation], list[LevelReport]]:
+    """All the levels before the maturity, or only the last of them, and the reports of all."""
+    steps = growth.grid.steps
+    levels: list[forward.Generation] = []
+    reports = []
+    stored = 0
+    for level in growth.levels(steps - 1, context.progress):
+        reports.append(level.report)
+        if not keep_all:
+            levels = [level]
+            continue
+        levels.append(level)
+        stored += _stored_bytes(growth.reduction, growth.problem, level)
+        if stored > _MAX_STORED:
+            raise TooLarge(
+                f"the backward pass over {steps} steps would keep more than 1 GB. Use "
+                f"fewer steps, or raise tolerance from {growth.tolerance:g}."
+            )
+    return levels, reports
 
 
 def _stored_bytes(reduction: forward.Reduction, problem: Problem, level: forward.Generation) -> int:
-    numbers = (1 + problem.dim) * (problem.dim + reduction.moments(problem))
-    return 8 * (level.report.children + numbers * level.report.points)
+    """A label for each child, and for each displaced point its state and its part in the fit."""
+    per_node = (1 + problem.dim) * (problem.dim + reduction.moments(problem))
+    return 8 * (level.report.children + per_node * level.report.points)
 
 
 def _check_second_order(
     readout: Readout, problem: Problem, grid: Grid, last: forward.Generation
 ) -> None:
     """The polynomials know no curvature across a flat cloud, nor that of an exercise boundary."""
-    others = sorted(readout.second_order - set(problem.model.parameters.roles.initial))
-    if (
-        problem.nature.free_boundary
-        and readout.second_order
-        and (others or Interval(*grid.intervals[0]).date)
-    ):
+    names = readout.second_order
+    if not names:
+        return
+    by_initial_state = names <= set(problem.model.parameters.roles.initial)
+    decides_at_once = Interval(*grid.intervals[0]).date
+    if problem.nature.free_boundary and (decides_at_once or not by_initial_state):
         raise ValueError(
             "early exercise has second derivatives by the initial state only, and they need "
             "at least two steps before the first date. Change wrt or steps."
         )
     states = last.states[: len(problem.model.names)]
     flat = np.ptp(states, axis=1) <= _FLAT * np.abs(states).max(axis=1)
-    moving = readout.second_order - {"spot", "strike"}
-    if (flat.any() and moving) or (flat[0] and readout.second_order):
+    # The spot and the strike need curvature along the spot's axis alone.
+    if flat[0] or (flat.any() and not names <= {"spot", "strike"}):
         raise ValueError(
             f"{problem.model.names[flat.argmax()]} is not random here, so a recombined tree has no "
-            f"second derivative by {', '.join(sorted(readout.second_order))}. Pass "
+            f"second derivative by {', '.join(sorted(names))}. Pass "
             "method=Sobol(2**16), or ask for first derivatives only with wrt."
         )

@@ -1,51 +1,57 @@
-"""Draw paths chunk by chunk, and add them up in independent groups."""
+"""Take sampled paths through their steps chunk by chunk, and add them up in independent groups."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import partial
 from math import prod
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array
 
-from cubature._core.compilation import kernel
 from cubature._core.noise import Rule
 from cubature._core.tracing import is_traced
-from cubature._core.types import Numbers, PyTree, State
+from cubature._core.types import Numbers, State
 from cubature._methods.context import Context
 from cubature._methods.estimate import Estimate, Readout, TooLarge
-from cubature._methods.paths import cloud, execution
-from cubature._methods.paths.drivers import Static, whole
-from cubature._methods.paths.dynamics import Dynamics
+from cubature._methods.paths import execution, mean_field
+from cubature._methods.paths.dynamics import Dynamics, SchemeStep
 from cubature._methods.paths.execution import power_of_two
 from cubature._methods.paths.rules import rules
+from cubature._methods.paths.runners import PathArray, Static, whole_problem
 from cubature._methods.paths.simulation import Drawn, Paths, Simulation, leaf_cost
 from cubature._methods.paths.smoothing import NODE_COUNT
-from cubature._methods.paths.step import SchemeStep
-from cubature._methods.paths.whole import (
-    MAX_BRIDGED,
-    Bridge,
-    NoiseLayout,
-    RandomNumbers,
-    bridge,
-    values,
+from cubature._methods.paths.whole import MAX_BRIDGED, NoiseLayout, RandomNumbers, bridge, values
+from cubature._methods.sampling.draws import (
+    MAX_DIMENSION,
+    WINDOW,
+    Draws,
+    Scrambles,
+    Seeds,
+    first_particles,
+    group_size,
+    scrambles,
 )
-from cubature._methods.sampling import normals
 from cubature._problem.grid import Grid, StepRow, padded
 from cubature._problem.problem import Problem, require_forwards
-from trees import Branching, Particles, Stream, descend
+from trees import Branching, Particles, descend
 
-_CHUNK = 64, 4096  # the fewest paths that are worth a call, and the most that fit the cache
-_CACHED = 2**17  # numbers that a chunk may hold
-_MAX_DIRECTIONS = 2**22  # dimensions times replicates: half a gigabyte of direction numbers
-_MOST_HELD = 2**26  # numbers of one system of particles: half a gigabyte on each thread
-_WINDOW = 8  # steps that are drawn for at once, which holds the first levels of `price`
+# Fewer paths than this are not worth a call.
+_FEWEST_PATHS = 64
+# A chunk fits the cache if it has no more paths than this, and holds no more numbers than this.
+_MOST_PATHS = 4096
+_CACHED_NUMBERS = 2**17
+# With this many dimensions times replicates, the direction numbers take half a gigabyte.
+_MAX_DIRECTIONS = 2**22
+# A system of particles is held whole. This many numbers take half a gigabyte on each thread.
+_MOST_HELD = 2**26
 
 
 class Design(NamedTuple):
+    """What a sampler asks for."""
+
     source: str  # "random", "sobol" or "tbba"
     points: int | None  # of the tree that is sampled, or None for Gaussian increments
     samples: int
@@ -55,125 +61,54 @@ class Design(NamedTuple):
     skipped: int = 0  # Sobol points of each group, as many as it takes or none
 
 
-class _Scrambles(NamedTuple):
-    directions: UInt32[Numbers, "groups steps columns 32"]
-    shift: UInt32[Numbers, "groups steps columns"]
-    bridge: Bridge
-    skipped: int
-
-
-class _Seeds(NamedTuple):
-    """The numbers that decide what is drawn, and may change without compiling."""
-
-    steps: int
-    seed: int
-    chunks: int  # per group
-    each: int  # samples per group
-    extra: int  # the first so many groups have one more
-    sobol: _Scrambles | None
-
-
-@dataclass(frozen=True)
-class _Draws:
-    """The random numbers of a chunk of paths. On a tree they are all uniforms."""
-
-    layout: NoiseLayout
-    size: int
-    bridged: bool
-    time_reversal: bool
-    smooth: bool
-
-    def samples(self, seeds: _Seeds, number: Array | int) -> tuple[PyTree, PyTree]:
-        """The paths' numbers within their group, and how many that has."""
-        group, place = divmod(number, seeds.chunks)
-        return place * self.size + np.arange(self.size), seeds.each + (group < seeds.extra)
-
-    def source(self, seeds: _Seeds, number: Array) -> RandomNumbers:
-        layout, (group, place), sobol = self.layout, divmod(number, seeds.chunks), seeds.sobol
-        columns = layout.normals + layout.uniforms
-
-        def drawn(level: int | Array) -> tuple[Array, Array]:
-            if sobol is None:
-                stream = Stream.of(seeds.seed).child(group).child(place)
-                return _drawn(layout, stream.child(level).bits(columns, self.size))
-            directions, shift = (jnp.asarray(part)[group, level] for part in sobol[:2])
-            first = sobol.skipped + place * self.size
-            return _drawn(layout, normals.sobol(directions, shift, first, self.size))
-
-        def draw(level: Array, numbers: Array) -> Array:
-            return numbers.at[level].set(jnp.concatenate(drawn(level)))
-
-        if sobol is None or not self.bridged:
-            return drawn
-        room = jnp.empty((sobol.shift.shape[1], columns, self.size))
-        source = layout.bridged(sobol.bridge, jax.lax.fori_loop(0, seeds.steps, draw, room))
-        return layout.both_ways(source, seeds.steps - self.smooth) if self.time_reversal else source
-
-    def on_host(self, seeds: _Seeds, number: int) -> RandomNumbers:
-        """The same, drawn for several steps at a time."""
-        room = _WINDOW if seeds.sobol is None else seeds.sobol.shift.shape[1]
-
-        @lru_cache(maxsize=1)
-        def window(first: int) -> list[np.ndarray]:
-            return [*map(np.asarray, _window(self, room, seeds, number, first))]
-
-        return lambda level: tuple(a[level % room] for a in window(level // room * room))
-
-
-@kernel(static=2, nested=False)
-def _window(draws: _Draws, room: int, seeds: _Seeds, number: Array, first: Array) -> PyTree:
-    source, count = draws.source(seeds, number), jnp.minimum(room, seeds.steps - first)
-
-    def put(i: Array, found: PyTree) -> PyTree:
-        return jax.tree.map(lambda a, row: a.at[i].set(row), found, source(first + i))
-
-    width = draws.size * (1 + draws.time_reversal)
-    blank = tuple(jnp.empty((room, rows, width)) for rows in draws.layout[1:])
-    return jax.lax.fori_loop(0, count, put, blank)
-
-
-@kernel(static=1)
-def _particles(draws: _Draws, seeds: _Seeds, number: Array) -> Particles:
-    index, count = draws.samples(seeds, number)
-    stream = Stream.of(seeds.seed).child(number // seeds.chunks)
-    return Particles.at_root(stream, count, jnp.minimum(index, count - 1))
-
-
 def _chosen(
     problem: Problem,
     row: StepRow,
-    which: Static[tuple[int, bool]],
+    points: Static[int],
+    last: Static[bool],
     paths: Paths,
     source: Array | Particles,
 ) -> tuple[Array, Array, Particles | None]:
-    """Each path's branch and its new weight. `which` is the points, and if the step is last."""
-    (points, last), scheme = which.value, problem.scheme.stepper.scheme
-    rule = rules(problem, points)[last]
+    """Each path's branch on a tree, its new weight, and the particles if they chose it."""
+    scheme = problem.scheme.stepper.scheme
+    usual_rule, last_rule = rules(problem, points.value)
+    rule = last_rule if last.value else usual_rule
 
     def odds(row: StepRow, state: State) -> Array | None:
-        if last or rule.points is None or scheme.ito:
+        if last.value or rule.points is None or scheme.ito:
             return None
-        chart, y = SchemeStep.usual(problem).fields(row).chart, Dynamics(problem).split(state)[0]
+        chart = SchemeStep.usual(problem).fields(row).chart
+        y, _ = Dynamics(problem).split(state)
         return chart.odds(problem.step(row).length, y, rule.points, scheme.splits)
 
+    # The children of this tree are the choices themselves. The step is taken afterwards.
     choosing = Branching(rule.factors, lambda row, state, choice: (choice, 1.0), odds)
     choice, ratio, particles = descend(choosing, row, paths.state, source)
     return choice, paths.weight * ratio, particles
+
+
+class _Walkers(NamedTuple):
+    """Paths on a tree, with their particles if the branching algorithm guides them."""
+
+    paths: Paths
+    particles: Particles | None
 
 
 @dataclass(frozen=True)
 class _Chunk:
     """One chunk of paths. It returns the sum of their values, and perhaps of their squares."""
 
-    draws: _Draws
+    draws: Draws
     points: int | None
     branching: bool  # by the tree-based branching algorithm
     squares: bool
     steps: int | None  # unless they may change without compiling
 
-    def __call__(self, problem: Problem, data: tuple[Array, _Seeds], number: Array) -> Array:
+    def __call__(self, problem: Problem, data: tuple[Array, Seeds], number: Array) -> Array:
         """Compiled whole."""
-        rows, seeds = data[0], data[1]._replace(steps=self.steps or data[1].steps)
+        rows, seeds = data
+        if self.steps is not None:
+            seeds = seeds._replace(steps=self.steps)
         return self.summed(self.rules(problem), rows, seeds, number, Simulation.inline(problem))
 
     def rules(self, problem: Problem) -> tuple[Rule, Rule] | None:
@@ -183,25 +118,31 @@ class _Chunk:
         self,
         rules: tuple[Rule, Rule] | None,
         rows: Numbers,
-        seeds: _Seeds,
-        number: PyTree,
+        seeds: Seeds,
+        number: int | Array,
         simulation: Simulation,
-    ) -> PyTree:
-        draws, xp = self.draws, simulation.run.xp
-        source = (draws.on_host if xp is np else draws.source)(seeds, number)
+    ) -> PathArray:
+        draws = self.draws
+        xp = simulation.run.xp
+        if simulation.on_host:
+            source = draws.on_host(seeds, int(number))
+        else:
+            source = draws.inline(seeds, jnp.asarray(number))
         index, count = draws.samples(seeds, number)
         if rules is None:
-            width = draws.size * (1 + draws.time_reversal)
-            found = values(simulation, rows, seeds.steps, width, source)
+            found = values(simulation, rows, seeds.steps, draws.size * draws.ways, source)
         else:
-            particles = _particles(draws, seeds, number) if self.branching else None
+            particles = first_particles(draws, seeds, number) if self.branching else None
             found = self._on_tree(simulation, rules, rows, seeds.steps, source, particles)
 
         def total(paid: Array) -> Array:
             if draws.time_reversal:
                 paid = (paid[:, : draws.size] + paid[:, draws.size :]) / 2
+            # A group's last chunk may reach beyond its samples.
             paid = xp.where((index < count)[None], paid, 0)
-            return xp.concatenate([paid, paid**2] if self.squares else [paid]).sum(axis=1)
+            if self.squares:
+                paid = xp.concatenate([paid, paid**2])
+            return paid.sum(axis=1)
 
         return jax.tree.map(total, found)
 
@@ -213,143 +154,178 @@ class _Chunk:
         steps: int,
         source: RandomNumbers,
         particles: Particles | None,
-    ) -> Float[Array, "outputs paths"]:
-        Carry = tuple[Paths, Particles | None]
+    ) -> PathArray:
+        """The weighted payoffs (outputs, paths) of paths that choose a branch at each step."""
+        usual_rule, last_rule = rules
 
-        def choose(level: Array | int, carry: Carry, last: bool) -> tuple[Drawn, Carry]:
-            chosen = simulation.run(_chosen, whole, rows[level], Static((self.points, last)))
-            choice, weight, particles = chosen(carry[0], carry[1] or source(level)[1])
-            return Drawn.of(rules[last].noise(choice)), (Paths(carry[0].state, weight), particles)
+        def choose(level: Array | int, walkers: _Walkers, last: bool) -> tuple[Drawn, _Walkers]:
+            chosen = simulation.run(
+                _chosen, whole_problem, rows[level], Static(self.points), Static(last)
+            )
+            guide = source(level)[1] if walkers.particles is None else walkers.particles
+            choice, weight, particles = chosen(walkers.paths, guide)
+            noise = (last_rule if last else usual_rule).noise(choice)
+            return Drawn.of(noise), _Walkers(Paths(walkers.paths.state, weight), particles)
 
-        def step(level: Array, carry: Carry) -> Carry:
-            drawn, (paths, particles) = choose(level, carry, False)
-            given = rows[level], paths, drawn, rules[0].points
-            return cloud.for_particles(simulation, *given, False).advance(*given), particles
+        def step(level: Array, walkers: _Walkers) -> _Walkers:
+            drawn, (paths, particles) = choose(level, walkers, last=False)
+            row = rows[level]
+            points = usual_rule.points
+            coupled = mean_field.for_particles(simulation, row, paths, drawn, points, last=False)
+            return _Walkers(coupled.advance(row, paths, drawn, points), particles)
 
-        carry = simulation.run.loop(steps - 1, step, (simulation.start(self.draws.size), particles))
-        (drawn, (ends, _)), last = choose(steps - 1, carry, True), rules[1]
-        given = rows[steps - 1], ends, drawn, last.points
-        return cloud.for_particles(simulation, *given, True).finish(
-            *given, last.skipped is not None
-        )
+        walkers = _Walkers(simulation.start(self.draws.size), particles)
+        walkers = simulation.run.loop(steps - 1, step, walkers)
+        drawn, (paths, _) = choose(steps - 1, walkers, last=True)
+        row = rows[steps - 1]
+        points = last_rule.points
+        coupled = mean_field.for_particles(simulation, row, paths, drawn, points, last=True)
+        return coupled.finish(row, paths, drawn, points, turned=last_rule.skipped is not None)
 
 
-def _drawn(layout: NoiseLayout, bits: Array) -> tuple[Array, Array]:
-    z, u = jnp.split(bits, [layout.normals])
-    return normals.normal(z), normals.uniform(u)
+class _Plan(NamedTuple):
+    chunk: _Chunk
+    seeds: Seeds
+    fused: bool
+    room: int  # the steps that the chunk's programs serve
 
 
 def _scrambles(
-    draws: _Draws, problem: Problem, grid: Grid, design: Design, room: int
-) -> _Scrambles:
-    dimension = grid.steps * (draws.layout.normals + draws.layout.uniforms)
+    layout: NoiseLayout, problem: Problem, grid: Grid, design: Design, room: int
+) -> Scrambles:
+    dimension = grid.steps * layout.columns
     if (
-        dimension > normals.MAX_DIMENSION
+        dimension > MAX_DIMENSION
         or grid.steps > MAX_BRIDGED
         or dimension * design.groups > _MAX_DIRECTIONS
     ):
         raise TooLarge(
             f"steps is {grid.steps}, which needs Sobol dimension {dimension:,} in {design.groups} "
-            f"replicates; it serves up to dimension {normals.MAX_DIMENSION:,}, "
+            f"replicates; it serves up to dimension {MAX_DIMENSION:,}, "
             f"{MAX_BRIDGED:,} steps and {_MAX_DIRECTIONS:,} dimensions in all. Use fewer, "
             "or MonteCarlo(samples)."
         )
-    directions, shift = normals.scrambles(dimension, design.groups, design.seed)
-    places = padded(draws.layout.dealt(grid.steps), room)
-    return _Scrambles(
+    directions, shift = scrambles(dimension, design.groups, design.seed)
+    places = padded(layout.dealt(grid.steps), room)
+    return Scrambles(
         directions[:, places], shift[:, places], bridge(problem, grid, room), design.skipped
     )
 
 
-def _room(problem: Problem, grid: Grid, design: Design, fixed: bool) -> int | None:
+def _spare_room(problem: Problem, grid: Grid, design: Design, reverse_mode: bool) -> int | None:
     """The steps that a chunk's programs should serve, or None if they must know their number.
 
-    Reverse mode must, and where one step is exact no other number will be asked for.
+    Reverse mode must, and where one step is exact no other number will be asked for. Nor is there
+    room to spare if the direction numbers of the spare steps would take much memory.
     """
-    room = max(power_of_two(grid.steps), _WINDOW)
-    heavy = (
-        room * problem.model.noises * design.groups > _MAX_DIRECTIONS // 4
-    )  # with the spare steps
-    known = fixed or heavy or problem.one_step_is_exact
-    return None if known else room
+    room = max(power_of_two(grid.steps), WINDOW)
+    heavy = room * problem.model.noises * design.groups > _MAX_DIRECTIONS // 4
+    if reverse_mode or heavy or problem.one_step_is_exact:
+        return None
+    return room
+
+
+def _chunk_size(problem: Problem, design: Design, layout: NoiseLayout, room: int, ways: int) -> int:
+    """The samples in a chunk, each of which gives `ways` paths."""
+    largest_group = -(-design.samples // design.groups)
+    bridged = room * problem.model.noises if design.source == "sobol" else 0
+    per_path = max(bridged, 2 * leaf_cost(problem), 2 * problem.dim)
+    if not problem.mean_field:
+        paths = int(np.clip(power_of_two(_CACHED_NUMBERS / per_path), _FEWEST_PATHS, _MOST_PATHS))
+        return min(paths // ways, power_of_two(largest_group))
+    # A chunk is a whole system of particles. Its size is even, as random bits come in pairs.
+    size = largest_group + largest_group % 2
+    if ways * size * max(per_path, WINDOW * layout.normals) > _MOST_HELD:
+        raise TooLarge(
+            f"samples is {design.samples:,}, and a system of {size:,} particles must be held "
+            f"whole, which here takes over {_MOST_HELD:,} numbers. Use fewer samples or steps."
+        )
+    return size
 
 
 def _planned(
     problem: Problem, grid: Grid, readout: Readout, design: Design, context: Context
-) -> tuple[_Chunk, _Seeds, int | None]:
-    """The chunks, and the steps that their program has room for if they are compiled whole."""
+) -> _Plan:
     require_forwards(problem)
-    # A scheme that takes no normals is sampled on its own tree.
-    points = design.points or (None if problem.scheme.stepper.sampled.normals else 3)
-    layout, ways = NoiseLayout.of(problem), 1 + (design.time_reversal and points is None)
-    if points is not None:
-        layout = NoiseLayout(0, 0, max(len(rule.factors) for rule in rules(problem, points)))
-    work = ways * design.samples * (grid.steps + problem.smooth * NODE_COUNT)
-    fused, (each, extra) = (
-        execution.fuses(problem, readout, work, context),
-        divmod(design.samples, design.groups),
+    points = design.points
+    if points is None and not problem.scheme.stepper.sampled.normals:
+        # A scheme that takes no normals is sampled on its own tree.
+        points = 3
+    if points is None:
+        layout = NoiseLayout.of(problem)
+    else:
+        factors = max(len(rule.factors) for rule in rules(problem, points))
+        layout = NoiseLayout(increments=0, normals=0, uniforms=factors)
+    time_reversal = design.time_reversal and points is None
+    ways = 2 if time_reversal else 1
+
+    steps_per_path = grid.steps + NODE_COUNT if problem.smooth else grid.steps
+    fused = execution.fuses(problem, readout, ways * design.samples * steps_per_path, context)
+    reverse_mode = context.traced or (fused and readout.differentiates)
+    spare_room = _spare_room(problem, grid, design, reverse_mode)
+    room = spare_room or grid.steps
+
+    size = _chunk_size(problem, design, layout, room, ways)
+    chunk = _Chunk(
+        Draws(layout, size, points is None, time_reversal, problem.smooth),
+        points,
+        branching=design.source == "tbba",
+        squares=design.source == "random" and not (readout.differentiates or problem.mean_field),
+        steps=None if spare_room else grid.steps,
     )
-    room = _room(problem, grid, design, fixed=context.traced or (fused and readout.differentiates))
-    stored = (room or grid.steps) * problem.model.noises * (design.source == "sobol")
-    load = max(stored, 2 * leaf_cost(problem), 2 * problem.dim)
-    size = int(np.clip(power_of_two(_CACHED / load), *_CHUNK)) // ways
-    size = min(size, power_of_two(each + (extra > 0)))
-    if problem.mean_field:  # a chunk is then a whole system of particles
-        size = (each + (extra > 0) + 1) // 2 * 2  # random bits come in pairs
-        if ways * size * max(load, _WINDOW * layout.normals) > _MOST_HELD:
-            raise TooLarge(
-                f"samples is {design.samples:,}, and a system of {size:,} particles must be held "
-                f"whole, which here takes over {_MOST_HELD:,} numbers. Use fewer samples or steps."
-            )
-    draws = _Draws(layout, size, points is None, ways == 2, problem.smooth)
-    squares = design.source == "random" and not (readout.differentiates or problem.mean_field)
-    job = _Chunk(draws, points, design.source == "tbba", squares, None if room else grid.steps)
-    chunks, room = -(-(each + (extra > 0)) // size), room or grid.steps
-    sobol = _scrambles(draws, problem, grid, design, room) if design.source == "sobol" else None
-    seeds = _Seeds(grid.steps, design.seed, chunks, each, extra, sobol)
-    return job, seeds, room if fused else None
+    chunks = -(-design.samples // (design.groups * size))
+    sobol = _scrambles(layout, problem, grid, design, room) if design.source == "sobol" else None
+    seeds = Seeds(grid.steps, design.seed, chunks, design.samples, design.groups, sobol)
+    return _Plan(chunk, seeds, fused, room)
 
 
 def sample(
     problem: Problem, grid: Grid, readout: Readout, design: Design, context: Context
 ) -> Estimate:
-    job, seeds, room = _planned(problem, grid, readout, design, context)
-    counts = seeds.chunks * design.groups, design.groups
+    """The mean of the readout over the design's paths, with its standard error."""
+    chunk, seeds, fused, room = _planned(problem, grid, readout, design, context)
+    chunks = seeds.chunks * design.groups
     sums: Numbers
-    if room is not None:
-        data = padded(grid.intervals, room), seeds
-        sums = execution.fused(job, readout, problem, data, context, *counts)
+    if fused:
+        data = (padded(grid.intervals, room), seeds)
+        sums = execution.fused(chunk, readout, problem, data, context, chunks, design.groups)
     else:
-        chunk = partial(job.summed, job.rules(problem), grid.intervals, seeds)
-        sums = execution.driven(chunk, readout, problem, context, *counts)
-    found = _statistics(sums, design, prod(problem.claim.shape) if job.squares else None)
-    return replace(found, paths=(1 + job.draws.time_reversal) * found.paths)
+        summed = partial(chunk.summed, chunk.rules(problem), grid.intervals, seeds)
+        sums = execution.from_host(summed, readout, problem, context, chunks, design.groups)
+    found = _statistics(sums, design, prod(problem.claim.shape) if chunk.squares else None)
+    return replace(found, paths=chunk.draws.ways * found.paths)
 
 
 def each_chunk(
     problem: Problem, grid: Grid, design: Design, simulation: Simulation
 ) -> Iterator[np.ndarray]:
     """Take `simulation` through the chunks of `sample`. After each, say which paths count."""
-    job, seeds, _ = _planned(problem, grid, Readout(), design, Context())
+    chunk, seeds, _, _ = _planned(problem, grid, Readout(), design, Context())
     for number in range(seeds.chunks * design.groups):
-        job.summed(job.rules(problem), grid.intervals, seeds, number, simulation)
-        index, count = job.draws.samples(seeds, number)
-        yield np.tile(index < count, 1 + job.draws.time_reversal)
+        chunk.summed(chunk.rules(problem), grid.intervals, seeds, number, simulation)
+        index, count = chunk.draws.samples(seeds, number)
+        yield np.tile(index < count, chunk.draws.ways)
 
 
 def _statistics(sums: Numbers, design: Design, squares_from: int | None) -> Estimate:
     """The scatter comes from the paths' squares where there are any, and else from the groups."""
-    xp, samples = jnp if is_traced(sums) else np, design.samples
+    xp = jnp if is_traced(sums) else np
+    samples = design.samples
     with np.errstate(invalid="ignore", over="ignore"):
-        mean = sums.sum(axis=0) / samples
+        total = sums.sum(axis=0)
         if squares_from is None:
-            counts = (samples - np.arange(design.groups)[:, None] - 1) // design.groups + 1
-            rows, freedom = sums / counts, design.groups - 1
-            scatter = (counts * (rows - mean[None]) ** 2).sum(axis=0)
+            mean = total / samples
+            group_sizes = group_size(samples, design.groups, np.arange(design.groups)[:, None])
+            replicates = sums / group_sizes
+            freedom = design.groups - 1
+            scatter = (group_sizes * (replicates - mean[None]) ** 2).sum(axis=0)
         else:
-            mean, rows, freedom = mean[:squares_from], None, samples - 1
-            scatter = xp.maximum(sums.sum(axis=0)[squares_from:] - samples * mean**2, 0)
-        scatter = jax.lax.stop_gradient(scatter) if xp is jnp else scatter
-        return Estimate(
-            mean, xp.sqrt(scatter / freedom / samples), samples, freedom, replicates=rows
-        )
+            mean = total[:squares_from] / samples
+            replicates = None
+            freedom = samples - 1
+            scatter = xp.maximum(total[squares_from:] - samples * mean**2, 0)
+        if xp is jnp:
+            # The root of a scatter of zero has no derivative.
+            scatter = jax.lax.stop_gradient(scatter)
+        stderr = xp.sqrt(scatter / freedom / samples)
+    return Estimate(mean, stderr, samples, freedom, replicates=replicates)

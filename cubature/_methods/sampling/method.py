@@ -13,18 +13,25 @@ from cubature._methods.tree import MAX_POINTS
 from cubature._problem.grid import Grid
 from cubature._problem.problem import Problem
 
-_MAX_SAMPLES = 2**36  # days of work
-_MAX_REPLICATES = 4096  # each holds its own direction numbers
-_BATCHES = 32  # of plain Monte Carlo, for the error bars of derivatives
-_SEED_STRIDE = 7919  # a prime, so that the levels of neighbouring seeds do not meet
+# This many samples are days of work.
+_MAX_SAMPLES = 2**36
+# Replicates are limited because each holds its own direction numbers.
+_MAX_REPLICATES = 4096
+# Plain Monte Carlo runs in this many batches, whose scatter gives the error bars of derivatives.
+_BATCHES = 32
+# Independent copies step the seed by a prime, so that those of neighbouring seeds do not meet.
+_SEED_STRIDE = 7919
 
 
 class Sampler(AbstractMethod):
+    """A method that averages over sampled paths. It only says which, by its `Design`."""
+
     samples: int
     seed: int
 
     def _independent(self, number: int) -> AbstractMethod:
-        return replace(self, seed=(self.seed + _SEED_STRIDE * number) % 2**63)  # type: ignore[type-var]
+        seed = (self.seed + _SEED_STRIDE * number) % 2**63
+        return replace(self, seed=seed)  # type: ignore[type-var]
 
     def _design(self) -> Design:
         raise NotImplementedError
@@ -117,7 +124,8 @@ class TreeSampling(Sampler):
     def __post_init__(self) -> None:
         object.__setattr__(self, "points", checks.whole("points", self.points, 1, MAX_POINTS))
         checks.one_of("sampler", self.sampler, ("random", "sobol", "tbba"))
-        self._check(None if self.sampler == "random" else self.replicates, self.sampler == "sobol")
+        replicates = None if self.sampler == "random" else self.replicates
+        self._check(replicates, powers_of_two=self.sampler == "sobol")
 
     def _points(self, problem: Problem) -> str:
         return rules(problem, self.points)[0].shown()

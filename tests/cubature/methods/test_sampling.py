@@ -8,7 +8,7 @@ from scipy.stats import qmc, t
 
 import cubature as cb
 from cubature._methods.paths.whole import bridge
-from cubature._methods.sampling import normals
+from cubature._methods.sampling import draws
 from cubature._problem.grid import Grid
 from cubature._studies.closed_forms import closed_form
 
@@ -17,8 +17,8 @@ EXACT = closed_form(BS, cb.Call(1.05), 1.0)[0]
 
 
 def test_the_points_are_scipys(x64):
-    directions, shift = normals.scrambles(7, 2, seed=5)
-    ours = np.hstack([normals.sobol(directions[1], shift[1], jnp.array(i), 128) for i in (0, 128)])
+    directions, shift = draws.scrambles(7, 2, seed=5)
+    ours = np.hstack([draws.sobol(directions[1], shift[1], jnp.array(i), 128) for i in (0, 128)])
     theirs = qmc.Sobol(7, bits=32, rng=np.random.default_rng(5).spawn(2)[1]).random(256) * 2**32
     assert sorted(map(tuple, ours.T.tolist())) == sorted(map(tuple, theirs.tolist()))
 
@@ -26,8 +26,8 @@ def test_the_points_are_scipys(x64):
 def test_normals_are_finite_and_accurate_to_the_last_integer(x64):
     low = np.unique(np.geomspace(1, 2**31, 5000).astype(np.uint32)) - 1
     expected = ndtri((low + 0.5) / 2**32)
-    np.testing.assert_allclose(normals.normal(jnp.array(low)), expected, rtol=0, atol=1e-10)
-    np.testing.assert_allclose(normals.normal(jnp.array(~low)), -expected, rtol=0, atol=1e-10)
+    np.testing.assert_allclose(draws.normal(jnp.array(low)), expected, rtol=0, atol=1e-10)
+    np.testing.assert_allclose(draws.normal(jnp.array(~low)), -expected, rtol=0, atol=1e-10)
 
 
 def test_the_bridge_is_orthogonal_and_sets_the_end_first():

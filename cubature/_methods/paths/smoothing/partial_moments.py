@@ -4,13 +4,16 @@ Each part of U is taken as exp(a z) p(z) with a polynomial p: exact for a lognor
 Writing p = c + (z - a) q - q' gives its integral beyond any point r in closed form:
 
     E[U; z > r] = exp(a^2 / 2) (c Phi(a - r) + q(r) phi(r - a)).
+
+The point that matters is the root r of U(r) = strike. Throughout, `u` lists U at the nodes.
 """
 
 from functools import reduce
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.lax import stop_gradient
 from jaxtyping import Array, Float
 
 from cubature._core.compilation import materialize
@@ -19,34 +22,57 @@ from cubature._core.special import horner, log, normal_tail
 from cubature._models.charts import column
 from cubature._payoffs.vanilla import Vanilla
 
-NODE_COUNT = 12  # degree 11, which leaves about 1e-9 of a step that is far from lognormal
-_MIDDLE = NODE_COUNT // 2
-_FAR = 3.5  # how far beyond the outer nodes a root is followed
-_CLEAR = 0.3  # how far a node must lie from the root for its side to be in no doubt
+# These give p the degree 11, which leaves about 1e-9 of a step that is far from lognormal.
+NODE_COUNT = 12
 NODES, _WEIGHTS = gauss_hermite(NODE_COUNT)
+# This is the first node above zero.
+_MIDDLE = NODE_COUNT // 2
+# A root is followed this far beyond the outer nodes.
+_FAR = 3.5
+# A node must lie this far from the root for its side to be in no doubt.
+_CLEAR = 0.3
+# A step of Newton's is not taken if it is longer than this, as U is then nearly flat.
+_LONGEST_STEP = 4
+
+
+class _Guess(NamedTuple):
+    """A first guess at the root, and bounds on it."""
+
+    root: Array
+    low: Array
+    high: Array
 
 
 def _to_coefficients() -> np.ndarray:
-    columns = (
-        np.poly(np.delete(NODES, j))[::-1] / np.prod(z - np.delete(NODES, j))
-        for j, z in enumerate(NODES)
-    )
-    return np.column_stack(list(columns))
+    """The matrix from a polynomial's values at the nodes to its coefficients, lowest first."""
+    columns = []
+    for j, node in enumerate(NODES):
+        others = np.delete(NODES, j)
+        columns.append(np.poly(others)[::-1] / np.prod(node - others))
+    return np.column_stack(columns)
 
 
-def _bracket(u: list[Array], strike: Array, rate: Array) -> tuple[Array, Array, Array]:
-    """A first guess at the rise through the strike nearest the centre, and bounds on it."""
+def _guess(u: list[Array], strike: Array, rate: Array) -> _Guess:
+    """For the rise through the strike that is nearest the centre."""
+    # Cell j lies between nodes j and j + 1. Where none has a rise, it is sought beyond the nodes.
     under = u[_MIDDLE] <= strike
-    cell = jnp.where(under, NODE_COUNT - 1.0, -1.0)  # none: look beyond the nodes
-    for j in sorted(range(NODE_COUNT - 1), key=lambda j: -abs(j - _MIDDLE + 0.9)):
+    cell = jnp.where(under, NODE_COUNT - 1.0, -1.0)
+    farthest_first = sorted(range(NODE_COUNT - 1), key=lambda j: -abs(j - _MIDDLE + 0.9))
+    for j in farthest_first:
         cell = jnp.where((u[j] <= strike) & (u[j + 1] > strike), j, cell)
     cell = materialize(cell)
+
     inner = jnp.clip(cell, 0, NODE_COUNT - 2)
-    left, right, u_left, u_right = NODES[0], NODES[1], u[0], u[1]
+    left, right = NODES[:2]
+    u_left, u_right = u[:2]
     for j in range(1, NODE_COUNT - 1):
         here = inner == j
-        left, right = jnp.where(here, NODES[j], left), jnp.where(here, NODES[j + 1], right)
-        u_left, u_right = jnp.where(here, u[j], u_left), jnp.where(here, u[j + 1], u_right)
+        left = jnp.where(here, NODES[j], left)
+        right = jnp.where(here, NODES[j + 1], right)
+        u_left = jnp.where(here, u[j], u_left)
+        u_right = jnp.where(here, u[j + 1], u_right)
+
+    # Across the cell U is taken as linear, or its logarithm is if it grows exponentially.
     rising = u_right > u_left
     curved = rising & (rate > 0) & (strike > 0) & (u_left > 0)
     rise = jnp.where(curved, log(u_right / u_left), u_right - u_left)
@@ -54,7 +80,7 @@ def _bracket(u: list[Array], strike: Array, rate: Array) -> tuple[Array, Array, 
     share = jnp.where(rising, needed / rise, jnp.where(under, np.inf, -np.inf))
     low = jnp.where(cell < 0, left - _FAR, jnp.where(cell > inner, right, left))
     high = jnp.where(cell > inner, right + _FAR + rate, jnp.where(cell < 0, left, right))
-    return jnp.clip(left + share * (right - left), low, high), low, high
+    return _Guess(jnp.clip(left + share * (right - left), low, high), low, high)
 
 
 def _rate(u: list[Array]) -> Array:
@@ -69,93 +95,113 @@ def _rate(u: list[Array]) -> Array:
     return jnp.sign(centre) * jnp.clip(outer, 0, jnp.abs(centre))
 
 
-def _root(
-    p: list[Array], a: Array, rate: Array, strike: Array, guess: tuple[Array, ...], jump: bool
-) -> Array:
-    """Where the sum of exp(a r) p(r) equals the strike. Both sides are divided by exp(rate r)."""
+def _newton(r: Array, p: list[Array], a: Array, rate: Array, strike: Array) -> Array:
+    """A step for sum exp(a r) p(r) = strike, with both sides divided by exp(rate r)."""
+    value = p[-1]
+    slope = 0 * r[None]
+    for coefficient in p[-2::-1]:
+        slope = slope * r[None] + value
+        value = value * r[None] + coefficient
+    if len(a) > 1:
+        excess = a - rate[None]
+        growth = jnp.exp(excess * r[None])
+        value, slope = materialize((growth * value, growth * (slope + excess * value)))
+    target = strike * jnp.exp(-rate * r)
+    miss = value.sum(axis=0) - target
+    slope = slope.sum(axis=0) + rate * target
+    above_rounding = slope > 1e-14 * jnp.abs(target) + 1e-100
+    usable = above_rounding & (jnp.abs(miss) < _LONGEST_STEP * slope)
+    return jnp.where(usable, r - miss / jnp.where(usable, slope, 1.0), r)
 
-    def newton(r: Array, p: list[Array], a: Array, rate: Array, strike: Array) -> Array:
-        value, slope = p[-1], 0 * r[None]
-        for coefficient in p[-2::-1]:
-            value, slope = value * r[None] + coefficient, slope * r[None] + value
-        if len(a) > 1:
-            excess = a - rate[None]
-            growth = jnp.exp(excess * r[None])
-            value, slope = materialize((growth * value, growth * (slope + excess * value)))
-        target = strike * jnp.exp(-rate * r)
-        value, slope = value.sum(axis=0), slope.sum(axis=0) + rate * target
-        usable = (slope > 1e-14 * jnp.abs(target) + 1e-100) & (jnp.abs(value - target) < 4 * slope)
-        return jnp.where(usable, r - (value - target) / jnp.where(usable, slope, 1.0), r)
 
+def _root(p: list[Array], a: Array, rate: Array, strike: Array, guess: _Guess, jump: bool) -> Array:
+    """Where U equals the strike. `jump` says that the payoff jumps there, and does not kink."""
     r, low, high = guess
+    # The first steps only find the root. A sum of several exponentials needs more of them.
     for _ in range(2 if len(a) == 1 else 4):
-        r = materialize(
-            jnp.clip(newton(r, *jax.lax.stop_gradient((p, a, rate, strike))), low, high)
-        )
-    # A kink's second derivative needs the root's first, and a jump's its second.
-    for _ in range(1 + jump):
-        r = materialize(
-            jnp.clip(newton(r, p, a, rate, strike), low - _CLEAR / 3, high + _CLEAR / 3)
-        )
+        r = _newton(r, *stop_gradient((p, a, rate, strike)))
+        r = materialize(jnp.clip(r, low, high))
+    # A kink's second derivative needs the root's first, and a jump's its second. The bounds are
+    # wider now, so that a root on a node keeps them.
+    for _ in range(2 if jump else 1):
+        r = _newton(r, p, a, rate, strike)
+        r = materialize(jnp.clip(r, low - _CLEAR / 3, high + _CLEAR / 3))
     return r
 
 
 def _turned_back(claim: Vanilla, u: list[Array], strike: Array, r: Array) -> Array:
     """Where U turns back, the nodes on the wrong side of the strike count as they are."""
     total = jnp.zeros_like(r)
-    for z, weight, at in zip(NODES, _WEIGHTS, u, strict=True):
-        above, gap = at > strike, 1.0 if claim.kind == "digital" else at - strike
-        total += weight * jnp.where(
-            above & (r > z + _CLEAR), gap, jnp.where(~above & (r < z - _CLEAR), -gap, 0)
-        )
+    for node, weight, at_node in zip(NODES, _WEIGHTS, u, strict=True):
+        above = at_node > strike
+        gap = 1.0 if claim.kind == "digital" else at_node - strike
+        left_out = above & (r > node + _CLEAR)
+        taken_in = ~above & (r < node - _CLEAR)
+        total += weight * jnp.where(left_out, gap, jnp.where(taken_in, -gap, 0))
     return total if claim.kind == "digital" else jnp.abs(total)
 
 
-def _polynomials(values: Array, a: Array) -> list[Array]:
-    """The coefficients of p. The middle value is taken out, so rounding is relative to the rest."""
+def _lognormal_fit(values: Array) -> tuple[list[Array], Array]:
+    """The constant p and the exponent a of each part, from the two middle nodes."""
+    left = values[_MIDDLE - 1]
+    right = values[_MIDDLE]
+    ratio = jnp.where(left == 0, 1.0, right) / jnp.where(left == 0, 1.0, left)
+    a = materialize(log(ratio) / (2 * NODES[_MIDDLE]))
+    return [materialize(right * jnp.exp(-NODES[_MIDDLE] * a))], a
+
+
+def _polynomial_fit(values: Array) -> tuple[list[Array], Array]:
+    """The coefficients of p and the exponent a of each part, from all the nodes."""
+    a = _rate(list(jnp.unstack(stop_gradient(values))))
+    # The exponent moves the Gaussian to a, and beyond the nodes p is wild.
+    a = materialize(jnp.where(jnp.abs(a) < NODES[-1], a, 0.0))
+    # The middle value is taken out, so that rounding is relative to the rest.
     base = materialize(values[_MIDDLE] * jnp.exp(-NODES[_MIDDLE] * a))
-    level = jnp.unstack(materialize(values * jnp.exp(-NODES[:, None, None] * a[None]) - base[None]))
+    rest = jnp.unstack(materialize(values * jnp.exp(-NODES[:, None, None] * a[None]) - base[None]))
     terms = (
-        b[:, None, None] * row[None] for b, row in zip(_to_coefficients().T, level, strict=True)
+        b[:, None, None] * row[None] for b, row in zip(_to_coefficients().T, rest, strict=True)
     )
     p = list(jnp.unstack(materialize(reduce(jnp.add, terms))))
-    return [p[0] + base, *p[1:]]
+    return [p[0] + base, *p[1:]], a
+
+
+def _partial_mean(p: list[Array], a: Array, r: Array, side: float) -> Array:
+    """E[U; z > r] if `side` is 1, and -E[U; z < r] if it is -1, by the formula at the top."""
+    r = r[None]
+    # The coefficients of q follow from the highest down. Two zeros start the recurrence.
+    q = [0.0 * a, 0.0 * a]
+    for k in range(len(p) - 1, 0, -1):
+        q.insert(0, p[k] + a * q[0] + (k + 1) * q[1])
+    mean = materialize((p[0] + a * q[0] + q[1]) * jnp.exp(a**2 / 2))
+    q_at_root = horner(q[:-2] or q[:1], r)
+    edge = materialize(q_at_root * jnp.exp(a * r - r**2 / 2)) / np.sqrt(2 * np.pi)
+    return (side * mean * materialize(normal_tail(side * (r - a))) + edge).sum(axis=0)
 
 
 def expected(
     claim: Vanilla, values: Float[Array, "nodes parts paths"], lognormal: bool
 ) -> Float[Array, "strikes paths"]:
     """If every part is `lognormal`, p is a constant, and this is exact at any variance."""
-    strike, fixed = column(claim.strike), jax.lax.stop_gradient
+    strike = column(claim.strike)
+    # The nodes are symmetric, so a line along which U falls can be read from its other end.
     values = materialize(values)
     falling = (values[_MIDDLE] - values[_MIDDLE - 1]).sum(axis=0) < 0
     values = materialize(jnp.where(falling[None, None], values[::-1], values))
     u = list(jnp.unstack(materialize(values.sum(axis=1, keepdims=True))))
-    if lognormal:
-        left, right = values[_MIDDLE - 1], values[_MIDDLE]
-        a = log(jnp.where(left == 0, 1.0, right) / jnp.where(left == 0, 1.0, left))
-        a = materialize(a / (2 * NODES[_MIDDLE]))
-        p = [materialize(right * jnp.exp(-NODES[_MIDDLE] * a))]
-    else:
-        a = _rate(list(jnp.unstack(fixed(values))))
-        a = materialize(jnp.where(jnp.abs(a) < NODES[-1], a, 0.0))  # beyond the nodes p is wild
-        p = _polynomials(values, a)
-    rate = a if len(a) == 1 else materialize(_rate(fixed(u)))
-    p, a = [c[:, None] for c in p], a[:, None]  # (parts, 1, paths)
-    guess = materialize(_bracket(fixed(u), fixed(strike), fixed(rate)))
-    r = _root(p, a, rate, strike, guess, claim.kind == "digital")
+
+    p, a = _lognormal_fit(values) if lognormal else _polynomial_fit(values)
+    rate = a if len(a) == 1 else materialize(_rate(stop_gradient(u)))
+    # From here on their axes are the parts, the strikes and the paths.
+    p = [coefficient[:, None] for coefficient in p]
+    a = a[:, None]
+    guess = materialize(_guess(stop_gradient(u), stop_gradient(strike), stop_gradient(rate)))
+    r = _root(p, a, rate, strike, guess, jump=claim.kind == "digital")
 
     side = -1.0 if claim.kind == "put" else 1.0
-    value = materialize(normal_tail(side * r))
-    if claim.kind != "digital":
-        q, s = [0.0 * a, 0.0 * a], r[None]
-        for k in range(len(p) - 1, 0, -1):
-            q.insert(0, p[k] + a * q[0] + (k + 1) * q[1])
-        mean = materialize((p[0] + a * q[0] + q[1]) * jnp.exp(a**2 / 2))
-        edge = materialize(horner(q[:-2] or q[:1], s) * jnp.exp(a * s - s**2 / 2)) / np.sqrt(
-            2 * np.pi
-        )
-        beyond = side * mean * materialize(normal_tail(side * (s - a))) + edge
-        value = beyond.sum(axis=0) - side * strike * value
+    chance = materialize(normal_tail(side * r))
+    if claim.kind == "digital":
+        value = chance
+    else:
+        value = _partial_mean(p, a, r, side) - side * strike * chance
     value += materialize(_turned_back(claim, u, strike, r))
     return jnp.where(value < 0, 0.0, value)

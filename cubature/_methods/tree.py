@@ -1,0 +1,285 @@
+"""The exact tree: the method `Tree`, which visits every leaf, depth first, in constant memory.
+
+A linear problem is a sum over the leaves. It is cut into chunks, which may run anywhere. A problem
+with decisions or a driver needs the value of every node, and is solved by backward induction.
+"""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from math import log10
+from typing import TypeAlias
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from cubature._core import checks
+from cubature._core.compilation import kernel
+from cubature._core.noise import Rule
+from cubature._core.types import Numbers
+from cubature._methods.base import AbstractMethod
+from cubature._methods.context import Context
+from cubature._methods.estimate import Estimate, Readout, TooLarge, WithZ
+from cubature._methods.paths import execution, induction, mean_field
+from cubature._methods.paths.dynamics import Dynamics
+from cubature._methods.paths.rules import rules
+from cubature._methods.paths.runners import PathArray, whole_problem
+from cubature._methods.paths.simulation import (
+    Drawn,
+    Paths,
+    Simulation,
+    branching,
+    last_values,
+    leaf_cost,
+    summed_over_paths,
+)
+from cubature._methods.paths.smoothing import NODE_COUNT
+from cubature._problem.grid import Grid
+from cubature._problem.operation import Linearity
+from cubature._problem.problem import Problem
+from trees import Walk
+
+# The nodes for every normal, or those of each.
+PointCounts: TypeAlias = int | tuple[int, ...]
+
+# The weights of a longer Gauss-Hermite rule underflow.
+MAX_POINTS = 200
+# This many cheap leaves are made at a time: enough to hide a call's cost, and within the cache.
+_LEAVES = 2**16
+# A chunk has at least this many nodes before its last step, so that its calls cost little.
+_LEAST_NODES = 128
+# A mean field holds a whole level. With derivatives and copies, this many numbers are a gigabyte.
+_MOST_HELD = 5_000_000
+
+
+@dataclass(frozen=True)
+class Tree(AbstractMethod):
+    """The exact expectation of the discrete scheme: every leaf, in constant memory.
+
+    Each normal becomes `points` Gauss-Hermite nodes; a tuple gives each its own count. `sparse`
+    uses a degree-5 rule instead, with far fewer nodes than 3^d. Trees of over `max_leaves` leaves
+    are refused.
+    """
+
+    points: int | tuple[int, ...] = 3
+    _: KW_ONLY
+    sparse: bool = False
+    max_leaves: int = 4_000_000_000
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "points", _checked_points(self.points))
+        max_leaves = checks.whole("max_leaves", self.max_leaves, 1, 2**62)
+        object.__setattr__(self, "max_leaves", max_leaves)
+        if checks.flag("sparse", self.sparse) and self.points != 3:
+            raise ValueError(
+                f"points is {self.points}, but the sparse rule is fixed. Leave it out."
+            )
+
+    def _estimate(
+        self, problem: Problem, grid: Grid, readout: Readout, context: Context
+    ) -> Estimate:
+        levels = _Levels.of(problem, self.points, self.sparse, grid.intervals)
+        self._require_small(problem, levels)
+        if problem.nature.linearity == Linearity.NONLINEAR:
+            value = self._by_induction(problem, levels, readout, context)
+        else:
+            value = self._by_leaves(problem, levels, readout, context)
+        return Estimate(value, np.zeros(value.shape), levels.leaves)
+
+    def _require_small(self, problem: Problem, levels: "_Levels") -> None:
+        branches = levels.rule.size
+        steps = len(levels.rows)
+        if levels.leaves > self.max_leaves:
+            raise TooLarge(
+                f"the tree has {_shown(levels.leaves)} leaves ({branches:,} branches, {steps} "
+                f"steps), and max_leaves is {self.max_leaves:,}. Use Lattice(), Recombination(), "
+                "Sobol(samples) or TreeSampling(samples), or raise it with Tree(max_leaves=...)."
+            )
+        if problem.mean_field and branches**steps * problem.dim > _MOST_HELD:
+            raise TooLarge(
+                f"the tree has {branches**steps:,} leaves, and a mean field must hold them "
+                f"all, in at most {_MOST_HELD:,} numbers. Use Recombination() or Sobol(samples)."
+            )
+
+    def _by_leaves(
+        self, problem: Problem, levels: "_Levels", readout: Readout, context: Context
+    ) -> Numbers:
+        nodes = max(levels.most // levels.last.size, _LEAST_NODES)
+        walk = Walk.plan(levels.rule.size, levels.final, nodes)
+        if _fuses(problem, levels, readout, context):
+            job = _FusedChunk(self.points, self.sparse, walk)
+            return execution.fused(job, readout, problem, levels.rows, context, walk.chunks)[0]
+        if problem.mean_field:
+            return execution.from_host(partial(_by_levels, levels), readout, problem, context, 1)[0]
+        chunk = partial(_chunk, levels, walk)
+        return execution.from_host(chunk, readout, problem, context, walk.chunks)[0]
+
+    def _by_induction(
+        self, problem: Problem, levels: "_Levels", readout: Readout, context: Context
+    ) -> Numbers:
+        if problem.nature.driven:
+            context.require_numbers("a BSDE on a Tree", "Use greeks, or Lattice().")
+        elif _fuses(problem, levels, readout, context):
+            return _fused_induction(self.points, self.sparse, readout, problem, levels.rows)
+        root_value = partial(_root_value, levels, isinstance(readout, WithZ))
+        return execution.from_host(root_value, readout, problem, context, 1)[0]
+
+    def _points(self, problem: Problem) -> str:
+        return self._rule(problem).shown()
+
+    def _rule(self, problem: Problem) -> Rule:
+        return rules(problem, self.points, self.sparse)[0]
+
+
+def _checked_points(points: int | Sequence[int]) -> PointCounts:
+    if isinstance(points, tuple | list):
+        return tuple(checks.whole("points", n, 1, MAX_POINTS) for n in points)
+    return checks.whole("points", points, 1, MAX_POINTS)
+
+
+def _shown(count: int) -> str:
+    """A whole number for a message. It may be too large for a float."""
+    digits = log10(count)
+    if digits < 19:
+        return f"{count:,}"
+    return f"about {10 ** (digits % 1):.1f}e+{int(digits)}"
+
+
+@dataclass(frozen=True)
+class _Levels:
+    """The shape of one tree. It holds nothing of the model, so it can go to another process."""
+
+    rule: Rule  # the branches of an ordinary step
+    last: Rule  # and those of the last
+    rows: Numbers  # a `StepRow` for each step
+    most: int  # leaves that are made at a time
+
+    @classmethod
+    def of(cls, problem: Problem, points: PointCounts, sparse: bool, rows: Numbers) -> "_Levels":
+        rule, last = rules(problem, points, sparse)
+        return cls(rule, last, rows, max(_LEAVES // leaf_cost(problem), 1))
+
+    @property
+    def final(self) -> int:
+        """The level that the last step leaves."""
+        return len(self.rows) - 1
+
+    @property
+    def leaves(self) -> int:
+        return self.rule.size**self.final * self.last.size
+
+    def at_once(self, level: int) -> int:
+        """How many nodes of a level may branch together."""
+        rule = self.last if level == self.final else self.rule
+        return max(self.most // rule.size, 1)
+
+
+def _fuses(problem: Problem, levels: _Levels, readout: Readout, context: Context) -> bool:
+    steps_per_leaf = 1 + NODE_COUNT if problem.smooth else 1
+    return execution.fuses(problem, readout, levels.leaves * steps_per_leaf, context)
+
+
+# The sum over the leaves.
+
+
+def _leaf_sums(levels: _Levels, simulation: Simulation, level: int, nodes: Paths) -> PathArray:
+    """For each of these nodes of a level, the sum of the weighted leaves below it."""
+
+    def of_part(nodes: Paths) -> PathArray:
+        row = levels.rows[level]
+        if level == levels.final:
+            return simulation.last_values(levels.last, row, nodes, levels.most)
+        children = simulation.children(levels.rule, row, nodes)
+        below = _leaf_sums(levels, simulation, level + 1, children)
+        return jax.tree.map(lambda a: a.reshape(len(a), levels.rule.size, -1).sum(axis=1), below)
+
+    return simulation.run.in_parts(of_part, nodes, levels.at_once(level))
+
+
+def _chunk(levels: _Levels, walk: Walk, number: int, simulation: Simulation) -> PathArray:
+    """Follow one chunk's stems down from the root, and add up all that hangs on them."""
+    rule = levels.rule
+    stem_length = walk.depth - walk.shared
+    first = number * walk.stems
+    stems = np.arange(first, min(first + walk.stems, rule.size**stem_length))
+    paths = simulation.start()
+    for level in range(stem_length):
+        # A stem's branches are the digits of its number.
+        digits = stems // rule.size ** (stem_length - 1 - level) % rule.size
+        choice, weight = rule.branches(digits)
+        drawn = Drawn.of(rule.noise(choice))
+        paths = simulation.advance(levels.rows[level], paths.times(weight), drawn, rule.points)
+    return summed_over_paths(_leaf_sums(levels, simulation, stem_length, paths))
+
+
+@dataclass(frozen=True)
+class _FusedChunk:
+    """The same as `_chunk`, inside one program that serves every chunk."""
+
+    points: PointCounts
+    sparse: bool
+    walk: Walk
+
+    def __call__(self, problem: Problem, rows: Array, number: Array) -> Array:
+        rule, last = rules(problem, self.points, self.sparse)
+        root = Dynamics(problem).start()
+        state, weight = self.walk.chunk(branching(problem, rule, rows), root, number)
+        return last_values(problem, last, rows[-1], state) @ weight
+
+
+def _by_levels(levels: _Levels, number: int, simulation: Simulation) -> PathArray:
+    """The one chunk of a mean field, whose every level must be known before the next."""
+    rule = levels.rule
+    paths = simulation.start()
+    for row in levels.rows[:-1]:
+        paths = mean_field.for_tree(simulation, rule, row, paths).children(rule, row, paths)
+    coupled = mean_field.for_tree(simulation, rule, levels.rows[-1], paths)
+    return summed_over_paths(_leaf_sums(levels, coupled, levels.final, paths))
+
+
+# Backward induction, from the host or inside a program.
+
+
+def _node_values(levels: _Levels, simulation: Simulation, level: int, nodes: Paths) -> PathArray:
+    """The values of these nodes of a level, whatever led to them."""
+
+    def of_part(nodes: Paths) -> PathArray:
+        row = levels.rows[level]
+        if level == levels.final and not simulation.has_driver:
+            return simulation.last_values(levels.last, row, nodes, levels.most)
+        children = simulation.children(levels.rule, row, nodes)
+        smoothed = None
+        if level < levels.final:
+            held = _node_values(levels, simulation, level + 1, children)
+        else:
+            held = simulation.run(induction.bsde_at_maturity, whole_problem)(children.state)
+            if simulation.line is not None:
+                smoothed = simulation.last_values(levels.last, row, nodes, levels.most)
+        return induction.stepped_back(
+            simulation, levels.rule, row, nodes.state, children, held, smoothed
+        )
+
+    opened = simulation.opened(simulation.stored(nodes))
+    return simulation.run.in_parts(of_part, opened, levels.at_once(level))
+
+
+def _root_value(levels: _Levels, with_z: bool, number: int, simulation: Simulation) -> PathArray:
+    """The one chunk of an induction."""
+    values = _node_values(levels, simulation, 0, simulation.start())
+    wanted = slice(None)
+    if simulation.has_driver:
+        values = simulation.run(induction.bsde_reported, whole_problem)(values)
+        wanted = slice(None) if with_z else slice(1)
+    return jax.tree.map(lambda a: a[wanted, 0], values)
+
+
+@kernel(static=3)
+def _fused_induction(
+    points: PointCounts, sparse: bool, readout: Readout, problem: Problem, rows: Array
+) -> Array:
+    def root_value(problem: Problem) -> Array:
+        levels = _Levels.of(problem, points, sparse, rows)
+        return _root_value(levels, False, 0, Simulation.inline(problem))
+
+    return readout(root_value, problem)
