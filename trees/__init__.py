@@ -3,15 +3,13 @@
 Nothing here knows an SDE or a payoff.
 """
 
-from trees._branching import Branching, node_count, widen
+from trees._branching import Branching, Walk, node_count, widen
 from trees._explicit import ExplicitTree, Level, grow
 from trees._fit import PatchFit
 from trees._mesh import Mesh
 from trees._patches import recombine_patches
 from trees._recombine import recombine
-from trees._sample import Particles, descend
-from trees._stream import Stream
-from trees._walk import Walk
+from trees._sampling import Particles, Stream, descend
 
 __all__ = [
     "Branching",

@@ -1,4 +1,4 @@
-"""A tree given by its branching function, and sums over the children of its nodes."""
+"""A tree given by its branching function, sums over its nodes' children, and the exact walk."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,12 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-State: TypeAlias = Any  # a pytree of arrays, with nodes on the last axis of each
-Depth: TypeAlias = Any  # a level's number, or whatever else tells `branch` where it is
+# A state is any pytree of arrays, with nodes on the last axis of each.
+State: TypeAlias = Any
+# A depth is a level's number, or whatever else tells `branch` where it is.
+Depth: TypeAlias = Any
 T = TypeVar("T")
 
-_SLICE = 64  # branches taken at once where there are many
-_CHUNK = 2**16  # children per chunk: large against the overhead, small against the cache
+# This many children are made at once: many against the overhead, and few against the cache.
+_CHUNK = 2**16
+# However many nodes there are, at least this many branches are taken at once.
+_SLICE = 64
+# A vector register holds this many doubles, so a chunk of a walk has a multiple of them as stems.
+_LANES = 8
+# With this many descendants to a stem, following the stems costs little.
+_SHARERS = 16
 
 
 def widen(state: T, nodes: int) -> T:
@@ -83,10 +91,16 @@ class Branching:
         width = max(_SLICE, _CHUNK // (cost * node_count(state)))
         if self.size <= width:
             return total(None)
-        part = jax.checkpoint(lambda start: total(start + jnp.arange(width)))
-        start = jnp.zeros(jax.eval_shape(part, 0).shape)
-        starts = jnp.arange(0, self.size, width)
-        return jax.lax.scan(lambda acc, i: (acc + part(i), None), start, starts)[0]
+
+        @jax.checkpoint
+        def part(first: Array) -> Array:
+            return total(first + jnp.arange(width))
+
+        def add(so_far: Array, first: Array) -> tuple[Array, None]:
+            return so_far + part(first), None
+
+        zeros = jnp.zeros(jax.eval_shape(part, 0).shape)
+        return jax.lax.scan(add, zeros, jnp.arange(0, self.size, width))[0]
 
     def fold_back(
         self,
@@ -102,7 +116,8 @@ class Branching:
         """
         if not levels:
             return last(state)
-        level, nodes = levels[0], node_count(state)
+        level = levels[0]
+        nodes = node_count(state)
         children, weight = self.expand(level, state)
 
         def value_of(children: State) -> Array:
@@ -129,6 +144,64 @@ def decode(branching: Branching, index: Array | np.ndarray) -> tuple[Array, Arra
     """The choices and the weight of each numbered branch. Past the last, the weight is zero."""
     xp: Any = np if isinstance(index, np.ndarray) else jnp
     sizes = np.array([len(factor) for factor in branching.factors])[:, None]
-    choice = xp.asarray(index[None] // (branching.size // np.cumprod(sizes, axis=0)) % sizes)
+    # The choices are the digits of the number, and the first factor's counts most.
+    strides = branching.size // np.cumprod(sizes, axis=0)
+    choice = xp.asarray(index[None] // strides % sizes)
     weight = xp.take_along_axis(weight_table(branching), choice, axis=1).prod(axis=0)
     return choice, xp.where(index < branching.size, weight, 0)
+
+
+@dataclass(frozen=True)
+class Walk:
+    """One level of a tree, cut into chunks of equal size.
+
+    A chunk follows `stems` paths down from the root, then takes all their descendants for the
+    last `shared` levels, so nearly all work on common prefixes is done once.
+    """
+
+    branches: int
+    depth: int
+    shared: int
+    stems: int
+
+    @classmethod
+    def plan(cls, branches: int, depth: int, nodes: int) -> "Walk":
+        """Chunks of about `nodes` nodes."""
+        # One more level is shared while the stems have few descendants, and still fill a register.
+        enough = min(_SHARERS, nodes // _LANES // branches + 1)
+        shared = 0
+        while shared < depth and branches**shared < enough:
+            shared += 1
+        stems = max(nodes // branches**shared // _LANES * _LANES, 1)
+        return cls(branches, depth, shared, min(stems, branches ** (depth - shared)))
+
+    @property
+    def chunks(self) -> int:
+        return -(-(self.branches ** (self.depth - self.shared)) // self.stems)
+
+    def chunk(
+        self, branching: Branching, root: State, number: int | Array, deeper: int | Array = 0
+    ) -> tuple[State, Float[Array, " nodes"]]:
+        """The states and weights of a chunk. Padding has weight zero.
+
+        The level may lie `deeper` than `depth`. If that is traced, one program serves all levels.
+        """
+        top = self.depth - self.shared + deeper
+        stem = number * self.stems + jnp.arange(self.stems)
+        state = widen(root, self.stems)
+        weight = jnp.where(stem < self.branches**top, 1.0, 0.0)
+
+        def follow(level: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+            state, weight = carry
+            digit = stem // self.branches ** (top - 1 - level) % self.branches
+            choice, conditional = decode(branching, digit)
+            child, ratio = branching.branch(level, state, choice)
+            return widen(child, self.stems), weight * conditional * ratio
+
+        starts_at_root = isinstance(top, int) and top == 0
+        if not starts_at_root:
+            state, weight = jax.lax.fori_loop(0, top, follow, (state, weight))
+        for level in range(self.shared):
+            state, conditional = branching.expand(top + level, state)
+            weight = jnp.tile(weight, self.branches) * conditional
+        return state, weight

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-BATCH = 16  # problems per call; fixed, so that the kernel compiles once per number of moments
+# A call solves this many problems. It is fixed, so that each number of moments compiles once.
+BATCH = 16
 
 
 def _halve(rows: Float[Array, "batch two_m m"]) -> Float[Array, "batch two_m"]:
@@ -21,15 +22,15 @@ def _halve(rows: Float[Array, "batch two_m m"]) -> Float[Array, "batch two_m"]:
 
     def factorise(rows: Array) -> tuple[Array, Array]:
         lu, _, order = jax.lax.linalg.lu(rows)
-        return jax.lax.linalg.triangular_solve(
-            lu[:m], lu[m:], lower=True, unit_diagonal=True
-        ), order
+        tableau = jax.lax.linalg.triangular_solve(lu[:m], lu[m:], lower=True, unit_diagonal=True)
+        return tableau, order
 
-    # One at a time: batched LAPACK calls deadlock when several threads run them at once.
+    # They go one at a time: batched LAPACK calls deadlock when several threads run them at once.
     tableau, order = jax.lax.map(factorise, rows)
     slot = jnp.arange(m)[:, None]
 
     def eliminate(j: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """Get rid of row m + j, or else of the row in the basis whose place it takes."""
         tableau, factor, basis = carry
         column = tableau[j]
         # Of the two ways along the null vector take the shorter: no factor more than doubles,
@@ -43,11 +44,13 @@ def _halve(rows: Float[Array, "batch two_m m"]) -> Float[Array, "batch two_m"]:
         move = jnp.where(swap, -jnp.where(hit, factor, 0).sum(axis=0, keepdims=True) / pivot, 1)
         factor = jnp.maximum(jnp.where(hit, 1 - move, factor + move * column), 0)
         row = jnp.take_along_axis(tableau, leaving[None], axis=1, mode="clip")
-        update = jnp.where(swap, (column - hit) / pivot, 0)
+        update = jnp.where(swap, jnp.where(hit, column - 1, column) / pivot, 0)
         return tableau - row * update[None], factor, jnp.where(hit, m + j, basis)
 
-    start = tableau.transpose(1, 2, 0), jnp.ones((m, batch)), jnp.broadcast_to(slot, (m, batch))
-    _, factor, basis = jax.lax.fori_loop(0, m, eliminate, start)
+    tableau = tableau.transpose(1, 2, 0)
+    factor = jnp.ones((m, batch))
+    basis = jnp.broadcast_to(slot, (m, batch))
+    _, factor, basis = jax.lax.fori_loop(0, m, eliminate, (tableau, factor, basis))
     kept = jnp.take_along_axis(order, basis.T, axis=1)
     return jnp.zeros(rows.shape[:2]).at[jnp.arange(batch)[:, None], kept].set(factor.T)
 
@@ -62,7 +65,8 @@ def _compiled() -> Callable[[np.ndarray], Array]:
     }
     try:
         jax.jit(jnp.negative, compiler_options=options)(1.0)
-    except jax.errors.JaxRuntimeError:  # another XLA; no option changes a result
+    except jax.errors.JaxRuntimeError:
+        # This XLA does not know them. No option changes a result.
         return jax.jit(_halve)
     return jax.jit(_halve, compiler_options=options)
 
@@ -84,21 +88,28 @@ def reduce_rows(
     from scipy.sparse import csr_array
 
     m = rows.shape[1]
-    index, factor = np.arange(len(rows)), np.ones(len(rows))
+    index = np.arange(len(rows))
+    factor = np.ones(len(rows))
     while True:
         owners = owner[index]
         count = np.bincount(owners)
         crowded = count > m
         if not crowded.any():
             return index, factor
+
+        # Each crowded owner is one problem, and its rows fill the 2m groups of that in order.
         busy = np.flatnonzero(crowded[owners])
         owners = owners[busy]
         rank = busy - (np.cumsum(count) - count)[owners]
-        group = (np.cumsum(crowded) - 1)[owners] * 2 * m + rank * 2 * m // count[owners]
-        problems = -(-int(crowded.sum()) // batch) * batch
+        problem = (np.cumsum(crowded) - 1)[owners]
+        group = problem * 2 * m + rank * 2 * m // count[owners]
+
+        # Empty problems fill up the last batch.
+        problems = -(-np.count_nonzero(crowded) // batch) * batch
         ends = np.zeros(problems * 2 * m + 1, dtype=np.intp)
         np.cumsum(np.bincount(group, minlength=problems * 2 * m), out=ends[1:])
         pool = csr_array((factor[busy], index[busy], ends), shape=(len(ends) - 1, len(rows)))
         factor[busy] *= _halve_all((pool @ rows).reshape(-1, 2 * m, m), batch).ravel()[group]
         alive = factor > 0
-        index, factor = index[alive], factor[alive]
+        index = index[alive]
+        factor = factor[alive]

@@ -1,8 +1,12 @@
-"""A tree held in memory: its levels, its graph and its picture."""
+"""A tree held in memory: its levels, its graph, its files and its picture."""
 
+import io
+import json
 import os
+import tempfile
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, ClassVar
 
 import jax
@@ -10,16 +14,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from trees import _export
 from trees._branching import Branching, State
 
 if TYPE_CHECKING:
     import networkx
     from matplotlib.axes import Axes
 
-_MAX_GRAPH_NODES = 500_000  # networkx takes about a kilobyte for each
-_DRAWN = 3000  # nodes drawn per level, the heaviest first
-_FAINTEST = 1e-6  # of the heaviest; lighter nodes would only stretch the axis
+# A graph's nodes are limited, as NetworkX takes about a kilobyte for each.
+_MAX_GRAPH_NODES = 500_000
+# This many nodes of each level are drawn, the heaviest first.
+_DRAWN = 3000
+# Nodes with less than this share of the heaviest one's weight would only stretch the axis.
+_FAINTEST = 1e-6
+# Every node has these attributes, so no coordinate may take their names.
+_OURS = "weight", "level", "time"
+# NetworkX gives these a meaning in GEXF. It writes an attribute `key` under the last name.
+_RESERVED = "id", "label", "pid", "parents", "start", "end", "spells", "viz", "networkx_key"
 
 
 def _area(weight: float | np.ndarray) -> np.ndarray:
@@ -40,7 +50,8 @@ class Level:
 class ExplicitTree:
     """Every level of a weighted tree. `states` and `weights` are those of its leaves."""
 
-    max_nodes: ClassVar[int] = 5_000_000  # a few hundred megabytes
+    # This many nodes take a few hundred megabytes.
+    max_nodes: ClassVar[int] = 5_000_000
 
     def __init__(
         self,
@@ -48,9 +59,11 @@ class ExplicitTree:
         label: Callable[[int], str] = str,
         names: Sequence[str] | None = None,
     ) -> None:
-        self._levels, self._label = tuple(levels), label
+        self._levels = tuple(levels)
+        self._label = label
         self.steps = len(levels) - 1
-        self.states, self.weights = levels[-1].states, levels[-1].weights
+        self.states = levels[-1].states
+        self.weights = levels[-1].weights
         self.names = tuple(names or (f"x[{i}]" for i in range(self.states.shape[1])))
 
     def __repr__(self) -> str:
@@ -109,11 +122,11 @@ class ExplicitTree:
 
         Nodes are called "level-index", and have an attribute for each coordinate.
         """
-        _export.save(_export.flat(self.to_networkx(), self.names), path)
+        _save(_flat(self.to_networkx(), self.names), path)
 
     def node_link_data(self) -> dict[str, object]:
         """What `save` writes as JSON."""
-        return _export.node_link(_export.flat(self.to_networkx(), self.names))
+        return _node_link(_flat(self.to_networkx(), self.names))
 
     def plot(
         self, ax: "Axes | None" = None, *, coordinate: int = 0, size: tuple[float, float] = (7, 4.5)
@@ -184,7 +197,8 @@ def grow(
             f"in memory may have {ExplicitTree.max_nodes:,}. Use fewer steps, or recombine it."
         )
     if observe is None:
-        root, observe = np.asarray(root, dtype=float).reshape(-1, 1), lambda state: state
+        root = np.asarray(root, dtype=float).reshape(-1, 1)
+        observe = jnp.asarray
 
     @jax.jit
     def step(level: int, state: State) -> tuple[State, Array, Array]:
@@ -203,3 +217,62 @@ def grow(
                 Level(float(times[k + 1]), np.asarray(seen).T, weights, parents, branches)
             )
     return ExplicitTree(levels)
+
+
+# The formats of other programs, which take no arrays.
+
+
+def _attributes(names: Sequence[str]) -> list[str]:
+    """A coordinate's own name, or where that is taken, the first free one with state_ before it."""
+    taken = {*_OURS, *_RESERVED}
+    attributes = []
+    for name in names:
+        attribute = name
+        while attribute in taken or (attribute != name and attribute in names):
+            attribute = f"state_{attribute}"
+        taken.add(attribute)
+        attributes.append(attribute)
+    return attributes
+
+
+def _flat(graph: "networkx.DiGraph", names: Sequence[str]) -> "networkx.DiGraph":
+    """With text for the nodes' names, and an attribute per coordinate."""
+    import networkx
+
+    keys = _attributes(names)
+    for _, data in graph.nodes(data=True):
+        data["time"] = float(data["time"])
+        data.update(zip(keys, data.pop("state").tolist(), strict=True))
+    return networkx.relabel_nodes(graph, lambda node: "{}-{}".format(*node))
+
+
+def _node_link(graph: "networkx.DiGraph") -> dict[str, object]:
+    import networkx
+
+    return networkx.node_link_data(graph, edges="edges")
+
+
+def _save(graph: "networkx.DiGraph", path: str | os.PathLike[str]) -> None:
+    """Write the file in one step, so that a failure leaves what was there."""
+    import networkx
+
+    target = Path(os.path.realpath(path))
+    suffix = Path(path).suffix.lower()
+    writers = {
+        ".graphml": networkx.write_graphml,
+        ".gexf": networkx.write_gexf,
+        ".json": lambda graph, file: file.write(json.dumps(_node_link(graph)).encode()),
+    }
+    if suffix not in writers:
+        raise ValueError(f"path is {path}; end it in one of {', '.join(writers)}.")
+    read_only = target.exists() and not target.stat().st_mode & 0o222
+    if read_only or not target.parent.is_dir():
+        raise OSError(f"cannot write {path}: its folder is missing, or it is read-only.")
+    data = io.BytesIO()
+    writers[suffix](graph, data)
+    with tempfile.TemporaryDirectory(dir=target.parent) as folder:
+        draft = Path(folder) / target.name
+        draft.write_bytes(data.getvalue())
+        if target.exists():
+            draft.chmod(target.stat().st_mode)
+        draft.replace(target)

@@ -14,17 +14,37 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from trees._stencils import POWERS, WIDTH, Place, basis, cell_polynomials, interpolated, polynomial
+from trees._stencils import (
+    POWERS,
+    WIDTH,
+    Located,
+    basis,
+    cell_polynomials,
+    interpolated,
+    materialize,
+    polynomial,
+)
 
-_GHOSTS = WIDTH // 2 - 1  # nodes beyond each end that the last cell's stencil needs
-_GAUSS = np.polynomial.legendre.leggauss(WIDTH // 2)  # of the stencil's order
-_BASIS = np.vander(_GAUSS[0] / 2, WIDTH, increasing=True) @ POWERS
-_MASS = _BASIS.T * _GAUSS[1] / 2 @ _BASIS  # a cell's shares, from its stencil's values
-_MISSING = np.append(np.cumsum(_MASS.sum(axis=1))[_GHOSTS::-1], 0)  # beyond an end
-_ROOTS = 4  # that are followed within a cell, or along a line of a cut; more are noise
-_NEWTON = 3, 2  # steps to find a root, and steps that carry its first two derivatives
+# The last cell's stencil needs this many nodes beyond an end.
+_GHOSTS = WIDTH // 2 - 1
+# This Gauss-Legendre rule has the stencil's order.
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(WIDTH // 2)
+# Row j holds the stencil's weights at node j of that rule, within one cell.
+_BASIS = np.vander(_NODES / 2, WIDTH, increasing=True) @ POWERS
+# This takes the values on a cell's stencil to the cell's shares in their projections.
+_MASS = _BASIS.T * _WEIGHTS / 2 @ _BASIS
+# Entry k is the share that the cells beyond an end would give the node k places inside it.
+_MISSING = np.append(np.cumsum(_MASS.sum(axis=1))[_GHOSTS::-1], 0)
+# This many roots are followed within a cell, or along a line of a cut. More would be noise.
+_ROOTS = 4
+# Newton's method takes so many steps to find a root, and then one for each of two derivatives.
+_FINDING_STEPS = 3
+_DERIVATIVE_STEPS = 2
+# Where a polynomial's slope is under this share of its cell's rise, Newton's method takes the rise.
+_NEARLY_FLAT = 0.1
+# Short waves are damped by a central difference of this order.
+_DAMPING_ORDER = 10
 
-_kept = jax.lax.optimization_barrier
 # Wrapping an index round would be one more loop to compile.
 _slice = partial(jax.lax.dynamic_slice_in_dim, allow_negative_indices=False)
 _update = partial(jax.lax.dynamic_update_slice_in_dim, allow_negative_indices=False)
@@ -55,17 +75,19 @@ class Mesh:
         """The rule that continues a polynomial of this degree beyond an end."""
         return _extrapolation(degree)
 
-    def place(self, axis: int, position: Array) -> Place:
+    def place(self, axis: int, position: Array) -> Located:
         """Positions beyond an end count as that end."""
         last = self.counts[axis] - 1
         position = jnp.where(position < 0, 0.0, jnp.where(position > last, last, position))
         cell = jnp.floor(jax.lax.stop_gradient(position))
-        cell = jnp.where(cell < last, cell, last - 1)  # NaN too, so that no gather goes astray
-        return Place(cell.astype(jnp.int32), position - cell - 0.5)
+        # NaN goes to the last cell too, so that no gather goes astray.
+        cell = jnp.where(cell < last, cell, last - 1)
+        return Located(cell.astype(jnp.int32), position - cell - 0.5)
 
     def _extended(self, values: Array, axis: int, along: int) -> Array:
         """With ghost nodes beyond both ends of the mesh's `axis`, which is the array's `along`."""
-        count, (low, high) = self.counts[axis], map(jnp.asarray, self.ends[axis])
+        count = self.counts[axis]
+        low, high = map(jnp.asarray, self.ends[axis])
 
         def ghosts(rule: Array, first: int | Array) -> Array:
             inside = jnp.expand_dims(_slice(values, first, WIDTH, along), along)
@@ -89,29 +111,25 @@ class Mesh:
         not vary along the others that move, it is interpolated by itself, at 8 products a child
         in place of 64 or 512.
         """
-        pending = {axis: Place(*place) for axis, place in enumerate(places) if place is not None}
+        pending = {axis: Located(*place) for axis, place in enumerate(places) if place is not None}
         for axis in pending:
             values = self._extended(values, axis, axis)
         values = values[None]
+        if not pending:
+            return (values * weights).sum(axis=0)
         while pending:
-            alone = [
-                a
-                for a, p in pending.items()
-                if all(p.cell.shape[1 + b] == 1 for b in pending if b != a)
-            ]
-            axes = [min(alone, key=lambda a: pending[a].cell.size)] if alone else sorted(pending)
-            stencils = {axis: pending.pop(axis) for axis in axes}
+            stencils = {axis: pending.pop(axis) for axis in _next_axes(pending)}
             values = interpolated(values, stencils, None if pending else weights)
             # Weights go in as early as they can, where their derivatives are cheap.
             if pending and all(weights.shape[1 + axis] == 1 for axis in pending):
-                values, weights = values * weights, jnp.ones((1,) * values.ndim)
-        return (
-            values if any(place is not None for place in places) else (values * weights).sum(axis=0)
-        )
+                values = values * weights
+                weights = jnp.ones((1,) * values.ndim)
+        return values
 
     def _cells(self, values: Array, axis: int) -> Float[Array, "powers ... cells"]:
         """Each cell's polynomial. The mesh's `axis` is the array's last."""
-        return jnp.moveaxis(cell_polynomials(self._extended(values, axis, values.ndim - 1)), -1, 0)
+        extended = self._extended(values, axis, values.ndim - 1)
+        return jnp.moveaxis(cell_polynomials(extended), -1, 0)
 
     def project(
         self,
@@ -128,17 +146,20 @@ class Mesh:
 
         `function` takes positions (points, ..., cells) to values (outputs, points, ..., cells).
         """
-        polynomials, cells = self._cells(gaps, axis), gaps.shape[-1] - 1
-        roots = _roots(polynomials, gaps[..., :-1], gaps[..., 1:])
-        roots = jnp.sort(roots, axis=0)[:_ROOTS] if len(roots) > 1 else roots
+        cells = gaps.shape[-1] - 1
+        roots = _roots(self._cells(gaps, axis), gaps[..., :-1], gaps[..., 1:])
+        if len(roots) > 1:
+            roots = jnp.sort(roots, axis=0)[:_ROOTS]
+
+        # The roots cut each cell into pieces, and each piece gets a Gauss-Legendre rule.
         side = jnp.full((1, *roots.shape[1:]), 0.5)
-        cuts, rest = jnp.concatenate([-side, roots, side])[:, None], (1,) * (gaps.ndim - 1)
+        cuts = jnp.concatenate([-side, roots, side])[:, None]
         half = (cuts[1:] - cuts[:-1]) / 2
-        offsets = cuts[:-1] + half * (1 + _GAUSS[0].reshape(1, -1, *rest))
-        offsets, sizes = (
-            a.reshape(-1, *side.shape[1:])
-            for a in (offsets, half * _GAUSS[1].reshape(1, -1, *rest))
-        )
+        rest = (1,) * (gaps.ndim - 1)
+        offsets = cuts[:-1] + half * (1 + _NODES.reshape(1, -1, *rest))
+        offsets = offsets.reshape(-1, *side.shape[1:])
+        sizes = (half * _WEIGHTS.reshape(1, -1, *rest)).reshape(offsets.shape)
+
         values = function(offsets + np.arange(0.5, cells).reshape(*rest, -1))
         shares = ((values * sizes[None])[..., None] * basis(offsets)[None]).sum(axis=1)
         shares = jnp.where(self._in_use(axis, shares[..., 0])[..., None], shares, 0)
@@ -157,10 +178,8 @@ class Mesh:
         depth = jnp.minimum(node, last - node)
         end = jnp.where(node < last / 2, nodal[..., :1], _slice(nodal, last, 1, -1))
         projected += end * jnp.asarray(_MISSING)[jnp.clip(depth, 0, _GHOSTS + 1)]
-        low, high = (
-            (crossed & side[..., :-1]).any(-1, keepdims=True)
-            for side in (node < WIDTH, node >= last - WIDTH)
-        )
+        low = (crossed & (node < WIDTH)[..., :-1]).any(-1, keepdims=True)
+        high = (crossed & (node >= last - WIDTH)[..., :-1]).any(-1, keepdims=True)
         kinked = jnp.where(node < last / 2, low, high) & (depth > 0)
         return jnp.where(kinked | (depth > _GHOSTS), projected, nodal)
 
@@ -170,37 +189,40 @@ class Mesh:
         Without `gap`, that is their own positive part. Along each line, only the few roots with the
         largest values around them are followed. The mesh's `axis` is the arrays' last.
         """
-        shape, cells = values.shape, values.shape[-1] - 1
-        own, gap = gap is None, values if gap is None else jnp.broadcast_to(gap, shape)
-        values, gap = (a.reshape(-1, cells + 1) for a in (values, gap))
-        inside, line = gap > 0, np.arange(len(values))[None]
+        shape = values.shape
+        cells = shape[-1] - 1
+        own_gap = gap is None
+        gap = values if gap is None else jnp.broadcast_to(gap, shape)
+        values = values.reshape(-1, cells + 1)
+        gap = gap.reshape(-1, cells + 1)
+        inside = gap > 0
         used = self._in_use(axis, inside[:, 1:])
         crossed = (inside[:, 1:] != inside[:, :-1]) & used
-        size = jax.lax.stop_gradient(jnp.abs(values[:, 1:]) + jnp.abs(values[:, :-1]))
-        size, chosen = jnp.where(crossed, size, -1.0), []
-        for _ in range(_ROOTS):
-            cell = size.argmax(axis=1)
-            chosen.append((cell, size.max(axis=1) >= 0))
-            size = jnp.where(np.arange(cells)[None] == cell[:, None], -1.0, size)
-        cell, found = _kept(tuple(map(jnp.stack, zip(*chosen, strict=True))))
+        cell, found = _largest_crossings(values, crossed)
 
-        stencil = line[..., None], cell[..., None] + np.arange(WIDTH)[None, None]
-        extended = _kept(self._extended(values, axis, 1))
-        near = extended[stencil] if own else self._extended(gap, axis, 1)[stencil]
-        left, right = near[..., _GHOSTS], near[..., _GHOSTS + 1]
+        # A cell with a root is integrated from there to the end at which the gap is positive.
+        line = np.arange(len(values))[None]
+        stencil = (line[..., None], cell[..., None] + np.arange(WIDTH)[None, None])
+        extended = materialize(self._extended(values, axis, 1))
+        near = extended[stencil] if own_gap else self._extended(gap, axis, 1)[stencil]
+        left = near[..., _GHOSTS]
+        right = near[..., _GHOSTS + 1]
         root = _roots(_coefficients(near), left, right)
-        low, high = jnp.where(left > 0, -0.5, root), jnp.where(left > 0, root, 0.5)
-        nodes, weights = (a[:, None, None] for a in _GAUSS)
-        half = (found * (high - low) / 2)[None]
-        offsets = _kept(low[None] + half * (1 + nodes))
-        parts = polynomial(_coefficients(extended[stencil])[:, None], offsets) * half * weights
+        low = jnp.where(left > 0, -0.5, root)
+        high = jnp.where(left > 0, root, 0.5)
+        half = jnp.where(found, (high - low) / 2, 0)[None]
+        offsets = materialize(low[None] + half * (1 + _NODES[:, None, None]))
+        at_nodes = polynomial(_coefficients(extended[stencil])[:, None], offsets)
+        parts = at_nodes * half * _WEIGHTS[:, None, None]
+        split = jnp.zeros_like(extended).at[stencil].add((parts[..., None] * basis(offsets)).sum(0))
 
+        # A cell that lies wholly inside needs only the mass matrix.
         whole = inside[:, 1:] & inside[:, :-1] & used
         windows = [extended[:, k : k + cells] for k in range(WIDTH)]
-        shares = _kept([whole * sum(map(jnp.multiply, row, windows)) for row in _MASS])
-        split = jnp.zeros_like(extended).at[stencil].add((parts[..., None] * basis(offsets)).sum(0))
-        projected = _gathered(shares) + split[:, _GHOSTS:-_GHOSTS]
-        return self._with_ends(axis, projected, inside * values, crossed).reshape(shape)
+        shares = [jnp.where(whole, sum(map(jnp.multiply, row, windows)), 0) for row in _MASS]
+        projected = _gathered(materialize(shares)) + split[:, _GHOSTS:-_GHOSTS]
+        nodal = jnp.where(inside, values, 0)
+        return self._with_ends(axis, projected, nodal, crossed).reshape(shape)
 
     def damped(self, axis: int, values: Array, passes: Array, most: int, stride: int = 1) -> Array:
         """Less of the short waves, which interpolation turns into noise.
@@ -208,25 +230,52 @@ class Mesh:
         Each of up to `most` passes multiplies a wave of frequency w by 1 - sin(stride w / 2)^10.
         `passes` need not be whole. The mesh's `axis` is the array's last.
         """
-        node, margin, half = np.arange(values.shape[-1]), [(0, 0)] * (values.ndim - 1), 5 * stride
-        inner, stencil = (
-            (node >= half) & (node < self.counts[axis] - half),
-            -np.poly(np.ones(10)) / 2**10,
-        )
+        node = np.arange(values.shape[-1])
+        reach = _DAMPING_ORDER // 2 * stride
+        margins = [(0, 0)] * (values.ndim - 1) + [(reach, reach)]
+        inner = (node >= reach) & (node < self.counts[axis] - reach)
+        stencil = -np.poly(np.ones(_DAMPING_ORDER)) / 2**_DAMPING_ORDER
 
         def damp(i: Array, values: Array) -> Array:
-            padded = jnp.pad(values, [*margin, (half, half)])
+            padded = jnp.pad(values, margins)
             waves = sum(
                 c * padded[..., k * stride :][..., : len(node)] for k, c in enumerate(stencil)
             )
-            strength = jnp.broadcast_to(inner * jnp.clip(passes - i, 0, 1), values.shape)
+            strength = jnp.where(inner, jnp.clip(passes - i, 0, 1), 0)
+            strength = jnp.broadcast_to(strength, values.shape)
             return values - jnp.where(strength > 0, strength * waves, 0)
 
         return jax.lax.fori_loop(0, most, damp, values)
 
 
+def _next_axes(pending: dict[int, Located]) -> list[int]:
+    """The cheapest axis that can be interpolated by itself, or else all of them together."""
+    alone = [
+        axis
+        for axis, place in pending.items()
+        if all(place.cell.shape[1 + other] == 1 for other in pending if other != axis)
+    ]
+    if not alone:
+        return sorted(pending)
+    return [min(alone, key=lambda axis: pending[axis].cell.size)]
+
+
+def _largest_crossings(values: Array, crossed: Array) -> tuple[Array, Array]:
+    """On each line, the `_ROOTS` crossed cells with the largest values, and which of them exist."""
+    size = jax.lax.stop_gradient(jnp.abs(values[:, 1:]) + jnp.abs(values[:, :-1]))
+    size = jnp.where(crossed, size, -1.0)
+    cells = []
+    found = []
+    for _ in range(_ROOTS):
+        cell = size.argmax(axis=1)
+        cells.append(cell)
+        found.append(size.max(axis=1) >= 0)
+        size = jnp.where(np.arange(size.shape[1])[None] == cell[:, None], -1.0, size)
+    return materialize((jnp.stack(cells), jnp.stack(found)))
+
+
 def _coefficients(windows: Float[Array, "... width"]) -> Float[Array, "powers ..."]:
-    return _kept(jnp.moveaxis(cell_polynomials(windows)[..., 0, :], -1, 0))
+    return materialize(jnp.moveaxis(cell_polynomials(windows)[..., 0, :], -1, 0))
 
 
 def _gathered(shares: list[Array]) -> Array:
@@ -241,14 +290,13 @@ def _roots(polynomials: Array, left: Array, right: Array) -> Array:
     crosses = (left > 0) != (right > 0)
     rise = jax.lax.stop_gradient(jnp.where(crosses, right - left, 1.0))
     x = jax.lax.stop_gradient(jnp.where(crosses, -left / rise - 0.5, 0.0))
-    for moving, steps in enumerate(_NEWTON):
-        known = polynomials if moving else jax.lax.stop_gradient(polynomials)
 
-        def newton(_: int, x: Array, known: Array = known) -> Array:
-            value, slope = jax.jvp(lambda x: polynomial(known, x), (x,), (jnp.ones_like(x),))
-            x = x - value / jnp.where(slope / rise > 0.1, slope, rise)  # else it is nearly flat
-            # A root on a node must keep its derivative, whichever side rounding puts it.
-            return x + jax.lax.stop_gradient(jnp.clip(x, -0.5, 0.5) - x)
+    def newton(polynomials: Array, _: int, x: Array) -> Array:
+        value, slope = jax.jvp(partial(polynomial, polynomials), (x,), (jnp.ones_like(x),))
+        x = x - value / jnp.where(slope / rise > _NEARLY_FLAT, slope, rise)
+        # A root on a node must keep its derivative, whichever side rounding puts it.
+        return x + jax.lax.stop_gradient(jnp.clip(x, -0.5, 0.5) - x)
 
-        x = jax.lax.fori_loop(0, steps, newton, x)
+    x = jax.lax.fori_loop(0, _FINDING_STEPS, partial(newton, jax.lax.stop_gradient(polynomials)), x)
+    x = jax.lax.fori_loop(0, _DERIVATIVE_STEPS, partial(newton, polynomials), x)
     return jnp.where(crosses, x, 0.5)

@@ -8,10 +8,14 @@ from numpy.typing import ArrayLike
 from trees import _monomials
 from trees._caratheodory import reduce_rows
 
-_MAX_MOMENTS = 4000  # the work grows as their cube, and takes minutes here
-_BLOCK = 2**19  # numbers held at once
-_POOLS = 32  # groups per moment in one round: few passes over the points, and a small matrix
-_RANK = 1e-13  # of the largest singular value: what rounding leaves of a dependent moment
+# The work grows as the cube of the moments, and with this many it takes minutes.
+_MAX_MOMENTS = 4000
+# This many monomials' values are held at once.
+_BLOCK = 2**19
+# A round has this many groups per moment, for few passes over the points and a small matrix.
+_POOLS = 32
+# Rounding leaves a dependent moment less than this share of the largest singular value.
+_RANK = 1e-13
 
 
 def _numbers(name: str, values: ArrayLike) -> np.ndarray:
@@ -33,8 +37,11 @@ def _require_finite(name: str, values: np.ndarray) -> None:
 def _cloud(points: ArrayLike, weights: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
     x = _numbers("points", points)
     x = x[:, None] if x.ndim == 1 else x
-    equal = np.ones(x.shape[:1]) / max(x.shape[:1] + (1,))
-    w = equal if weights is None else _numbers("weights", weights)
+    if weights is None:
+        w = np.ones(x.shape[:1])
+        w /= max(w.size, 1)
+    else:
+        w = _numbers("weights", weights)
     if x.ndim != 2 or not x.size or w.shape != x.shape[:1]:
         raise ValueError(
             f"points has shape {x.shape} and weights {w.shape}; pass (N, dim) points and "
@@ -60,6 +67,7 @@ def _pool(
 def _polynomial_sums(
     x: np.ndarray, weights: np.ndarray, ends: np.ndarray, degree: int
 ) -> np.ndarray:
+    """The weighted moments of the points between consecutive `ends`, a row for each group."""
     moments = _monomials.count(x.shape[1], degree)
     group = np.repeat(np.arange(len(ends) - 1), np.diff(ends))
     sums = np.zeros((len(ends) - 1, moments))
@@ -72,11 +80,15 @@ def _polynomial_sums(
     return sums
 
 
+def _unit_columns(rows: np.ndarray) -> np.ndarray:
+    """With each column divided by its largest entry, unless it is zero."""
+    return rows / np.maximum(np.abs(rows).max(axis=0), 1e-300)
+
+
 def _independent(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """New weights with the same sum of `rows`, which are zero on all but independent ones."""
-    rows = rows / np.maximum(np.abs(rows).max(axis=0), 1e-300)
-    left, singular, _ = np.linalg.svd(rows, full_matrices=False)
-    rank = int((singular > _RANK * singular[0]).sum())
+    left, singular, _ = np.linalg.svd(_unit_columns(rows), full_matrices=False)
+    rank = np.count_nonzero(singular > _RANK * singular[0])
     if rank == len(rows):
         return weights
     kept, factor = reduce_rows(left[:, :rank] * weights[:, None], np.zeros(len(rows), np.intp), 1)
@@ -105,7 +117,8 @@ def recombine(
     if functions is not None:
         if degree != 1:
             raise ValueError(f"degree is {degree} and functions is given; pass only one of them.")
-        name, x = "functions(points)", _numbers("functions(points)", functions(x))
+        name = "functions(points)"
+        x = _numbers(name, functions(x))
         if x.ndim not in (1, 2) or len(x) != len(w):
             raise ValueError(
                 f"{name} has shape {x.shape}; return one row per point: ({len(w)}, m)."
@@ -113,8 +126,10 @@ def recombine(
         x = x.reshape(len(w), -1)
     moments = _monomials.count(x.shape[1], degree)
     index = np.flatnonzero(w)
-    if degree != 1 or len(index) < len(w) or len(index) <= moments:
-        _require_finite(name, x)  # otherwise the first pass over the points shows it for free
+    # A first round that sums every point shows for free whether all are finite.
+    sums_all = degree == 1 and len(index) == len(w) and len(index) > moments
+    if not sums_all:
+        _require_finite(name, x)
     if moments > _MAX_MOMENTS and len(index) <= moments:
         return index, w[index]
     if moments > _MAX_MOMENTS:
@@ -124,7 +139,9 @@ def recombine(
         )
     unit = w.max()
     w = w[index] / unit
-    scaled = x / np.maximum(np.abs(x).max(axis=0), 1e-300) if degree > 1 else x
+    scaled = _unit_columns(x) if degree > 1 else x
+
+    # Each round pools the points into groups, and keeps or drops each group whole.
     while len(index) > moments:
         groups = min(len(index), _POOLS * moments)
         ends = np.arange(groups + 1) * len(index) // groups
@@ -135,11 +152,16 @@ def recombine(
         if not np.isfinite(rows).all():
             _require_finite(name, x)
             raise ValueError(f"the moments of {name} overflow; divide it by a constant.")
-        rows /= np.maximum(np.abs(rows).max(axis=0), 1e-300)
+        rows = _unit_columns(rows)
         kept, factor = reduce_rows(rows, np.zeros(groups, dtype=np.intp), batch=1)
-        size = np.diff(ends)[kept]
-        alive = np.arange(size.sum()) + np.repeat(ends[kept] - np.cumsum(size) + size, size)
-        index, w = index[alive], w[alive] * np.repeat(factor, size)
-    index, w = index[w > 0], w[w > 0]
-    w = _independent(_monomials.weighted(scaled[index].T, np.ones(len(w)), degree).T, w) * unit
+        sizes = np.diff(ends)[kept]
+        new_starts = np.cumsum(sizes) - sizes
+        alive = np.arange(sizes.sum()) + np.repeat(ends[kept] - new_starts, sizes)
+        index = index[alive]
+        w = w[alive] * np.repeat(factor, sizes)
+
+    index = index[w > 0]
+    w = w[w > 0]
+    rows = _monomials.weighted(scaled[index].T, np.ones(len(w)), degree).T
+    w = _independent(rows, w) * unit
     return index[w > 0], w[w > 0]

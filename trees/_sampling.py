@@ -1,15 +1,54 @@
-"""Sampling a tree: by given uniforms, or by the tree-based branching algorithm."""
+"""Sampling a tree: by given uniforms, or by the tree-based branching algorithm.
+
+Its random bits come from a `Stream`, and depend on the seed alone.
+"""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jax.extend.random import threefry2x32_p
+from jaxtyping import Array, ArrayLike, Float, UInt32
 
 from trees._branching import Branching, Depth, State, weight_table, widen
-from trees._stream import Stream
 
-_LEAST_MASS = 1e-30  # below one particle only the odds matter, and deep trees would underflow
+# These are the exponent bits of the doubles from 1 to 2.
+_ONE = 0x3FF << 52
+# A node's mass is kept above this, or deep trees would underflow. Below 1 only the odds matter.
+_LEAST_MASS = 1e-30
+
+
+class Stream(NamedTuple):
+    """A key of the Threefry cipher, or an array of keys.
+
+    `jax.random` lets global settings choose the cipher and the layout of its counters, so the
+    same seed may give other numbers in another process. These are its defaults in JAX 0.10.
+    """
+
+    high: UInt32[Array, "..."]
+    low: UInt32[Array, "..."]
+
+    @classmethod
+    def of(cls, seed: int | Array) -> "Stream":
+        wide = jnp.asarray(seed, dtype=jnp.uint64)
+        return cls((wide >> 32).astype(jnp.uint32), wide.astype(jnp.uint32))
+
+    def child(self, number: int | Array) -> "Stream":
+        """The independent stream with this number. Its two words are also 64 random bits."""
+        counter = jnp.asarray(number).astype(jnp.uint32)
+        words = jnp.broadcast_arrays(self.high, self.low, jnp.zeros_like(counter), counter)
+        return Stream(*threefry2x32_p.bind(*words))
+
+    def bits(self, rows: int, columns: int) -> UInt32[Array, "rows columns"]:
+        """Random words from one key. `columns` is even."""
+        counters = jnp.arange(rows * columns // 2).reshape(rows, -1)
+        return jnp.concatenate(self.child(counters), axis=1)
+
+    def uniform(self) -> Float[Array, "..."]:
+        """One number in [0, 1) for each key."""
+        high, low = (word.astype(jnp.uint64) for word in self.child(0))
+        mantissa = (high << 20) | (low >> 12)
+        return jax.lax.bitcast_convert_type(mantissa | _ONE, jnp.float64) - 1
 
 
 class Particles(NamedTuple):
@@ -31,9 +70,8 @@ class Particles(NamedTuple):
 def _invert(probability: Array, position: Array) -> Array:
     """The choice whose share of (0, 1] holds `position`; choices are on the first axis."""
     cumulative = jnp.cumsum(probability, axis=0)
-    position = jnp.minimum(
-        position, cumulative[-1] * (1 - 1e-15)
-    )  # rounding may leave the sum short
+    # Rounding may leave the sum short of 1.
+    position = jnp.minimum(position, cumulative[-1] * (1 - 1e-15))
     return (cumulative[:-1] < position[None]).sum(axis=0)
 
 
@@ -46,14 +84,19 @@ def _split(particles: Particles, probability: Array) -> tuple[Particles, Array]:
     fraction = particles.mass - jnp.floor(particles.mass)
     fresh = 1 - particles.stream.uniform()
     rounded_up = particles.present > particles.mass
-    gap = jnp.where(rounded_up, fresh * fraction, fraction + fresh * (1 - fraction))  # 1 - u
+    # This is 1 - u.
+    gap = jnp.where(rounded_up, fresh * fraction, fraction + fresh * (1 - fraction))
     choice = _invert(probability, (particles.rank + gap) / particles.mass)
-    earlier = jnp.arange(len(probability))[:, None] - choice[None]
-    mass = particles.mass * jnp.where(earlier == 0, probability, 0).sum(axis=0)
-    low = particles.mass * jnp.where(earlier < 0, probability, 0).sum(axis=0)
+
+    # The chosen child is due the masses from `low` to `low + mass`.
+    offset = jnp.arange(len(probability))[:, None] - choice[None]
+    mass = particles.mass * jnp.where(offset == 0, probability, 0).sum(axis=0)
+    low = particles.mass * jnp.where(offset < 0, probability, 0).sum(axis=0)
+    # Whatever rounding does, the particle itself is among those that its child gets.
     before = jnp.clip(jnp.floor(low - gap) + 1, 0, particles.rank)
     count = jnp.maximum(jnp.floor(low + mass - gap), particles.rank) + 1 - before
-    mass, stream = jnp.maximum(mass, _LEAST_MASS), particles.stream.child(choice)
+    mass = jnp.maximum(mass, _LEAST_MASS)
+    stream = particles.stream.child(choice)
     return Particles(mass, count, particles.rank - before, stream), choice
 
 
@@ -71,11 +114,12 @@ def descend(
         particles, head = _split(source, first)
         particles, tail = jax.lax.scan(_split, particles, table[1:])
     else:
-        particles, head = None, _invert(first, source[0])
+        particles = None
+        head = _invert(first, source[0])
         tail = jax.vmap(_invert)(table[1:], source[1 : len(table)])
     child, ratio = branching.branch(level, state, jnp.concatenate([head[None], tail]))
     if odds is not None:
-        # One in value, but its derivative is the score of the choice, which Greeks need.
+        # The ratio becomes 1 in value, but its derivative is the choice's score, which Greeks need.
         drawn = jnp.take_along_axis(widen(first, len(head)), head[None], axis=0)[0]
         ratio = ratio * table[0, head, 0] / drawn
     return widen(child, len(head)), ratio, particles
