@@ -83,6 +83,17 @@ def test_jit_and_vmap(x64):
     )
 
 
+def test_induction_inside_a_program_equals_that_from_the_host(x64):
+    """The deeper levels are too large to take at once, and do not divide into equal parts."""
+    payoff = cb.Bermudan(cb.Running(cb.Put(1.1), "-0.1 * S"), 3)
+
+    def value(sigma):
+        model = cb.BlackScholes(1.0, sigma, rate=0.05)
+        return cb.expectation(model, payoff, 1.0, steps=9, method=cb.Tree(5)).value
+
+    assert jax.jit(value)(0.3) == pytest.approx(value(0.3), rel=1e-13)
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
 @pytest.mark.slow
 def test_600_million_leaves_in_under_a_gigabyte():

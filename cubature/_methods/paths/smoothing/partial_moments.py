@@ -158,9 +158,8 @@ def _polynomial_fit(values: Array) -> tuple[list[Array], Array]:
     # The middle value is taken out, so that rounding is relative to the rest.
     base = materialize(values[_MIDDLE] * jnp.exp(-NODES[_MIDDLE] * a))
     rest = jnp.unstack(materialize(values * jnp.exp(-NODES[:, None, None] * a[None]) - base[None]))
-    terms = (
-        b[:, None, None] * row[None] for b, row in zip(_to_coefficients().T, rest, strict=True)
-    )
+    by_node = zip(_to_coefficients().T, rest, strict=True)
+    terms = (basis[:, None, None] * value[None] for basis, value in by_node)
     p = list(jnp.unstack(materialize(reduce(jnp.add, terms))))
     return [p[0] + base, *p[1:]], a
 
