@@ -9,15 +9,18 @@ from cubature._core.types import Given
 
 Split: TypeAlias = Callable[[float, np.ndarray, np.ndarray], Given | None]
 
-_LIGHT = 20.0  # deviations; with a longer tail, most of a Gauss rule's nodes go there
-_EXHAUSTED = 1e-10  # of a deviation: the cloud has no more distinct points
-_DEPENDENT = 1e-7  # observables that are so nearly collinear on a cloud count as one
+# If a tail is longer than this many deviations, most of a Gauss rule's nodes go there.
+_LIGHT = 20.0
+# If Lanczos's next vector is shorter than this, the cloud has no more distinct points.
+_EXHAUSTED = 1e-10
+# Observables that are this nearly collinear on a cloud count as one.
+_DEPENDENT = 1e-7
 
 
 def gauss_rule(
     x: np.ndarray, weights: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """The cloud's own, by Lanczos's iteration, or None if its tails are heavy."""
+    """The cloud's Gauss rule, by Lanczos's iteration, or None if its tails are heavy."""
     from scipy.linalg import eigh_tridiagonal
 
     shares = weights / weights.sum()
@@ -25,19 +28,24 @@ def gauss_rule(
     deviation = np.sqrt(shares @ (x - mean) ** 2)
     if len(x) <= count or not 0 < np.abs(x - mean).max() < _LIGHT * deviation:
         return None
-    u, basis, three = (x - mean) / deviation, np.empty((count + 1, len(x))), []
+    u = (x - mean) / deviation
+    basis = np.empty((count + 1, len(x)))
     basis[0] = np.sqrt(shares)
+    diagonal = []
+    beside = []
     for k in range(count):
         v = u * basis[k]
         parts = basis[: k + 1] @ v
         v -= parts @ basis[: k + 1]
-        v -= (basis[: k + 1] @ v) @ basis[: k + 1]  # twice, or rounding makes copies of nodes
-        three.append((parts[k], norm := np.sqrt(v @ v)))
+        # It is made orthogonal twice, or rounding would make copies of nodes.
+        v -= (basis[: k + 1] @ v) @ basis[: k + 1]
+        norm = np.sqrt(v @ v)
+        diagonal.append(parts[k])
+        beside.append(norm)
         if norm < _EXHAUSTED:
             break
         basis[k + 1] = v / norm
-    diagonal, beside = np.transpose(three)
-    nodes, vectors = eigh_tridiagonal(diagonal, beside[:-1], check_finite=False)
+    nodes, vectors = eigh_tridiagonal(np.array(diagonal), np.array(beside[:-1]), check_finite=False)
     return mean + deviation * nodes, weights.sum() * vectors[0] ** 2
 
 
@@ -61,7 +69,9 @@ def tilted(weights: np.ndarray, observed: np.ndarray, means: np.ndarray) -> np.n
 
 def divided(split: Split, time: float, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The patch of each row of `points`, under a user's rule."""
-    label, waiting, count = np.empty(len(points), np.int32), [np.arange(len(points))], 0
+    label = np.empty(len(points), np.int32)
+    waiting = [np.arange(len(points))]
+    count = 0
     while waiting:
         own = waiting.pop()
         parts = split(time, points[own], weights[own]) if len(own) > 1 else None
@@ -72,8 +82,11 @@ def divided(split: Split, time: float, points: np.ndarray, weights: np.ndarray) 
                 "must return None to keep a patch, or a boolean or a whole number for each point."
             )
         order = np.argsort(parts, kind="stable")
-        if len(cuts := np.flatnonzero(parts[order][1:] != parts[order][:-1])):
+        ordered = parts[order]
+        cuts = np.flatnonzero(ordered[1:] != ordered[:-1])
+        if len(cuts):
             waiting += np.split(own[order], cuts + 1)
         else:
-            label[own], count = count, count + 1
+            label[own] = count
+            count += 1
     return label
