@@ -7,7 +7,7 @@ import pytest
 import cubature as cb
 from cubature._core import programs
 from cubature._methods.lattice import method as lattice
-from cubature._methods.lattice import tabulation
+from cubature._methods.lattice import table
 from cubature._methods.paths import execution, simulation
 from cubature._methods.paths.simulation import Drawn, Simulation
 from cubature._methods.paths.smoothing import lines as smoothing
@@ -22,7 +22,7 @@ WHOLE_RUN = execution._task.__name__
 INDUCTION = tree._induction.__name__
 SURVEY = survey._explored.__name__
 SMOOTHING = smoothing._by_moments.__name__
-CHILDREN = tabulation._children.__name__
+CHILDREN = table._children.__name__
 SWEEP = lattice._value.__name__
 
 
