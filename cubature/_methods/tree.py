@@ -36,7 +36,6 @@ from cubature._methods.paths.simulation import (
 )
 from cubature._methods.paths.smoothing import NODE_COUNT
 from cubature._problem.grid import Grid
-from cubature._problem.operation import Linearity
 from cubature._problem.problem import Problem
 from trees import Walk
 
@@ -81,7 +80,7 @@ class Tree(AbstractMethod):
     ) -> Estimate:
         levels = _Levels.of(problem, self.points, self.sparse, grid.intervals)
         self._require_small(problem, levels)
-        if problem.nature.linearity == Linearity.NONLINEAR:
+        if problem.needs_induction:
             value = self._by_induction(problem, levels, readout, context)
         else:
             value = self._by_leaves(problem, levels, readout, context)

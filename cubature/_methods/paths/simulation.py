@@ -151,7 +151,7 @@ class Simulation:
         nature = problem.nature
         scheme = problem.scheme
         # Discounting is always among the operations, and needs no step unless it has a term.
-        acts = nature.has_term or len(problem.operations.each) > 1
+        acts = problem.acts_along_paths
         users_scheme = not subclasses.is_built_in(type(scheme.stepper.scheme))
         return cls(
             run,

@@ -23,8 +23,7 @@ from cubature._methods.paths.runners import whole_problem
 from cubature._methods.paths.simulation import Drawn, Paths, Simulation
 from cubature._methods.recombination import clouds, scales
 from cubature._problem.averaging import forecasts
-from cubature._problem.grid import Grid, Interval, StepRow
-from cubature._problem.operation import Linearity
+from cubature._problem.grid import Grid, GridStep, StepRow
 from cubature._problem.problem import Problem
 from trees import recombine_patches
 
@@ -97,8 +96,7 @@ class _Children(NamedTuple):
 
 def way_out(problem: Problem) -> str:
     """What to do about a problem that is too large."""
-    inductive = problem.nature.linearity == Linearity.NONLINEAR
-    return "use Tree(sparse=True) on few dates" if inductive else "use Sobol(samples)"
+    return "use Tree(sparse=True) on few dates" if problem.needs_induction else "use Sobol(samples)"
 
 
 def whole_levels(reduction: Reduction, problem: Problem, grid: Grid) -> int:
@@ -109,11 +107,11 @@ def whole_levels(reduction: Reduction, problem: Problem, grid: Grid) -> int:
     first = int(np.ceil(np.log(enough) / np.log(max(reduction.branches(problem), 2))))
     # Gamma needs a polynomial between the root and the first decision.
     if problem.nature.free_boundary:
-        first = min(first, int(np.argmax(Interval(*grid.intervals.T).date)))
+        first = min(first, int(np.argmax(grid.columns.date)))
     return max(first, 1)
 
 
-def _time_to_kink(problem: Problem, interval: Interval) -> Array:
+def _time_to_kink(problem: Problem, interval: GridStep) -> Array:
     """The time from the end of a step to the next kink in the value."""
     if problem.nature.stops:
         # Between dates it is the same for all steps, so that the coordinates stand still.
@@ -128,7 +126,7 @@ def locate(dynamics: Dynamics, row: StepRow, state: State) -> Array:
     problem = dynamics.problem
     y, averages = dynamics.split(state)
     x = dynamics.chart.unclipped(y)
-    time_to_kink = _time_to_kink(problem, Interval(*row))
+    time_to_kink = _time_to_kink(problem, GridStep(*row))
     placed = problem.model.geometry().coordinates(x, time_to_kink, problem.maturity)
     if not problem.claim.average.size:
         return placed
@@ -155,7 +153,7 @@ def _described(problem: Problem, row: StepRow, children: Paths) -> Array:
     geometry = problem.model.geometry()
     x, _ = dynamics.observe(children.state)
     placed = locate(dynamics, row, children.state)
-    spread = geometry.spread(x, _time_to_kink(problem, Interval(*row)), problem.maturity)
+    spread = geometry.spread(x, _time_to_kink(problem, GridStep(*row)), problem.maturity)
     single_rows = [a[None] for a in (children.weight, geometry.growth(x), spread)]
     return jnp.concatenate(materialize([*dynamics.stored(children.state), placed, *single_rows]))
 
@@ -313,7 +311,7 @@ class Growth:
                 np.where(alive, children.spread, 0),
                 children.growth,
             )
-            interval = Interval(*self.grid.intervals[k - 1])
+            interval = GridStep(*self.grid.intervals[k - 1])
             scaled = scales.scaled(
                 self.problem, interval, self._horizon(k), cloud, self._kinks, self._logarithmic
             )
@@ -353,7 +351,7 @@ class Growth:
     def _horizon(self, k: int) -> float:
         """From level k to the next date or the maturity, and at least one step."""
         fractions = self.grid.fractions
-        later_dates = np.flatnonzero(Interval(*self.grid.intervals.T).date[k:]) + k + 1
+        later_dates = np.flatnonzero(self.grid.columns.date[k:]) + k + 1
         end = fractions[later_dates[0]] if self.problem.nature.stops and len(later_dates) else 1.0
         return max(end - fractions[k], fractions[k] - fractions[k - 1])
 

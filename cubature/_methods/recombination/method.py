@@ -25,8 +25,7 @@ from cubature._methods.recombination.backward import BackwardPass
 from cubature._methods.recombination.clouds import Split
 from cubature._methods.recombination.tangents import Tangents
 from cubature._methods.tree import Tree
-from cubature._problem.grid import Grid, Interval
-from cubature._problem.operation import Linearity
+from cubature._problem.grid import Grid, GridStep
 from cubature._problem.problem import Problem
 from trees import Level
 
@@ -121,7 +120,7 @@ class Recombination(AbstractMethod):
             )
         reduction = self._reduction(fixed)
         differentiates = context.traced or readout.differentiates
-        backward = differentiates or problem.nature.linearity > Linearity.LINEAR
+        backward = differentiates or not problem.is_linear
         if backward and grid.steps <= forward.whole_levels(reduction, fixed, grid):
             tree = Tree(reduction.points, sparse=reduction.sparse)
             return tree._estimate(problem, grid, readout, context)
@@ -238,7 +237,7 @@ def _check_second_order(
     if not names:
         return
     by_initial_state = names <= set(problem.model.parameters.roles.initial)
-    decides_at_once = Interval(*grid.intervals[0]).date
+    decides_at_once = GridStep(*grid.intervals[0]).date
     if problem.nature.free_boundary and (decides_at_once or not by_initial_state):
         raise ValueError(
             "early exercise has second derivatives by the initial state only, and they need "

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cubature._graph.expression import Roughness
-from cubature._problem.grid import Interval
+from cubature._problem.grid import GridStep
 from cubature._problem.problem import Problem
 
 # This many spreads around a kink are resolved evenly.
@@ -78,7 +78,7 @@ def _focused(x: np.ndarray, kinks: np.ndarray, typical: float, local: np.ndarray
 
 def scaled(
     problem: Problem,
-    interval: Interval,
+    interval: GridStep,
     horizon: float,
     cloud: Cloud,
     kinks: np.ndarray | None,
