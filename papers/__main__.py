@@ -20,6 +20,8 @@ PARTS = {  # a module of this package, and its arguments; {} is the folder of pi
     "published": "references",
     "errors": "error_bars",
     "two-methods": "two_methods",
+    "far-ends": "far_ends",
+    "far-sabr": "far_ends sabr",
     "stopping": "stopping",
     "equations": "equations",
     "flows": "found_flows",

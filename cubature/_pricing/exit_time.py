@@ -12,7 +12,7 @@ from cubature._core.tracing import in_float64, replaced
 from cubature._core.types import Given
 from cubature._methods.derivatives import Derivatives
 from cubature._methods.estimate import Readout, TooLarge
-from cubature._methods.kolmogorov import Kolmogorov
+from cubature._methods.kolmogorov import Equation, Kolmogorov, next_threat
 from cubature._models.public import AbstractModel
 from cubature._payoffs.custom import Payoff
 from cubature._problem.barrier import Barrier, Level
@@ -161,22 +161,37 @@ class ExitTime(Printable):
         return self._at(t, side, density=True)
 
     @cached_property
+    def _for_ever(self) -> limit.SteadyExit:
+        return limit.SteadyExit(self._problem(self._scale), self.tol)
+
+    @cached_property
     def _horizon(self) -> tuple[float, float]:
         """For an equation that changes in time: a late time, and the chance of an exit after it.
 
-        If some paths never leave, that chance is judged from the last two horizons.
+        If some paths stay, exits must have died out, and nothing later may bring them back.
         """
 
         def staying(t: float) -> float:
             return 1 - float(self._by(np.array([t]), None, self.tol / 10)[0].value[0])
 
-        t, earlier = self._scale, 1.0
-        for _ in range(_HORIZONS):
+        t, stay = self._scale / _LATER, 1.0
+        for count in range(_HORIZONS, 0, -1):
+            t, earlier = _LATER * t, stay
             if (stay := staying(t)) < self.tol / 10:
                 break
-            if stay < 1 - self.tol and earlier - stay < self.tol / 10:
+            died_out = stay < 1 - self.tol and earlier - stay < self.tol / 10
+            if not (died_out or count == 1):
+                continue
+            with np.errstate(all="ignore"):
+                threat = next_threat(Equation(self._problem(t)))
+            if threat == np.inf:
                 break
-            t, earlier = _LATER * t, stay
+            if threat > t * _LATER ** (count - 2):
+                raise ValueError(
+                    f"the equation or a barrier changes in time, so that paths may leave after "
+                    f"t = {threat:.3g}, and whether they ever do is not known. Use cdf, for the "
+                    "chance of an exit by a finite time."
+                )
         # Idle time costs steps, and most of all if barriers have met in it.
         while stay < self.tol / 10 and (sooner := staying(t / _MARGIN)) < self.tol / 10:
             t, stay = t / _MARGIN, sooner
@@ -185,15 +200,13 @@ class ExitTime(Printable):
     @cached_property
     def _chances(self) -> tuple[np.ndarray, float]:
         if self._steady:
-            found = limit.exit_moment(self._problem(self._scale), 0, self.tol / 2)
-            value, error, cause = found.value, float(found.error.sum()), found.obstacle
+            value, errors, cause = self._for_ever.chances()
+            error = float(errors.sum())
         else:
             (t, error), cause = self._horizon, "paths are still leaving at the last horizon"
             sides = [self._by(np.array([t]), side, self.tol / 4)[0] for side in SIDES]
-            value, error = (
-                np.hstack([e.value for e in sides]),
-                error + sum(e.error[0] for e in sides),
-            )
+            value = np.hstack([entry.value for entry in sides])
+            error += sum(entry.error[0] for entry in sides)
         _warn("chance of a side", error, self.tol, cause)
         self.errors["probability"] = error
         return np.clip(value, 0, 1), error
@@ -212,8 +225,8 @@ class ExitTime(Printable):
         if 1 - self.probability() > 2 * self._chances[1] + self.tol:
             return np.inf, 0.0, ""
         if self._steady:
-            found = limit.exit_moment(self._problem(self._scale), order, tol)
-            return float(found.value[0]), float(found.error[0]), found.obstacle
+            value, error, cause = self._for_ever.moment(order, tol)
+            return float(value), float(error), cause
         goal = Goal(Readout(), lambda v: 2 * tol * np.abs(v), tol, 1.0)
         near, far = (
             self._solved(self._problem(t, cost=("1", "2t")[order - 1]), goal)[0]
@@ -223,7 +236,17 @@ class ExitTime(Printable):
         return float(far.value), float(far.error + abs(far.value - near.value)), cause
 
     @cached_property
+    def _integrals(self) -> list[tuple[float, float, str]]:
+        """The mean and the deviation, if Feller's integrals give them."""
+        found = self._for_ever.mean_and_deviation() if self._steady else None
+        if found is None:
+            return []
+        return [(float(found.value[k]), float(found.error[k]), found.cause) for k in (0, 1)]
+
+    @cached_property
     def _mean(self) -> tuple[float, float, str]:
+        if self._integrals:
+            return self._integrals[0]
         return self._moment(1, self.tol / 10)
 
     @property
@@ -235,21 +258,26 @@ class ExitTime(Printable):
         return mean
 
     @cached_property
-    def _variance(self) -> tuple[float, float, str]:
+    def _deviation(self) -> tuple[float, float, str]:
+        if self._integrals:
+            return self._integrals[1]
         mean, doubt, cause = self._mean
         if np.isinf(mean):
             return mean, doubt, cause
         second, error, cause = self._moment(2, self.tol / 10)
-        return max(second - mean**2, 0.0), (error + 2 * mean * doubt) * np.isfinite(second), cause
+        if np.isinf(second):
+            return second, 0.0, cause
+        deviation = max(second - mean**2, 0.0) ** 0.5
+        error += 2 * mean * doubt
+        return deviation, error / (deviation + error**0.5), cause
 
     @property
     @in_float64
     def std(self) -> float:
         """The standard deviation, to `tol` of itself or of the mean. It may be `inf` too."""
-        variance, error, cause = self._variance
-        self.errors["std"] = error / (variance**0.5 + error**0.5) if error else 0.0
-        _warn("deviation", self.errors["std"], self.tol * max(variance**0.5, self._mean[0]), cause)
-        return variance**0.5
+        deviation, self.errors["std"], cause = self._deviation
+        _warn("deviation", self.errors["std"], self.tol * max(deviation, self._mean[0]), cause)
+        return deviation
 
     def _spanning(self, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
         """Times, and rough chances of an exit by them that run from under `low` to over `high`."""

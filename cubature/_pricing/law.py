@@ -1,8 +1,9 @@
 """The law of the state at one time."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,7 +15,7 @@ from cubature._graph.expression import Roughness
 from cubature._methods.context import Context
 from cubature._methods.derivatives import Derivatives
 from cubature._methods.estimate import Readout, TooLarge
-from cubature._methods.kolmogorov import Kolmogorov, Stationary
+from cubature._methods.kolmogorov import Equation, Kolmogorov, Stationary, Unresolved
 from cubature._methods.lattice import MAX_DIM
 from cubature._models.facts import Boundary
 from cubature._models.public import AbstractModel
@@ -38,6 +39,7 @@ _TOL = 1e-6, 1e-5, 1e-4  # by dimension: what a lattice reaches in some seconds
 _SPARE = 10, 1, 1  # times under the tolerance that refinement aims, where that is cheap
 _DENSITY = 10  # times the tolerance, for densities and atoms: they are of one more derivative
 _BLOCKS = 4, 64, 256  # points that are taken together, so that few sizes are compiled
+_MOST_PLACES = 10**6  # in one question, which then takes minutes
 _POINTS = 1024  # of a joint density that are taken together; each is a vector on the mesh
 _ROUGH = 1e-3  # a tolerance for plots and widths, and the mass that a plot leaves out at each end
 _WIDTHS = 0.2 * 0.6 ** np.arange(
@@ -48,6 +50,20 @@ _ANY = 1e30  # a tolerance that the first lattice meets
 _BUDGET = 0.5  # for one question
 _POLISHES = 6  # Newton's steps on a quantile; each gains about three digits
 _MOST_ITERATIONS = 100  # more than bisection needs
+
+
+def _places(name: str, given: Given, allowed: checks.Range = checks.REAL) -> np.ndarray:
+    """The numbers of one question. They are counted before any copy of them is made."""
+    count = max(getattr(given, "size", 1), len(given) if isinstance(given, Sequence) else 1)
+    if count <= _MOST_PLACES:
+        found = np.asarray(checks.number(name, given, allowed, checks.ANY_RANK))
+        count = found.size
+    if count > _MOST_PLACES:
+        raise TooLarge(
+            f"{name} has {count:,} numbers, and a law takes up to {_MOST_PLACES:,} at once. Ask "
+            "at some thousands of them, and interpolate."
+        )
+    return found
 
 
 class Law(Printable):
@@ -82,9 +98,16 @@ class Law(Printable):
         self._masses: dict[tuple[Boundary, float], float] = {}
         self._widths: dict[int, float] = {}
         if settled:
+            self._require_settling()
+
+    def _require_settling(self) -> None:
+        """A first question refuses a law that does not exist, or that no mesh resolves."""
+        if len(self.names) > 1:
             stationary.require_recurrence(self._problem)
-            entry, obstacle = self._roughly()._above(np.array([self._start(0)]), 0)
-            stationary.require_existence(float(entry.error[0]), obstacle)
+        try:
+            self._roughly()._above(np.array([self._start(0)]), 0)
+        except TooLarge:
+            raise Unresolved("no mesh has room for its wells and the ridges between") from None
 
     def __repr__(self) -> str:
         return f"{self._title(' of ' + ', '.join(self.names))}, to {self.tol:g}"
@@ -130,7 +153,9 @@ class Law(Printable):
         )
         if not call.last.of_final_state or call.last.claim.is_bond:
             raise ValueError(f"f is {f!r}, which depends on the path. Use price, or expectation.")
-        goal = Goal(Readout(), lambda v: self.tol * np.maximum(np.abs(v), 1), call.tol, size)
+        # The first mesh is that of the other questions, so that their pass through time serves.
+        first = self.tol * size / self._spare
+        goal = Goal(Readout(), lambda v: self.tol * np.maximum(np.abs(v), 1), first, size)
         return replaced(call.result(lambda _: goal)[0], quotes=None)
 
     def _above(self, x: np.ndarray, axis: int, density: float | None = None) -> tuple[Entry, str]:
@@ -168,7 +193,7 @@ class Law(Printable):
     @in_float64
     def cdf(self, x: Given, axis: int | str = 0) -> np.ndarray:
         """P(X_T <= x) for one coordinate, atoms included, to within `tol`."""
-        at, i = np.asarray(checks.number("x", x, max_rank=checks.ANY_RANK)), self._axis(axis)
+        at, i = _places("x", x), self._axis(axis)
         found, inside = np.array(at > self._start(i), float), self._inside(at, i)
         for each in self._boundaries(i):
             if self._is_low(each) and (at == each.place).any():
@@ -185,7 +210,7 @@ class Law(Printable):
         Its tolerance is 10 `tol`, times the density or over the distance from the 10% quantile to
         the 90% one, whichever is more.
         """
-        at, i = np.asarray(checks.number("x", x, max_rank=checks.ANY_RANK)), self._axis(axis)
+        at, i = _places("x", x), self._axis(axis)
         found, inside = np.zeros(at.shape), self._inside(at, i)
         if inside.any():
             slopes = self._above(at[inside], i, _DENSITY * self.tol / self._width(i))
@@ -198,10 +223,7 @@ class Law(Printable):
 
         Its tolerance is as for `pdf`, with the product of the coordinates' distances.
         """
-        at, n = (
-            np.asarray(checks.number("points", points, max_rank=checks.ANY_RANK)),
-            len(self.names),
-        )
+        at, n = _places("points", points), len(self.names)
         if n == 1:
             return self.pdf(at[..., 0] if at.ndim > 1 and at.shape[-1] == 1 else at)
         if n > 2 or at.shape[-1:] != (n,):
@@ -230,9 +252,9 @@ class Law(Printable):
         )[()]
 
     def _roughly(self) -> "Law":
-        return replaced(
-            self, tol=max(self.tol, _ROUGH), _request=replace(self._request, budget=0.1)
-        )
+        # A stationary law that misses even this tolerance is refused, so it gets the whole budget.
+        request = replace(self._request, budget=0.1 if np.isfinite(self.maturity) else _BUDGET)
+        return replaced(self, tol=max(self.tol, _ROUGH), _request=request)
 
     def _width(self, axis: int) -> float:
         if axis not in self._widths:
@@ -278,7 +300,7 @@ class Law(Printable):
             lambda p: (p > self.tol) & (p < 1 - self.tol),
             f"further than tol = {self.tol:g} from both 0 and 1",
         )
-        p, i = np.asarray(checks.number("p", p, told, checks.ANY_RANK)), self._axis(axis)
+        p, i = _places("p", p, told), self._axis(axis)
         # Only the end of the search needs the full tolerance.
         x = self._roughly()._solved(p.ravel(), i, self.tol / 1000).reshape(p.shape)
         free = np.ones(p.shape, bool)
@@ -322,11 +344,13 @@ class Law(Printable):
         return self._masses[key]
 
     def _boundaries(self, axis: int) -> list[Boundary]:
-        return [
-            boundary
-            for boundary in self._problem.model.facts().absorbing()
-            if boundary.axis == axis
-        ]
+        return [boundary for boundary in self._absorbing if boundary.axis == axis]
+
+    @cached_property
+    def _absorbing(self) -> list[Boundary]:
+        if len(self.names) == 1:
+            return Equation(self._problem).absorbing
+        return self._problem.model.facts().absorbing()
 
     def _is_low(self, boundary: Boundary) -> bool:
         return boundary.place <= self._start(boundary.axis)

@@ -4,19 +4,13 @@ import numpy as np
 
 from cubature._core.types import PyTree
 from cubature._methods.estimate import TooLarge
-from cubature._methods.kolmogorov import Equation
+from cubature._methods.kolmogorov import Equation, NoLaw
 from cubature._models.public import AbstractModel
 from cubature._models.sde.subclassed import as_model
 from cubature._problem.problem import Problem
-from cubature._refinement.limit.meshes import BEYOND
 
-_LOST = 0.02  # of the mass; if so much lies at the ends however far they are, it never settles
 _FAR = np.geomspace(1e15, 1e25, 16)  # times the start: beyond any wall that a model's numbers set
 _ANYWHERE = np.append(np.outer([-1, 1], np.geomspace(1e-4, 1e60, 33)), 0)  # and much further still
-_NONE = (
-    "maturity is inf, but this process has no stationary law: its mass goes off to infinity, or "
-    "toward a boundary that it never reaches. Pass a finite maturity."
-)
 
 
 def horizon(model: AbstractModel) -> float:
@@ -60,10 +54,4 @@ def require_recurrence(problem: Problem) -> None:
         with np.errstate(all="ignore"):
             drift, half_variance = equation.at(0.0, x)[[i, n + i]]
             if np.all((x[i] * drift > half_variance) & (half_variance > 0)):
-                raise ValueError(_NONE)
-
-
-def require_existence(error: float, obstacle: str) -> None:
-    """From a first question of the law."""
-    if error > _LOST and obstacle == BEYOND:
-        raise ValueError(_NONE)
+                raise NoLaw

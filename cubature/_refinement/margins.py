@@ -31,7 +31,7 @@ SPARE = 0.1  # of the tolerance; such doubt is counted up to this, which costs h
 TOP_MODES = 0.05  # of what the two highest modes add; it stands in where two degrees agree by luck
 ALIASED = 5.0  # on those of a driver with a kink, where the next modes are hardly smaller
 FAR_DERIVATIVE = 10.0  # times a far end's share of the price's tolerance: tails move faster
-SHORTENED = 4.0  # on the change from an end's last element: tails may fall as slowly as a root
+DRAWN_IN = 4.0  # on the change from drawing an end in: tails may fall as slowly as a root
 ROUNDED_STAGES = 5.0  # on the usual rounding, for some forty solves in a row
 
 # Audits

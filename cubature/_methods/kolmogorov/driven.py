@@ -17,14 +17,19 @@ from cubature._graph.expression import Roughness
 from cubature._methods.kolmogorov import coefficients
 from cubature._methods.kolmogorov.coefficients import TIMES
 from cubature._methods.kolmogorov.elements import reference
+from cubature._methods.kolmogorov.indicators import Pairs
 from cubature._methods.kolmogorov.jets import MATURITY, Jets, Key, splits, total
 from cubature._methods.kolmogorov.operator import Moment, Step
 from cubature._methods.kolmogorov.programs import Program
 from cubature._methods.kolmogorov.resolvent import ORDERS, applied
-from cubature._methods.kolmogorov.solution import Evolution, Pairs, Timing
+from cubature._methods.kolmogorov.solution import Evolution, Timing
 
 _SUBSTEPS = range(1, 5)  # for order 4; more would multiply what a kink leaves, and gain nothing
 _EARLY = 8  # halvings of the steps toward time 0, where Z feels a driver's kink most
+# A step times the square of the driver's slope in Z. Beyond this the law's shift in a step is over
+# two deviations, which an explicit driver does not follow. Two such runs may both give zero.
+_PACE = 4.0
+_MORE = 32  # times as many steps, at most, for the next run
 _WEIGHTS = [prod(k / (k - j) for j in _SUBSTEPS if j != k) for k in _SUBSTEPS]
 
 Euler = Callable[[np.ndarray, Moment, float], np.ndarray]  # from a time, over a length
@@ -56,7 +61,8 @@ class Driven(Evolution):
         )
         for first, last in pairwise(ends):
             piece = int(np.searchsorted(equation.breaks, (first + last) / 2)) - 1
-            times = pairwise(np.linspace(first, last, timing.fine_parts * (1 + self._kinked) + 1))
+            count = max(1 + self._kinked, int(np.ceil((last - first) * timing.pace / _PACE)))
+            times = pairwise(np.linspace(first, last, timing.fine_parts * count + 1))
             self.spans += [(Moment(t, piece), later - t) for t, later in times]
         self.steps = [Step(((self._moment(m, h / 2), 1.0),), h, {}) for m, h in self.spans]
         moving = {*directions.in_tables, *directions.claims, MATURITY}
@@ -137,6 +143,13 @@ class Driven(Evolution):
         solve = self.jets.operator.resolvent(((self._moment(moment, 0.0), 1.0),), h)
         return solve(law + h * applied(self.jets.mesh, table, law, True), True)
 
+    def _pace(self, table: np.ndarray, moment: Moment, law: np.ndarray) -> float:
+        """The square of the driver's slope in Z, on average under the law."""
+        n, mesh = self.jets.equation.n, self.jets.mesh
+        variances = 2 * self.jets.operator.read(self._moment(moment, 0.0))[0][n : 2 * n]
+        squares = np.where(variances > 0, table[:n] ** 2 / variances, 0.0).max(axis=0)
+        return float(np.average(mesh.joined(squares), weights=np.abs(law[:-1])))
+
     def _laws(self, law: np.ndarray) -> Iterator[np.ndarray]:
         """After each step, under the equation that is linearised about the solution."""
         n, still = self.jets.equation.n, 0 * self.program.numbers
@@ -149,6 +162,9 @@ class Driven(Evolution):
                 given = np.array([points, *[0 * points] * 3])
                 given[1, place] = 1.0 if row < 0 else self._noisy[row]
                 table[row] = self.program.moving(given, still, still)[0, 0]
+            if length * (pace := self._pace(table, moment, law[-1])) > _PACE:
+                # A solution that has blown up overstates the pace, so that rises by stages.
+                self.pace = max(self.pace, min(pace, _MORE * _PACE / length))
             yield (law := _extrapolated(partial(self._forth, table), law, moment, length))
 
     def pairs(self, column: int, readers: np.ndarray) -> tuple[list[Pairs], np.ndarray]:

@@ -134,9 +134,9 @@ class Axis:
 
 
 class _Point:
-    """The second axis of a mesh in one dimension, all of whose nodes count as lying on edges."""
+    """The second axis of a mesh in one dimension. Its node lies on no edge."""
 
-    size, degree, index, inner = 1, 0, np.zeros((1, 1), int), np.zeros(1, bool)
+    size, degree, index, inner = 1, 0, np.zeros((1, 1), int), np.ones(1, bool)
     shares = weights = np.ones((1, 1))
 
 

@@ -1,26 +1,34 @@
 """A problem as data: its coefficients on a mesh, and what holds at the mesh's ends."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from cubature._graph.expression import TIME
 from cubature._graph.graph import Landscape
-from cubature._methods.kolmogorov import coefficients
+from cubature._methods.kolmogorov import coefficients, feller, poles
 from cubature._methods.kolmogorov.coefficients import TIMES
 from cubature._methods.kolmogorov.elements import Chart, Mesh
 from cubature._methods.kolmogorov.frame import Frame
+from cubature._methods.kolmogorov.panels import Read
 from cubature._methods.kolmogorov.programs import Program
+from cubature._methods.kolmogorov.region import Line
 from cubature._methods.kolmogorov.resolvent import ORDERS
 from cubature._methods.kolmogorov.terminal import terminal
+from cubature._methods.kolmogorov.wells import Well
+from cubature._models.facts import Boundary, Ends
 from cubature._problem import landscape
 from cubature._problem.problem import Problem
 
 _INSIDE = 1e-13  # of a node's size and its element's width: how far inside that it is read
+_TURNING = 2.0  # layers a / b in an element's width, from which a drift counts as strong
+_SHARES = (np.arange(12) + 0.5) / 12  # of each stretch of time, at which a wall may be in reach
+_OTHERS = np.array([0, -10, -1, -0.9, 1, 10])  # steps of the other coordinate then, in its size
 
 
 class Equation:
-    """Arrays of ends are [low or high, coordinate]. If it has `settled`, far ends reflect."""
+    """Arrays of ends are [low or high, coordinate]. It has `settled` if time is endless."""
 
     def __init__(self, problem: Problem, settled: bool = False) -> None:
         self.problem, self.settled = problem, settled
@@ -40,20 +48,58 @@ class Equation:
         self.starts, (offset, scale) = self.given_starts.copy(), self.frame.map(walls, 0.0)
         self.starts[:, 0] = (self.starts[:, 0] - float(offset)) / float(scale)
 
-        self.wall_count, self.limits = len(walls.sides) if walls else 0, self.ends.bounds.copy()
+        self.wall_count = len(walls.sides) if walls else 0
+        self.absorbing = [*facts.absorbing()]
+        if self.n == 1 and problem.scheme.traits.typed_in and not self.moving:
+            self._end_at_poles()
+        self.limits = self.ends.bounds.copy()
         self.walls: dict[int, int] = {}  # by the side, its number among the problem's
         for number, wall in enumerate(walls.at(self.frame.reference).sides if walls else ()):
-            low, high = self.ends.bounds[:, 0]
-            if walls and walls.active and low <= wall.level <= high:
+            if walls and walls.active and self._is_in_reach(float(wall.level)):
                 side = int(wall.sign > 0)
                 self.limits[side, 0], self.walls[side] = wall.level, number
 
         logs = np.where(self.ends.quiet, self.ends.bounds, [[-np.inf], [np.inf]])
         self.charts, self.atoms = [Chart(*pair) for pair in logs.T], np.full((2, self.n), np.nan)
-        for end in facts.absorbing():
+        for end in self.absorbing:
             self.atoms[int(end.place == self.ends.bounds[1, end.axis]), end.axis] = end.place
         self.terminal = terminal(problem.claim, self.n, self.atoms)
         self.switches = [np.zeros(0)] * self.n  # where coefficients break, once that is known
+        # For an endless time, once they are known: the law itself, or else where it gathers.
+        self.known_law: feller.Settled | None = None
+        self.wells: list[Well] = []
+
+    def _end_at_poles(self) -> None:
+        """A pole of the drift that paths do not pass is an end, if it stands still."""
+        self.ends = ends = Ends(*(np.array(each) for each in self.ends))
+        starts = self.starts[:, 0]
+        with np.errstate(all="ignore"):
+            found, *others = (
+                poles.nearest(self.along(t, self.starts[0]), starts[0], ends.bounds[:, 0])
+                for t in self.maturity * (_SHARES[::5] if self.timed else _SHARES[:1])
+            )
+        for side, place, holds in found:
+            beyond = (2 * side - 1) * (starts - place) >= 0
+            if beyond.any() or any((side, place, holds) not in later for later in others):
+                continue
+            if place != ends.bounds[side, 0] or (holds and not ends.holding[side, 0]):
+                ends.bounds[side, 0] = place
+                ends.quiet[side, 0] = ends.holding[side, 0] = holds
+                self.absorbing += [Boundary(0, place, 1.0)] if holds else []
+
+    def _is_in_reach(self, level: float) -> bool:
+        """Whether paths can meet a wall. On a bound of the domain, Feller's test decides."""
+        (low, high), start = self.ends.bounds[:, 0], self.starts[0]
+        if level not in (low, high) or level == start[0]:
+            return bool(low <= level <= high)
+        states = start + np.outer(_OTHERS if self.n > 1 else 0, np.where(start == 0, 1, start))
+        inside = (self.ends.bounds[0] <= states) & (states <= self.ends.bounds[1])
+        states = states[inside[:, 1:].all(axis=1)]
+        shares = _SHARES if self.timed else _SHARES[:1]
+        times = self.breaks[:-1, None] + np.outer(np.diff(self.breaks), shares)
+        readers = (self.along(t, state) for t in times.ravel() for state in states)
+        fates = (feller.fate_at(read, start[0], level) for read in readers)
+        return any(fate in (feller.Fate.STAY, None) for fate in fates)
 
     @cached_property
     def landscape(self) -> Landscape:
@@ -81,6 +127,15 @@ class Equation:
     def at(self, t: float, x: np.ndarray) -> np.ndarray:
         """The coefficients at the states x[:, ...]."""
         return self.program(self.inputs_at(t, x))
+
+    def along(self, t: float, state: np.ndarray, i: int = 0) -> Read:
+        """One coordinate's drift and half its variance, with the other held at this state."""
+
+        def read(x: np.ndarray) -> np.ndarray:
+            states = [x if k == i else np.full(x.shape, own) for k, own in enumerate(state)]
+            return self.at(t, np.array(states))[[i, self.n + i]]
+
+        return read
 
     def carried(self, side: int) -> float:
         """How far from a wall a derivative takes nodes along: to the first thing that must stay."""
@@ -116,21 +171,27 @@ class Equation:
         """The sides on which the mesh reaches a wall."""
         return [side for side in self.walls if mesh.axes[0].edges[-side] == self.limits[side, 0]]
 
-    def kept(self, mesh: Mesh, table: np.ndarray) -> np.ndarray:
+    def kept(self, mesh: Mesh, table: np.ndarray, lines: Sequence[Line]) -> np.ndarray:
         """Which entries count. On a wall nothing moves.
 
-        At a far end, and where the noise dies out, that coordinate has no noise, and no drift
-        outwards. Stopping the other coordinate there too would cost digits. Any other end reflects.
+        At a far end that stops, and where the noise dies out, that coordinate has no noise, and no
+        drift outwards. Stopping the other coordinate there too would cost digits. Any other end
+        reflects. If it is far it must make no layer, so it has no drift outwards, and no noise
+        where the drift is strong enough to turn paths back by itself.
         """
         keep, orders = np.ones(table.shape, bool), np.array(ORDERS[self.n])
         for i, side in np.ndindex(self.n, 2):
-            face = (slice(None),) * (1 + 2 * i) + (-side, -side)
-            on_bound = mesh.axes[i].edges[-side] == self.ends.bounds[side, i]
+            face, edges = (slice(None),) * (1 + 2 * i) + (-side, -side), mesh.axes[i].edges
+            inward, half_variance = (1 - 2 * side) * table[face][i], table[face][self.n + i]
+            on_bound = edges[-side] == self.ends.bounds[side, i]
             holds = on_bound and self.ends.holding[side, i]
-            if holds or (self.ends.quiet[side, i] if on_bound else not self.settled):
-                keep[face][:-1][(orders[:, i] > 0) & (orders.sum(axis=1) == 2)] = False
-            reflects = keep[face][self.n + i] & (table[face][self.n + i] > 0)
-            keep[face][i] &= (reflects | ((1 - 2 * side) * table[face][i] >= 0)) & (not holds)
+            if on_bound:
+                noisy = not (holds or self.ends.quiet[side, i])
+            elif noisy := side in lines[i].reflecting:
+                noisy = inward * np.diff(edges)[-side] < _TURNING * half_variance
+            keep[face][:-1][(orders[:, i] > 0) & (orders.sum(axis=1) == 2)] &= noisy
+            reflects = on_bound & noisy & (half_variance > 0)
+            keep[face][i] &= (reflects | (inward >= 0)) & (not holds)
             if i == 0 and side in self.walled(mesh):
                 keep[face] = False
         return keep

@@ -5,7 +5,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from cubature._methods.kolmogorov import breaks, speed, survey
+from cubature._methods.kolmogorov import breaks, survey
 from cubature._methods.kolmogorov.equation import Equation
 from cubature._methods.kolmogorov.region import Line
 
@@ -14,13 +14,14 @@ from cubature._methods.kolmogorov.region import Line
 _FIRST, _ORDER = 1.35, 12
 _ALONE, _SMOOTH = 0.6, 2.0
 _RINGS = np.cumsum(1.2 ** np.arange(12))  # the edges, in units of the first: tails need fewer
-_BEYOND = 2.5  # deviations by which a far end lies beyond the mass that may be left out
+_BEYOND = 3.5  # deviations by which a far end lies beyond the mass that may be left out
+_OUTER = 1.6  # times as far from the start as the last ring, at least, is a far end
+_INNER = 0.6  # of the way from that ring to the end is its inner place
 _CLEAR = 0.25  # of an element; a surveyed edge that is closer than this to another adds little
 _STILL = 1e-12  # of a coordinate; if its paths spread by less, that is rounding
 _MOST_BETWEEN = 16  # elements between the first start and the last
 _STEADY = 64.0  # times as far as in the survey's first step does a steady drift go in all of them
 _LEAP = 20.0  # times further from the start than its other edge, which an element may end
-_INNER = np.array([1e-4, 1e-2, 0.2, 0.8, 1 - 1e-2, 1 - 1e-4])  # a stationary law's share, by edge
 _LAYER = 8.0  # times variance / (2 drift), for the first edge beside a wall
 
 
@@ -33,6 +34,24 @@ def _ends(line: Line, paths: np.ndarray) -> list[float]:
     low = min(low, max(first - spare, (first + line.limits[0]) / 2))
     high = max(high, min(last + spare, (last + line.limits[1]) / 2))
     return [line.reaching(0, low), line.reaching(1, high)]
+
+
+def _with_inner(line: Line, starts: np.ndarray, paths: np.ndarray) -> Line:
+    """With an edge beyond these paths at each far end, and the end's inner place beyond that."""
+    rings = _ends(replace(line, edges=starts, natural=(0, 1)), paths)
+    inner = [*line.edges[[0, -1]]]
+    for side in line.far_sides:
+        outwards = 2 * side - 1
+        y = line.chart.of(rings[side])
+        start = y - outwards if starts[-side] in line.chart else line.chart.of(starts[-side])
+        least = line.reaching(side, float(line.chart.back(start + _OUTER * (y - start))))
+        if outwards * (least - line.edges[-side]) > 0:
+            line = replace(line, edges=np.union1d(np.delete(line.edges, -side), least))
+        inner[side] = line.edges[-side]
+        if line.far[side]:
+            inner[side] = float(line.chart.back(y + _INNER * (line.chart.of(inner[side]) - y)))
+            line = line.with_edges([rings[side]], same=0.0)
+    return replace(line, inner=(inner[0], inner[1]))
 
 
 def _with_ring(line: Line, x: float, inner: float) -> Line:
@@ -89,13 +108,15 @@ def _with_layers(equation: Equation, line: Line) -> Line:
     return line
 
 
-def first_lines(
-    equation: Equation, accuracy: float, to_payoff: bool, sharpness: float = 1.0
+def surveyed(
+    equation: Equation,
+    starts: np.ndarray,
+    maturity: float,
+    accuracy: float,
+    to_payoff: bool = False,
+    sharpness: float = 1.0,
 ) -> list[Line]:
-    """For about this relative accuracy. With `to_payoff`, a few kinks of it become edges.
-
-    Around the start it is finer by the factor `sharpness`, for an early maturity or a gamma.
-    """
+    """Where paths from these starts go in this time."""
     accuracy, n = float(np.clip(accuracy, 1e-13, 1e-4)), equation.n
     tail, first = -NormalDist().inv_cdf(accuracy), _FIRST * (accuracy / 1e-5) ** (1 / _ORDER)
     kinked = equation.problem.claim.kinks.crossing
@@ -103,31 +124,36 @@ def first_lines(
     rings = [np.append(r[r < tail - r[0]], tail) for r in first * np.outer(scales, _RINGS)]
     closer = 0.5 ** np.arange(np.log2(sharpness).round(), 0, -1)
     rings[kinked] = np.concatenate([rings[kinked][0] * closer, rings[kinked]])
-    given = (
-        equation.maturity,
-        equation.charts,
-        equation.limits,
-        np.concatenate([*rings, [tail + _BEYOND]]),
-    )
-    starts = np.unique([equation.starts.min(axis=0), equation.starts.max(axis=0)], axis=0)
+    given = maturity, equation.charts, equation.limits, np.concatenate([*rings, [tail + _BEYOND]])
+    starts = np.unique([starts.min(axis=0), starts.max(axis=0)], axis=0)
     paths, lines = np.concatenate([survey.reach(equation.at, x, *given) for x in starts], -1), []
-    by_speed = equation.settled and n == 1
     for i, kinks in enumerate(equation.terminal.kinks):
         line = Line(starts[:, i], equation.limits[:, i], equation.charts[i], starts[:, i].mean())
-        line = replace(line, natural=_natural(equation, i) if equation.settled else ())
-        settled = speed.quantiles(equation, accuracy / 100, _INNER) if by_speed else None
-        seen = paths[:, i] if settled is None else np.append(settled, paths[:2, i, 0])
-        ends = np.array(_ends(line, seen))
+        if equation.settled:
+            line = replace(line, natural=_natural(equation, i), reflecting=(0, 1))
+        ends = np.array(_ends(line, paths[:, i]))
         line = replace(line, edges=ends, span=float(np.ptp(ends))).with_edges(starts[:, i])
-        line = _between_starts(line, starts[:, i], paths[:, i, len(rings[0]) * i])
+        own = paths[:, i, len(rings[0]) * i :][:, : len(rings[i])]
+        line = _with_inner(line, starts[:, i], own[:, -1])
+        line = _between_starts(line, starts[:, i], own[:, 0])
         line = line.with_edges(kinks if to_payoff and len(kinks) <= breaks.FEW_KINKS else ())
-        inner, own = starts[[0, -1], i], paths[:, i, len(rings[0]) * i :][:, : len(rings[i])]
-        for k, ring in enumerate(np.moveaxis(own, 1, 0), 1 - len(rings[i])):
+        inner = starts[[0, -1], i]
+        for ring in np.moveaxis(own, 1, 0)[:-1]:
             outer = np.array([ring.min(), ring.max()])
-            for side in (0, 1) if k else np.flatnonzero(line.far):  # the last is for far ends
+            for side in (0, 1):
                 line = _with_ring(line, outer[side], inner[side])
             inner = outer
-        line = line if settled is None else line.with_edges(settled, _CLEAR)
         line = _graded(line, np.ptp(own[:2, 0]))
         lines.append(_with_layers(equation, line) if i == 0 else line)
+    return lines
+
+
+def first_lines(
+    equation: Equation, accuracy: float, to_payoff: bool, sharpness: float = 1.0
+) -> list[Line]:
+    """For about this relative accuracy. With `to_payoff`, a few kinks of it become edges.
+
+    Around the start it is finer by the factor `sharpness`, for an early maturity or a gamma.
+    """
+    lines = surveyed(equation, equation.starts, equation.maturity, accuracy, to_payoff, sharpness)
     return breaks.fitted(equation, lines, to_payoff)

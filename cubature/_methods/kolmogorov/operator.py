@@ -16,7 +16,6 @@ from cubature._methods.kolmogorov.resolvent import Resolvent, Skeleton
 
 _GAUSS = 0.5 + np.array([-1, 1]) / 12**0.5
 _MAGNUS = 0.5 + np.array([1, -1]) / 3**0.5  # the weights of the nearer Gauss point and the other
-_FELT = 0.3  # of the accuracy: what the finest nodes may lose by rounding, and leave the rest room
 _KEPT = 4e7  # numbers in the factorisations that are kept for the adjoint
 
 
@@ -35,11 +34,10 @@ class Step(NamedTuple):
 
 
 class Operator:
-    def __init__(
-        self, equation: Equation, lines: Sequence[Line], degree: int, accuracy: float = np.inf
-    ) -> None:
-        self.equation, self.mesh = equation, Mesh([line.axis(degree) for line in lines])
-        self.accuracy = accuracy  # relative; solves are polished if rounding threatens it
+    def __init__(self, equation: Equation, lines: Sequence[Line], degree: int) -> None:
+        self.equation = equation
+        self.lines = lines
+        self.mesh = Mesh([line.axis(degree) for line in lines])
         self._tables: dict[Moment, tuple[np.ndarray, np.ndarray]] = {}
         self._resolvents: dict[tuple[Mixture, float], Resolvent] = {}
 
@@ -54,7 +52,7 @@ class Operator:
         """The table, and which of its entries count."""
         if moment not in self._tables:
             table = self.equation.program(self.inputs(moment))
-            keep = self.equation.kept(self.mesh, table)
+            keep = self.equation.kept(self.mesh, table, self.lines)
             self._tables[moment] = table, keep = np.where(keep, table, 0.0), keep
             if not np.isfinite(table).all():
                 raise NotFinite(
@@ -86,13 +84,6 @@ class Operator:
         each = (noises[i] / mesh.along(i, axis.weights) ** 2 for i, axis in enumerate(mesh.axes))
         return np.abs([*each]).sum(axis=0)
 
-    def polishes(self, mixture: Mixture) -> bool:
-        """Never in two dimensions, where that would take ten times as long as the solve."""
-        if self.equation.n > 1:
-            return False
-        lost = np.finfo(float).eps * self.equation.maturity * self.rates(mixture).max()
-        return bool(lost > _FELT * self.accuracy)
-
     def resolvent(self, mixture: Mixture, shift: float) -> Resolvent:
         if (key := (mixture, float(f"{shift:.13g}"))) not in self._resolvents:
             if (
@@ -100,8 +91,7 @@ class Operator:
                 > _KEPT
             ):
                 self._resolvents.popitem()
-            table, polished = self.table(mixture), self.polishes(mixture)
-            self._resolvents[key] = Resolvent(self.skeleton, table, shift, polished)
+            self._resolvents[key] = Resolvent(self.skeleton, self.table(mixture), shift)
         return self._resolvents[key]
 
     def _middle(self, piece: int) -> Moment:

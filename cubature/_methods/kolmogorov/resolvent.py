@@ -5,6 +5,9 @@ is banded. That is several times quicker than a general sparse factorisation.
 
 A vector has one more entry than there are nodes. It stands for the constant 1, which makes a
 source term linear.
+
+The rounding of a row's diagonal acts like a rate of killing, which long times and rare exits feel.
+What each row should add up to is known exactly, so both cures use that in place of the diagonal.
 """
 
 from collections.abc import Sequence
@@ -20,6 +23,8 @@ ORDERS: dict[int, list[tuple[int, ...]]] = {
     1: [(1,), (2,), (0,)],
     2: [(1, 0), (0, 1), (2, 0), (0, 2), (1, 1), (0, 0)],
 }
+_TINY = 1e-300  # stands for a pivot of zero
+_POLISHES = 3  # each leaves of the error the share of the paths that rounding loses
 
 
 def applied(
@@ -89,36 +94,59 @@ class Skeleton:
         return found[:, self.order[:, None], self.order]
 
 
+def _banded(skeleton: Skeleton, blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """LAPACK's factors and pivots, from each element's block on its edges."""
+    size, band = len(skeleton.nodes), skeleton.band
+    stored = np.bincount(skeleton.entries, blocks.ravel(), size * (3 * band + 1))
+    factors, pivots, _ = lapack.dgbtrf(stored.reshape(size, -1).T, band, band, overwrite_ab=True)
+    # An endless step is singular on purpose.
+    diagonal = factors[2 * band]
+    diagonal[diagonal == 0] = np.finfo(float).eps
+    return factors, pivots
+
+
+def _chained(blocks: np.ndarray, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same in one dimension, where the edges are the states of a birth and death chain.
+
+    Each pivot is what its row adds up to, less the entry beside it. Both have one sign, so nothing
+    cancels, and a chance of 1e-100 keeps its digits.
+    """
+    above = [*blocks[:, 0, 1].tolist(), 0.0]
+    below = [*blocks[:, 1, 0].tolist(), 0.0]
+    diagonal, multipliers = [], []
+    passed = 0.0
+    for own, right, under in zip(sums.tolist(), above, below, strict=True):
+        total = own - passed
+        diagonal.append(total - right or _TINY)
+        multipliers.append(under / diagonal[-1])
+        passed = multipliers[-1] * total
+    factors = np.array([np.zeros(len(sums)), [0.0, *above[:-1]], diagonal, multipliers], order="F")
+    return factors, np.arange(len(sums), dtype=np.int32)
+
+
 class Resolvent:
-    def __init__(
-        self, skeleton: Skeleton, table: np.ndarray, shift: float, polished: bool = False
-    ) -> None:
-        """Rounding acts like a rate of killing, which long times feel unless it is `polished`."""
-        self.skeleton, k, band = skeleton, skeleton.count, skeleton.band
-        self.source = shift * skeleton.mesh.joined(table[-1]) if table[-1].any() else None
-        table = -shift * table
-        table[-2] += 1
-        blocks = skeleton.blocks(table)
-        self.precise = None
-        if polished:  # in extended precision, with rows that add up to exactly what they should
-            self.precise = blocks.astype(np.longdouble)
-            sums = (table[-2] * skeleton.mesh.shares).transpose(0, 2, 1, 3).reshape(len(blocks), -1)
-            excess = self.precise.sum(axis=2) - sums[:, skeleton.order]
-            np.einsum("eii->ei", self.precise)[...] -= excess
+    def __init__(self, skeleton: Skeleton, table: np.ndarray, shift: float) -> None:
+        self.skeleton = skeleton
+        mesh, k = skeleton.mesh, skeleton.count
+        self.source = shift * mesh.joined(table[-1]) if table[-1].any() else None
+        self.table = -shift * table
+        self.table[-2] += 1
+        blocks = skeleton.blocks(self.table)
         # Rows differ by many powers of ten, and pivoting needs them alike.
         scale = 1 / np.abs(blocks[:, :k, :k]).sum(axis=2, keepdims=True)
         inverse = np.linalg.inv(blocks[:, :k, :k] * scale) * scale.swapaxes(1, 2)
         inward, outward = inverse @ blocks[:, :k, k:], blocks[:, k:, :k] @ inverse
         reduced = blocks[:, k:, k:] - blocks[:, k:, :k] @ inward
-        size = len(skeleton.nodes)
-        self.scale = 1 / np.bincount(skeleton.outer.ravel(), np.abs(reduced).sum(axis=2).ravel())
+        places = skeleton.outer.ravel()
+        self.scale = 1 / np.bincount(places, np.abs(reduced).sum(axis=2).ravel())
         reduced *= self.scale[skeleton.outer][:, :, None]
-        stored = np.bincount(skeleton.entries, reduced.ravel(), size * (3 * band + 1))
-        self.factors, self.pivots, _ = lapack.dgbtrf(
-            stored.reshape(size, -1).T, band, band, overwrite_ab=True
-        )
-        diagonal = self.factors[2 * band]
-        diagonal[diagonal == 0] = np.finfo(float).eps  # an endless step is singular on purpose
+        if len(mesh.axes) == 1:
+            sums = self._sums()
+            sums = sums[:, k:] - np.einsum("eij,ej->ei", outward, sums[:, :k])
+            sums = self.scale * np.bincount(places, sums.ravel())
+            self.factors, self.pivots = _chained(reduced, sums)
+        else:
+            self.factors, self.pivots = _banded(skeleton, reduced)
         # Vectors are rows, so each matrix stands transposed.
         self.parts: Sequence[tuple[np.ndarray, ...]] = [
             tuple(a.swapaxes(1, 2) for a in (inverse, outward, inward)),
@@ -130,34 +158,41 @@ class Resolvent:
         found = u.copy()
         if self.source is not None and not transposed:
             found[:, :-1] += u[:, -1:] * self.source
-        given, found[:, :-1] = found[:, :-1].copy(), self._solved(found[:, :-1], transposed)
-        for _ in range(2 * (self.precise is not None)):
-            found[:, :-1] += self._solved(self._residual(given, found, transposed), transposed)
+        found[:, :-1] = self._solved(found[:, :-1], transposed)
         if self.source is not None and transposed:
             found[:, -1] += found[:, :-1] @ self.source
         return found
 
-    def _residual(self, given: np.ndarray, found: np.ndarray, transposed: bool) -> np.ndarray:
-        nodes, left = (
-            self.skeleton.mesh.by_element[:, self.skeleton.order],
-            given.astype(np.longdouble),
-        )
-        assert self.precise is not None
-        parts = np.einsum(
-            "eji,cej->cei" if transposed else "eij,cej->cei", self.precise, found[:, nodes]
-        )
-        np.subtract.at(left, (slice(None), nodes), parts)  # type: ignore[arg-type]
-        return left.astype(float)
+    def _sums(self) -> np.ndarray:
+        """[element, node]: what the rows of the blocks add up to."""
+        sums = (self.table[-2] * self.skeleton.mesh.shares).transpose(0, 2, 1, 3)
+        return sums.reshape(len(self.skeleton.outer), -1)[:, self.skeleton.order]
 
-    def _solved(self, u: np.ndarray, transposed: bool) -> np.ndarray:
-        return (self._condensed if self.skeleton.count else self._on_edges)(u, transposed)
+    def polished(self, u: np.ndarray) -> np.ndarray:
+        """For no source, with corrections by residuals that read only differences of values.
+
+        They take longer than the solve, and one dimension needs none.
+        """
+        found, mesh = self(u), self.skeleton.mesh
+        if len(mesh.axes) == 1:
+            return found
+        nodes = mesh.by_element[:, self.skeleton.order]
+        blocks = self.skeleton.blocks(self.table)
+        for given, values in zip(u[:, :-1], found[:, :-1], strict=True):
+            for _ in range(_POLISHES):
+                local = values[nodes]
+                rows = np.einsum("eij,eij->ei", blocks, local[:, None] - local[:, :, None])
+                rows += self._sums() * local
+                residual = given - np.bincount(nodes.ravel(), rows.ravel())
+                values += self._solved(residual[None], False)[0]
+        return found
 
     def _on_edges(self, given: np.ndarray, transposed: bool) -> np.ndarray:
         band, scaled = self.skeleton.band, given if transposed else given * self.scale
         found = lapack.dgbtrs(self.factors, band, band, scaled.T, self.pivots, transposed)[0].T
         return found * self.scale if transposed else found
 
-    def _condensed(self, u: np.ndarray, transposed: bool) -> np.ndarray:
+    def _solved(self, u: np.ndarray, transposed: bool) -> np.ndarray:
         u = u.copy()
         skeleton, (inverse, outward, inward) = self.skeleton, self.parts[transposed]
         inside, places, size = (

@@ -14,36 +14,35 @@ import numpy as np
 from cubature._core.tracing import replaced
 from cubature._core.types import PyTree
 from cubature._methods.kolmogorov import exponential
+from cubature._methods.kolmogorov.indicators import Pairs, by_element
 from cubature._methods.kolmogorov.jets import MATURITY, Jets, Key, splits, total
 from cubature._methods.kolmogorov.operator import Step
 from cubature._methods.kolmogorov.resolvent import Resolvent, applied, sensitivity
+
+# In one dimension rounding kills no paths. A solve loses only what an element's inverse does, which
+# is about this many last digits.
+_INVERSE = 10.0
 
 
 class Timing(NamedTuple):
     stages: int
     parts: int  # steps for each stretch in which the coefficients are steady
     fine_parts: int  # for each half of the maturity in which they are not
+    pace: float = 0.0  # the square of a driver's slope in Z, which limits a step's length
 
     def rougher(self) -> "Timing":
-        return Timing(self.stages - 4, self.parts, self.fine_parts // 2)
+        return self._replace(stages=self.stages - 4, fine_parts=self.fine_parts // 2)
 
     def finer(self, excess: float) -> "Timing":
         """Magnus's steps have order 4, once they resolve the coefficients."""
         more = 4 if excess > 4**3 and self.fine_parts < 32 else 2
         parts = self.parts * (1 + (self.stages > 32))
-        return Timing(min(self.stages + 8, 40), parts, more * self.fine_parts)
-
-
-class Pairs(NamedTuple):
-    """A change dL of this step's generator moves a goal by the sum of laws[k] . dL values[k]."""
-
-    step: Step
-    laws: np.ndarray
-    values: np.ndarray
+        return Timing(min(self.stages + 8, 40), parts, more * self.fine_parts, self.pace)
 
 
 class Evolution:
-    aliased: Sequence[np.ndarray | float] = (0.0, 0.0)  # a driver's kinks, by axis and element
+    aliased: Sequence[np.ndarray | float] = (0.0, 0.0)  # what kinks add, by axis and element
+    pace = 0.0  # as in `Timing`, if the steps were too long for it
 
     def __init__(self, jets: Jets, maturities: np.ndarray, timing: Timing, forwards: bool) -> None:
         self.jets, self.maturities, self.timing, self.forwards = jets, maturities, timing, forwards
@@ -55,7 +54,14 @@ class Evolution:
 
     def for_payoff(self, jets: Jets) -> "Evolution":
         """The same law, read with another payoff."""
+        if () not in self._states:
+            self.carry([()])
         return replaced(self, jets=jets, _paired={}, _states={(): self._states[()]})
+
+    @property
+    def size(self) -> int:
+        """Nodes times stages."""
+        return self.solves * self.jets.mesh.size
 
     @property
     def solves(self) -> int:
@@ -152,13 +158,20 @@ class Evolution:
             self._paired[name] = found, back
         return self._paired[name]
 
-    def leak(self, pairs: Sequence[Pairs]) -> float:
+    def errors(self, column: int, readers: np.ndarray) -> tuple[list[np.ndarray], float]:
+        """What each axis's elements add to the error of that goal, and what rounding may add."""
+        pairs = self.pairs(column, readers)[0]
+        return by_element(self.jets.operator, pairs), self._leak(pairs)
+
+    def _leak(self, pairs: Sequence[Pairs]) -> float:
         """What rounding in the solves may add to the goal of these pairs, to first order."""
         operator, found = self.jets.operator, np.zeros(self.jets.mesh.size)
         for step, laws, values in pairs:
-            eps = float(np.finfo(np.longdouble if operator.polishes(step.mixture) else float).eps)
-            rates = operator.mesh.joined(operator.rates(step.mixture))
-            found += eps * rates * np.einsum("ki,ki->i", laws, values)[:-1]
+            if operator.equation.n == 1:
+                rates: PyTree = _INVERSE * self.timing.stages / step.length
+            else:
+                rates = operator.mesh.joined(operator.rates(step.mixture))
+            found += np.finfo(float).eps * rates * np.einsum("ki,ki->i", laws, values)[:-1]
         return float(np.abs(found).sum())
 
     def plain_pairs(self) -> tuple[list[Pairs], np.ndarray]:

@@ -29,6 +29,9 @@ from cubature._problem import landscape
 
 _MOST_KINKS = 400  # along an axis
 _BESIDE = 1e-12  # of a kink's size and its element's width: where its two sides are read
+_NEARER = np.array([1e-8, 1e-9])  # of an element's width: where a pole's power is read
+_FLAT = -0.01  # the power of a payoff that is bounded there is far closer to zero
+_MOST_LAYERS = 16  # each four times nearer to a pole, which leaves a place its last seven digits
 
 
 @cache
@@ -86,6 +89,10 @@ class Terminal(ABC):
         """Look for kinks on these axes. Returns the edges that its thin peaks need."""
         return [np.zeros(0) for _ in lines]
 
+    def at(self, states: np.ndarray) -> np.ndarray:
+        """[output, point]: the payoff itself."""
+        return Program(_value, self.claim)(states)
+
     @abstractmethod
     def on(self, mesh: Mesh, *directions: Claim) -> np.ndarray:
         """The payoff, or its derivative in one or two directions."""
@@ -96,9 +103,16 @@ class _Vanilla(Terminal):
 
     claim: OnCoordinate
 
-    def __init__(self, claim: OnCoordinate, size: int) -> None:
+    def __init__(self, claim: OnCoordinate, size: int, holding: np.ndarray) -> None:
         super().__init__(claim, size)
+        self.lowest = holding[0, claim.axis]
         self.kinks[claim.axis] = self.strikes = np.ravel(claim.strike)
+
+    def at(self, states: np.ndarray) -> np.ndarray:
+        gaps = states[self.claim.axis] - self.strikes[:, None]
+        if self.claim.kind == "digital":
+            return 1.0 * (gaps > 0)
+        return np.maximum(-gaps if self.claim.kind == "put" else gaps, 0.0)
 
     def _paid(self, axis: Axis, power: int, sign: int) -> np.ndarray:
         strikes = self.strikes[:, None, None]
@@ -110,6 +124,9 @@ class _Vanilla(Terminal):
             x, weights = _piece(axis, element, *((z, 1 + 0 * z) if sign > 0 else (0 * z - 1, z)))
             paid = (sign * (x - self.strikes[cut, None])) ** power
             found[cut, element] = np.einsum("pq,pqi->pi", paid, weights)
+        if axis.edges[0] == self.lowest and sign > 0:
+            # An atom on the strike is not above it.
+            found[self.strikes == self.lowest, 0, 0] = 0
         return found
 
     def on(self, mesh: Mesh, *directions: Claim) -> np.ndarray:
@@ -178,12 +195,37 @@ class _Any(Terminal):
                 raise Unserved(f"the payoff has over {_MOST_KINKS} kinks") from None
         return scans.around_peaks(landscape.payoff(self.claim, len(lines)), lines)
 
-    def _rule(self, i: int, axis: Axis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _poles(self, mesh: Mesh, i: int, kinks: np.ndarray) -> list[tuple[float, float, float]]:
+        """Where the payoff has no bound beside a kink: the kink, a signed width, and the power."""
+        edges, across = mesh.axes[i].edges, mesh.axes[i - 1].x.ravel()
+        widths = np.diff(edges)[np.searchsorted(edges, kinks) - 1]
+        places, widths = np.tile(kinks, 2), np.append(-widths, widths)
+        x = places + np.outer(_NEARER, widths)
+        states = [x if k == i else 0 * x + np.median(across) for k in range(len(mesh.axes))]
+        far, near = np.abs(self.value(np.array(states))).max(axis=0)
+        powers = np.log(near / far) / np.log(_NEARER[1] / _NEARER[0])
+        return [each for each in zip(places, widths, powers, strict=True) if -1 < each[2] < _FLAT]
+
+    def _rule(self, i: int, mesh: Mesh) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """[piece, point], what those add to nodes, and each element's first piece."""
+        axis = mesh.axes[i]
         kinks = self.kinks[i][(axis.edges[0] < self.kinks[i]) & (self.kinks[i] < axis.edges[-1])]
-        cuts = np.union1d(axis.edges, kinks)
+        # A kink that is an edge but for rounding would leave a piece with all its points on it.
+        nearest = axis.edges[np.abs(axis.edges[:, None] - kinks).argmin(axis=0)]
+        kinks = np.where(np.abs(kinks - nearest) <= _BESIDE * np.abs(kinks), nearest, kinks)
+        poles = self._poles(mesh, i, kinks) if len(kinks) else []
+        # A lower degree has fewer layers toward a pole, so that the check sees what they leave.
+        shares = 0.25 ** np.arange(min(6 + axis.degree, _MOST_LAYERS))
+        layers = [place + width * shares for place, width, _ in poles]
+        cuts = np.unique(np.concatenate([axis.edges, kinks, *layers]))
+        cuts = cuts[(axis.edges[0] <= cuts) & (cuts <= axis.edges[-1])]
         (element, low), (_, high) = axis.located(cuts[:-1]), axis.located(cuts[1:], "left")
         x, weights = _piece(axis, element, low, high)
+        for place, width, power in poles:
+            # The piece beside the pole is made exact for that power.
+            nodes, plain = _gauss(axis.degree)
+            piece = np.searchsorted(cuts, place + width * shares[-1]) - int(width > 0)
+            weights[piece] *= 2 / (1 + power) / (plain @ ((1 + nodes) / 2) ** power)
         # An end that holds paths has an atom, which is paid the value right there.
         x, weights = np.pad(x, ((0, 0), (0, 1)), "edge"), np.pad(weights, ((0, 0), (0, 1), (0, 0)))
         for k in (k for k in (0, -1) if axis.edges[k] == self.holding[k, i]):
@@ -192,7 +234,7 @@ class _Any(Terminal):
         return x, weights, np.searchsorted(element, np.arange(len(axis.x)))
 
     def on(self, mesh: Mesh, *directions: Claim) -> np.ndarray:
-        rules = [self._rule(i, axis) for i, axis in enumerate(mesh.axes)]
+        rules = [self._rule(i, mesh) for i in range(len(mesh.axes))]
         vectors = [*map(flattened, directions)]
 
         def jet(program: Program, points: np.ndarray) -> np.ndarray:
@@ -247,4 +289,6 @@ def terminal(claim: Claim, size: int, holding: np.ndarray) -> Terminal:
     """`holding` has the places of the ends that keep their paths, and NaN for the others."""
     if isinstance(claim, AtPoints):
         return _Points(claim, size)
-    return _Vanilla(claim, size) if isinstance(claim, OnCoordinate) else _Any(claim, size, holding)
+    if isinstance(claim, OnCoordinate):
+        return _Vanilla(claim, size, holding)
+    return _Any(claim, size, holding)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cubature._core.tracing import ByValue
+from cubature._methods import kolmogorov
 from cubature._methods.context import Context
 from cubature._methods.estimate import Estimate
 from cubature._methods.kolmogorov import Kolmogorov, require_served
@@ -17,7 +18,9 @@ from cubature._problem.points import at_start
 from cubature._problem.problem import Problem, as_difference
 from cubature._refinement.goal import Answer, Budget, Goal, Run, Sight
 from cubature._refinement.limit import meshes
-from cubature._refinement.limit.values import Latest, Values
+from cubature._refinement.limit.values import Kept, Values
+
+_UNRESOLVED = 0.02  # of a probability, or of a value's size
 
 
 class _Found(NamedTuple):
@@ -25,6 +28,13 @@ class _Found(NamedTuple):
     error: np.ndarray
     obstacle: str = ""
     steps: int = 1
+
+
+def _require_resolved(found: meshes.Refined, goal: Goal) -> None:
+    """A stationary law that is far off on a mesh may as well be none."""
+    allowed = goal.allowed(found.value)
+    if not np.all(found.error <= allowed * max(_UNRESOLVED * goal.size / goal.tol, 1)):
+        raise kolmogorov.Unresolved(found.obstacle.cause)
 
 
 def _found(
@@ -42,12 +52,13 @@ def _found(
         value = np.asarray(paid)
         return _Found(value, goal.rounding(value))
     if context.many_payoffs and problem.of_final_state and not problem.claim.is_bond:
-        shared = context.memory.get((method, ByValue((problem.model, problem.maturity))), Latest)
+        shared = context.memory.get((method, ByValue((problem.model, problem.maturity))), Kept)
     question = Values(problem, goal, method, shared)
     patient = named or problem.nature.driven  # for which the lattice is slow too
     found = meshes.refined(question, question.first_setting(), method.degree, budget, patient)
-    steps = len(question.latest.runs[method.degree][1].steps)
-    return _Found(found.value, found.error, found.obstacle, steps)
+    if question.equation.settled and question.equation.known_law is None:
+        _require_resolved(found, goal)
+    return _Found(found.value, found.error, str(found.obstacle), found.steps)
 
 
 def answer(

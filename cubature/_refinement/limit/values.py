@@ -1,45 +1,60 @@
 """A price and its derivatives, as a question for the refinement of meshes."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
 from math import prod
 
 import numpy as np
 
+from cubature._core.types import PyTree
 from cubature._graph.expression import Roughness
 from cubature._methods import kolmogorov
 from cubature._methods.integration import BAD_PAYOFF, NotFinite
 from cubature._methods.kolmogorov import Evolution, Jets, Kolmogorov, Line, Operator, Timing
+from cubature._payoffs.vanilla import OnCoordinate
 from cubature._problem.problem import Problem
 from cubature._refinement import margins
 from cubature._refinement.goal import Goal
+from cubature._refinement.limit import ends
 from cubature._refinement.limit.meshes import Round, Setting, rougher, work
 
 _MESH, _STEPS = 0.5, 0.003  # times the price's accuracy, that its derivatives need of each
+_GATHERED = 0.01  # of the mass; less at an end may be what unresolved elements send there
+_KEPT = 1e7  # nodes times stages in the laws that are kept: with their factors, some 300 MB
 
 
-@dataclass
-class Latest:
-    """The last round, which other payoffs of the same law may go on from."""
+class Kept:
+    """Laws that other payoffs may read. One that is missing is solved again, to the same digits."""
 
-    setting: Setting | None = None
-    runs: dict[int, tuple[list[bytes], Evolution]] = field(default_factory=dict)  # by degree
+    def __init__(self) -> None:
+        self._runs: dict[Hashable, Evolution] = {}
+        self._long_run: PyTree = None
+
+    def long_run(self, equation: kolmogorov.Equation) -> PyTree:
+        if self._long_run is None:
+            self._long_run = kolmogorov.long_run(equation)
+        return self._long_run
+
+    def get(self, key: Hashable, solve: Callable[[], Evolution]) -> Evolution:
+        # A dictionary keeps its order, so the law that was used longest ago comes first.
+        run = self._runs[key] = self._runs.pop(key) if key in self._runs else solve()
+        while sum(kept.size for kept in self._runs.values()) > max(_KEPT, 3 * run.size):
+            del self._runs[next(iter(self._runs))]
+        return run
 
 
 class Values:
     """The numbers are those of the readout's vector. Its prices are [start, maturity, output]."""
 
-    def __init__(
-        self, problem: Problem, goal: Goal, method: Kolmogorov, shared: Latest | None
-    ) -> None:
-        self.problem, self.goal, self.degree, self.allowed = (
-            problem,
-            goal,
-            method.degree,
-            goal.allowed,
-        )
+    def __init__(self, problem: Problem, goal: Goal, method: Kolmogorov, kept: Kept | None) -> None:
+        """With laws to be `kept`, the mesh ignores the payoff's kinks, so that others share it."""
+        self.problem = problem
+        self.goal = goal
+        self.degree = method.degree
+        self.allowed = goal.allowed
+        self.kept = kept
+        self.shared = kept is not None
         self.equation = kolmogorov.Equation(problem, isinstance(method, kolmogorov.Stationary))
-        self.latest, self.shared = shared or Latest(), shared is not None
         self.directions = kolmogorov.Directions(self.equation, goal.readout)
         shares = np.ones(1) if problem.maturities is None else np.asarray(problem.maturities)
         self.maturities = shares * self.equation.maturity
@@ -54,15 +69,16 @@ class Values:
         self.keys = [key for part in parts for key in part * count]
         self.prices = np.concatenate([np.arange(count).repeat(len(part)) for part in parts])
         self.money = float(problem.discount(0.0)) if problem.nature.pays else 1.0
-        self._last_ends = np.array(np.inf)
 
     def first_setting(self) -> Setting:
-        if (known := self.latest.setting) is not None:
-            return known._replace(lines=self.fitted(known.lines))
         derivatives, accuracy = self.goal.readout.differentiates, self.goal.tol / self.goal.size
         sharpness = max(np.sqrt(self.maturities[-1] / self.maturities[0]), 1 + derivatives)
-        given = accuracy * _MESH**derivatives, not self.shared, sharpness
-        lines = kolmogorov.first_lines(self.equation, *given)
+        equation, fineness = self.equation, accuracy * _MESH**derivatives
+        if equation.settled:
+            equation.known_law, equation.wells = (self.kept or Kept()).long_run(equation)
+            lines = kolmogorov.law_lines(equation, fineness)
+        else:
+            lines = kolmogorov.first_lines(equation, fineness, not self.shared, sharpness)
         self.directions.require_smooth()
         return Setting(lines, Timing(kolmogorov.stages_for(accuracy * _STEPS**derivatives), 1, 2))
 
@@ -72,26 +88,30 @@ class Values:
         return lines
 
     def _evolution(self, jets: Jets, timing: Timing) -> Evolution:
-        kind = kolmogorov.Settling if self.equation.settled else Evolution
-        kind = kolmogorov.Driven if self.problem.nature.driven else kind
+        kind = kolmogorov.Driven if self.problem.nature.driven else Evolution
+        if self.equation.settled:
+            kind = kolmogorov.Weighed if self.equation.known_law else kolmogorov.Settling
         return kind(jets, self.maturities, timing, self.forwards)
 
     def _run(
         self, lines: Sequence[Line], degree: int, timing: Timing
     ) -> tuple[Evolution, np.ndarray]:
-        edges = [line.edges.tobytes() for line in lines]
-        old, known = self.latest.runs.get(degree, ([], None))
-        accuracy = self.goal.tol / self.goal.size
-        known = known if old == edges else None
-        operator = known.jets.operator if known else None
-        if operator is None or operator.accuracy > accuracy:
-            known, operator = None, Operator(self.equation, lines, degree, accuracy)
-        jets = Jets(operator, self.directions)
-        if not np.isfinite(self._paid(jets)).all():
-            raise NotFinite(BAD_PAYOFF)
-        again = known and self.shared and known.timing == timing
-        run = known.for_payoff(jets) if known and again else self._evolution(jets, timing)
-        found, self.latest.runs[degree] = run.solved(), (edges, run)
+        def posed(operator: Operator) -> Jets:
+            jets = Jets(operator, self.directions)
+            if not np.isfinite(self._paid(jets)).all():
+                raise NotFinite(BAD_PAYOFF)
+            return jets
+
+        def fresh() -> Evolution:
+            return self._evolution(posed(Operator(self.equation, lines, degree)), timing)
+
+        if self.kept is None:
+            run = fresh()
+        else:
+            key = degree, timing, *((line.edges.tobytes(), line.reflecting) for line in lines)
+            law = self.kept.get(key, fresh)
+            run = law.for_payoff(posed(law.jets.operator))
+        found = run.solved()
         parts = (np.stack([found[key] for key in part], axis=-1) for part in self.directions.parts)
         return run, self.money * np.concatenate([part.ravel() for part in parts])
 
@@ -102,9 +122,10 @@ class Values:
 
     def _by_element(
         self, run: Evolution, excess: np.ndarray, allowed: np.ndarray
-    ) -> list[np.ndarray]:
-        """For the worst number, and those that are nearly as bad, in units of their tolerances.
+    ) -> tuple[list[np.ndarray], float]:
+        """The error of the elements, and of rounding, in units of the tolerance.
 
+        They are for the worst number, and those that are nearly as bad.
         A derivative by anything but the start has no adjoint of its own, so its price stands in.
         """
         worst = int(np.abs(excess).argmax())
@@ -121,42 +142,35 @@ class Values:
             column, readers = output, run.jets.start(key)  # type: ignore[assignment]
             weights = (shares[..., output] / shares[..., output].sum() / units[..., output]).T
         scale = weights.flat[np.abs(weights).argmax()]  # so that one price has the adjoint it had
-        pairs = run.pairs(int(column), weights / scale @ readers)[0]
-        self.leak = abs(scale) * run.leak(pairs)
-        parts = zip(kolmogorov.by_element(run.jets.operator, pairs), run.aliased, strict=False)
-        return [abs(scale) * (own + margins.ALIASED * aliased) for own, aliased in parts]
+        by_element, leak = run.errors(int(column), weights / scale @ readers)
+        parts = zip(by_element, run.aliased, strict=False)
+        found = [abs(scale) * (own + margins.ALIASED * aliased) for own, aliased in parts]
+        return found, abs(scale) * leak
 
-    def _at_stake(self, run: Evolution, unit: float) -> np.ndarray:
-        """[output, node]: what a path that reaches a far end there may be worth."""
-        kind, walls = getattr(self.problem.claim, "kind", ""), self.problem.nature.walls
-        mesh, table = run.jets.mesh, run.jets.operator.table(run.steps[0].mixture)
-        paid, maturity = np.abs(self._paid(run.jets))[:, :-1], self.equation.maturity
-        by_parity = kind == "call" and not (walls or self.problem.nature.driven)
-        means = self.problem.model.facts().means(maturity) if by_parity else None
-        if means and means.low[0] == means.high[0] and len(self.equation.breaks) == 2:
-            # A far end keeps a martingale's mean. So only the put is at stake, and the growth.
-            growth = np.abs(table[0]).max() / np.abs(mesh.axes[0].x).max()
-            paid = np.minimum(paid, unit + paid * growth * maturity)
-        paid += maturity * np.abs(mesh.joined(table[-1])) + (walls.largest_payment if walls else 0)
-        return paid + (1.0 if kind == "digital" else unit)
+    @cached_property
+    def _has_known_mean(self) -> bool:
+        """Whether a vanilla's coordinate is a true martingale, whose mean stopped paths keep."""
+        if not isinstance(self.problem.claim, OnCoordinate) or self.problem.nature.driven:
+            return False
+        means = self.problem.model.facts().means(self.equation.maturity)
+        return means is not None and means.low[0] == means.high[0]
 
-    def _by_end(self, run: Evolution, lines: Sequence[Line], allowed: np.ndarray) -> np.ndarray:
+    def _out_of_sight(
+        self, run: Evolution, lines: Sequence[Line], allowed: np.ndarray
+    ) -> np.ndarray:
         count = prod(self.shape)
-        sizes = self._at_stake(run, allowed[:count].min() / self.goal.tol * self.goal.size)
-        found = kolmogorov.by_end(run.jets.operator, lines, *run.laws(), sizes)
+        found = np.zeros((len(lines), 2, self.shape[2]))
+        for i, side in np.ndindex(len(lines), 2):
+            found[i, side] = kolmogorov.out_of_sight(run, lines, i, side)
         found = self.money * found[..., self.prices % self.shape[2]]
         found[..., count:] *= margins.FAR_DERIVATIVE * (allowed / allowed[self.prices])[count:]
+        for i, line in enumerate(lines if isinstance(run, kolmogorov.Settling) else ()):
+            for side in line.far_sides:
+                # Mass that follows the ends outwards has no law, though by symmetry it may leave
+                # a value as it is.
+                if (mass := kolmogorov.mass_at_end(run, line, i, side)) > _GATHERED:
+                    found[i, side] += mass * allowed * self.goal.size / self.goal.tol
         return found
-
-    def _blame_elements(
-        self, run: Evolution, lines: Sequence[Line], excess: np.ndarray, parts: list[np.ndarray]
-    ) -> None:
-        """If moving an end out has not halved its excess, an element may be at fault instead."""
-        stuck, self._last_ends = excess > np.maximum(self._last_ends / 2, 1), excess
-        for i, side in np.argwhere(stuck):
-            spent = np.sum([law for _, law in run.laws()[1]] or [run.laws()[0]], axis=0)
-            source = kolmogorov.sawtooth_source(run.jets.mesh, spent, i, lines[i], side)
-            parts[i] += excess[i, side] * source / margins.TOP_MODES
 
     def _require_finite(self, numbers: np.ndarray) -> None:
         if not np.isfinite(numbers).all():
@@ -166,24 +180,38 @@ class Values:
             )
 
     def round(self, setting: Setting) -> Round:
-        self.latest.setting = lines, timing = setting
+        lines, timing = setting
         run, value = self._run(lines, self.degree, timing)
-        self.check = self._run(rougher(lines), self.degree - 2, timing.rougher())[1]
-        self._require_finite(value + self.check)
-        allowed, difference = self.allowed(value), value - self.check
-        by_element = self._by_element(run, difference / allowed, allowed)
-        rounding = margins.ROUNDED_STAGES * self.goal.rounding(value) + self.leak * allowed
+        checks = []
+
+        def checked(lines: Sequence[Line]) -> np.ndarray:
+            checks.append(lines)
+            return self._run(lines, self.degree - 2, timing.rougher())[1]
+
+        check = checked(rougher(lines))
+        self._require_finite(value + check)
+        allowed = self.allowed(value)
+        distance = np.abs(value - check)
+        if self.problem.nature.driven and self.problem.nature.roughness < Roughness.SMOOTH:
+            distance *= margins.HALVED
+        by_element, leak = self._by_element(run, (value - check) / allowed, allowed)
+        if run.pace:
+            distance = np.maximum(distance, allowed * self.goal.size / self.goal.tol)
+        rounding = margins.ROUNDED_STAGES * self.goal.rounding(value) + leak * allowed
+
+        is_dear = self.equation.n > 1 or self.problem.nature.driven
+        small = ends.small(distance, allowed) if is_dear else None
+        by_end = ends.measured(checked, rougher(lines), check, small, not self._has_known_mean)
+        by_end += self._out_of_sight(run, lines, allowed)
+        self._require_finite(by_end)
+
         passes = 2 + len(self.goal.readout.second_order)
         vectors = passes + len(self.directions.in_tables) * self.forwards
         factors = len({step.mixture for step in run.steps})
-        cost = work(run.jets.mesh, factors, passes * run.solves, vectors * run.solves)
-        ends, stages = self._by_end(run, lines, allowed), run.solves * run.jets.mesh.size
-        self._require_finite(ends)
-        self._blame_elements(run, lines, (ends / allowed).max(axis=2), by_element)
-        rough = self.problem.nature.driven and self.problem.nature.roughness < Roughness.SMOOTH
-        distance = np.abs(difference) * (margins.HALVED if rough else 1)
-        return Round(value, distance, by_element, ends, rounding, stages, cost)
+        cost = work(run.jets.mesh, factors, passes * run.solves, vectors * run.solves, len(checks))
+        found = Round(value, check, distance, by_element, by_end, rounding, run.size, cost)
+        return found._replace(steps=len(run.steps), pace=run.pace)
 
-    def time_error(self, setting: Setting) -> np.ndarray:
+    def time_error(self, setting: Setting, found: Round) -> np.ndarray:
         finer = self._run(rougher(setting.lines), self.degree - 2, setting.timing)[1]
-        return np.abs(finer - self.check)
+        return np.abs(finer - found.check)

@@ -1,7 +1,5 @@
 """The limit of many steps, against closed forms."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +11,7 @@ from pytest import approx as near
 
 import cubature as cb
 from cubature._core import blas
-from cubature._methods.kolmogorov import exponential, operator, resolvent
+from cubature._methods.kolmogorov import exponential, resolvent
 from cubature._methods.kolmogorov.elements import Axis, Chart, Mesh
 from papers import _fourier
 from papers._problems import Draw, lipton
@@ -91,18 +89,13 @@ def test_one_dimension_reaches_ten_digits(name):
     assert abs(result.value - true) <= result.error + doubt
 
 
-@pytest.mark.parametrize("polished", [True, False])
-def test_the_error_covers_rounding(polished, monkeypatch):
+def test_the_error_covers_rounding():
     """Fast reversion takes fine nodes, whose rounding adds up over the many times it settles."""
-    if not polished:
-        monkeypatch.setattr(operator.Operator, "polishes", lambda *_: False)
     rng = np.random.default_rng(0)
     for rate, start in zip(rng.uniform(100, 1000, 12), rng.random(12), strict=True):
         model = line("a (1 - X) dt + dW", start, params={"a": rate})
-        with warnings.catch_warnings(action="default" if polished else "ignore"):
-            found = cb.price(model, cb.Payoff("X^2"), 1, tol=1e-10, method=LIMIT)
-        assert abs(found.value - 1 - 0.5 / rate) <= found.error
-        assert found.converged or not polished
+        found = cb.price(model, cb.Payoff("X^2"), 1, tol=1e-10, method=LIMIT)
+        assert found.converged and abs(found.value - 1 - 0.5 / rate) <= found.error
 
 
 @pytest.mark.parametrize("power", [0.75, 1.0])

@@ -76,7 +76,8 @@ def test_a_rotation_that_the_first_levels_sample_in_phase():
 @pytest.mark.parametrize(("method", "within"), [(None, None), (cb.Sobol(2**12), 0.5)], ids=repr)
 def test_a_thin_strip_in_the_drift(method, within):
     model = text("dX = -50*(X > 0.53)*(X < 0.532)*dt + dW", {"X": 0})
-    check(0.960121, model, square, 1.0, tol=1e-3, method=method, budget=0.05, flagged_within=within)
+    true = 0.96012085  # by finite volumes, extrapolated in their width
+    check(true, model, square, 1.0, tol=1e-3, method=method, budget=0.05, flagged_within=within)
 
 
 @pytest.mark.parametrize("shape", ["bump", "butterfly"])

@@ -62,16 +62,55 @@ def test_a_rare_side_behind_two_ridges():
     assert found == pytest.approx(scale[18_000] / scale[-1], abs=1e-8)
 
 
-def test_an_exit_that_is_too_rare_for_the_arithmetic_is_flagged_or_refused():
+def test_a_rare_exit_keeps_its_digits_until_its_time_overflows():
     def well(noise):
         return cb.exit_time(typed("dX = -20 X dt + s dW", {"X": 0}, {"s": noise}), -1.2, 1.2)
 
-    true = np.pi**0.5 / 20 * quad(lambda u: np.exp(u**2) * erf(u), 0, 1.2 * 20**0.5)[0]
-    with pytest.warns(UserWarning, match="rounding allows no more"):
-        mean = (found := well(1.0)).mean
-    assert abs(mean - true) <= found.errors["mean"] < true / 100
+    for noise in 1.0, 0.3:
+        area = quad(lambda u: np.exp(u**2) * erf(u), 0, 1.2 * 20**0.5 / noise, epsrel=1e-12)[0]
+        assert well(noise).mean == pytest.approx(np.pi**0.5 / 20 * area, rel=1e-10)
+    assert well(0.1).probability("upper") == pytest.approx(0.5, abs=1e-8)
     with pytest.raises(ValueError, match="an exit is so rare"):
-        well(0.5).probability()
+        _ = well(0.1).mean
+
+
+def test_fellers_test_decides_whether_a_level_is_ever_met():
+    rising = cb.exit_time(cb.BlackScholes(100, 0.3, 0.03), upper=200)
+    assert rising.probability() == pytest.approx(0.5 ** (1 / 3), abs=1e-10)
+    assert rising.mean == np.inf
+    never = cb.exit_time(cb.CIR(0.04, 1.5, 0.05, 0.3), lower=0)
+    assert never.probability() == never.cdf(50.0) == 0
+
+
+def test_a_long_way_back_from_another_well():
+    found = cb.exit_time(typed("dX = (X - X^3) dt + 0.2 dW", {"X": 1}), upper=1.1)
+    assert found.mean == pytest.approx(2.685835, abs=1e-6) and 1e3 < found.std < 1e4
+
+
+def test_a_drift_that_turns_after_exits_have_died_out():
+    def turning(when):
+        model = typed("dX = where(t < c, -1, 1) dt + dW", {"X": 0}, {"c": when})
+        return cb.exit_time(model, upper=1, tol=1e-4)
+
+    assert turning(200).probability() == pytest.approx(1, abs=1e-4)
+    with pytest.raises(ValueError, match=r"may leave after t = 1e\+08"):
+        turning(1e8).probability()
+
+
+def test_a_barrier_that_runs_away():
+    found = cb.exit_time(typed("dX = dW", {"X": 0}), upper="1 + t", tol=1e-5)
+    assert found.probability() == pytest.approx(np.exp(-2), abs=1e-5)
+
+
+def test_an_escape_in_the_plane_against_a_separate_solver():
+    lines = ["du = (u - u^3 - 10 u v^2) dt + 0.25 dW1", "dv = -(1 + u^2) v dt + 0.25 dW2"]
+    found = cb.exit_time(typed(lines, {"u": -1, "v": 0}), upper=1)
+    assert found.mean == pytest.approx(295.14337, rel=1e-6)
+
+
+def test_a_martingale_in_the_plane_may_never_rise_to_a_level():
+    found = cb.exit_time(cb.Heston(1, 0.04, 2, 0.04, 0.3, -0.5), upper=2)
+    assert found.probability() == pytest.approx(0.5, abs=1e-5) and found.mean == np.inf
 
 
 def test_an_escape_from_a_well_that_takes_a_million_units_of_time():
@@ -140,9 +179,15 @@ def test_bad_input(model, sides, words):
         cb.exit_time(model, *sides)
 
 
+def test_a_mean_that_is_barely_finite():
+    heavy = typed("dX = -0.51*dt/X + dW", {"X": 2}, domain={"X": (0, np.inf)})
+    assert cb.exit_time(heavy, lower=1).mean == pytest.approx(3 / 0.02, rel=1e-9)
+
+
 def test_a_tolerance_that_is_missed_brings_a_warning():
-    heavy = typed("dX = -0.7*dt/X + dW", {"X": 2}, domain={"X": (0, np.inf)})
-    found = cb.exit_time(heavy, lower=1)
-    with pytest.warns(UserWarning, match="not converged: the error of the mean"):
-        mean = found.mean
-    assert abs(mean - 3 / 0.4) < found.errors["mean"] < 0.01
+    """The scale density is 1 / (x log^3 x), whose tail no power follows."""
+    slow = typed("dX = (0.5 + 1.5 / log(X)) / X dt + dW", {"X": 4}, domain={"X": (1, np.inf)})
+    found = cb.exit_time(slow, lower=2)
+    with pytest.warns(UserWarning, match="not converged: the error of the chance"):
+        chance = found.probability()
+    assert abs(chance - 0.25) < 2 * found.errors["probability"] < 1e-3

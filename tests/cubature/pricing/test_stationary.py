@@ -51,6 +51,9 @@ def test_the_joint_density_at_a_finite_time():
         *(typed(f"dX = {b}*dt + dW", {"X": 0}) for b in ("0", "X", "-0.3*X/(1 + X^2)", "(t - X)")),
         *(typed(f"dX = ({b})*dt + dW", {"X": 0}) for b in ("X + 1", "X^3", "X^3/100 - X")),
         typed(["dX = -X*dt + dW1", "dY = (Y/2 + sin(X))*dt + dW2"], {"X": 0, "Y": 0}),
+        typed("dX = -sin(X) dt + 0.3 dW", {"X": 0}),
+        typed(["dX = -sin(X) dt + 0.3 dW1", "dY = -Y dt + dW2"], {"X": 0, "Y": 0}),
+        typed(["dX = (0.1 X - Y) dt + dW1", "dY = (X + 0.1 Y) dt + dW2"], {"X": 0, "Y": 0}),
         cb.BlackScholes(1, 0.2),
         cb.Heston(1, 0.04, 2, 0.04, 0.3, -0.5),
     ],
@@ -60,13 +63,74 @@ def test_a_process_that_has_none_says_so(model):
         cb.law(model, np.inf)
 
 
-def test_a_well_that_paths_from_the_start_do_not_show_is_counted_or_refused():
-    def wells(noise):
-        return cb.law(typed("dX = 10 (X - X^3) dt + s dW", {"X": -1}, {"s": noise}), np.inf)
+@pytest.mark.parametrize("noise", ["0.7", "(0.1 + X^2)", "0.02"])
+def test_equal_wells_share_the_mass_however_high_the_ridge(noise):
+    law = cb.law(typed(f"dX = 10 (X - X^3) dt + {noise} dW", {"X": -1}), np.inf)
+    assert law.cdf(0.0) == pytest.approx(0.5, abs=1e-6)
 
-    assert wells(0.7).cdf(0.0) == pytest.approx(0.5, abs=1e-6)
-    with pytest.raises(ValueError, match="rounding would decide how the wells share the mass"):
-        cb.law(typed("dX = 10 (X - X^3) dt + (0.1 + X^2) dW", {"X": -1}), np.inf)
+
+def test_the_deepest_well_is_far_from_the_start():
+    def weight(x):
+        return np.exp(60 * np.exp(-((x - 10) ** 2) / 2) - x**2 / 2)
+
+    near, far = (integrate.quad(weight, *ends, epsrel=1e-12)[0] for ends in ((-9, 5), (5, 15)))
+    model = typed("dX = (-X - 60 (X - 10) exp(-(X - 10)^2/2)) dt + sqrt(2) dW", {"X": 0})
+    assert cb.law(model, np.inf).cdf(5.0) == pytest.approx(near / (near + far), abs=1e-8)
+
+
+@pytest.mark.parametrize(("tilt", "noise"), [(0.1, 0.15), (0.002, 0.1)])
+def test_wells_in_the_plane_that_paths_from_the_start_do_not_show(tilt, noise):
+    """In the second a crossing takes e^50 units of time, far more than rounding allows a solve."""
+
+    def weight(x):
+        return np.exp((x**2 - x**4 / 2 - 2 * tilt * x - 0.5) / noise**2)
+
+    left, right = (integrate.quad(weight, a, a + 2, epsabs=0)[0] for a in (-2, 0))
+    lines = ["dX = (X - X^3 - c) dt + s dW1", "dY = -Y dt + dW2"]
+    law = cb.law(typed(lines, {"X": 1, "Y": 0}, {"c": tilt, "s": noise}), np.inf)
+    assert law.cdf(0.0) == pytest.approx(left / (left + right), abs=1e-5)
+
+
+def test_an_end_that_absorbs_takes_all_the_mass_at_last():
+    law = cb.law(typed("dX = X (1 - X/30) dt + sqrt(X) dW", {"X": 1}), np.inf)
+    assert law.cdf(0.5) == pytest.approx(1, abs=1e-6)
+    assert law.atoms() == pytest.approx({0: 1}, abs=1e-5)
+
+
+def test_two_ends_share_it_by_the_scale_function():
+    law = cb.law(typed("dX = 2 X (1 - X) dt + sqrt(X (1 - X)) dW", {"X": 0.1}), np.inf)
+    fixed = np.expm1(-0.4) / np.expm1(-4)
+    assert law.atoms() == pytest.approx({0: 1 - fixed, 1: fixed}, abs=1e-5)
+
+
+def test_a_gamma_law_with_a_quarter_of_its_mass_under_1e_minus_30():
+    law, x = cb.law(typed("dX = X (1 - X) dt + 1.4 X dW", {"X": 1}), np.inf), [1e-20, 0.01, 0.5]
+    assert law.cdf(x) == pytest.approx(stats.gamma.cdf(x, 1 / 0.98 - 1, scale=0.98), abs=1e-6)
+
+
+def test_a_cycle_that_turns_without_changing_gibbs_density():
+    """r^2 is normal about 1, with the deviation of the noise, and cut off at zero."""
+    lines = [
+        "dX = (X (1 - X^2 - Y^2) - 2 Y) dt + 0.3 dW1",
+        "dY = (Y (1 - X^2 - Y^2) + 2 X) dt + 0.3 dW2",
+    ]
+    found = cb.law(typed(lines, {"X": 3, "Y": 0}), np.inf).expectation(lambda x: x[0] ** 2)
+    true = stats.truncnorm.mean(-1 / 0.3, np.inf, 1, 0.3) / 2
+    assert abs(found.value - true) <= found.error < 1e-5
+
+
+@pytest.mark.slow
+def test_a_thin_cycle_takes_the_largest_mesh():
+    """The value is from long paths, to 2e-4."""
+    model = typed(["dX = Y dt", "dY = (4 (1 - X^2) Y - X) dt + 0.2 dW"], {"X": 1, "Y": 0})
+    found = cb.law(model, np.inf, tol=2e-4).expectation(lambda x: x[0] ** 2)
+    assert found.value == pytest.approx(2.4096, abs=2e-4)
+
+
+def test_too_many_points_are_refused_before_they_are_copied():
+    law = cb.law(cb.CIR(0.03, 1.0, 0.04, 0.1), np.inf)
+    with pytest.raises(ValueError, match="x has 1,000,000,000,000 numbers"):
+        law.cdf(np.broadcast_to(0.1, 10**12))
 
 
 def test_a_law_that_only_its_noise_keeps_together():

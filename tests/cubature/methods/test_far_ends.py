@@ -1,0 +1,70 @@
+"""Values that lie in far tails, at a boundary or at a singularity."""
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import cubature as cb
+from papers import far_ends
+from papers._far import FAMILIES, normal_sabr
+
+
+def line(right, start=0.0, **more):
+    return cb.SDE.from_text(f"dX = {right}", {"X": start}, **more)
+
+
+def holds(result, true, doubt=0.0):
+    assert result.method == cb.Kolmogorov() and result.converged
+    assert abs(result.value - true) <= result.error + doubt
+
+
+def test_a_logarithm_whose_mean_lies_at_a_bound():
+    holds(cb.price(line("2 X dW", 1), cb.Payoff("log(X)"), 10), -20)
+
+
+def test_a_huge_payment_beyond_the_first_mesh():
+    holds(cb.price(line("dW"), cb.Payoff("1e12 (X > 7)"), 1), 1e12 * stats.norm.sf(7))
+
+
+@pytest.mark.parametrize(("power", "place"), [(-0.5, 0.0), (-0.9, 0.3), (-0.2, -4.0)])
+def test_a_payoff_with_a_pole(power, place):
+    payoff = cb.Payoff("abs(X - c)^p", params={"c": place, "p": power})
+    true = 2 ** (power / 2) * special.gamma((power + 1) / 2) / np.sqrt(np.pi)
+    holds(cb.price(line("dW", place), payoff, 1), true)
+
+
+def test_a_pole_on_a_bound_shows_from_round_to_round():
+    reflected = line("dW", domain={"X": (0, None)})
+    found = cb.price(reflected, cb.Payoff("X^(-0.5)"), 1, tol=1e-4, method=cb.Kolmogorov())
+    holds(found, special.gamma(0.25) / (2**0.25 * np.sqrt(np.pi)))
+
+
+@pytest.mark.slow
+def test_a_driver_that_shifts_the_law_beyond_the_first_mesh():
+    holds(cb.price(line("dW"), cb.BSDE(cb.Digital(15), "15 Z"), 1), 0.5)
+
+
+def test_a_barrier_that_fellers_condition_keeps_out_of_reach():
+    model = line("(0.5 - X) dt + sqrt(X) dW", 1)
+    holds(cb.price(model, cb.Barrier(cb.Payoff("1"), lower=0), 5), 1)
+
+
+@pytest.mark.parametrize("domain", [None, {"X": (0, np.inf)}])
+def test_a_pole_of_the_drift_that_holds_its_paths(domain):
+    """A Bessel process of the dimension -198 is absorbed at 112.5 over a gamma variable."""
+    model = line("-3.98/X * dt + 0.2 dW", 3, domain=domain)
+    holds(cb.price(model, cb.Payoff("X"), 1), 0.9415630, 1e-7)
+    assert cb.law(model, 1).atoms() == pytest.approx({0: stats.gamma.sf(112.5, 100)}, abs=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("rho", "strike"), [(0, 350), (-0.3, 700)])
+def test_normal_sabr_over_thirty_years(rho, strike):
+    found = cb.price(cb.SABR(350, 100, 0, 0.5, rho), cb.Call(strike), 30, tol=3.5e-4)
+    holds(found, normal_sabr(350, 100, 0.5, rho, strike, 30))
+
+
+@pytest.mark.parametrize("seed", range(2 * len(FAMILIES)))
+def test_the_start_of_the_sweep(seed):
+    _, outcome, found = far_ends.outcome(seed)
+    assert outcome is far_ends.Outcome.ANSWERED, found
