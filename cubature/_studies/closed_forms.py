@@ -11,6 +11,12 @@ from cubature._models.piecewise import integral, piece_starts
 from cubature._models.square_root.public import CIR, Heston
 from cubature._payoffs.built_in import Call, Digital, Put, ZeroCouponBond
 
+# Under this size log(1 + x) / x would cancel, and three terms of its series are exact to rounding.
+_SERIES = 1e-5
+# The Fourier integral is taken over intervals that double, until what is left is under rounding.
+_DOUBLINGS = 40
+_NEGLIGIBLE = 1e-16
+
 
 class Reference(NamedTuple):
     value: float
@@ -20,7 +26,9 @@ class Reference(NamedTuple):
 
 def _black(forward: float, strike: float, variance: float, digital: bool) -> float:
     if variance == 0 or strike <= 0:
-        return float(forward > strike) if digital else max(forward - strike, 0.0)
+        if digital:
+            return 1.0 if forward > strike else 0.0
+        return max(forward - strike, 0.0)
     low = (np.log(forward / strike) - variance / 2) / np.sqrt(variance)
     return ndtr(low) if digital else forward * ndtr(low + np.sqrt(variance)) - strike * ndtr(low)
 
@@ -35,9 +43,10 @@ def _riccati(
     d = np.sqrt(pull**2 + 2 * xi**2 * rate)
     if d == 0:
         return 0.0, -rate * t
-    limit, span = -2 * rate / (pull + d), -np.expm1(-d * t) / d
+    limit = -2 * rate / (pull + d)
+    span = -np.expm1(-d * t) / d
     x = xi**2 * limit * span / 2
-    log_over_x = 1 - x / 2 + x**2 / 3 if abs(x) < 1e-5 else np.log(1 + x) / x
+    log_over_x = 1 - x / 2 + x**2 / 3 if abs(x) < _SERIES else np.log(1 + x) / x
     return kappa * theta * limit * (t - span * log_over_x), -rate * span / (1 + x)
 
 
@@ -60,8 +69,11 @@ def _heston(
         gap = np.exp(a + b * m.v0) - np.exp(-rate * variance)
         return gap / (strike * (0.5 + 1j * u)) if digital else -gap / (2 * rate)
 
-    total, error, low, k = 0.0, 0.0, 0.0, np.log(forward / strike)
-    for high in 2.0 ** np.arange(40) / np.sqrt(variance):
+    total = 0.0
+    error = 0.0
+    low = 0.0
+    k = np.log(forward / strike)
+    for high in 2.0 ** np.arange(_DOUBLINGS) / np.sqrt(variance):
         for weight, part in (("cos", lambda u: excess(u).real), ("sin", lambda u: -excess(u).imag)):
             value, bound, *_ = quad(
                 part,
@@ -74,9 +86,10 @@ def _heston(
                 limit=200,
                 full_output=1,
             )
-            total, error = total + value, error + bound
+            total += value
+            error += bound
         low = high
-        if abs(excess(high)) * high < 1e-16:
+        if abs(excess(high)) * high < _NEGLIGIBLE:
             break
     scale = np.sqrt(forward * strike) / np.pi
     return black + scale * total, scale * error + 1e-15 * forward
@@ -97,17 +110,16 @@ def closed_form(model: object, payoff: object, maturity: float) -> Reference | N
     forward = np.ravel(
         model.spot * np.exp(integral(model.rate, maturity) - integral(model.dividend, maturity))
     )[0]
-    strike, digital = float(payoff.strike), isinstance(payoff, Digital)
+    strike = float(payoff.strike)
+    digital = isinstance(payoff, Digital)
     if isinstance(model, Heston):
-        (value, error), name = (
-            _heston(model, forward, strike, maturity, digital),
-            "Heston, by Fourier",
-        )
+        name = "Heston, by Fourier"
+        value, error = _heston(model, forward, strike, maturity, digital)
     else:
+        name = "Black-Scholes"
         variance = np.ravel(integral(model.sigma, maturity, 2))[0]
-        value, error, name = _black(forward, strike, variance, digital), 0.0, "Black-Scholes"
-    return Reference(
-        float(value + isinstance(payoff, Put) * (strike - forward)),
-        float(error),
-        f"closed form ({name})",
-    )
+        value = _black(forward, strike, variance, digital)
+        error = 0.0
+    if isinstance(payoff, Put):
+        value += strike - forward
+    return Reference(float(value), float(error), f"closed form ({name})")

@@ -104,7 +104,8 @@ def _cell(value: Data) -> Data:
 
 def as_csv(rows: list[dict[str, Data]], common: dict[str, Data]) -> str:
     """A line per row, each with the `common` columns too, so that any line stands alone."""
-    lines, text = [row | common for row in rows] or [common], io.StringIO()
+    lines = [row | common for row in rows] or [common]
+    text = io.StringIO()
     csv.writer(text).writerow(lines[0])
     writer = csv.DictWriter(text, list(lines[0]), quoting=csv.QUOTE_NONNUMERIC)
     writer.writerows({key: _cell(value) for key, value in line.items()} for line in lines)
@@ -152,28 +153,33 @@ def _header(cells: list[str], names: list[str]) -> list[str]:
     return header
 
 
+def _line(header: list[str], cells: list[str], separator: str, place: str) -> dict[str, Data]:
+    """The entries of our own columns. A spreadsheet may have dropped empty cells at the end."""
+    line = {}
+    for name, cell in zip_longest(header, cells[: len(header)], fillvalue=""):
+        if name not in _COLUMNS and not name.startswith("start "):
+            continue
+        try:
+            line[name] = _parsed(name, cell if name == "label" else cell.strip(), separator)
+        except (ValueError, OverflowError, RecursionError):
+            raise ValueError(
+                f"{place}: {name} is {cell!r:.60}, which cannot be read. Restore that cell."
+            ) from None
+    return line
+
+
 def _from_csv(text: str, path: str | os.PathLike[str]) -> list[dict[str, Data]]:
     """Titles, notes and columns of the user's own are passed over."""
     for separator in ",;\t|":
         reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-        header, lines = None, list[dict[str, Data]]()
+        header = None
+        lines: list[dict[str, Data]] = []
         for cells in reader:
             names = ["_".join(cell.lower().split()) for cell in cells]
             if {"format", "version", "label"} <= set(names):
                 header = _header(cells, names)
             elif header and any(name.startswith("cubature-") for name in names):
-                pairs = zip_longest(header, cells[: len(header)], fillvalue="")
-                lines.append({})
-                for name, cell in (p for p in pairs if p[0] in _COLUMNS or p[0][:6] == "start "):
-                    try:
-                        lines[-1][name] = _parsed(
-                            name, cell if name == "label" else cell.strip(), separator
-                        )
-                    except (ValueError, OverflowError, RecursionError):
-                        raise ValueError(
-                            f"{path}, line {reader.line_num}: {name} is {cell!r:.60}, which cannot "
-                            "be read. Restore that cell."
-                        ) from None
+                lines.append(_line(header, cells, separator, f"{path}, line {reader.line_num}"))
         if header:
             return lines
     return []
