@@ -20,7 +20,8 @@ from cubature._studies import examples
 from cubature._studies.examples import VERSION, plain
 from cubature._symbolic.expressions import canonical
 
-MAX_BYTES = 1_000_000  # a problem with the largest matrix that is worth typing in
+# This holds a problem with the largest matrix that is worth typing in.
+MAX_BYTES = 1_000_000
 _BASES = {
     "model": cb.AbstractModel,
     "payoff": cb.AbstractPayoff,
@@ -41,35 +42,47 @@ _AS_TEXT: dict[type, Data] = {
     cb.LocalVol: None,
     cb.PathPayoff: None,
 }
-KINDS: dict[str, dict[str, Callable[..., Data]]] = {
-    section: {
-        name: maker
-        for name, cls in ((name, getattr(cb, name)) for name in dir(cb))
-        if isinstance(cls, type) and issubclass(cls, base) and cls is not base
-        if (maker := _AS_TEXT.get(cls, cls))
-    }
-    for section, base in _BASES.items()
-}
+
+
+def _makers(base: type) -> dict[str, Callable[..., Data]]:
+    """What makes each public subclass that a file can name."""
+    makers = {}
+    for name in dir(cb):
+        cls = getattr(cb, name)
+        if isinstance(cls, type) and issubclass(cls, base) and cls is not base:
+            maker = _AS_TEXT.get(cls, cls)
+            if maker is not None:
+                makers[name] = maker
+    return makers
+
+
+KINDS = {section: _makers(base) for section, base in _BASES.items()}
 _TOP = ("version", "label", "maturity", *KINDS, "steps", "tol", "starts", "exit")
+# The values of these settings are words, in any letter case.
 _WORDS = ("average", "sampler", "knock", "calculus")
-_TABLES = ("start", "params", "domain")  # whose keys are the user's own names
+# The keys of these tables are the user's own names.
+_TABLES = ("start", "params", "domain")
 _SAVED = ("cubature-result", "cubature-comparison")
 
 
 @dataclass(frozen=True)
 class Specification:
-    """What a problem file holds."""
+    """What a problem file holds.
+
+    `payoff` and `maturity` may be missing, for a command that needs none. `exit` has the `lower`
+    and the `upper` barrier of an exit time.
+    """
 
     model: cb.AbstractModel
     label: str
-    payoff: Data = None  # these two may be missing, for a command that needs none
+    payoff: Data = None
     maturity: Data = None
     scheme: cb.AbstractScheme | None = None
     method: cb.AbstractMethod | None = None
     steps: Given | None = None
     tol: float | None = None
     starts: Given | None = None
-    exit: dict[str, Data] | None = None  # the `lower` and the `upper` barrier of an exit time
+    exit: dict[str, Data] | None = None
 
 
 def _key(name: str) -> str:
@@ -93,7 +106,9 @@ def _matched(table: dict[str, Data], valid: Sequence[str], place: str) -> dict[s
 
 def _kind(section: str, table: Data, place: str) -> tuple[str, dict[str, Data]]:
     """The type that a table names, and its other entries."""
-    table, names = {"type": table} if isinstance(table, str) else table, KINDS[section]
+    names = KINDS[section]
+    if isinstance(table, str):
+        table = {"type": table}
     if not isinstance(table, dict):
         raise ValueError(
             f"{place} is {table!r:.60}; it must be a table with a type: {', '.join(names)}."
@@ -154,7 +169,9 @@ def build(section: str, table: Data, folder: Path = Path(), place: str | None = 
     accepted = arguments(section, kind)
     given = _matched(entries, ["type", *accepted], f"{place}.")
     found = {name: _argument(kind, name, given, folder, f"{place}.{name}") for name in given}
-    if missing := [n for n, p in accepted.items() if n not in given and p.default is p.empty]:
+    required = [name for name, argument in accepted.items() if argument.default is argument.empty]
+    missing = [name for name in required if name not in given]
+    if missing:
         raise ValueError(
             f"{place} ({kind}) lacks {', '.join(missing)}. Add "
             f"{'it' if len(missing) == 1 else 'them'}."
@@ -174,7 +191,7 @@ def _settable(section: str, table: Data, path: list[str]) -> Iterator[tuple[list
     for key, inner in entries.items():
         if plain(key) == "payoff" and isinstance(inner, dict | str):
             yield from _settable("payoff", inner, [*path, key])
-        elif plain(key) in _TABLES[:2] and isinstance(inner, dict):
+        elif plain(key) in ("start", "params") and isinstance(inner, dict):
             yield from (([*path, key, name], True) for name in inner)
 
 
@@ -197,14 +214,16 @@ def _override(content: dict[str, Data], setting: str) -> None:
     key, equals, text = (part.strip() for part in setting.partition("="))
     if not equals or not key or not text:
         raise ValueError(f"--set {setting!r} is not of the form key=value, as in model.rho=-0.5.")
-    path, value = key.split(".") if "." in key else _path(content, key), text
+    path = key.split(".") if "." in key else _path(content, key)
+    value = text
     try:
         value = typed.parse(f"value = {text}", is_json=False)["value"]
     except ValueError as error:
         if text[0] in "[{":
             raise ValueError(f"--set {key}: {str(error).removeprefix('line 1')[2:]}") from None
     if plain(path[-1]) in ("correlation", "formula") and Path(str(value)[:200]).is_file():
-        value = str(Path(value).resolve())  # typed here, so relative to here
+        # A path on the command line is relative to the working folder, not to the problem file.
+        value = str(Path(value).resolve())
     table = content
     for depth, part in enumerate(path, 1):
         same = canonical if plain(path[depth - 2]) in _TABLES and depth > 1 else _key
@@ -264,7 +283,8 @@ def _specification(
         kept = {name: value for name, value in inputs.items() if name in _TOP}
         content = kept | {name: content.get(name) for name in ("label", "version")}
     given = next((v for k, v in content.items() if plain(k) == "version"), VERSION)
-    if (version := typed.value(given, "version")) not in range(1, VERSION + 1) or version is True:
+    version = typed.value(given, "version")
+    if version not in range(1, VERSION + 1) or version is True:
         raise ValueError(
             f"version is {version!r}, and this release reads up to version {VERSION}. Correct it, "
             "or upgrade."
@@ -281,7 +301,9 @@ def _specification(
             raise ValueError(f"{name} is missing. `cubature example sabr` prints a whole file.")
     numbers = "maturity", "steps", "tol", "starts"
     parts |= {n: typed.value(content[n], n) for n in numbers if n in content}
-    if (maturity := parts.get("maturity", np.inf)) != np.inf:  # which a stationary law has
+    maturity = parts.get("maturity", np.inf)
+    # A stationary law has an infinite maturity.
+    if maturity != np.inf:
         parts["maturity"] = checks.number("maturity", maturity, checks.NON_NEGATIVE, 1).tolist()
     if "exit" in content:
         parts["exit"] = _exit(content["exit"])
