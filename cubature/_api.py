@@ -8,14 +8,14 @@ from cubature._methods.lattice import Lattice
 from cubature._methods.recombination import Recombination
 from cubature._methods.sampling import MonteCarlo, Sobol, TreeSampling
 from cubature._methods.tree import Tree
-from cubature._models.black_scholes.model import BlackScholes
+from cubature._models.black_scholes import BlackScholes
 from cubature._models.piecewise import Piecewise
 from cubature._models.public import AbstractModel
-from cubature._models.sabr.public import SABR, GeneralizedSABR, MultiSABR
+from cubature._models.sabr.model import SABR, GeneralizedSABR, MultiSABR
 from cubature._models.sde.local_vol import CEV, LocalVol
 from cubature._models.sde.mean_field import MeanField
 from cubature._models.sde.public import SDE
-from cubature._models.square_root.public import CIR, Heston
+from cubature._models.square_root.model import CIR, Heston
 from cubature._payoffs.base import AbstractPayoff
 from cubature._payoffs.built_in import (
     AsianCall,

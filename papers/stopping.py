@@ -50,7 +50,8 @@ def barrier(seed: int) -> Posed:
     # QuantLib's series for two barriers has no rebate, and needs the strike between them.
     if draw.uniform(0, 1) < 0.6 or not terms["lower"] < payoff.strike < terms["upper"]:
         terms = dict([next(iter(terms.items()))])
-        terms["rebate"] = 0.05 * model.spot * (draw.uniform(0, 1) < 0.4 and model.rate > 0)
+        has_rebate = draw.uniform(0, 1) < 0.4 and model.parameters()["rate"] > 0
+        terms["rebate"] = 0.05 * model.spot if has_rebate else 0.0
     knock = "out" if draw.uniform(0, 1) < 0.6 else "in"
     return model, cb.Barrier(payoff, knock=knock, **terms), maturity
 

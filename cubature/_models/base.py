@@ -33,11 +33,15 @@ ShortRate: TypeAlias = Callable[[Scalar, Float[Array, "n paths"]], Float[Array, 
 
 
 class Rates(NamedTuple):
-    """How payments are discounted."""
+    """How payments are discounted.
+
+    A `random` rate is read along each path, in place of the `known` one. `of_bond` is read in the
+    same way, for a zero-coupon bond alone.
+    """
 
     known: Parameter | float = 0.0
-    random: ShortRate | None = None  # read along each path, in place of the known rate
-    of_bond: ShortRate | None = None  # the same for a zero-coupon bond
+    random: ShortRate | None = None
+    of_bond: ShortRate | None = None
 
 
 def first_coordinate(t: Scalar, x: Array) -> Array:
@@ -45,9 +49,9 @@ def first_coordinate(t: Scalar, x: Array) -> Array:
 
 
 class Use(Enum):
-    """What a model's flows are wanted for."""
+    """What flows are wanted for: a scheme without the drift trick, one with it, or a lattice."""
 
-    PLAIN = auto()  # a scheme without the drift trick
+    PLAIN = auto()
     TRICK = auto()
     LATTICE = auto()
 
@@ -56,43 +60,63 @@ class Use(Enum):
 class Traits:
     """Facts that decide what is compiled, so they must be known before tracing."""
 
-    mode: Hashable = None  # the model's own; handed back to `flows`
-    commuting: bool = False  # the order of the diffusion flows is immaterial: no coin
-    exact: bool = False  # one splitting step with Gaussian increments has no bias
-    spot_noise: int | None = 0  # the normal that moves the first coordinate most simply
-    beyond_flows: bool = False  # near a boundary another step, driven by normals, replaces them
-    typed_in: bool = False  # all that is known of it was read off a user's coefficients
-    solved: bool = False  # some flow has no closed form
-    autonomous: bool = True  # the coefficients stay the same between breaks
-    roughness: Roughness = Roughness.SMOOTH  # the worst of the coefficients
-    kinked_noise: bool = False  # the diffusion kinks or jumps in the state, which caps every order
-    mean_field: int = 0  # if the coefficients read the law, how deep its means are nested
-    # Reasons quote numbers, so they must not decide what is compiled.
-    hermite_only: str | None = field(default=None, compare=False)  # why only such rules will do
-    no_gamma: str | None = field(default=None, compare=False)  # why gamma does not exist
+    # The model's own choice among its ways to step, which is handed back to `Model.flows`.
+    mode: Hashable = None
+    # The order of the diffusion's flows is immaterial, so no coin is needed.
+    commuting: bool = False
+    # One splitting step with Gaussian increments has no bias.
+    exact: bool = False
+    # This normal moves the first coordinate most simply.
+    spot_noise: int | None = 0
+    # Near a boundary another step, driven by normals, replaces the flows.
+    beyond_flows: bool = False
+    # All that is known of the model was read off a user's coefficients.
+    typed_in: bool = False
+    # Some flow has no closed form.
+    solved: bool = False
+    # The coefficients stay the same between breaks.
+    autonomous: bool = True
+    # This is the worst roughness among the coefficients.
+    roughness: Roughness = Roughness.SMOOTH
+    # The diffusion kinks or jumps in the state, which caps every order.
+    kinked_noise: bool = False
+    # If the coefficients read the law, its means are nested this deep.
+    mean_field: int = 0
+
+    # These say why only Gauss-Hermite rules will do, and why gamma does not exist. They quote
+    # numbers, so they must not decide what is compiled.
+    hermite_only: str | None = field(default=None, compare=False)
+    no_gamma: str | None = field(default=None, compare=False)
 
 
 class Model(eqx.Module):
-    """The Itô equation dX = drift(t, X) dt + diffusion(t, X) dW, with checked numbers."""
+    """The Itô equation dX = drift(t, X) dt + diffusion(t, X) dW, with checked numbers.
 
-    __getattribute__ = object.__getattribute__  # Equinox's own takes 0.1 ms to bind a method
+    `names` are those of the natural coordinates, and `noises` counts the Brownian motions. A basket
+    is made of the first `assets` coordinates.
+    """
+
+    # Equinox's own takes 0.1 ms to bind a method.
+    __getattribute__ = object.__getattribute__
 
     parameters: Parameters
-    names: tuple[str, ...] = eqx.field(static=True)  # of the natural coordinates
-    noises: int = eqx.field(static=True)  # the number of Brownian motions
-    assets: int = eqx.field(static=True)  # how many leading coordinates a basket is made of
+    names: tuple[str, ...] = eqx.field(static=True)
+    noises: int = eqx.field(static=True)
+    assets: int = eqx.field(static=True)
 
     def start(self) -> Float[Array, " n"]:
         p = self.parameters
         return jnp.concatenate([jnp.ravel(p[name]) for name in p.roles.initial])
 
     def started(self, x: np.ndarray, maturity: Scalar) -> Self:
-        """From another initial state."""
-        p, own = self.parameters, self.parameters.roles.initial
-        parts = zip(
-            own, np.split(x, np.cumsum([np.size(p[name]) for name in own])[:-1]), strict=True
-        )
-        starts: PyTree = {name: a.reshape(np.shape(p[name])) for name, a in parts}
+        """The same model from another initial state."""
+        p = self.parameters
+        sizes = [np.size(p[name]) for name in p.roles.initial]
+        parts = np.split(x, np.cumsum(sizes)[:-1])
+        starts = {
+            name: part.reshape(np.shape(p[name]))
+            for name, part in zip(p.roles.initial, parts, strict=True)
+        }
         return replaced(self, parameters=p.replaced(starts))
 
     @abstractmethod
@@ -106,7 +130,8 @@ class Model(eqx.Module):
 
         With `resolve`, also enough times around any smooth but brief change that steps see it.
         """
-        if len(starts := self.parameters.piece_starts()) == 1:
+        starts = self.parameters.piece_starts()
+        if len(starts) == 1:
             return np.zeros(0)
         return distinct(starts, piecewise.known_maturity(maturity))
 
@@ -142,7 +167,7 @@ class Model(eqx.Module):
 
     @abstractmethod
     def factors(self, frame: PyTree) -> Factors:
-        """The generator on that lattice, in the survey's frame."""
+        """The generator on that lattice, given the `frame` that this model's survey found."""
 
     def geometry(self) -> Geometry:
         return Geometry()

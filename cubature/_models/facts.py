@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
 from cubature._core.types import Scalar
 from cubature._models.parameters import Parameters, forward_price, has_singular_correlation
@@ -31,31 +31,41 @@ class Boundary(NamedTuple):
 
 
 class Ends(NamedTuple):
-    """[low or high, coordinate]."""
+    """The ends of each coordinate, with a row for the low ones and a row for the high ones.
 
-    bounds: np.ndarray
-    quiet: np.ndarray  # the coordinate's noise dies out there
-    holding: np.ndarray  # the coordinate stays there, whatever its coefficients say
+    At a `quiet` end the coordinate's noise dies out. At a `holding` one the coordinate stays,
+    whatever its coefficients say.
+    """
+
+    bounds: Float[np.ndarray, "2 n"]
+    quiet: Bool[np.ndarray, "2 n"]
+    holding: Bool[np.ndarray, "2 n"]
 
 
 class Followed(NamedTuple):
-    """How a tree or a sampler follows an equation's paths."""
+    """How a tree or a sampler follows an equation's paths.
+
+    A scheme that goes `by_flows` reads the Stratonovich drift. `reach` gives the lowest and the
+    highest value of each coordinate, if they are known.
+    """
 
     maturity: Scalar
-    by_flows: bool  # the scheme reads the Stratonovich drift
+    by_flows: bool
     discounted: bool
-    reach: Callable[[], np.ndarray | None]  # [low or high, coordinate], if it is known
+    reach: Callable[[], Float[np.ndarray, "2 n"] | None]
 
 
 class Facts:
     """The defaults suit a positive first coordinate, of which nothing else is known."""
 
     def __init__(self, p: Parameters, noises: int) -> None:
-        self.p, self.noises = p, noises
+        self.p = p
+        self.noises = noises
 
     def size(self) -> float:
         """The scale of a price, which default tolerances refer to."""
-        return float(np.abs(self.p[self.p.roles.initial[0]]).mean())
+        spots = self.p[self.p.roles.initial[0]]
+        return float(np.abs(spots).mean())
 
     def floor(self) -> Scalar | None:
         """The lowest value of the first coordinate, or None if it is not known."""
@@ -70,9 +80,10 @@ class Facts:
         return []
 
     def ends(self, size: int) -> Ends:
+        """Those of a state with so many coordinates."""
         bounds = np.array([[0.0], [np.inf]]).repeat(size, axis=1)
         bounds[0, 0] = self.floor()
-        return Ends(bounds, np.isfinite(bounds), np.zeros(bounds.shape, bool))
+        return Ends(bounds, quiet=np.isfinite(bounds), holding=np.zeros(bounds.shape, bool))
 
     def boundary_order(self, lattice: bool) -> float:
         """The order of the error that flows leave at a boundary, on a lattice or along paths."""
@@ -80,7 +91,8 @@ class Facts:
 
     def undefined_derivatives(self, along_paths: bool) -> dict[str, str]:
         """Parameters by which the price has no derivative that autodiff finds, and why."""
-        found, roles = {}, self.p.roles
+        found = {}
+        roles = self.p.roles
         if along_paths and np.any(np.abs(self.p.arrays().get("rho", 0)) == 1):
             found["rho"] = "at 1 or -1 it enters through the root of zero, except on a Lattice"
         if roles.correlation and has_singular_correlation(self.p, self.noises):
@@ -92,7 +104,7 @@ class Facts:
         return {}
 
     def unseen_by_paths(self, order: int, paths: Followed) -> dict[str, str]:
-        """Paths miss a derivative of this order that is by these names alone. With the reasons."""
+        """Parameters, with reasons. Paths miss any derivative of this order by these alone."""
         return {}
 
     def as_written(self, z: Array) -> Array:

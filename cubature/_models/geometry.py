@@ -6,14 +6,17 @@ from jaxtyping import Array, Float
 from cubature._core.special import log
 from cubature._core.types import Scalar
 
-# Gauss-Hermite nodes per normal, by the number of normals: a few dozen branches in all.
+# Gauss-Hermite nodes per normal, by the number of normals, which makes a few dozen branches in
+# all. More normals take the fewest that reach degree 5.
 _NODES = {1: 11, 2: 6, 3: 4}
+_FEWEST_NODES = 3
 
 
 class Geometry:
     """The defaults suit an equation of which nothing is known. `x` is the natural state."""
 
-    logarithmic = False  # whether values grow like exponentials of `coordinates`
+    # This says whether values grow like exponentials of the `coordinates`.
+    logarithmic = False
 
     def coordinates(
         self, x: Float[Array, "n paths"], remaining: Scalar, maturity: Scalar
@@ -26,7 +29,7 @@ class Geometry:
 
     def nodes(self, noises: int) -> tuple[int, ...]:
         """Gauss-Hermite nodes per Brownian motion: most where the spot moves most."""
-        return (_NODES.get(noises, 3),) * noises
+        return (_NODES.get(noises, _FEWEST_NODES),) * noises
 
     def spread(self, x: Array, remaining: Scalar, maturity: Scalar) -> Float[Array, " paths"]:
         """How far the first coordinate has still to go from x, or zero to have it measured."""
@@ -37,22 +40,7 @@ class Geometry:
         return jnp.ones_like(x[0])
 
 
-class AssetGeometry(Geometry):
-    """For positive spots, which lead the state."""
-
-    logarithmic = True
-
-    def __init__(self, spot: Float[Array, "assets 1"]) -> None:
-        self.spot = spot
-
-    def coordinates(self, x: Array, remaining: Scalar, maturity: Scalar) -> Array:
-        return soft_log(x, 1e-6 * self.spot)  # no payoff tells spots this small from zero
-
-    def growth(self, x: Array) -> Array:
-        return 1 + jnp.abs(x[: len(self.spot)] / self.spot).max(axis=0)
-
-
 def soft_log(x: Array, floor: Scalar) -> Array:
-    """log(x) well above `floor`, and still smooth where Euler's scheme crosses zero."""
+    """asinh(x / floor): a logarithm well above `floor`, and smooth where x crosses zero."""
     size = jnp.where(x < 0, -x, x) / floor
     return jnp.where(x < 0, -1, 1) * log(size + jnp.sqrt(size**2 + 1))

@@ -1,7 +1,7 @@
 """The one table that names a model's numbers. Greeks, files and coefficients all read it."""
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from cubature._core import checks
 from cubature._core.tracing import frozen, is_traced
-from cubature._core.types import PyTree, Scalar
+from cubature._core.types import Numbers, Scalar
 from cubature._models import piecewise
 from cubature._models.piecewise import Parameter, Piecewise
 
@@ -18,26 +18,36 @@ from cubature._models.piecewise import Parameter, Piecewise
 class Roles(NamedTuple):
     """Which of the parameters have a meaning that pricing must know."""
 
-    initial: tuple[str, ...]  # they only set the initial state, and delta is by the first
-    volatility: str | None = None  # vega is by this one
-    correlation: str | None = None  # of the Brownian motions: one number, or a symmetric matrix
-    in_text: tuple[str, ...] | None = None  # those that formulas may name, if the model is text
+    # These only set the initial state. Delta is by the first of them.
+    initial: tuple[str, ...]
+    # Vega is by this one.
+    volatility: str | None = None
+    # This one correlates the Brownian motions. It is one number, or a symmetric matrix.
+    correlation: str | None = None
+    # If the model is text, then formulas may name these.
+    in_text: tuple[str, ...] | None = None
 
 
+@jax.tree_util.register_pytree_node_class
 class Parameters:
-    """Arrays and term structures by name, read as `p["kappa"]` or as `p.kappa`."""
+    """Arrays and term structures by name, read as `p["kappa"]` or as `p.kappa`.
+
+    An entry is a `Parameter`, and after `at` it is an array. Only the reader knows which, so
+    entries are typed as `Any`.
+    """
 
     def __init__(self, table: Mapping[str, Parameter], roles: Roles) -> None:
-        self.table: dict[str, PyTree] = dict(table)
+        self.table: dict[str, Any] = dict(table)
         self.roles = roles
 
-    def __getitem__(self, name: str) -> PyTree:
+    def __getitem__(self, name: str) -> Any:
         return self.table[name]
 
     def __contains__(self, name: str) -> bool:
         return name in self.table
 
-    def __getattr__(self, name: str) -> PyTree:
+    def __getattr__(self, name: str) -> Any:
+        # Unpickling asks for attributes before there is a table.
         if name not in vars(self).get("table", ()):
             raise AttributeError(name)
         return self.table[name]
@@ -46,7 +56,7 @@ class Parameters:
         """What Greeks are taken by. A term structure has an entry for each of its pieces."""
         return {name: piecewise.values_of(value) for name, value in self.table.items()}
 
-    def replaced(self, arrays: Mapping[str, Array]) -> "Parameters":
+    def replaced(self, arrays: Mapping[str, Numbers]) -> "Parameters":
         """With other numbers for some of the `arrays`, unchecked."""
         changed = {name: piecewise.with_values(self[name], a) for name, a in arrays.items()}
         return Parameters(self.table | changed, self.roles)
@@ -60,12 +70,19 @@ class Parameters:
         """Time 0, and every time at which a parameter changes."""
         return piecewise.piece_starts(self.table.values())
 
+    def at_each_piece(self) -> "Parameters":
+        """With each term structure as an array, whose first axis runs over the `piece_starts`."""
+        return self.at(self.piece_starts())
 
-jax.tree_util.register_pytree_node(
-    Parameters,
-    lambda p: (list(p.table.values()), (tuple(p.table), p.roles)),
-    lambda known, values: Parameters(dict(zip(known[0], values, strict=True)), known[1]),
-)
+    def tree_flatten(self) -> tuple[list[Parameter], tuple[tuple[str, ...], Roles]]:
+        return list(self.table.values()), (tuple(self.table), self.roles)
+
+    @classmethod
+    def tree_unflatten(
+        cls, known: tuple[tuple[str, ...], Roles], values: Sequence[Parameter]
+    ) -> "Parameters":
+        names, roles = known
+        return cls(dict(zip(names, values, strict=True)), roles)
 
 
 def log_growth(p: Parameters, t: Scalar) -> Scalar:
@@ -75,12 +92,16 @@ def log_growth(p: Parameters, t: Scalar) -> Scalar:
 
 def forward_price(p: Parameters, t: Scalar) -> Scalar:
     exponent = log_growth(p, t)
-    return p.spot * (jnp if is_traced(exponent) else np).exp(exponent)
+    xp = jnp if is_traced(exponent) else np
+    return p.spot * xp.exp(exponent)
 
 
 def has_singular_correlation(p: Parameters, noises: int) -> bool:
-    """Whether that is known. Under `jit` it is not."""
-    known = frozen(p[p.roles.correlation]) if p.roles.correlation else None
-    if known is None or noises == 1:
+    """Whether the correlation is known to be singular. Under `jit` it is not known."""
+    if not p.roles.correlation or noises == 1:
         return False
-    return checks.is_singular(known if np.ndim(known) else np.where(np.eye(noises), 1, known))
+    known = frozen(p[p.roles.correlation])
+    if known is None:
+        return False
+    matrix = known if np.ndim(known) else np.where(np.eye(noises), 1, known)
+    return checks.is_singular(matrix)

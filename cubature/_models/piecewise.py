@@ -1,7 +1,7 @@
 """Term structures: parameters that are constant between given times."""
 
 from collections.abc import Iterable, Sequence
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,7 +12,8 @@ from cubature._core import checks
 from cubature._core.tracing import concrete, is_traced, replaced, shown
 from cubature._core.types import Given, Numbers, Scalar
 
-MAX_PIECES = 20_000  # daily data for over fifty years
+# This many pieces hold daily data for over fifty years.
+_MAX_PIECES = 20_000
 
 
 class Piecewise(eqx.Module):
@@ -27,7 +28,7 @@ class Piecewise(eqx.Module):
     values: Array
 
     def __init__(self, times: Given, values: Given) -> None:
-        self.times = checks.times("times", times, MAX_PIECES)
+        self.times = checks.times("times", times, _MAX_PIECES)
         self.values = checks.number("values", values, max_rank=2)
         if np.shape(self.values)[:1] != (len(self.times) + 1,):
             raise ValueError(
@@ -40,7 +41,8 @@ class Piecewise(eqx.Module):
 
     def __call__(self, t: Scalar) -> Array:
         xp = jnp if is_traced((self.values, t)) else np
-        passed = np.reshape(self.times, (-1,) + (1,) * np.ndim(t)) <= xp.asarray(t)[None]
+        changes = np.reshape(self.times, (-1,) + (1,) * np.ndim(t))
+        passed = changes <= xp.asarray(t)[None]
         return xp.asarray(self.values)[passed.sum(axis=0)]
 
 
@@ -50,13 +52,16 @@ Parameter: TypeAlias = Array | Piecewise
 def joined(name: str, entries: Sequence[Given | Piecewise]) -> Piecewise:
     """One entry per asset, as one term structure of vectors."""
     starts = piece_starts(entries)
-    columns = [
-        entry(starts) if isinstance(entry, Piecewise) else checks.number(name, entry) + 0 * starts
-        for entry in entries
-    ]
+    columns = []
+    for entry in entries:
+        if isinstance(entry, Piecewise):
+            columns.append(entry(starts))
+        else:
+            columns.append(checks.number(name, entry) + np.zeros(len(starts)))
     if any(np.ndim(column) != 1 for column in columns):
         raise ValueError(f"{name} lists a Piecewise of vectors; each asset's must hold numbers.")
-    return Piecewise(starts[1:], (jnp if is_traced(columns) else np).stack(columns, axis=1))
+    xp = jnp if is_traced(columns) else np
+    return Piecewise(starts[1:], xp.stack(columns, axis=1))
 
 
 def piece_starts(parameters: Iterable[object]) -> np.ndarray:
@@ -66,13 +71,20 @@ def piece_starts(parameters: Iterable[object]) -> np.ndarray:
 
 
 def durations(starts: np.ndarray, t: Scalar) -> Numbers:
-    """How much of [0, t] each piece holds. Only the piece that ends at t moves with it."""
-    xp, ends = jnp if is_traced(t) else np, np.append(starts[1:], np.inf)
-    return xp.where(t > ends, ends, xp.where((t > starts) | (starts == 0), t, starts)) - starts
+    """How much of [0, t] each piece holds.
+
+    Only one piece moves with t, which is the earlier one if t is a break. Clipping t to each piece
+    would give the same values, but would share the derivative between two pieces there.
+    """
+    xp = jnp if is_traced(t) else np
+    ends = np.append(starts[1:], np.inf)
+    has_begun = (t > starts) | (starts == 0)
+    until = xp.where(t > ends, ends, xp.where(has_begun, t, starts))
+    return until - starts
 
 
 def integral(parameter: Parameter | float, t: Scalar, power: int = 1) -> Scalar:
-    """That of the parameter's power, from 0 to t."""
+    """The integral of a power of the parameter, from 0 to t."""
     if not isinstance(parameter, Piecewise):
         return parameter**power * t
     return durations(piece_starts([parameter]), t) @ parameter.values**power
@@ -82,8 +94,10 @@ def values_of(parameter: Parameter) -> Array:
     return parameter.values if isinstance(parameter, Piecewise) else parameter
 
 
-def with_values(parameter: Parameter, values: Array) -> Parameter:
-    return replaced(parameter, values=values) if isinstance(parameter, Piecewise) else values
+def with_values(parameter: Parameter, values: Numbers) -> Parameter:
+    if isinstance(parameter, Piecewise):
+        return replaced(parameter, values=values)
+    return cast(Array, values)
 
 
 def known_maturity(maturity: Scalar) -> float:

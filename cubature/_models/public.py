@@ -3,7 +3,7 @@
 import dataclasses
 import re
 from abc import abstractmethod
-from typing import ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from cubature._core import checks, subclasses
 from cubature._core.tracing import replaced, shown
-from cubature._core.types import Given, PyTree, Scalar
+from cubature._core.types import Given, Scalar
 from cubature._models import piecewise
 from cubature._models.base import Model
 from cubature._models.parameters import Parameters, Roles
@@ -19,6 +19,27 @@ from cubature._models.piecewise import Parameter, Piecewise
 
 M = TypeVar("M", bound=Model)
 
+# A name has one range in all of the built-in models, but for the spot of `SABR`.
+RANGES = {
+    "spot": checks.POSITIVE,
+    "rate": checks.REAL,
+    "dividend": checks.REAL,
+    "sigma": checks.NON_NEGATIVE,
+    "v0": checks.NON_NEGATIVE,
+    "r0": checks.NON_NEGATIVE,
+    "kappa": checks.NON_NEGATIVE,
+    "theta": checks.NON_NEGATIVE,
+    "xi": checks.NON_NEGATIVE,
+    "rho": checks.CORRELATION,
+    "vol": checks.POSITIVE,
+    "beta": checks.UNIT,
+    "volvol": checks.NON_NEGATIVE,
+    "vol_power": checks.POSITIVE,
+    "scale": checks.POSITIVE,
+    "shift": checks.REAL,
+}
+
+# These may be a `Piecewise`. The others set the initial state or a chart, which all steps share.
 _MAY_VARY = {"rate", "dividend", "sigma", "scale", "kappa", "theta", "xi", "volvol", "rho"}
 
 
@@ -46,7 +67,8 @@ class AbstractModel(eqx.Module):
 class PackagedModel(AbstractModel):
     """One of the package's own classes. It keeps its arguments, and its `Model` does the rest."""
 
-    __getattribute__ = object.__getattribute__  # Equinox's own takes 0.1 ms to bind a method
+    # Equinox's own takes 0.1 ms to bind a method.
+    __getattribute__ = object.__getattribute__
 
     def __repr__(self) -> str:
         listed = ", ".join(f"{name}={shown(value)}" for name, value in self.arguments().items())
@@ -78,12 +100,12 @@ class PackagedModel(AbstractModel):
         return self._model().parameters.arrays()
 
     @abstractmethod
-    def arguments(self) -> dict[str, PyTree]:
+    def arguments(self) -> dict[str, Any]:
         """What the constructor was given."""
 
     @abstractmethod
     def _model(self) -> Model:
-        """Of the numbers as they stand."""
+        """The `Model` of the numbers as they stand."""
 
     @abstractmethod
     def _posed(self, maturity: Scalar) -> Model:
@@ -93,74 +115,107 @@ class PackagedModel(AbstractModel):
 def checked_parameter(
     name: str, value: Given | Piecewise, allowed: checks.Range, max_rank: int = 0
 ) -> Parameter:
-    if isinstance(value, list | tuple) and any(isinstance(v, Piecewise) for v in value):
+    """A number, an array or a term structure. A list that holds term structures becomes one."""
+    if isinstance(value, list | tuple) and any(isinstance(entry, Piecewise) for entry in value):
         value = piecewise.joined(name, value)
     if not isinstance(value, Piecewise):
         return checks.number(name, value, allowed, max_rank)
     if name not in _MAY_VARY:
-        way = " GeneralizedSABR's scale multiplies the volatility." * (name == "vol")
-        raise TypeError(
-            f"{name} is {value!r:.200}, but it cannot change with time. Pass a number.{way}"
-        )
-    return Piecewise(
-        value.times, checks.number(f"{name}.values", value.values, allowed, max_rank + 1)
-    )
+        message = f"{name} is {value!r:.200}, but it cannot change with time. Pass a number."
+        if name == "vol":
+            message += " GeneralizedSABR's scale multiplies the volatility."
+        raise TypeError(message)
+    values = checks.number(f"{name}.values", value.values, allowed, max_rank + 1)
+    return Piecewise(value.times, values)
+
+
+def _per_asset(parameters: dict[str, Parameter]) -> dict[str, Parameter]:
+    """If any of these has an entry for each asset, then so has each of the results."""
+    at_start = {name: p(0.0) if isinstance(p, Piecewise) else p for name, p in parameters.items()}
+    found: dict[str, Parameter] = {}
+    for name, first in checks.per_asset(at_start).items():
+        given = parameters[name]
+        if not isinstance(given, Piecewise):
+            found[name] = first
+        elif np.ndim(first) == 0:
+            found[name] = given
+        else:
+            rows = given.values.reshape(len(given.values), -1)
+            found[name] = replaced(given, values=rows * np.ones((1, np.size(first))))
+    return found
 
 
 class BuiltInModel(PackagedModel):
     """A model whose fields are its parameters."""
 
-    ranges: ClassVar[dict[str, checks.Range]] = {}
-    _lines: ClassVar[dict[str, str]] = {}  # one asset's equation as text, by each initial value
+    _ranges: ClassVar[dict[str, checks.Range]] = RANGES
+
+    # This is one asset's equation as text, with a line for the name of each initial value. The
+    # model's code has guards at its boundaries, so `flows` reads and shows the text instead.
+    _lines: ClassVar[dict[str, str]] = {}
 
     def _store(self, max_rank: int = 0, **given: Given | Piecewise) -> None:
-        stored = {n: checked_parameter(n, v, self.ranges[n], max_rank) for n, v in given.items()}
-        now = {name: p(0.0) if isinstance(p, Piecewise) else p for name, p in stored.items()}
-        for name, value in checks.per_asset(now).items():
-            if isinstance(p := stored[name], Piecewise):
-                wide = p.values.reshape(len(p.values), -1) * np.ones((1, np.size(value)))
-                p = replaced(p, values=wide) if np.ndim(value) else p
-            object.__setattr__(self, name, p if isinstance(p, Piecewise) else value)
+        """Check these arguments, and keep them as fields. With rank 1 they are per asset."""
+        checked = {
+            name: checked_parameter(name, value, self._ranges[name], max_rank)
+            for name, value in given.items()
+        }
+        for name, value in _per_asset(checked).items():
+            object.__setattr__(self, name, value)
 
-    def arguments(self) -> dict[str, PyTree]:
+    def arguments(self) -> dict[str, Any]:
         fields = dataclasses.fields(subclasses.built_in_base(self))
         values = {each.name: getattr(self, each.name) for each in fields}
         return {name: value for name, value in values.items() if value is not None}
 
-    def _as(self, kind: type[M], coordinates: dict[str, str], volatility: str) -> M:
-        """`coordinates` leads from the initial values to the names of what they start."""
-        table = self.arguments()
-        assets = int(np.size(table[next(iter(coordinates))]))
-        suffixes = [f"[{i}]" for i in range(assets)] if assets > 1 else [""]
-        names = tuple(name + suffix for name in coordinates.values() for suffix in suffixes)
-        roles = Roles(
-            tuple(coordinates), volatility, "correlation" if "correlation" in table else None
-        )
-        return kind(Parameters(table, roles), names, len(names), assets)
-
-    def _as_text(self) -> dict[str, PyTree]:
-        """The arguments of `SDE.from_text` at time 0. Each asset's names end with its number."""
-        model = self._model()
-        table, assets = model.parameters.at(0.0).table, range(model.assets)
-        own = [name for name, a in table.items() if np.ndim(a) == 1] + [
-            line[1:].split()[0] for line in self._lines.values()
-        ]
-        pattern = re.compile(rf"\b(d?(?:{'|'.join(own)}))\b")
-        ends = [f"_{i + 1}" * (model.assets > 1) for i in assets]
-        lines = [pattern.sub(rf"\1{end}", line) for line in self._lines.values() for end in ends]
-        lines = [re.sub(r"dW\b", f"dW{j}", line) for j, line in enumerate(lines, 1)]
-        numbers = {
-            name + end * (name in own): np.ravel(a)[i * (name in own)]
-            for name, a in table.items()
-            for i, end in enumerate(ends)
-            if name not in (*self._lines, "correlation")
-        }
-        start = dict(zip((line[1:].split()[0] for line in lines), model.start(), strict=True))
-        read = any("rho" in line for line in lines)
-        correlation = "rho" if "rho" in table and not read else table.get("correlation")
-        if "shift" in table and not table["shift"]:
-            lines[0] = lines[0].replace(" + shift", "")
-        return {"equations": lines, "start": start, "params": numbers, "correlation": correlation}
-
     def _posed(self, maturity: Scalar) -> Model:
         return subclasses.built_in_base(self)(**self.arguments())._model()
+
+    def _as(self, kind: type[M], coordinates: dict[str, str], volatility: str) -> M:
+        """The `Model` of this kind. `coordinates` names what each initial value starts."""
+        table = self.arguments()
+        initial = tuple(coordinates)
+        assets = int(np.size(table[initial[0]]))
+        suffixes = [f"[{i}]" for i in range(assets)] if assets > 1 else [""]
+        names = tuple(name + suffix for name in coordinates.values() for suffix in suffixes)
+        correlation = "correlation" if "correlation" in table else None
+        parameters = Parameters(table, Roles(initial, volatility, correlation))
+        return kind(parameters, names, noises=len(names), assets=assets)
+
+    def _as_text(self) -> dict[str, Any]:
+        """The arguments of `SDE.from_text` at time 0. Each asset's names end with its number."""
+        model = self._model()
+        table = model.parameters.at(0.0).table
+        suffixes = [f"_{i + 1}" for i in range(model.assets)] if model.assets > 1 else [""]
+        per_asset = [name for name, value in table.items() if np.ndim(value) == 1]
+
+        states = [_state_of(line) for line in self._lines.values()]
+        numbered = re.compile(rf"\b(d?(?:{'|'.join(per_asset + states)}))\b")
+        lines: list[str] = []
+        for line in self._lines.values():
+            for suffix in suffixes:
+                of_asset = numbered.sub(rf"\1{suffix}", line)
+                lines.append(re.sub(r"dW\b", f"dW{len(lines) + 1}", of_asset))
+        if "shift" in table and table["shift"] == 0:
+            lines[0] = lines[0].replace(" + shift", "")
+
+        params: dict[str, np.float64] = {}
+        for name, value in table.items():
+            if name in self._lines or name == "correlation":
+                continue
+            if name in per_asset:
+                params |= {name + suffix: np.ravel(value)[i] for i, suffix in enumerate(suffixes)}
+            else:
+                params[name] = np.ravel(value)[0]
+
+        # Heston's lines mix independent noises by rho themselves, and SABR's do not.
+        correlation = table.get("correlation")
+        if "rho" in table and not any("rho" in line for line in lines):
+            correlation = "rho"
+        start = dict(zip(map(_state_of, lines), model.start(), strict=True))
+        return {"equations": lines, "start": start, "params": params, "correlation": correlation}
+
+
+def _state_of(line: str) -> str:
+    """The X of a line "dX = ..."."""
+    return line.split()[0].removeprefix("d")

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from itertools import product
 from statistics import NormalDist
-from types import SimpleNamespace
+from types import ModuleType, SimpleNamespace
 from typing import NamedTuple, Protocol
 
 import jax
@@ -24,24 +24,38 @@ from cubature._models.piecewise import durations
 # The width of an axis in standard deviations. Nodes are about evenly spaced within it, and their
 # spacing grows in proportion to the distance beyond. Twice this width has ten times the error.
 WIDTH = 0.7
-FARTHEST = 8.5  # standard deviations, beyond which the mass is under rounding
-SHORT = 1.0  # deviations that a spot's axis may stop short, as it assumes the worst volatility
-MARGIN = 0.1  # of a volatility, so that its axis has a length even if it stands still
+
+# Beyond this many standard deviations the mass is under rounding.
+FARTHEST = 8.5
+
+# A spot's axis may stop this many deviations short, since it assumes the worst volatility.
+SHORT = 1.0
+
+# A volatility's axis goes further by this share of it, so it has a length even if nothing moves.
+MARGIN = 0.1
+
+# Mean reversion by less than this over the maturity is as good as none, and avoids 0 / 0.
+_NO_REVERSION = 1e-8
 
 
 class Extent(NamedTuple):
-    """Where an axis lies. Its nodes are evenly spaced in asinh((y - centre) / width)."""
+    """Where an axis lies. Its nodes are evenly spaced in asinh((y - centre) / width).
+
+    Values are even functions about `mirrored` of its ends: none, the low one, or both.
+    """
 
     centre: Scalar
     width: Scalar
     low: Scalar
     high: Scalar
-    mirrored: Scalar = False  # values are even functions about the low end, or with 2, about both
+    mirrored: Scalar = 0
 
 
 class SamplePaths(NamedTuple):
+    """A path's states are NaN or infinite once it has blown up."""
+
     times: Float[np.ndarray, " times"]
-    states: Float[np.ndarray, "times n paths"]  # NaN or infinite once a path has blown up
+    states: Float[np.ndarray, "times n paths"]
 
 
 class Pilot(Protocol):
@@ -55,15 +69,21 @@ class Pilot(Protocol):
 
 
 class Survey(ABC):
-    """Its `frame` holds the numbers that fix the lattice's coordinates, for the model's factors."""
+    """It keeps its `numbers` as the attributes of `p`, and computes with the module `xp`.
 
+    No derivative passes through a survey, so nodes stay where they are when a parameter moves.
+    """
+
+    # The numbers that fix the lattice's coordinates. Each model has its own kind, for its factors.
     frame: PyTree = None
-    tangled = False  # some noise moves two coordinates, each by amounts that depend on both
+    # Some noise moves two coordinates, each by amounts that depend on both.
+    tangled = False
+    # No axis need reach more deviations than this.
     farthest = FARTHEST
 
-    def __init__(self, **numbers: PyTree) -> None:
+    def __init__(self, **numbers: Scalar | dict[str, Numbers]) -> None:
         known = frozen(numbers)
-        self.xp: PyTree = jnp if known is None else np
+        self.xp: ModuleType = jnp if known is None else np
         self.p = SimpleNamespace(**(known or jax.lax.stop_gradient(numbers)))
         self._tables: dict[tuple[float, ...], Numbers] = {}
 
@@ -83,40 +103,55 @@ class Survey(ABC):
 
     def _memory(self, rate: Scalar) -> Scalar:
         """(1 - exp(-rate T)) / rate: how long a mean-reverting process remembers its noise."""
-        x = self.xp.maximum(rate * self.p.t, 1e-8)  # as good as zero
+        x = self.xp.maximum(rate * self.p.t, _NO_REVERSION)
         return -self.xp.expm1(-x) / x * self.p.t
 
 
-class Hull(Survey):
+def shortened(reach: float) -> float:
+    """The reach of a spot whose volatility is random."""
+    return max(reach - SHORT, reach / 2)
+
+
+class _Hull(Survey):
     """For parameters that change with time: axes that also hold the paths of every extreme case.
 
-    `pieces` has their values on each piece, and `durations` the time that each piece lasts.
+    `pieces` has their values on each piece, and `durations` the time that each piece lasts. One
+    survey of the given `kind` takes all cases as arrays. The first has each parameter at its mean,
+    and the others have each at its least or its greatest.
     """
 
     def __init__(
         self,
         kind: Callable[..., Survey],
         numbers: dict[str, Scalar],
-        pieces: dict[str, PyTree],
+        pieces: dict[str, Numbers],
         durations: Numbers,
     ) -> None:
         super().__init__(**numbers, durations=durations, pieces=pieces)
-        xp, cases = self.xp, np.array(list(product((False, True), repeat=len(pieces))))
-        numbers, shares = {k: vars(self.p)[k] for k in numbers}, self.p.durations / self.p.t
-        for (name, values), upper in zip(self.p.pieces.items(), cases.T, strict=True):
-            seen = xp.where(shares > 0, values, values[0])
-            numbers[name] = xp.append(shares @ values, xp.where(upper, seen.max(), seen.min()))
-        self.cases, self.count = kind(**numbers), 1 + len(cases)
-        if self.cases.frame is not None:
-            self.frame = xp.any(self.cases.frame)
+        xp = self.xp
+        shares = self.p.durations / self.p.t
+        corners = np.array(list(product((False, True), repeat=len(pieces))))
+        by_case = {name: getattr(self.p, name) for name in numbers}
+        for (name, values), is_greatest in zip(self.p.pieces.items(), corners.T, strict=True):
+            # A piece that begins after the maturity does not count.
+            in_use = xp.where(shares > 0, values, values[0])
+            extremes = xp.where(is_greatest, in_use.max(), in_use.min())
+            by_case[name] = xp.append(shares @ values, extremes)
+        self._cases = kind(**by_case)
+        self._count = 1 + len(corners)
+        if self._cases.frame is not None:
+            self.frame = xp.any(self._cases.frame)
 
     def extents(self, reach: Sequence[float]) -> list[Extent]:
         """Nodes crowd as for the mean parameters, unless only other cases reach the boundary."""
+        xp = self.xp
         extents = []
-        for span in self.cases.extents(reach):
-            *_, low, high, mirrored = each = [self.xp.broadcast_to(p, self.count) for p in span]
-            lead = Extent(*(part[self.xp.argmax(mirrored)] for part in each))
-            extents.append(lead._replace(low=low.min(), high=high.max()))
+        for extent in self._cases.extents(reach):
+            centre, width, low, high, mirrored = (
+                xp.broadcast_to(part, self._count) for part in extent
+            )
+            lead = xp.argmax(mirrored)
+            extents.append(Extent(centre[lead], width[lead], low.min(), high.max(), mirrored[lead]))
         return extents
 
 
@@ -127,7 +162,15 @@ def over_pieces(
     maturity: Scalar,
 ) -> Survey:
     """A survey that is written for constant `numbers`, for parameters that may change."""
-    now, starts = {**numbers(p.at(0.0)), "t": maturity}, p.piece_starts()
-    each = numbers(p.at(starts)) if len(starts) > 1 else {}
-    pieces = {name: values for name, values in each.items() if np.ndim(values)}
-    return Hull(kind, now, pieces, durations(starts, maturity)) if pieces else kind(**now)
+    at_start = {**numbers(p.at(0.0)), "t": maturity}
+    starts = p.piece_starts()
+    if len(starts) == 1:
+        return kind(**at_start)
+    pieces = {
+        name: values
+        for name, values in numbers(p.at(starts)).items()
+        if isinstance(values, np.ndarray | jax.Array) and values.ndim > 0
+    }
+    if not pieces:
+        return kind(**at_start)
+    return _Hull(kind, at_start, pieces, durations(starts, maturity))

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import exprel, ndtr
 
 from cubature._core.subclasses import overrides
-from cubature._models.black_scholes.model import BlackScholes
+from cubature._models.black_scholes import BlackScholes
 from cubature._models.piecewise import integral, piece_starts
-from cubature._models.square_root.public import CIR, Heston
+from cubature._models.square_root.model import CIR, Heston
 from cubature._payoffs.built_in import Call, Digital, Put, ZeroCouponBond
 
 # Under this size log(1 + x) / x would cancel, and three terms of its series are exact to rounding.
@@ -54,14 +54,14 @@ def _heston(
     m: Heston, forward: float, strike: float, t: float, digital: bool
 ) -> tuple[float, float]:
     """Lewis's Fourier integral, of the difference from Black-Scholes; and its error."""
-    variance = t * (m.theta + (m.v0 - m.theta) * exprel(-m.kappa * t))
+    given = m.arguments()
+    kappa, theta, xi, rho = (float(given[name]) for name in ("kappa", "theta", "xi", "rho"))
+    variance = t * (theta + (m.v0 - theta) * exprel(-kappa * t))
     black = _black(forward, strike, variance, digital)
-    if m.xi == 0 or variance == 0 or strike <= 0:
+    if xi == 0 or variance == 0 or strike <= 0:
         return black, 0.0
 
     from scipy.integrate import quad
-
-    kappa, theta, xi, rho = map(float, (m.kappa, m.theta, m.xi, m.rho))
 
     def excess(u: float) -> complex:
         rate = (u**2 + 0.25) / 2
@@ -102,7 +102,7 @@ def closed_form(model: object, payoff: object, maturity: float) -> Reference | N
     if isinstance(model, Heston | CIR) and len(piece_starts(model.arguments().values())) > 1:
         return None
     if isinstance(model, CIR) and isinstance(payoff, ZeroCouponBond):
-        kappa, theta, sigma = map(float, (model.kappa, model.theta, model.sigma))
+        kappa, theta, sigma = (float(model.arguments()[k]) for k in ("kappa", "theta", "sigma"))
         a, b = _riccati(kappa, theta, sigma, 1.0, kappa, maturity)
         return Reference(float(np.exp(a + b * model.r0)), 0.0, "closed form (Cox-Ingersoll-Ross)")
     if not (isinstance(payoff, Call | Put | Digital) and isinstance(model, BlackScholes | Heston)):

@@ -19,61 +19,84 @@ from cubature._core.noise import Noise, gauss_hermite
 from cubature._core.special import exprel, horner, log
 from cubature._core.types import Scalar
 
-MAX_NODES = 7  # beyond this, a Gauss rule made from moments loses too many digits
-_LOG_PSI = (np.log(0.08), np.log(1e7))  # below, (b + z)^2 is never cut off; above, v is nil
+# A Gauss rule that is made from moments loses too many digits with more nodes than this.
+MAX_NODES = 7
+
+# With psi = variance / mean^2, this is the range of log(psi) that the tables cover. Below it
+# (b + z)^2 is never cut off, and above it v is nil.
+_LOG_PSI = (np.log(0.08), np.log(1e7))
+
+# This much inflow, in units of the step's noise, keeps the law from degenerating where v and theta
+# are both zero.
+_LEAST_INFLOW = 1e-14
 
 
 @cache
 def _cut_off_tables() -> tuple[np.ndarray, np.ndarray]:
-    """b and log E (b + z)_+^2, as polynomials in the scaled log of variance / mean^2."""
+    """b and log E (b + z)_+^2, as polynomials in log(psi), scaled so that its range is [-1, 1]."""
     from scipy.special import ndtr
 
-    b = np.linspace(-5.3, 7.1, 4000)  # a little more than the range of _LOG_PSI
-    below, density = ndtr(b), np.exp(-(b**2) / 2) / np.sqrt(2 * np.pi)
-    second = (b**2 + 1) * below + b * density
-    fourth = (b**4 + 6 * b**2 + 3) * below + (b**3 + 5 * b) * density
-    log_psi = np.log(fourth / second**2 - 1)
+    # These values of b give a little more than that range.
+    b = np.linspace(-5.3, 7.1, 4000)
+    below = ndtr(b)
+    density = np.exp(-(b**2) / 2) / np.sqrt(2 * np.pi)
+    second_moment = (b**2 + 1) * below + b * density
+    fourth_moment = (b**4 + 6 * b**2 + 3) * below + (b**3 + 5 * b) * density
+    log_psi = np.log(fourth_moment / second_moment**2 - 1)
     inside = (log_psi > _LOG_PSI[0] - 0.02) & (log_psi < _LOG_PSI[1] + 0.05)
-    fits = (Chebyshev.fit(log_psi[inside], y[inside], 40, _LOG_PSI) for y in (b, np.log(second)))
-    shift, norm = (np.polynomial.chebyshev.cheb2poly(fit.coef) for fit in fits)
-    return shift, norm
+
+    def fitted(values: np.ndarray) -> np.ndarray:
+        series = Chebyshev.fit(log_psi[inside], values[inside], deg=40, domain=_LOG_PSI)
+        return np.polynomial.chebyshev.cheb2poly(series.coef)
+
+    return fitted(b), fitted(np.log(second_moment))
 
 
 class Transition:
-    """The law of v after a time h: a scaled non-central chi-square."""
+    """The law of v after a time h: a scaled non-central chi-square.
+
+    Its mean is the sum of what is `carried` over from v, and the `inflow` from theta. With
+    u = xi^2 half_span, its j-th cumulant is (j - 1)! u^(j - 1) (inflow + j carried).
+    """
 
     def __init__(self, kappa: Array, theta: Array, xi: Array, v: Array, h: Scalar) -> None:
         span = h * exprel(-kappa * h)
-        self.xi, self.half = xi, span / 2
-        # The floor keeps the law non-degenerate when v and theta are both zero.
-        self.inflow = kappa * theta * span + 1e-14 * xi**2 * self.half
+        self.xi = xi
+        self.half_span = span / 2
+        self.inflow = kappa * theta * span + _LEAST_INFLOW * xi**2 * self.half_span
         self.carried = v * jnp.exp(-kappa * h)
         self.mean = self.inflow + self.carried
 
     def gauss_rule(self, points: int) -> tuple[Array, Array]:
         """Deviations from the mean over xi, and weights, that match 2 * points - 1 moments.
 
-        With u = xi^2 half, the j-th cumulant is (j - 1)! u^(j - 1) (inflow + j carried). Nothing
-        here is divided by xi, so derivatives hold as it goes to zero.
+        Nothing here is divided by xi, so derivatives hold as it goes to zero. Points beyond
+        `MAX_NODES` get no weight.
         """
-        n, half = min(points, MAX_NODES), self.half
-        scale = jnp.sqrt(half * (self.inflow + 2 * self.carried) + (self.xi * half) ** 2)
-        j = np.arange(2, 2 * n + 1)
-        sizes, unit = (
-            half * (self.inflow + j[:, None] * self.carried) / scale**2,
-            self.xi * half / scale,
-        )
-        ways = np.array([[perm(k - 1, i - 1) for i in j] for k in range(2, 2 * n)], dtype=float)
+        n = min(points, MAX_NODES)
+        half_span = self.half_span
+        scale = jnp.sqrt(half_span * (self.inflow + 2 * self.carried) + (self.xi * half_span) ** 2)
 
-        def step(carry: tuple[Array, Array], ways: Array) -> tuple[tuple[Array, Array], Array]:
-            """`earlier` holds unit^(j - 2) times the moment j before the next."""
+        # In units of that scale, the cumulant of order j is (j - 1)! unit^(j - 2) size_j. The
+        # moment k is the sum over j of (k - 1)! / (k - j)! unit^(j - 2) size_j moment_(k - j).
+        orders = np.arange(2, 2 * n + 1)
+        sizes = half_span * (self.inflow + orders[:, None] * self.carried) / scale**2
+        unit = self.xi * half_span / scale
+        factorials = [[perm(k - 1, j - 1) for j in orders] for k in range(2, 2 * n)]
+
+        def next_moment(
+            carry: tuple[Array, Array], factors: Array
+        ) -> tuple[tuple[Array, Array], Array]:
+            """`earlier` holds unit^(j - 2) moment_(k - j), for each of the orders j."""
             last, earlier = carry
-            moment = (ways[:, None] * sizes * earlier).sum(axis=0, keepdims=True)
+            moment = (factors[:, None] * sizes * earlier).sum(axis=0, keepdims=True)
             return (moment, jnp.concatenate([last, unit * earlier[:-1]])), moment[0]
 
-        first = jnp.zeros_like(sizes).at[0].set(1.0)
-        later = jax.lax.scan(step, (0 * scale, first), jnp.reshape(ways, (-1, len(j))))[1]
-        nodes, weights = gauss_rules.gauss_rule(jnp.concatenate([first[:1], 0 * scale, later]))
+        mean = jnp.zeros_like(scale)
+        earlier = jnp.zeros_like(sizes).at[0].set(1.0)
+        rows = np.array(factorials, dtype=float).reshape(-1, len(orders))
+        _, higher = jax.lax.scan(next_moment, (mean, earlier), jnp.asarray(rows))
+        nodes, weights = gauss_rules.gauss_rule(jnp.concatenate([earlier[:1], mean, higher]))
         spare = ((0, points - n), (0, 0))
         return jnp.pad(nodes * scale, spare), jnp.pad(weights, spare)
 
@@ -83,24 +106,30 @@ class Transition:
         Far from zero this is the quadratic branch of Andersen's QE scheme. Cutting it off,
         where QE switches to another law, keeps it differentiable in v.
         """
-        psi = self.xi**2 * self.half / self.mean * (1 + self.carried / self.mean)
-        far = psi < np.exp(_LOG_PSI[0])
-        half = jnp.where(far, psi, 0.05) / 2
-        q = jnp.sqrt(half / (1 - half + jnp.sqrt(1 - half)))  # 1 / b
-        whole = q * (2 * z + q * (z**2 - 1)) / (1 + q**2)
         low, high = _LOG_PSI
+        psi = self.xi**2 * self.half_span / self.mean * (1 + self.carried / self.mean)
+        far = psi < np.exp(low)
+
+        # Elsewhere any small psi will do, which keeps the branch that is not taken finite.
+        half_psi = jnp.where(far, psi, 0.05) / 2
+        over_b = jnp.sqrt(half_psi / (1 - half_psi + jnp.sqrt(1 - half_psi)))
+        whole = over_b * (2 * z + over_b * (z**2 - 1)) / (1 + over_b**2)
+
         position = 2 * (jnp.clip(log(psi), low, high) - low) / (high - low) - 1
-        shift, norm = (horner(table, position) for table in _cut_off_tables())
-        cut = jnp.maximum(shift + z, 0) ** 2 * jnp.exp(-norm) - 1
-        return self.mean * jnp.where(far, whole, cut)
+        b, log_norm = (horner(table, position) for table in _cut_off_tables())
+        cut_off = jnp.maximum(b + z, 0) ** 2 * jnp.exp(-log_norm) - 1
+        return self.mean * jnp.where(far, whole, cut_off)
 
     def draw(self, noise: Noise) -> tuple[Array, Scalar]:
-        """The deviation that the first normal stands for, and its branch's weight multiplier."""
+        """The deviation that the first normal stands for, and its branch's weight multiplier.
+
+        On a tree, the node of the law's own Gauss rule takes the place of the normal's node.
+        """
         if noise.points is None or noise.node is None:
             return self.from_normal(noise.z[:1]), 1.0
         nodes, weights = self.gauss_rule(noise.points)
+        ratios = weights / gauss_hermite(noise.points).weights[:, None]
         chosen = np.arange(noise.points)[:, None] == noise.node[None]
-        ratio = weights / gauss_hermite(noise.points)[1][:, None]
-        return jnp.where(chosen, self.xi * nodes, 0).sum(axis=0)[None], jnp.where(
-            chosen, ratio, 0
-        ).sum(axis=0)
+        deviation = jnp.where(chosen, self.xi * nodes, 0).sum(axis=0)
+        ratio = jnp.where(chosen, ratios, 0).sum(axis=0)
+        return deviation[None], ratio

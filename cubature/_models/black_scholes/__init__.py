@@ -1,1 +1,0 @@
-"""Geometric Brownian motion, for one asset or many."""
