@@ -6,12 +6,12 @@ import pytest
 
 import cubature as cb
 from cubature._core import programs
+from cubature._methods import tree
 from cubature._methods.lattice import method as lattice
 from cubature._methods.lattice import table
 from cubature._methods.paths import execution, simulation
 from cubature._methods.paths.simulation import Drawn, Simulation
 from cubature._methods.paths.smoothing import lines as smoothing
-from cubature._methods.tree import method as tree
 from cubature._models.sde import survey
 from cubature._problem.posing import pose
 from cubature._refinement import request
@@ -19,7 +19,7 @@ from cubature._refinement import request
 # From the functions themselves, so that after a rename no test looks for a name that is gone.
 STEP = simulation._stepped.__name__
 WHOLE_RUN = execution._task.__name__
-INDUCTION = tree._induction.__name__
+INDUCTION = tree._fused_induction.__name__
 SURVEY = survey._explored.__name__
 SMOOTHING = smoothing._by_moments.__name__
 CHILDREN = table._children.__name__
