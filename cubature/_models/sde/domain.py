@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float
 from cubature._core.types import Numbers
 
 # A pair (low, high) for each coordinate, as users declare a domain.
-Bounds: TypeAlias = tuple[tuple[float, float], ...]
+Box: TypeAlias = tuple[tuple[float, float], ...]
 
 # A number for each end of each coordinate. The first row is for the low ends.
 PerEnd: TypeAlias = Float[Numbers, "2 n"]
@@ -42,7 +42,7 @@ def _interval(pair: Any) -> tuple[float, float]:
     return -np.inf if low is None else float(low), np.inf if high is None else float(high)
 
 
-def checked_bounds(given: object, names: Sequence[str]) -> Bounds | None:
+def checked_bounds(given: object, names: Sequence[str]) -> Box | None:
     """The argument `domain`, with infinities for None."""
     if given is None:
         return None

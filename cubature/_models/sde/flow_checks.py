@@ -10,7 +10,7 @@ from jaxtyping import Array
 from cubature._core.compilation import kernel
 from cubature._core.types import PyTree
 from cubature._models.sde.closed import ClosedForms
-from cubature._models.sde.domain import INWARD, Domain
+from cubature._models.sde.domain import Domain
 from cubature._models.sde.equation import Equation
 from cubature._models.sde.flows import SdeFlows, drift_and_noises
 
@@ -91,7 +91,7 @@ def failing(
     gamma = forms.gamma_at(np, params) if forms.gamma else np.zeros(equation.noises)
     trials = Trials(equation, domain, x0, params, gamma)
     half = float(maturity) / 2
-    box = domain.bounds + INWARD * domain.margin
+    box = domain.interior
 
     def flow(j: int, t: PyTree, x: np.ndarray, s: PyTree) -> np.ndarray:
         with jax.core.eval_context(), jax.debug_nans(False):

@@ -15,7 +15,7 @@ from cubature._models.base import Rates
 from cubature._models.facts import Facts, Means
 from cubature._models.parameters import Roles
 from cubature._models.piecewise import Parameter, Piecewise
-from cubature._models.public import checked_parameter
+from cubature._models.public import RANGES, checked_parameter
 from cubature._models.sde.equation import Equation, at_time
 from cubature._models.sde.facts import SdeFacts
 from cubature._models.sde.model import SdeModel, Wiring, with_boundaries
@@ -31,13 +31,9 @@ def _power(t: Scalar, x: Array, p: dict[str, Array]) -> Array:
     return p["sigma"] * x ** p["beta"]
 
 
-_RANGES = {
-    "spot": checks.POSITIVE,
-    "sigma": checks.NON_NEGATIVE,
-    "beta": checks.NON_NEGATIVE,
-    "rate": checks.REAL,
-    "dividend": checks.REAL,
-}
+# An asset's power may be over 1, unlike SABR's.
+_RANGES = {name: RANGES[name] for name in ("spot", "sigma", "beta", "rate", "dividend")}
+_RANGES["beta"] = checks.NON_NEGATIVE
 
 
 class _AssetFacts(SdeFacts):

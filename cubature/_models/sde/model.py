@@ -23,7 +23,7 @@ from cubature._models.facts import Facts
 from cubature._models.parameters import Parameters, Roles, has_singular_correlation
 from cubature._models.piecewise import Parameter
 from cubature._models.sde import analysis, boundaries, invariance, shapes
-from cubature._models.sde.domain import Bounds, Domain, checked_bounds
+from cubature._models.sde.domain import Box, Domain, checked_bounds
 from cubature._models.sde.equation import Equation, at_time
 from cubature._models.sde.factors import SdeFactors
 from cubature._models.sde.facts import SdeFacts
@@ -60,7 +60,7 @@ class Declared(NamedTuple):
 
     names: tuple[str, ...]
     breakpoints: tuple[float, ...]
-    bounds: Bounds | None
+    bounds: Box | None
     absorbing: bool = False  # whether the bounds absorb, whatever the coefficients say
 
     @classmethod

@@ -15,7 +15,7 @@ from cubature._core.types import Given, PyTree, Scalar
 from cubature._models.parameters import Roles
 from cubature._models.public import PackagedModel
 from cubature._models.sde import written
-from cubature._models.sde.domain import Bounds
+from cubature._models.sde.domain import Box
 from cubature._models.sde.equation import Equation, expect
 from cubature._models.sde.flow_checks import check_given
 from cubature._models.sde.means import WithMeans, reading_means
@@ -162,7 +162,7 @@ class SDE(PackagedModel):
         return self._rate if self._given.rate is None else self._given.rate
 
     @property
-    def domain(self) -> Bounds | None:
+    def domain(self) -> Box | None:
         return self._declared.bounds
 
     @property
