@@ -75,7 +75,7 @@ def sabr() -> bool:
             found = cb.price(cb.SABR(350, 100, 0, 0.5, rho), cb.Call(strike), 30, tol=3.5e-4)
             seconds = duration(time.perf_counter() - started)
             off = abs(found.value - normal_sabr(350, 100, 0.5, rho, strike, 30))
-            passed.append(off <= found.error)
+            passed.append(found.converged and off <= found.error)
             yield rho, strike, f"{found.value:.5f}", f"{off:.0e}", f"{found.error:.0e}", seconds
 
     table("far-sabr", ("ρ", "Strike", "Call", "Difference", "Reported", "Time"), rows())

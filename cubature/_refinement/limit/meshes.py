@@ -25,7 +25,7 @@ from cubature._refinement.limit import ends
 # Units of work, as measured: for a node in a solve, a solve's overhead, and a node's factorisation.
 _NODE, _SOLVE, _FACTOR = 0.22, 120.0, (1.0, 10.0)
 _CHECK = 0.2  # of the work of a run and its check, for each further solve by the lower degree
-_MOST_NODES = 60_000  # whose factorisation takes a second, and 200 MB
+_MOST_NODES = 100_000  # a round then takes several seconds, and up to 3 GB
 _MOST_STAGES = 6e7  # nodes times stages, which the adjoint keeps twice: a gigabyte
 _AIM = ends.OF_ELEMENTS
 _POLLUTED = 1e-3  # of the worst element's error; less may be only the echo of that
