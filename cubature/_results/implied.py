@@ -62,7 +62,9 @@ def _deviation(x: np.ndarray, value: np.ndarray, room: np.ndarray) -> np.ndarray
 
     low = value < room
     target = np.minimum(value, room)
-    far_from_the_money = -x / np.sqrt(-2 * np.log(target))
+    # From above the root, a step towards a low value may overshoot zero. These two starts are
+    # below it, since b is at most exp(-h^2/2), and at most s / sqrt(2 pi).
+    far_from_the_money = -x / np.sqrt(-2 * np.log(target) - x)
     at_the_money = np.sqrt(2 * np.pi) * value * np.exp(x / 2)
     near_the_limit = -2 * ndtri(room * np.exp(x / 2) / 2)
     s = np.where(low, np.maximum(far_from_the_money, at_the_money), near_the_limit)

@@ -52,6 +52,13 @@ def test_in_the_money_and_near_the_upper_bound(strike, s):
     assert cb.implied_vol(price, 1.0, strike, 1.0, discount=0.9) == pytest.approx(s, rel=1e-13)
 
 
+@pytest.mark.parametrize("s", [3.0, 4.0, 5.0, 8.0])
+def test_far_out_of_the_money_and_under_half_the_upper_bound(s):
+    strikes = np.exp(s**2 / 2 + s * np.array([0.0, 0.1, 0.3, 0.6]))
+    prices = [black(1.0, float(strike), s, "call") for strike in strikes]
+    np.testing.assert_allclose(cb.implied_vol(prices, 1.0, strikes, 1.0), s, rtol=1e-13)
+
+
 def test_against_quantlib():
     for strike in (60.0, 100.0, 250.0):
         price = ql.blackFormula(ql.Option.Put, strike, 100.0, 0.3 * 2**0.5, 0.95)
