@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cubature._graph import search
-from cubature._graph.expression import Expr, Variable, whole
+from cubature._graph.expression import Expr, Variable, Work, whole
 from cubature._graph.graph import Graph, Landscape, marks_of
 
 # A cell beside a turn is cut into so many parts, so many times, to find the very top.
@@ -76,12 +76,17 @@ def _foot(radii: np.ndarray, fall: np.ndarray) -> tuple[float, np.ndarray] | Non
 
 
 def _on_line(
-    function: Landscape, through: np.ndarray, axis: int, edges: np.ndarray, widest: float
+    function: Landscape,
+    through: np.ndarray,
+    axis: int,
+    edges: np.ndarray,
+    widest: float,
+    work: Work,
 ) -> Iterator[Peak]:
     def values(x: np.ndarray) -> np.ndarray:
         return function.values(search.on_line(through, axis, x)).T
 
-    x = search.telling_places(function, through, axis, edges)
+    x = search.telling_places(function, through, axis, edges, work)
     rows = values(x)
     numbers = [k for k, row in enumerate(rows) if len(_turns(row))][:_MOST]
     if not numbers:
@@ -126,9 +131,11 @@ def _may_peak(graph: Graph) -> list[frozenset[Variable]]:
     return sorted(sets, key=len)
 
 
-def _anchors(function: Landscape, through: np.ndarray, edges: Mapping[int, np.ndarray]) -> list:
+def _anchors(
+    function: Landscape, through: np.ndarray, edges: Mapping[int, np.ndarray], work: Work
+) -> list[np.ndarray]:
     """Points on the peaks in these coordinates, where the function is furthest from the usual."""
-    low, high, striking = search.cells(function, through, edges)
+    low, high, striking = search.cells(function, through, edges, work)
     if not striking.any():
         return []
     middles = (low + high) / 2
@@ -174,6 +181,7 @@ def thin_peaks(
     joint = [each for each in sets if 1 < len(each) <= _LARGEST_SET]
     largest = [each for each in joint if not any(each < other for other in joint)]
     seen: list[Peak] = []
+    work = search.allowance()
     lines_left = 2 * _MOST_LINES
 
     def climb(through: np.ndarray, along: Sequence[int]) -> None:
@@ -181,7 +189,7 @@ def thin_peaks(
         nonlocal lines_left
         for axis in along[:lines_left]:
             lines_left -= 1
-            peaks = list(_on_line(function, through, axis, edges[axis], widest[axis]))
+            peaks = list(_on_line(function, through, axis, edges[axis], widest[axis], work))
             seen.extend(peaks)
             if peaks:
                 tops = np.array([peak.place for peak in peaks])
@@ -192,7 +200,9 @@ def thin_peaks(
             climb(middle, [axis])
         for each in largest[:_MOST_SETS]:
             thin = sorted(each & widest.keys())
-            for anchor in _anchors(function, middle, {axis: edges[axis] for axis in sorted(each)}):
+            for anchor in _anchors(
+                function, middle, {axis: edges[axis] for axis in sorted(each)}, work
+            ):
                 climb(anchor, [*thin, *thin[:-1]])
     found: list[Peak] = []
     for peak in sorted(seen, key=lambda peak: -abs(peak.top - peak.foot)):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from cubature._graph.expression import Expr
+from cubature._graph.expression import Expr, Work
 from cubature._graph.graph import Landscape, cost, in_one_row
 from cubature._graph.intervals import ZERO
 from cubature._graph.reading import has_calls
@@ -19,10 +19,10 @@ from cubature._graph.reading import has_calls
 _FIRST = 256
 # The cells on a line where samples must stand in for bounds. A day in thirty years covers six.
 _SAMPLED = 2**16
-# The boxes times the entries of the graph, in one round and in a whole search. The latter take
-# about a second.
+# The boxes times the entries of the graph, in one round and in one search. The latter take
+# about half a second.
 _ROUND = 2**20
-_TOTAL = 2**23
+_TOTAL = 2**22
 # A box may hide something if a bound on a change is so many times what its samples span. The top of
 # a parabola gives 4, and a bump more than 8 until the box is about as narrow as the bump.
 _SLACK = 8
@@ -48,6 +48,11 @@ class Cells(NamedTuple):
     low: Float[np.ndarray, "boxes size"]
     high: Float[np.ndarray, "boxes size"]
     striking: Bool[np.ndarray, " boxes"]  # some node turns there, and far more than it usually does
+
+
+def allowance() -> Work:
+    """For all the searches in one function."""
+    return Work(3 * _TOTAL)
 
 
 def on_line(through: np.ndarray, axis: int, places: np.ndarray) -> np.ndarray:
@@ -169,12 +174,14 @@ def cells(
     function: Landscape,
     through: np.ndarray,
     edges: Mapping[int, np.ndarray],
+    work: Work,
     monotone_too: bool = False,
 ) -> Cells:
     """Boxes along some axes, in which no node of the graph turns unseen by the samples.
 
     Every node is watched, since a bump that is slight beside the whole function is all of some
-    part of it. With `monotone_too`, a steep rise is resolved as a turn is.
+    part of it. With `monotone_too`, a steep rise is resolved as a turn is. It takes at most a
+    third of the `work` that is left, as terms that cancel would take it all.
     """
     axes = list(edges)
     names = {function.variables[axis] for axis in axes}
@@ -188,9 +195,9 @@ def cells(
     found: list[Cells] = []
     usual = None
     largest = np.zeros(sum(node.size for node in nodes))
-    work = 0
+    reserve = work.left * 2 / 3
     while len(low) and nodes and each_box <= _ROUND:
-        work += each_box * max(len(low), _FIRST // _WAYS)
+        work.left -= each_box * max(len(low), _FIRST // _WAYS)
         with np.errstate(all="ignore"):
             spans = _spans(function, nodes, low, high, axes)
             finite = np.where(np.isfinite(spans), spans, 0.0)
@@ -206,7 +213,7 @@ def cells(
         widths = (high - low).T[axes]
         can_be_cut = widths > np.maximum(narrowest[:, None], _WAYS * np.spacing(abs(low.T[axes])))
         doubt = np.where(can_be_cut, np.nan_to_num(unseen, posinf=1e300).max(axis=-1), 0.0)
-        is_open = (doubt.max(axis=0) > _SLACK) & (work < _TOTAL)
+        is_open = (doubt.max(axis=0) > _SLACK) & (work.left > reserve)
         # Where the round would be too large, the boxes with the most room for a surprise go first.
         is_open[np.argsort(-doubt.max(axis=0))[max(_ROUND // each_box // _WAYS, 1) :]] = False
         striking = (turns.any(axis=0) & (spans > _SLACK * floor)).any(axis=-1)
@@ -224,9 +231,10 @@ def telling_places(
     through: np.ndarray,
     axis: int,
     edges: np.ndarray,
+    work: Work,
     monotone_too: bool = False,
 ) -> np.ndarray:
     """Places on a line, in order, between which the function hides nothing."""
-    low, high, _ = cells(function, through, {axis: edges}, monotone_too)
+    low, high, _ = cells(function, through, {axis: edges}, work, monotone_too)
     found = np.linspace(low[:, axis], high[:, axis], 3)
     return np.union1d(found, first_edges(function.graph.outputs, edges))

@@ -125,6 +125,8 @@ def _switch(node: Expr, build: Builder) -> Switch | None:
                 )
             return Switch(node, Roughness.JUMP if is_stepped else Roughness.KINK, gap, mark)
         case "pow" if whole(node.args[1]) is None and _is_square(first):
+            if first.op == "pow":
+                return at_zero_of(first.args[0], Roughness.KINK)
             return Switch(node, Roughness.KINK)
         case "reduce" if node.data in ("max", "min"):
             spread = np.broadcast_to(np.arange(node.size).reshape(*node.shape, 1), first.shape)

@@ -71,7 +71,9 @@ class _Curves:
         self.function = Landscape(Graph(list(nodes)), leaves, [TIME, *range(len(x))])
         self.through = np.append(0.0, x)
         ends = np.array([0, end])
-        self.times = search.telling_places(self.function, self.through, 0, ends, monotone_too=True)
+        self.times = search.telling_places(
+            self.function, self.through, 0, ends, search.allowance(), monotone_too=True
+        )
         self.times = self.times[1:-1]  # a coefficient may be singular at either end
         values = self._at(self.times)
         self.is_finite = np.isfinite(values).all(axis=0)

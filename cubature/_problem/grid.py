@@ -97,10 +97,6 @@ class GridStep(NamedTuple):
     last: Array
 
 
-# Kolmogorov's coefficients import it under this name.
-Interval = GridStep
-
-
 def instant(last: bool) -> np.ndarray:
     """The row of a step of no length at time 0, which ends on a date."""
     row = dict.fromkeys(GridStep._fields, 0.0)

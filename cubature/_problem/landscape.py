@@ -43,9 +43,11 @@ def _coefficients(generator: _Generator, point: Array) -> Array:
         discount=lambda t: 1.0,
         operations=generator.operations,
     )
-    # The term is taken for cost - rate u, so its values at u = 0 and u = 1 give both.
-    cost = generator.operations.term(whole, t, x[:, None], 0.0)[0]
-    rate = cost - generator.operations.term(whole, t, x[:, None], 1.0)[0]
+    *others, discounting = generator.operations.each
+    nothing = jnp.zeros((1, 1))
+    rate = (nothing - discounting.term(whole, t, x[:, None], 1.0, 0.0))[0]
+    # A driver's Y and Z are not known yet, and at 0 they could hide a factor.
+    cost = sum((each.term(whole, t, x[:, None], 0.7, 0.7) for each in others), nothing)[0]
     variances = (model.diffusion(t, x) ** 2).sum(axis=1)
     return jnp.concatenate([model.drift(t, x), variances, rate, cost])
 

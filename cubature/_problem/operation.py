@@ -65,9 +65,6 @@ class Occasion(IntEnum):
     DATE = 3
 
 
-# Kolmogorov's coefficients import it under this name.
-Moment = Occasion
-
 # A term acts for half of the step at each of these, as in the trapezoidal rule.
 ENDS = Occasion.START, Occasion.END
 

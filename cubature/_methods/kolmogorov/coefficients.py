@@ -14,8 +14,8 @@ from cubature._graph.expression import Roughness
 from cubature._methods.kolmogorov.frame import Frame
 from cubature._models.charts import column
 from cubature._payoffs.vanilla import OnCoordinate
-from cubature._problem.grid import Interval, instant
-from cubature._problem.operation import Linearity, Moment, Past, Step
+from cubature._problem.grid import GridStep, instant
+from cubature._problem.operation import Linearity, Occasion, Past, Step
 from cubature._problem.points import noises_at
 from cubature._problem.problem import Problem
 
@@ -30,7 +30,7 @@ def lean(problem: Problem) -> Problem:
 
 def step_of(problem: Problem, start: Scalar, end: Scalar) -> Step:
     """Values are in the money of their own time, so no known discount applies."""
-    row, model = Interval(*instant(last=True)), problem.model.during(start, end)
+    row, model = GridStep(*instant(last=True)), problem.model.during(start, end)
     given = problem.maturity, model, problem.claim, lambda t: 1.0, problem.operations
     return Step(start, end - start, row, *given)  # type: ignore[arg-type]
 
@@ -116,7 +116,7 @@ def constants(tree: tuple[Problem, Frame], points: Array) -> Array:
     problem, frame = tree
     step, walls = step_of(problem, 0.0, 0.0), problem.nature.walls
     x, start = points[:, :1], problem.model.start()
-    cash = problem.operations.forward(step, x, x, Past(1.0, x[:0]), (Moment.DATE,)).cash
+    cash = problem.operations.forward(step, x, x, Past(1.0, x[:0]), (Occasion.DATE,)).cash
     offset, scale = frame.map(walls, 0.0)
     paid = [*(side.payment for side in (walls.sides if walls else ())), cash]
     found = [start.at[0].set((start[0] - offset) / scale), *(jnp.ravel(a) for a in paid)]

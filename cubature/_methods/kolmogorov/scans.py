@@ -8,9 +8,12 @@ from cubature._graph import search
 from cubature._graph.expression import Expr
 from cubature._graph.graph import Landscape
 from cubature._graph.peaks import thin_peaks
+from cubature._methods.kolmogorov.method import Unserved
 from cubature._methods.kolmogorov.region import Line
 
 _THIN = 0.1  # of an element; the coarser of two degrees has a node on anything wider
+# A peak that is thinner than this share of its place and its element cannot hold an element.
+_POINTLIKE = 1e-11
 # Edges lie at so many widths from a peak's top. They widen by steps, since its tails may be heavy.
 _AROUND = np.append([1.0, 3.0], 3 * 8.0 ** np.arange(1, 14))
 
@@ -55,7 +58,12 @@ def around_peaks(
         place = peak.place[peak.axis]
         element = np.diff(lines[i].edges)[np.searchsorted(lines[i].edges, place) - 1]
         is_known = np.any(np.abs(tops[i] - place) < peak.width / 2)
-        if peak.width < _THIN * element and not is_known:
+        if peak.width < _POINTLIKE * (abs(place) + element):
+            # On a kink it is a pole, which the payoff's own rule integrates.
+            if times is None and not peak.switched:
+                raise Unserved(f"the payoff has a peak at {place:.6g} that is as thin as rounding")
+            found[i] = np.append(found[i], place)
+        elif peak.width < _THIN * element and not is_known:
             tops[i] = np.append(tops[i], place)
             distances = peak.width * _AROUND[peak.width * _AROUND < element / 2]
             found[i] = np.concatenate([found[i], [place], place - distances, place + distances])
