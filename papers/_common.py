@@ -67,7 +67,8 @@ def timed(function: Callable[[], T], repeats: int = 3, at_least: float | None = 
     at_least = min(repeats // 2, 2) if at_least is None else at_least
     runs: list[tuple[float, float]] = []
     while len(runs) <= repeats or sum(wall for wall, _ in runs[1:]) < at_least:
-        start, cpu_start = time.perf_counter(), time.process_time()
+        start = time.perf_counter()
+        cpu_start = time.process_time()
         result = function()
         runs.append((time.perf_counter() - start, time.process_time() - cpu_start))
     wall, cpu = min(runs[1:] or runs)

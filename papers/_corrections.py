@@ -27,8 +27,11 @@ def evidence(quick: bool) -> Iterator[tuple[str, str]]:
         "with -0.642",
     )
 
-    heston, call, counts = cb.Heston(1, 0.04, 1.5, 0.04, 0.4, -0.7), cb.Call(1.05), (8, 16, 32, 64)
-    known, samples = closed_form(heston, call, 1.0), 2**17 if quick else 2**20
+    heston = cb.Heston(1, 0.04, 1.5, 0.04, 0.4, -0.7)
+    call = cb.Call(1.05)
+    counts = (8, 16, 32, 64)
+    known = closed_form(heston, call, 1.0)
+    samples = 2**17 if quick else 2**20
     clipped = [_plain.clipped_heston_call(heston, 1.05, k, samples) for k in counts]
     ours = [
         cb.expectation(heston, call, 1.0, steps=k, smooth=True, method=cb.Recombination(3e-3)).value

@@ -59,7 +59,8 @@ def _exit(model: Loose, name: str, **walls: float) -> Callable[[], tuple[float, 
 
 def _on_grids(value: Callable[[int], float]) -> tuple[float, float]:
     """A quadrature with so many cells, and its change from half as many."""
-    fine, coarse = value(2**17), value(2**16)
+    fine = value(2**17)
+    coarse = value(2**16)
     return fine, abs(fine - coarse) + 1e-11 * abs(fine)
 
 
@@ -69,7 +70,9 @@ def _running(values: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 def _wells(draw: Draw) -> tuple[Loose, float, Callable[[np.ndarray], np.ndarray], float]:
     """One to three wells in a weak bowl: the model, its start, the speed density, and its reach."""
-    count, noise, bowl = draw.rng.integers(1, 4), draw.between(0.4, 1.5), draw.between(0.1, 1)
+    count = draw.rng.integers(1, 4)
+    noise = draw.between(0.4, 1.5)
+    bowl = draw.between(0.1, 1)
     places = draw.uniform(-8, 8, 3) * noise
     widths = np.exp(draw.uniform(np.log(0.1), np.log(1.5), 3))
     depths = (draw.uniform(0.5, 20, 3) * noise**2 + bowl * places**2 / 2) * (np.arange(3) < count)
@@ -87,7 +90,8 @@ def _wells(draw: Draw) -> tuple[Loose, float, Callable[[np.ndarray], np.ndarray]
 
 def law_of_wells(draw: Draw) -> Question:
     model, _, speed, reach = _wells(draw)
-    level, power = float(draw.uniform(-6, 6)), 2 * draw.rng.integers(2)
+    level = float(draw.uniform(-6, 6))
+    power = 2 * draw.rng.integers(2)
 
     def value(cells: int) -> float:
         x, whole = (np.linspace(low, reach, cells + 1) for low in (level, -reach))
@@ -101,7 +105,8 @@ def law_of_wells(draw: Draw) -> Question:
 
 def exit_from_wells(draw: Draw) -> Question:
     model, start, speed, reach = _wells(draw)
-    lower, upper = start - draw.between(0.1, 8), start + draw.between(0.1, 8)
+    lower = start - draw.between(0.1, 8)
+    upper = start + draw.between(0.1, 8)
     name = ("probability", "mean", "std")[draw.rng.integers(3)]
 
     def chance(cells: int) -> float:
@@ -113,7 +118,8 @@ def exit_from_wells(draw: Draw) -> Question:
         """Of the time to the upper level alone, by Kac's recursion."""
         step = (upper - start) / round(cells * (upper - start) / (upper + reach) / 2) / 2
         x = upper - step * np.arange(int((upper + reach) / step), -1, -1)
-        density, moments = speed(x) + 1e-300, [np.ones(len(x))]
+        density = speed(x) + 1e-300
+        moments = [np.ones(len(x))]
         for order in (1, 2):
             slope = (
                 2 / model.params["s"] ** 2 * _running(order * moments[-1] * density, x) / density
@@ -130,7 +136,8 @@ def exit_from_wells(draw: Draw) -> Question:
 def bessel(draw: Draw) -> Question:
     """Transient above the dimension 2, and null-recurrent down to 0."""
     dimension = draw.rng.choice([draw.uniform(-6, 4), 2, 0, -2], p=[0.7, 0.1, 0.1, 0.1])
-    x, name = draw.between(1.05, 30), ("probability", "mean", "std")[draw.rng.integers(3)]
+    x = draw.between(1.05, 30)
+    name = ("probability", "mean", "std")[draw.rng.integers(3)]
     numbers = {"c": (dimension - 1) / 2}
     model = typed("dX = c / X dt + dW", {"X": x}, numbers, domain={"X": (0, np.inf)})
     true = {"probability": min(x ** (2 - dimension), 1), "mean": np.inf, "std": np.inf}
@@ -142,7 +149,9 @@ def bessel(draw: Draw) -> Question:
 
 
 def geometric_passage(draw: Draw) -> Question:
-    spot, sigma, rate = draw.between(0.01, 1e4), draw.between(0.05, 1), draw.uniform(-0.05, 0.2)
+    spot = draw.between(0.01, 1e4)
+    sigma = draw.between(0.05, 1)
+    rate = draw.uniform(-0.05, 0.2)
     distance = draw.between(0.01, 3) * draw.rng.choice([-1, 1])
     toward = np.sign(distance) * (rate - sigma**2 / 2)
     name = ("probability", "mean", "std")[draw.rng.integers(3)]
@@ -159,7 +168,8 @@ def student(draw: Draw) -> Question:
     """The density is a power of 1 + x^2. It has no finite mass unless c is over 1/2."""
     c = draw.rng.choice([draw.uniform(-1, 0.5), 0.5, draw.between(0.55, 6)], p=[0.3, 0.1, 0.6])
     model = typed("dX = -c X / (1 + X^2) dt + dW", {"X": draw.uniform(-3, 3)}, {"c": c})
-    level, degrees = draw.between(0.1, 100) * draw.rng.choice([-1, 1]), 2 * c - 1
+    level = draw.between(0.1, 100) * draw.rng.choice([-1, 1])
+    degrees = 2 * c - 1
     true = stats.t.sf(level * np.sqrt(degrees), degrees) if degrees > 0 else None
     return Question(_settled(model, cb.Digital(level)), true)
 
@@ -167,7 +177,8 @@ def student(draw: Draw) -> Question:
 def logistic(draw: Draw) -> Question:
     """A gamma law, unless the noise drives every path toward zero."""
     shape = draw.rng.choice([draw.uniform(-0.5, 0), draw.between(0.02, 20)], p=[0.25, 0.75])
-    variance, level = 2 / (1 + shape), draw.between(1e-4, 2)
+    variance = 2 / (1 + shape)
+    level = draw.between(1e-4, 2)
     model = typed("dX = X (1 - X) dt + s X dW", {"X": draw.between(0.1, 3)}, {"s": variance**0.5})
     true = stats.gamma.sf(level, shape, scale=variance / 2) if shape > 0 else None
     return Question(_settled(model, cb.Digital(level)), true)
@@ -176,8 +187,11 @@ def logistic(draw: Draw) -> Question:
 def square_root(draw: Draw) -> Question:
     """On both sides of Feller's condition, which holds from the shape 1 up."""
     shape = draw.rng.choice([draw.between(0.05, 4), 1.0], p=[0.85, 0.15])
-    x, kappa, xi = draw.between(0.005, 1), draw.between(0.2, 3), draw.between(0.2, 1)
-    scale, maturity = xi**2 / (2 * kappa), draw.between(0.3, 10)
+    x = draw.between(0.005, 1)
+    kappa = draw.between(0.2, 3)
+    xi = draw.between(0.2, 1)
+    scale = xi**2 / (2 * kappa)
+    maturity = draw.between(0.3, 10)
     numbers = {"a": shape * xi**2 / 2, "kappa": kappa, "xi": xi}
     model = typed("dX = (a - kappa X) dt + xi sqrt(X) dW", {"X": x}, numbers)
 
@@ -206,9 +220,11 @@ def square_root(draw: Draw) -> Question:
 
 def lognormal(draw: Draw) -> Question:
     """With a variance of the logarithm up to 50."""
-    variance, maturity = draw.uniform(1, 50), draw.between(0.5, 30)
+    variance = draw.uniform(1, 50)
+    maturity = draw.between(0.5, 30)
     model = typed("dX = s X dW", {"X": 1.0}, {"s": np.sqrt(variance / maturity)})
-    strike, power = draw.between(0.01, 100), draw.uniform(-0.2, 0.9)
+    strike = draw.between(0.01, 100)
+    power = draw.uniform(-0.2, 0.9)
     payoff, true = [
         (cb.Payoff(expression="log(X)"), -variance / 2),
         (
@@ -225,13 +241,17 @@ def gradient(draw: Draw) -> Question:
     """A tilted double well in the plane, against Gibbs's density."""
     noise = draw.between(0.15, 0.8)
     tilt = draw.uniform(-2, 2) * noise**2
-    k, g, r = draw.uniform(0, 0.5), draw.uniform(0, 2), draw.between(0.3, 3)
+    k = draw.uniform(0, 0.5)
+    g = draw.uniform(0, 2)
+    r = draw.between(0.3, 3)
     start = {"X": draw.uniform(-1.5, 1.5), "Y": draw.uniform(-0.5, 0.5)}
     model = typed(_PLANE, start, {"c": tilt, "k": k, "g": g, "r": r, "s": noise})
-    level, (nodes, weights) = draw.uniform(-1, 1), special.roots_legendre(400)
+    level = draw.uniform(-1, 1)
+    nodes, weights = special.roots_legendre(400)
 
     def mass(low: float) -> float:
-        x, y = low + (4 - low) * (1 + nodes[:, None]) / 2, 10 * noise * nodes
+        x = low + (4 - low) * (1 + nodes[:, None]) / 2
+        y = 10 * noise * nodes
         energy = x**4 / 4 - x**2 / 2 + tilt * x + (k * (x - y) ** 2 + (g * x**2 + r) * y**2) / 2
         return (4 - low) * weights @ np.exp(-2 * energy / noise**2) @ weights
 
@@ -242,8 +262,10 @@ def normal_sabr(
     spot: float, alpha: float, volvol: float, rho: float, strike: float, t: float
 ) -> float:
     """A call, as an integral over the distance that hyperbolic Brownian motion has gone."""
-    unit, clock = alpha / volvol, volvol**2 * t
-    k, last = (strike - spot) / unit + rho, clock + 12 * np.sqrt(clock)
+    unit = alpha / volvol
+    clock = volvol**2 * t
+    k = (strike - spot) / unit + rho
+    last = clock + 12 * np.sqrt(clock)
 
     def tail(s: float) -> float:
         def density(u: float) -> float:

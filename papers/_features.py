@@ -26,9 +26,11 @@ def _one(x: Loose) -> Loose:
 
 def layer(draw: Draw) -> Case:
     """The chance that a Brownian motion with a strong drift away from a barrier never meets it."""
-    sigma, maturity = draw.between(0.01, 1), draw.between(0.1, 20)
+    sigma = draw.between(0.01, 1)
+    maturity = draw.between(0.1, 20)
     drift = draw.between(1, 100) * sigma / maturity**0.5
-    barrier, spread = draw.between(0.1, 3) * sigma**2 / (2 * drift), sigma * maturity**0.5
+    barrier = draw.between(0.1, 3) * sigma**2 / (2 * drift)
+    spread = sigma * maturity**0.5
     mirrored = log_ndtr((drift * maturity - barrier) / spread) - 2 * drift * barrier / sigma**2
     true = ndtr((barrier + drift * maturity) / spread) - np.exp(mirrored)
     model = cb.SDE.from_text("dX = -m*dt + s*dW", {"X": 0}, {"m": drift, "s": sigma})
@@ -37,13 +39,13 @@ def layer(draw: Draw) -> Case:
 
 def oscillator(draw: Draw) -> Case:
     """E X^2, from the covariance of a linear equation."""
-    omega, sigma = draw.between(0.3, 30), draw.between(0.01, 1)
-    damping, maturity = omega * draw.between(1e-3, 0.05), 2 * np.pi * draw.between(2, 40) / omega
+    omega = draw.between(0.3, 30)
+    sigma = draw.between(0.01, 1)
+    damping = omega * draw.between(1e-3, 0.05)
+    maturity = 2 * np.pi * draw.between(2, 40) / omega
     drift = np.array([[0, 1], [-(omega**2), -damping]])
-    settled, flow = (
-        solve_continuous_lyapunov(drift, np.diag([0, -(sigma**2)])),
-        expm(drift * maturity),
-    )
+    settled = solve_continuous_lyapunov(drift, np.diag([0, -(sigma**2)]))
+    flow = expm(drift * maturity)
     lines = ["dX = V*dt", "dV = -(w^2*X + c*V)*dt + s*dW"]
     model = cb.SDE.from_text(lines, {"X": 0, "V": 0}, {"w": omega, "c": damping, "s": sigma})
     return model, _square, maturity, (settled - flow @ settled @ flow.T)[0, 0]
@@ -51,7 +53,8 @@ def oscillator(draw: Draw) -> Case:
 
 def strip(draw: Draw) -> Case:
     """E X^2 where the drift acts on a strip alone, by finite volumes."""
-    low, width = draw.uniform(0.1, 1), draw.between(1e-3, 1)
+    low = draw.uniform(0.1, 1)
+    width = draw.between(1e-3, 1)
     drift = draw.uniform(-0.5, 0.5) / width
     ends = [-7, 0, low, low + width, 9]
     # Much thinner cells would round the eigenvalues away.
@@ -60,7 +63,8 @@ def strip(draw: Draw) -> Case:
     ]
     x = np.concatenate(parts)
     speed = np.exp(2 * drift * np.clip((x[1:] + x[:-1]) / 2 - low, 0, width))
-    flux, cell = speed / (2 * np.diff(x)), speed * np.diff(x) / 2
+    flux = speed / (2 * np.diff(x))
+    cell = speed * np.diff(x) / 2
     mass = np.append(cell, 0) + np.append(0, cell)
     diagonal = -(np.append(flux, 0) + np.append(0, flux)) / mass
     rates, modes = eigh_tridiagonal(

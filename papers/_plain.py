@@ -14,7 +14,8 @@ _CHUNK = 4096
 
 def bridge(steps: int) -> np.ndarray:
     """From normals, coarse first, to increments over sqrt(h): a Cholesky factor, reordered."""
-    order, spans = [steps], [(0, steps)]
+    order = [steps]
+    spans = [(0, steps)]
     for low, high in spans:
         if high - low > 1:
             order.append((low + high) // 2)
@@ -25,7 +26,8 @@ def bridge(steps: int) -> np.ndarray:
 
 def increments(steps: int, samples: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Chunks of (steps, 2, paths) increments over unit time, and (steps, paths) coins."""
-    engine, matrix = qmc.Sobol(3 * steps, rng=0), bridge(steps)
+    engine = qmc.Sobol(3 * steps, rng=0)
+    matrix = bridge(steps)
     for _ in range(samples // _CHUNK):
         u = np.ascontiguousarray(engine.random(_CHUNK).T) + 2.0**-31
         dw = matrix @ ndtri(u[: 2 * steps]).reshape(steps, -1) / np.sqrt(steps)
@@ -36,7 +38,9 @@ def sabr_step(
     xp: Loose, m: Loose, h: float, r: Loose, vol: Loose, dw: Loose, coin: Loose
 ) -> tuple[Loose, Loose]:
     """With the drift trick, in r = X^(1 - beta). Zero stops a flow but does not absorb."""
-    e, b, own = 1 - m.beta, m.volvol, (1 - m.rho**2) ** 0.5
+    e = 1 - m.beta
+    b = m.volvol
+    own = (1 - m.rho**2) ** 0.5
     first = xp.exp(b * m.rho * (dw[0] - b * m.rho * h / 2))
     second = xp.exp(b * own * (dw[1] - b * own * h / 2))
     r = xp.sqrt(xp.maximum(r**2 - m.beta * e * vol**2 * h / 2, 0))
@@ -48,7 +52,8 @@ def sabr_step(
 def sabr_call(m: Loose, strike: float, steps: int, samples: int) -> float:
     total = 0.0
     for dw, coins in increments(steps, samples):
-        r, vol = m.spot ** (1 - m.beta), m.vol
+        r = m.spot ** (1 - m.beta)
+        vol = m.vol
         for k in range(steps):
             r, vol = sabr_step(np, m, 1 / steps, r, vol, dw[k], coins[k])
         total += np.maximum(r ** (1 / (1 - m.beta)) - strike, 0).sum()
@@ -57,7 +62,9 @@ def sabr_call(m: Loose, strike: float, steps: int, samples: int) -> float:
 
 def clipped_heston_call(m: Loose, strike: float, steps: int, samples: int) -> float:
     """The variance's flow stops at zero, where the true one passes through it."""
-    h, total, level = 1 / steps, 0.0, m.theta - m.xi**2 / (4 * m.kappa)
+    h = 1 / steps
+    total = 0.0
+    level = m.theta - m.xi**2 / (4 * m.kappa)
 
     def drift(x: Loose, v: Loose) -> tuple[Loose, Loose]:
         after = level + (v - level) * np.exp(-m.kappa * h / 2)
@@ -65,7 +72,8 @@ def clipped_heston_call(m: Loose, strike: float, steps: int, samples: int) -> fl
         return x - area / 2 - m.rho * m.xi * h / 8, after
 
     for dw, coins in increments(steps, samples):
-        x, v = np.log(m.spot), m.v0
+        x = np.log(m.spot)
+        v = m.v0
         for k in range(steps):
             x, v = drift(x, v)
             after = np.maximum(np.sqrt(v) + m.xi * dw[k, 0] / 2, 0) ** 2

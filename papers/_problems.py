@@ -34,7 +34,8 @@ class Draw:
 
 
 def black(forward: float, strike: float, variance: float, put: bool) -> float:
-    low, sign = (np.log(forward / strike) - variance / 2) / np.sqrt(variance), 1 - 2 * put
+    low = (np.log(forward / strike) - variance / 2) / np.sqrt(variance)
+    sign = 1 - 2 * put
     return sign * (forward * norm.cdf(sign * (low + variance**0.5)) - strike * norm.cdf(sign * low))
 
 
@@ -46,13 +47,15 @@ def schroder(spot: float, strike: float, beta: float, variance: float) -> float:
 
 
 def heston(draw: Draw) -> Problem:
-    spot, maturity, sigma = (
-        draw.between(0.01, 1e4),
-        draw.between(1 / 365, 15),
-        draw.between(0.08, 0.7),
-    )
-    kappa, theta, xi = draw.between(0.2, 8), sigma**2 * draw.between(0.3, 3), draw.between(0.03, 2)
-    rho, rate, dividend = draw.uniform(-0.95, 0.7), draw.uniform(-0.01, 0.08), draw.uniform(0, 0.04)
+    spot = draw.between(0.01, 1e4)
+    maturity = draw.between(1 / 365, 15)
+    sigma = draw.between(0.08, 0.7)
+    kappa = draw.between(0.2, 8)
+    theta = sigma**2 * draw.between(0.3, 3)
+    xi = draw.between(0.03, 2)
+    rho = draw.uniform(-0.95, 0.7)
+    rate = draw.uniform(-0.01, 0.08)
+    dividend = draw.uniform(0, 0.04)
     model = cb.Heston(spot, sigma**2, kappa, theta, xi, rho, rate, dividend)
     moneyness = (rate - dividend) * maturity + draw.uniform(-3, 3) * sigma * np.sqrt(maturity)
     payoff = draw.vanilla(spot * np.exp(np.clip(moneyness, -3, 3)))
@@ -68,8 +71,11 @@ def cir_bond(draw: Draw) -> Problem:
 
 def cev(draw: Draw) -> Problem:
     """SABR with a constant volatility, absorbed at zero."""
-    spot, maturity, beta = draw.between(0.01, 1e4), draw.between(0.02, 20), draw.uniform(0.1, 0.95)
-    sigma, e = draw.between(0.1, 0.8), 1 - beta
+    spot = draw.between(0.01, 1e4)
+    maturity = draw.between(0.02, 20)
+    beta = draw.uniform(0.1, 0.95)
+    sigma = draw.between(0.1, 0.8)
+    e = 1 - beta
     strike = spot * np.exp(draw.uniform(-2, 2) * min(sigma * np.sqrt(maturity), 0.7))
     call = spot * schroder(1, strike / spot, beta, sigma**2 * maturity)
     model = cb.SABR(spot, sigma * spot**e, beta, 0.0, draw.uniform(-0.8, 0.8))
@@ -77,10 +83,14 @@ def cev(draw: Draw) -> Problem:
 
 
 def geometric_asian(draw: Draw) -> Problem:
-    spot, maturity, sigma = draw.between(0.01, 1e4), draw.between(0.02, 10), draw.between(0.05, 0.8)
-    rate, variance = draw.uniform(-0.01, 0.08), sigma**2 * maturity / 3
+    spot = draw.between(0.01, 1e4)
+    maturity = draw.between(0.02, 10)
+    sigma = draw.between(0.05, 0.8)
+    rate = draw.uniform(-0.01, 0.08)
+    variance = sigma**2 * maturity / 3
     forward = spot * np.exp((rate - sigma**2 / 2) * maturity / 2 + variance / 2)
-    strike, put = forward * np.exp(draw.uniform(-3, 3) * variance**0.5), bool(draw.rng.integers(2))
+    strike = forward * np.exp(draw.uniform(-3, 3) * variance**0.5)
+    put = bool(draw.rng.integers(2))
     payoff = (cb.AsianCall, cb.AsianPut)[put](strike, "geometric")
     true = np.exp(-rate * maturity) * black(forward, strike, variance, put)
     return Problem(cb.BlackScholes(spot, sigma, rate), payoff, maturity, true, spot)
@@ -96,8 +106,11 @@ def _proportional(t: Array, x: Array, p: dict[str, Array]) -> Array:
 
 def typed_in(draw: Draw) -> Problem:
     """An `SDE` whose logarithm is an Ornstein-Uhlenbeck process."""
-    spot, maturity, sigma = draw.between(0.01, 1e4), draw.between(0.02, 10), draw.between(0.05, 0.8)
-    kappa, level = draw.between(0.05, 5), spot * draw.between(0.6, 1.6)
+    spot = draw.between(0.01, 1e4)
+    maturity = draw.between(0.02, 10)
+    sigma = draw.between(0.05, 0.8)
+    kappa = draw.between(0.05, 5)
+    level = spot * draw.between(0.6, 1.6)
     variance = -(sigma**2) * np.expm1(-2 * kappa * maturity) / (2 * kappa)
     forward = level * (spot / level) ** np.exp(-kappa * maturity) * np.exp(variance / 2)
     payoff = draw.vanilla(forward * np.exp(draw.uniform(-3, 3) * variance**0.5))
@@ -110,7 +123,9 @@ def typed_in(draw: Draw) -> Problem:
 
 def _outside_feller(draw: Draw, rho: float) -> tuple[Loose, Loose, float]:
     """A call between barriers, where 2 kappa theta / xi^2 is from 0.02 to 0.5."""
-    variance, kappa, maturity = draw.between(0.01, 0.2), draw.between(0.3, 4), draw.between(0.1, 3)
+    variance = draw.between(0.01, 0.2)
+    kappa = draw.between(0.3, 4)
+    maturity = draw.between(0.1, 3)
     theta = variance * draw.between(0.5, 2)
     xi = np.sqrt(2 * kappa * theta / draw.between(0.02, 0.5))
     lower, upper = np.exp(draw.uniform(0.1, 2, 2) * [-1, 1] * np.sqrt(variance * maturity))
@@ -131,7 +146,9 @@ def lipton(draw: Draw) -> Problem:
         )
         return sum(waves) / (k**2 + 0.25)
 
-    rate, kappa, xi = (k**2 + 0.25) / 2, model.kappa, model.xi
+    rate = (k**2 + 0.25) / 2
+    kappa = model.kappa
+    xi = model.xi
     d = np.sqrt(kappa**2 + 2 * xi**2 * rate)
     below = d + kappa + (d - kappa) * np.exp(-d * maturity)
     exponent = (
@@ -153,15 +170,19 @@ def correlated_barrier(draw: Draw) -> Problem:
 
 
 def absorbed_sabr(draw: Draw) -> Problem:
-    spot, maturity, beta = draw.between(0.01, 100), draw.between(0.5, 15), draw.uniform(0.1, 0.8)
-    sigma, volvol = draw.between(0.2, 1.2), draw.between(0.1, 0.9)
+    spot = draw.between(0.01, 100)
+    maturity = draw.between(0.5, 15)
+    beta = draw.uniform(0.1, 0.8)
+    sigma = draw.between(0.2, 1.2)
+    volvol = draw.between(0.1, 0.9)
     model = cb.SABR(spot, sigma * spot ** (1 - beta), beta, volvol, draw.uniform(-0.8, 0.5))
     return _without_formula(model, draw.vanilla(spot * draw.between(0.2, 2.5)), maturity, spot)
 
 
 def several_assets(draw: Draw) -> Problem:
     """A call on the first of two assets takes Sobol points. Alone, it has two dimensions."""
-    maturity, rho = draw.between(0.25, 2), draw.uniform(-0.8, 0.3)
+    maturity = draw.between(0.25, 2)
+    rho = draw.uniform(-0.8, 0.3)
     ranges = (0.15, 0.4), (0.6, 1), (0.3, 0.7), (0.2, 1), (0.15, 0.4), (0.5, 1)
     vol, beta, volvol, kappa, theta, power = (draw.uniform(low, high, 2) for low, high in ranges)
     correlation = np.kron([[1, rho], [rho, 1]], [[1, 0.4], [0.4, 1]])

@@ -29,13 +29,15 @@ def numbers(model: Loose) -> Numbers:
 
 def _black_scholes(p: Numbers) -> ql.BlackScholesMertonProcess:
     sigma = ql.BlackConstantVol(_date(0), ql.NullCalendar(), p["sigma"], _DAYS)
-    spot, rates = ql.makeQuoteHandle(p["spot"]), (curve(p["dividend"]), curve(p["rate"]))
+    spot = ql.makeQuoteHandle(p["spot"])
+    rates = (curve(p["dividend"]), curve(p["rate"]))
     return ql.BlackScholesMertonProcess(spot, *rates, ql.BlackVolTermStructureHandle(sigma))
 
 
 def _heston(p: Numbers) -> ql.HestonModel:
     variance = (p[name] for name in ("v0", "kappa", "theta", "xi", "rho"))
-    spot, rates = ql.makeQuoteHandle(p["spot"]), (curve(p["rate"]), curve(p["dividend"]))
+    spot = ql.makeQuoteHandle(p["spot"])
+    rates = (curve(p["rate"]), curve(p["dividend"]))
     return ql.HestonModel(ql.HestonProcess(*rates, spot, *variance))
 
 
@@ -43,7 +45,8 @@ def option(payoff: Loose, maturity: float) -> ql.Instrument:
     """A call or a put: plain, American or with a continuous barrier. Or an Asian call on dates."""
     inner: Loose = getattr(payoff, "payoff", payoff)
     kind = ql.Option.Put if isinstance(inner, cb.Put) else ql.Option.Call
-    plain, end = ql.PlainVanillaPayoff(kind, float(inner.strike)), _date(maturity)
+    plain = ql.PlainVanillaPayoff(kind, float(inner.strike))
+    end = _date(maturity)
     if isinstance(payoff, cb.American):
         return ql.VanillaOption(plain, ql.AmericanExercise(_date(0), end))
     terms = plain, ql.EuropeanExercise(end)
@@ -62,7 +65,8 @@ def option(payoff: Loose, maturity: float) -> ql.Instrument:
 
 def special(model: Loose, payoff: Loose, maturity: float, effort: int = 0) -> float:
     """By the engine that is made for this one problem. `effort` sizes a Fourier or Asian rule."""
-    found, p = option(payoff, maturity), numbers(model)
+    found = option(payoff, maturity)
+    p = numbers(model)
     if isinstance(model, cb.Heston):
         engine = ql.AnalyticHestonEngine(_heston(p), effort)
     elif isinstance(payoff, cb.AsianCall):

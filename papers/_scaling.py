@@ -41,7 +41,8 @@ def _lattice() -> Iterator[tuple[str, str]]:
         call = partial(cb.expectation, *given("sabr"), steps=steps, method=cb.Lattice(nodes))
         return timed(call, repeats=2).seconds
 
-    least, usual = run(1), run(100)
+    least = run(1)
+    usual = run(100)
     yield _row("Lattice: a run of one step on 48 × 24 nodes", least, " s")
     yield _row("Lattice: each further step", (usual - least) / 99, " s")
     yield _row("Lattice: time at K = 1,000 over that at K = 100", run(1000) / usual)
@@ -51,7 +52,8 @@ def _lattice() -> Iterator[tuple[str, str]]:
 def _others() -> Iterator[tuple[str, str]]:
     run = partial(cb.expectation, *given("sabr"))
     recombined = partial(run, method=cb.Recombination(1e-2), smooth=True)
-    few, many = timed(partial(recombined, steps=16), 1).seconds, recombined(steps=160).seconds
+    few = timed(partial(recombined, steps=16), 1).seconds
+    many = recombined(steps=160).seconds
     yield _row("Recombination: time at K = 160 over that at K = 16", many / few)
     few, many = (
         timed(partial(run, steps=8, method=cb.Sobol(m * 2**20, 8 * m)), 1).seconds for m in (1, 10)

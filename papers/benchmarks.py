@@ -84,7 +84,8 @@ def against_plain_code() -> Iterator[Line]:
         spot = jnp.exp(jnp.log(_plain.sabr_step(jnp, m, 1 / 6, r, vol, dw, coin)[0]) / (1 - m.beta))
         return jnp.maximum(spot - 1.05, 0)
 
-    size, rng = 2**18, np.random.default_rng(0)
+    size = 2**18
+    rng = np.random.default_rng(0)
     arrays = jax.device_put(
         (*rng.uniform(0.3, 1, (2, size)), rng.normal(0, 0.4, (2, size)), rng.random(size) < 0.5)
     )
@@ -102,7 +103,8 @@ def against_plain_code() -> Iterator[Line]:
 def against_pyrecombine() -> Iterator[Line]:
     for size, dim in ((10**5, 20), (10**5, 100), (10**6, 20)):
         rng = np.random.default_rng(0)
-        points, weights = rng.random((size, dim)), rng.random(size)
+        points = rng.random((size, dim))
+        weights = rng.random(size)
         ours = timed(partial(trees.recombine, points, weights))
         rival = timed(partial(pyrecombine.recombine, points, weights=weights), repeats=2)
         yield line(f"`trees.recombine`, {size:,} × {dim}", ours, "PyRecombine", rival.seconds)

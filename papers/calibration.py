@@ -20,14 +20,16 @@ from papers._common import Loose, closed_form, table
 
 SABR = {"vol": 0.25, "volvol": 0.4, "rho": 0.0}
 HESTON = {"v0": 0.05, "kappa": 1.5, "theta": 0.08, "xi": 0.4, "rho": -0.6}
-_BETA, _YEARS = 0.8, 10.0
+_BETA = 0.8
+_YEARS = 10.0
 _STRIKES = np.array([0.3, 0.5, 0.7, 0.9, 1.1, 1.5, 2.0, 3.0])
 _SURFACE = np.linspace(0.7, 1.3, 7), np.array([0.25, 0.5, 1.0, 2.0])
 
 
 def uncorrelated_sabr(vol: float, beta: float, volvol: float, strike: float, t: float) -> float:
     """The call at spot 1 and rho = 0, by Antonov, Konikov and Spector's exact double integral."""
-    e, clock = 1 - beta, volvol**2 * t
+    e = 1 - beta
+    clock = volvol**2 * t
     low, high = (abs(strike**e + sign) * volvol / (vol * e) for sign in (-1, 1))
 
     def kernel(x: float) -> float:
@@ -94,7 +96,8 @@ def fit_sabr() -> dict[str, float]:
 
 
 def fit_heston() -> dict[str, float]:
-    (strikes, times), true = _SURFACE, cb.Heston(1.0, **HESTON)
+    strikes, times = _SURFACE
+    true = cb.Heston(1.0, **HESTON)
     quotes = np.array([[closed_form(true, cb.Call(k), t) for k in strikes] for t in times])
     guess = {"v0": 0.08, "kappa": 1.0, "theta": 0.06, "xi": 0.25, "rho": -0.3}
     return fit(lambda **p: cb.Heston(1.0, **p), guess, cb.Call(strikes), times, quotes)
@@ -103,8 +106,10 @@ def fit_heston() -> dict[str, float]:
 def draw(fitted: dict[str, float], path: Path) -> None:
     import QuantLib as ql
 
-    figure, strikes = Figure(figsize=(6.4, 4), layout="constrained"), np.linspace(0.25, 3.1, 58)
-    axes, p = figure.subplots(), SABR
+    figure = Figure(figsize=(6.4, 4), layout="constrained")
+    strikes = np.linspace(0.25, 3.1, 58)
+    axes = figure.subplots()
+    p = SABR
     ours = cb.price(cb.SABR(1.0, beta=_BETA, **fitted), cb.Call(strikes), _YEARS)
     hagan = [
         ql.sabrVolatility(k, 1.0, _YEARS, p["vol"], _BETA, p["volvol"], p["rho"]) for k in strikes
@@ -123,7 +128,8 @@ def draw(fitted: dict[str, float], path: Path) -> None:
 def main(folder: str | None = None) -> None:
     rows = []
     for name, run, true in (("SABR", fit_sabr, SABR), ("Heston", fit_heston, HESTON)):
-        start, fitted = time.perf_counter(), run()
+        start = time.perf_counter()
+        fitted = run()
         worst = max(abs(fitted[key] - true[key]) for key in true)
         rows.append((name, len(true), f"{worst:.0e}", f"{time.perf_counter() - start:.0f} s"))
         if folder and run is fit_sabr:

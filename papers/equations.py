@@ -22,7 +22,8 @@ from papers._plain import backward_equation
 from papers._problems import schroder
 from papers._typed import typed_heston, typed_sabr
 
-_SPOTS, _VOLS = np.linspace(0.8, 1.2, 5), np.array([0.3, 0.24, 0.2, 0.19, 0.21])
+_SPOTS = np.linspace(0.8, 1.2, 5)
+_VOLS = np.array([0.3, 0.24, 0.2, 0.19, 0.21])
 
 
 class Case(NamedTuple):
@@ -77,7 +78,8 @@ def _one_dimensional() -> Iterator[Case]:
 
 def _local_vol_by_quantlib() -> float:
     """Two grids, extrapolated. Far nodes keep the table flat, which QuantLib would extend."""
-    today, days = ql.Settings.instance().evaluationDate, ql.Actual365Fixed()
+    today = ql.Settings.instance().evaluationDate
+    days = ql.Actual365Fixed()
     flat = ql.YieldTermStructureHandle(ql.FlatForward(today, 0.0, days))
     vols = ql.Matrix([[vol, vol] for vol in np.pad(_VOLS, 1, "edge")])
     surface = ql.FixedLocalVolSurface(today, [0.5, 2.0], [0.0, *_SPOTS, 100.0], vols, days)
@@ -87,7 +89,8 @@ def _local_vol_by_quantlib() -> float:
         *(flat, flat, width, ql.LocalVolTermStructureHandle(surface)),
     )
     call = ql.PlainVanillaPayoff(ql.Option.Call, 1.0)
-    option, values = ql.VanillaOption(call, ql.EuropeanExercise(today + 365)), []
+    option = ql.VanillaOption(call, ql.EuropeanExercise(today + 365))
+    values = []
     for n in (2000, 4000):
         scheme = ql.FdmSchemeDesc.Douglas()
         option.setPricingEngine(ql.FdBlackScholesVanillaEngine(process, n, n, 2, scheme, True))
@@ -97,14 +100,17 @@ def _local_vol_by_quantlib() -> float:
 
 def cases() -> Iterator[Case]:
     yield from _one_dimensional()
-    formula, call = "Closed form", cb.Call(1.0)
+    formula = "Closed form"
+    call = cb.Call(1.0)
     stiff = cb.SDE(1.0, lambda t, x, p: -500 * x, 1.0)
     yield Case("Ornstein-Uhlenbeck, κ = 500", stiff, _square, 1, 1e-7, formula, lambda: 1e-3)
-    reflected, true = cb.SDE(0.5, 0.0, 1.0, domain=(0, None)), foldnorm(0.5).mean
+    reflected = cb.SDE(0.5, 0.0, 1.0, domain=(0, None))
+    true = foldnorm(0.5).mean
     yield Case("Reflected Brownian motion", reflected, _mean, 1, 1e-7, formula, true)
     inverse = cb.SDE(1.0, 0.0, lambda t, x, p: x**2)
     yield Case("dX = X² dW", inverse, _mean, 1, 1e-5, formula, lambda: 2 * norm.cdf(1) - 1)
-    cir, bond = cb.CIR(0.03, 0.5, 0.04, 0.6), cb.ZeroCouponBond()
+    cir = cb.CIR(0.03, 0.5, 0.04, 0.6)
+    bond = cb.ZeroCouponBond()
     typed = cb.SDE(0.03, lambda t, x, p: 0.5 * (0.04 - x), lambda t, x, p: 0.6 * jnp.sqrt(x))
     yield Case("CIR, σ² = 18 κθ", typed, bond, 5, 1e-6, formula, lambda: closed_form(cir, bond, 5))
     cev = cb.CEV(1.0, cb.Piecewise([1.0], [0.4, 0.6]), 0.5)

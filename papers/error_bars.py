@@ -34,7 +34,9 @@ def run(seed: int, name: str) -> tuple[float, cb.Result]:
 
 
 def row(name: str, seeds: range) -> tuple[object, ...]:
-    ratios, converged, seconds = [], 0, []
+    ratios = []
+    converged = 0
+    seconds = []
     seeds = seeds[: len(seeds) // 5] if name == "Sobol" else seeds
     for seed in seeds:
         ratio, result = run(seed, name)
@@ -44,7 +46,8 @@ def row(name: str, seeds: range) -> tuple[object, ...]:
         if ratio > 1 or not result.converged:
             given = problem(seed, SWEEPS[name][1])
             print(f"seed {seed}: ratio {ratio:.2f}, {given}\n{result}", file=sys.stderr, flush=True)
-    within, median = sum(ratio <= 1 for ratio in ratios), duration(float(np.median(seconds)))
+    within = sum(ratio <= 1 for ratio in ratios)
+    median = duration(float(np.median(seconds)))
     return f"`{name}`", len(seeds), converged, within, f"{max(ratios):.2f}", median
 
 

@@ -55,13 +55,12 @@ def faults(seed: int, name: str, method: cb.AbstractMethod | None) -> Iterator[s
         yield from _feature_faults(seed, name, method)
         return
     draw = Draw(seed)
-    spot, maturity, deviation = (
-        draw.between(1e-4, 1e6),
-        draw.between(1e-3, 30),
-        draw.between(1e-6, 10),
-    )
+    spot = draw.between(1e-4, 1e6)
+    maturity = draw.between(1e-3, 30)
+    deviation = draw.between(1e-6, 10)
     deviation = deviation if seed % 2 else draw.between(0.05, 10)
-    sigma, rho = deviation / maturity**0.5, draw.uniform(-0.9, 0.0)
+    sigma = deviation / maturity**0.5
+    rho = draw.uniform(-0.9, 0.0)
     strike = spot * np.exp(np.clip(draw.uniform(-8, 8) * deviation, -8, 8))
     # A loose tolerance, since a method that is always flagged would pass untested.
     price = partial(cb.price, maturity=maturity, method=method, budget=0.02)
@@ -77,12 +76,14 @@ def faults(seed: int, name: str, method: cb.AbstractMethod | None) -> Iterator[s
 
     model: cb.AbstractModel
     if name == "SABR":
-        beta, volvol = draw.uniform(0.2, 1), draw.between(0.01, 1.5) / maturity**0.5
+        beta = draw.uniform(0.2, 1)
+        volvol = draw.between(0.01, 1.5) / maturity**0.5
         model, scaled = (
             cb.SABR(k * spot, sigma * (k * spot) ** (1 - beta), beta, volvol, rho)
             for k in (1, 1024)
         )
-        (call, put), (large, _) = both(model), both(scaled, 1024)
+        call, put = both(model)
+        large, _ = both(scaled, 1024)
         yield from check("parity", abs(call.value - put.value - spot + strike), call, put)
         yield from check("a bound", max(spot - strike - call.value, call.value - spot), call)
         yield from check(
@@ -92,7 +93,8 @@ def faults(seed: int, name: str, method: cb.AbstractMethod | None) -> Iterator[s
     model = cb.BlackScholes(spot, sigma)
     true = [black(spot, strike, deviation**2, put) for put in (False, True)]
     if name == "Heston":
-        kappa, xi = draw.between(0.1, 10) / maturity, sigma * draw.between(0.01, 3) / maturity**0.5
+        kappa = draw.between(0.1, 10) / maturity
+        xi = sigma * draw.between(0.01, 3) / maturity**0.5
         model = cb.Heston(spot, sigma**2, kappa, sigma**2, xi, rho)
         true = [closed_form(model, payoff(strike), maturity) for payoff in (cb.Call, cb.Put)]
     for result, value in zip(both(model), true, strict=True):
@@ -103,7 +105,8 @@ def main(count: int = 480, first: int = 0) -> int:
     warnings.filterwarnings("ignore", "not converged")
     wrong = 0
     for seed in range(first, first + count):
-        method, name = METHODS[seed // 12 % len(METHODS)], MODELS[seed // 2 % len(MODELS)]
+        method = METHODS[seed // 12 % len(METHODS)]
+        name = MODELS[seed // 2 % len(MODELS)]
         for fault in faults(seed, name, method):
             wrong += 1
             print(fault, flush=True)

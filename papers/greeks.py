@@ -25,8 +25,10 @@ _PAIRS = {"heston": (("v0", "v0"), ("xi", "rho")), "sabr": (("vol", "vol"), ("vo
 
 def _ratios(name: str) -> dict[str, float]:
     jax.clear_caches()
-    model, problem = given(name)[0], given(name)
-    price, greeks = timed(partial(cb.price, *problem), 5), timed(partial(cb.greeks, *problem), 5)
+    model = given(name)[0]
+    problem = given(name)
+    price = timed(partial(cb.price, *problem), 5)
+    greeks = timed(partial(cb.greeks, *problem), 5)
     lattice = cb.greeks(*problem, scheme=cb.Strang()).result
     same: Loose = {"method": lattice.method, "steps": lattice.steps, "tol": 1e-2}
     plain, derived = (timed(partial(f, *problem, **same), 5) for f in (cb.price, cb.greeks))
@@ -65,22 +67,22 @@ def costs() -> None:
 def error_ratios(seed: int) -> tuple[list[float], cb.Greeks]:
     """True errors over reported ones, for a random Heston call at spot 1."""
     draw = Draw(seed)
-    maturity, sigma = draw.between(1 / 52, 5), draw.between(0.1, 0.5)
+    maturity = draw.between(1 / 52, 5)
+    sigma = draw.between(0.1, 0.5)
     reverting = draw.between(0.5, 5), sigma**2 * draw.between(0.5, 2), draw.between(0.1, 0.8)
     rates = draw.uniform(0, 0.06), draw.uniform(0, 0.03)
     model = cb.Heston(1.0, sigma**2, *reverting, draw.uniform(-0.9, 0.3), *rates)
     strike = float(np.exp(draw.uniform(-1.5, 1.5) * sigma * maturity**0.5))
-    found, true = (
-        cb.greeks(model, cb.Call(strike), maturity),
-        _fourier.greeks(model, strike, maturity),
-    )
+    found = cb.greeks(model, cb.Call(strike), maturity)
+    true = _fourier.greeks(model, strike, maturity)
     return [abs(value - true[label]) / error for label, value, error in found.rows()], found
 
 
 def errors(count: str = "40") -> None:
     warnings.filterwarnings("ignore", "not converged")
     ratios, results = zip(*map(error_ratios, range(int(count))), strict=True)
-    converged, within = sum(bool(r.converged) for r in results), np.sum(np.array(ratios) <= 1)
+    converged = sum(bool(r.converged) for r in results)
+    within = np.sum(np.array(ratios) <= 1)
     header = "Problems", "Converged", "Numbers", "Within their errors", "Worst ratio"
     table(
         "greek-errors",

@@ -11,7 +11,9 @@ import cubature as cb
 from papers._common import duration, hardware, ratio, table, timed
 from papers.rivals.problems import Attempt, frontier, unlucky
 
-_COUPLING, _MATURITY, _TOL = 2.0, 2.0, 1e-6
+_COUPLING = 2.0
+_MATURITY = 2.0
+_TOL = 1e-6
 _SEEDS = 2  # whose errors are averaged in squares, since one may be small by luck
 
 
@@ -32,7 +34,8 @@ def by_fourier_modes(coupling: float, maturity: float, modes: int = 40) -> float
 def _brownian(steps: int, count: int, seed: int) -> np.ndarray:
     """[time, particle], from scrambled Sobol points through a Brownian bridge."""
     normals = iter(ndtri(qmc.Sobol(steps, bits=52, seed=seed).random(count)).T)
-    w, span = np.zeros((steps + 1, count)), steps
+    w = np.zeros((steps + 1, count))
+    span = steps
     w[-1] = _MATURITY**0.5 * next(normals)
     while half := span // 2:
         for k in range(half, steps, span):
@@ -44,10 +47,12 @@ def _brownian(steps: int, count: int, seed: int) -> np.ndarray:
 
 def _heun(w: np.ndarray) -> float:
     def drift(x: np.ndarray) -> np.ndarray:
-        sin, cos = np.sin(x), np.cos(x)
+        sin = np.sin(x)
+        cos = np.cos(x)
         return _COUPLING * (sin.mean() * cos - cos.mean() * sin)
 
-    x, h = np.zeros(w.shape[1]), _MATURITY / (len(w) - 1)
+    x = np.zeros(w.shape[1])
+    h = _MATURITY / (len(w) - 1)
     for k in range(len(w) - 1):
         guess = x + h * (first := drift(x)) + w[k + 1] - w[k]
         x = guess + h * (drift(guess) - first) / 2
@@ -80,7 +85,8 @@ def rows() -> Iterator[tuple[str, ...]]:
     yield "`price`", settings, f"{ours.result.error:.1e}", *times, "1"
     found = frontier(a for steps in (32, 64) for a in unlucky(_particles(steps, true)))
     best = next((attempt for attempt in found if attempt.error <= _TOL), found[-1])
-    time, slower = duration(best.seconds), ratio(best.seconds / ours.seconds)
+    time = duration(best.seconds)
+    slower = ratio(best.seconds / ours.seconds)
     yield "NumPy, Sobol points", best.settings, f"{best.error:.1e}", time, time, slower
 
 

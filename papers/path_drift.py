@@ -44,11 +44,13 @@ class Composed(cb.AbstractScheme):
         return [_PATHS.weights.tolist()]
 
     def step(self, fields: cb.Fields, t: Array, h: Array, y: State, noise: cb.Noise) -> State:
-        outer, pieces = _OUTER[self.solver_order], _PATHS.increments.shape[1]
+        outer = _OUTER[self.solver_order]
+        pieces = _PATHS.increments.shape[1]
 
         def piece(y: State, increment: Array) -> tuple[State, None]:
             for share in (*outer, 1 - 2 * sum(outer), *outer[::-1]):
-                dt, dw = share * h / pieces / 2, share * jnp.sqrt(h) * increment / 2
+                dt = share * h / pieces / 2
+                dw = share * jnp.sqrt(h) * increment / 2
                 y = fields.diffuse(t, fields.drift(t, y, dt, True), dw, dt)
                 y = fields.drift(t, fields.diffuse(t, y, dw, dt, reverse=True), dt, True)
             return y, None
@@ -64,7 +66,8 @@ def rows(name: str) -> Iterator[tuple[str, ...]]:
     schemes = {"Runge-Kutta, order 5": cb.LyonsVictoir()}
     for label, scheme in (schemes | {f"Flows, order {n}": Composed(n) for n in _OUTER}).items():
         result, seconds, compiling, _ = timed(partial(run, scheme=scheme), repeats=8)
-        error, per_leaf = abs(result.value - exact), 1e9 * seconds / result.paths
+        error = abs(result.value - exact)
+        per_leaf = 1e9 * seconds / result.paths
         yield name, label, f"{error:.0e}", f"{per_leaf:.0f}", f"{compiling:.1f} s"
 
 

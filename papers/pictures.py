@@ -58,7 +58,8 @@ def tree() -> Figure:
 
 def drift_trick() -> Figure:
     figure, panels = _panels(sharey=True)
-    m, (x, y) = given("sabr")[0], np.meshgrid(np.linspace(0.5, 1.5, 40), np.linspace(0.1, 0.6, 40))
+    m = given("sabr")[0]
+    x, y = np.meshgrid(np.linspace(0.5, 1.5, 40), np.linspace(0.1, 0.6, 40))
     kept = -m.beta * y**2 * x ** (2 * m.beta - 1) / 2
     fields = {
         "$V_0$: both coordinates move": (
@@ -76,7 +77,8 @@ def drift_trick() -> Figure:
 
 def path_drift() -> Figure:
     figure, panels = _panels(sharey=True)
-    m, formula = given("generalized-sabr")[0], cb.Formula.of_degree(5, dim=2)
+    m = given("generalized-sabr")[0]
+    formula = cb.Formula.of_degree(5, dim=2)
     # Bayer, Friz and Loeffen, section 3.2.
     gamma = (m.vol_power * m.volvol * m.rho**2 - 2 * m.kappa / m.volvol - m.volvol) / 2
     gamma /= np.sqrt(1 - m.rho**2)

@@ -41,7 +41,8 @@ def target(case: dict[str, Loose]) -> float:
     """The accuracy asked for, relative to the spot or, for a derivative, to the value."""
     if case["quantity"] == "derivative":
         return 1e-3  # the sources print four decimals
-    payoff, assets = case["payoff"]["type"], np.size(case["model"].get("spot"))
+    payoff = case["payoff"]["type"]
+    assets = np.size(case["model"].get("spot"))
     if payoff == "Barrier":
         return 1e-7 if case["model"]["type"] == "BlackScholes" else 1e-5
     return 1e-5 if assets > 1 else 1e-6
@@ -64,14 +65,20 @@ def _problem(case: dict[str, Loose]) -> str:
 
 def run(case: dict[str, Loose]) -> Outcome:
     if case["quantity"] == "derivative":
-        found, key, unit = _greeks(_problem(case)), tuple(case["wrt"]), abs(case["value"])
-        value, error, result = found[key], found.error[key], found.result
+        found = _greeks(_problem(case))
+        key = tuple(case["wrt"])
+        unit = abs(case["value"])
+        value = found[key]
+        error = found.error[key]
+        result = found.result
     else:
-        model, payoff = build(case["model"]), build(case["payoff"])
+        model = build(case["model"])
+        payoff = build(case["payoff"])
         unit = spot(model)
         result = cb.price(model, payoff, case["maturity"], tol=target(case) * unit)
         growth = 1.0 if case["quantity"] == "price" else np.exp(model.rate * case["maturity"])
-        value, error = growth * result.value, growth * result.error
+        value = growth * result.value
+        error = growth * result.error
     allowed = target(case) + case["tolerance"] / unit
     return Outcome(
         (value - case["value"]) / unit, error / unit, allowed, result.converged, result.seconds
@@ -95,7 +102,9 @@ def _worst(outcomes: list[Outcome]) -> tuple[Loose, ...]:
 def main(pattern: str = "") -> int:
     warnings.filterwarnings("ignore", "not converged")
     print(f"{'case':44} {'error':>8} {'reported':>8} {'allowed':>8} {'seconds':>7}")
-    missed, compiled, firsts = 0, [], []
+    missed = 0
+    compiled = []
+    firsts = []
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, *_, **__: compiled.append(event)
     )

@@ -51,7 +51,8 @@ def run(name: str, scheme: Any, steps: int, method: Any, smooth: bool = False) -
 
 class Study:
     def __init__(self, quick: bool) -> None:
-        self.quick, self.paths = quick, 2**20 if quick else 2**23
+        self.quick = quick
+        self.paths = 2**20 if quick else 2**23
         coarse, fine = (
             run("basket", SCHEMES["NV with drift"], k, cb.Sobol(2 * self.paths)) for k in (4, 8)
         )
@@ -93,7 +94,8 @@ class Study:
             for (label, scheme), (steps, *theirs) in zip(
                 SCHEMES.items(), THEIRS[name], strict=True
             ):
-                sizes, ours = 2 ** np.arange(12, 19 if self.quick else 24), ("more", "")
+                sizes = 2 ** np.arange(12, 19 if self.quick else 24)
+                ours = ("more", "")
                 passed: list[int] = []
                 for size in sizes.tolist():
                     result = run(name, scheme, steps, cb.Sobol(8 * size))
@@ -118,7 +120,9 @@ class Study:
     def girsanov(self) -> Iterator[tuple[Any, ...]]:
         for name in NAMES[:2]:
             m = given(name)[0]
-            alpha, kappa, b = getattr(m, "vol_power", 1), getattr(m, "kappa", 0), m.volvol
+            alpha = getattr(m, "vol_power", 1)
+            kappa = getattr(m, "kappa", 0)
+            b = m.volvol
             gamma = (
                 -alpha * b * m.rho / 2,
                 (alpha * b * m.rho**2 - 2 * kappa / b - b) / (2 * np.sqrt(1 - m.rho**2)),
@@ -144,7 +148,9 @@ class Study:
             )
 
     def _contenders(self, name: str) -> dict[str, list[tuple[Any, int, Any, bool]]]:
-        nv, lv, sizes = cb.NinomiyaVictoir(), cb.LyonsVictoir(), (2**15, 2**18, self.paths)
+        nv = cb.NinomiyaVictoir()
+        lv = cb.LyonsVictoir()
+        sizes = (2**15, 2**18, self.paths)
         runs: dict[str, list[tuple[Any, int, Any, bool]]] = {
             "Sobol": [(nv, k, cb.Sobol(n), False) for k in (4, 8) for n in sizes],
             "Sampling on the tree": [

@@ -22,12 +22,11 @@ Posed = tuple[Loose, Loose, Loose]  # a model, a payoff and a maturity
 
 def _market(draw: Draw, least_sigma: float) -> tuple[cb.BlackScholes, Loose, float, float]:
     """A model, a call or a put, a maturity and the deviation of the log-spot by then."""
-    spot, maturity = draw.between(0.1, 1000), round(draw.between(5, 1800)) / 360
+    spot = draw.between(0.1, 1000)
+    maturity = round(draw.between(5, 1800)) / 360
     sigma = draw.between(0.08, 0.8) if draw.uniform(0, 1) < 0.8 else draw.between(least_sigma, 0.08)
-    rate, dividend = (
-        draw.uniform(-0.03, 0.12),
-        draw.uniform(-0.02, 0.1) * (draw.uniform(0, 1) < 0.7),
-    )
+    rate = draw.uniform(-0.03, 0.12)
+    dividend = draw.uniform(-0.02, 0.1) * (draw.uniform(0, 1) < 0.7)
     deviation = sigma * maturity**0.5
     strike = spot * np.exp(draw.uniform(-1.5, 1.5) * max(deviation, 0.02))
     kind = cb.Call if draw.uniform(0, 1) < 0.5 else cb.Put
@@ -67,7 +66,8 @@ def sweep(pose: Callable[[int], Posed], tol: float, seeds: range) -> tuple[Loose
         if not np.isfinite(true):
             continue
         found = cb.price(model, *rest, tol=tol * model.spot)
-        error, reported = abs(found.value - true) / model.spot, found.error / model.spot
+        error = abs(found.value - true) / model.spot
+        reported = found.error / model.spot
         rows.append((found.converged, error <= tol, error <= reported + tol / 50, found.seconds))
         if not all(rows[-1]):
             print(
@@ -79,7 +79,8 @@ def sweep(pose: Callable[[int], Posed], tol: float, seeds: range) -> tuple[Loose
                 flush=True,
             )
     *counts, seconds = np.transpose(rows)
-    name, median = f"{pose.__name__.title()}s", duration(np.median(seconds))
+    name = f"{pose.__name__.title()}s"
+    median = duration(np.median(seconds))
     return name, f"{tol:g}", len(rows), *(int(c.sum()) for c in counts), median
 
 

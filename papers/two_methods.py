@@ -32,7 +32,8 @@ PAYOFFS: list[Loose] = [
 
 
 def faults(seed: int, differentiate: bool = False) -> Iterator[str]:
-    draw, (lines, start) = Draw(seed), FAMILIES[seed % len(FAMILIES)]
+    draw = Draw(seed)
+    lines, start = FAMILIES[seed % len(FAMILIES)]
     numbers = dict(
         zip("abcs", draw.uniform([-0.5, 0.3, 0.1, 0.2], [0.5, 2, 0.6, 0.6]), strict=True)
     )
@@ -40,7 +41,8 @@ def faults(seed: int, differentiate: bool = False) -> Iterator[str]:
     model = cb.SDE.from_text(lines, start, numbers, rho, rate=0.03)
     given = model, PAYOFFS[seed // len(FAMILIES) % 4](draw.uniform(0.4, 0.9)), draw.between(0.2, 2)
     call: Loose = cb.greeks if differentiate else cb.price
-    limit, lattice = call(*given, method=cb.Kolmogorov()), call(*given, scheme=cb.Strang())
+    limit = call(*given, method=cb.Kolmogorov())
+    lattice = call(*given, scheme=cb.Strang())
     a, b = (getattr(found, "result", found) for found in (limit, lattice))
     gaps = [("price", a.value - b.value, a.error + b.error)]
     for key in limit if differentiate else ():

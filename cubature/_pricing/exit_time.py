@@ -57,7 +57,9 @@ class ExitTime(Printable):
     def __init__(
         self, model: AbstractModel, lower: Level | None, upper: Level | None, tol: float | None
     ) -> None:
-        self.model, self.lower, self.upper = model, lower, upper
+        self.model = model
+        self.lower = lower
+        self.upper = upper
         self.errors: dict[str, float | np.ndarray] = {}
         first = self._problem(1.0)
         require_ordinary(first, "exit_time")
@@ -69,18 +71,18 @@ class ExitTime(Printable):
         self.tol = float(
             checks.number("tol", _TOL[first.dim - 1] if tol is None else tol, checks.POSITIVE)
         )
-        walls, start = first.nature.walls, first.model.start()
+        walls = first.nature.walls
+        start = first.model.start()
         assert walls is not None
-        gaps, self.name = -np.asarray(walls.gaps(start[0])), first.model.names[0]
+        gaps = -np.asarray(walls.gaps(start[0]))
+        self.name = first.model.names[0]
         if gaps.min() <= 0:
             raise ValueError(
                 f"{self.name} starts at {start[0]:g}, which is not inside the barriers "
                 f"{[float(side.level) for side in walls.sides]}. Move the start or a barrier."
             )
-        noise, drift = (
-            np.asarray(first.model.diffusion(0.0, start))[0],
-            first.model.drift(0.0, start)[0],
-        )
+        noise = np.asarray(first.model.diffusion(0.0, start))[0]
+        drift = first.model.drift(0.0, start)[0]
         rate = noise @ noise / gaps.max() ** 2 + abs(float(drift)) / gaps.max()
         self._scale = 1 / rate if 0 < rate < np.inf else 1.0  # a first guess at a usual time
         pieces = len(first.model.parameters.piece_starts())
@@ -129,10 +131,8 @@ class ExitTime(Printable):
                 "t", np.where(endless, 0, given) if np.any(endless) else t, max_rank=checks.ANY_RANK
             )
         )
-        found, (times, places) = (
-            np.zeros((2, *at.shape)),
-            np.unique(at[at > 0], return_inverse=True),
-        )
+        found = np.zeros((2, *at.shape))
+        times, places = np.unique(at[at > 0], return_inverse=True)
         parts = [
             self._by(some, side, self.tol, density)
             for some in np.split(times, range(_MOST_TIMES, len(times), _MOST_TIMES))
@@ -174,9 +174,11 @@ class ExitTime(Printable):
         def staying(t: float) -> float:
             return 1 - float(self._by(np.array([t]), None, self.tol / 10)[0].value[0])
 
-        t, stay = self._scale / _LATER, 1.0
+        t = self._scale / _LATER
+        stay = 1.0
         for count in range(_HORIZONS, 0, -1):
-            t, earlier = _LATER * t, stay
+            t = _LATER * t
+            earlier = stay
             if (stay := staying(t)) < self.tol / 10:
                 break
             died_out = stay < 1 - self.tol and earlier - stay < self.tol / 10
@@ -194,7 +196,8 @@ class ExitTime(Printable):
                 )
         # Idle time costs steps, and most of all if barriers have met in it.
         while stay < self.tol / 10 and (sooner := staying(t / _MARGIN)) < self.tol / 10:
-            t, stay = t / _MARGIN, sooner
+            t = t / _MARGIN
+            stay = sooner
         return t, max(min(stay, _LATER * abs(earlier - stay)), 0)
 
     @cached_property
@@ -203,7 +206,8 @@ class ExitTime(Printable):
             value, errors, cause = self._for_ever.chances()
             error = float(errors.sum())
         else:
-            (t, error), cause = self._horizon, "paths are still leaving at the last horizon"
+            t, error = self._horizon
+            cause = "paths are still leaving at the last horizon"
             sides = [self._by(np.array([t]), side, self.tol / 4)[0] for side in SIDES]
             value = np.hstack([entry.value for entry in sides])
             error += sum(entry.error[0] for entry in sides)
@@ -281,7 +285,9 @@ class ExitTime(Printable):
 
     def _spanning(self, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
         """Times, and rough chances of an exit by them that run from under `low` to over `high`."""
-        first, last, tol = self._scale / 30, self._scale, max(min(low, 1 - high) / 30, self.tol)
+        first = self._scale / 30
+        last = self._scale
+        tol = max(min(low, 1 - high) / 30, self.tol)
         for _ in range(2 * _HORIZONS):
             times = np.geomspace(
                 first, last, int(np.log(last / first) * (6 if self._steady else 2))
@@ -289,10 +295,8 @@ class ExitTime(Printable):
             chances = np.maximum.accumulate(self._by(times, None, min(tol, _ROUGH))[0].value)
             if chances[0] < low and chances[-1] > high:
                 break
-            first, last = (
-                first / (1, 100)[int(chances[0] >= low)],
-                last * (1, 30 if self._steady else 3)[int(chances[-1] <= high)],
-            )
+            first = first / (1, 100)[int(chances[0] >= low)]
+            last = last * (1, 30 if self._steady else 3)[int(chances[-1] <= high)]
         return times, chances
 
     @in_float64
@@ -303,7 +307,8 @@ class ExitTime(Printable):
             f"further than tol = {self.tol:g} from both 0 and 1",
         )
         p = np.asarray(checks.number("p", p, inside, checks.ANY_RANK))
-        found, finite = np.array([p + np.inf, 0 * p]), p < self.probability() - self.tol
+        found = np.array([p + np.inf, 0 * p])
+        finite = p < self.probability() - self.tol
         if finite.any():
             found[:, finite] = self._quantiles(p[finite])
         self.errors["quantile"] = found[1]
@@ -345,7 +350,8 @@ class ExitTime(Printable):
             raise ValueError(f"the chance of any exit is {whole:.2g}, too small to plot. Use cdf.")
         times, chances = self._spanning(0.01 * whole, 0.97 * whole)
         first, last = np.exp(np.interp([0.01 * whole, 0.97 * whole], chances, np.log(times)))
-        wide, (figure, both) = bool(last > 300 * first), figures.subplots(size, 2)
+        wide = bool(last > 300 * first)
+        figure, both = figures.subplots(size, 2)
         times = np.geomspace(first / 3, last, 160 if self._steady else 50)
         for k, side in enumerate(self._sides()):
             for axes, density in zip(both, (False, True), strict=True):

@@ -41,7 +41,8 @@ class _ModelTree(ExplicitTree):
         count = problem.claim.average.size
         averages = ["average"] if count == 1 else [f"average {k}" for k in range(count)]
         super().__init__(levels, label, (*problem.model.names, *averages))
-        self._model, self._claim = problem.model, problem.claim
+        self._model = problem.model
+        self._claim = problem.claim
 
     def plot(
         self, ax: "Axes | None" = None, *, coordinate: int = 0, size: figures.Size = (7, 4.5)
@@ -54,7 +55,8 @@ class _ModelTree(ExplicitTree):
         if not isinstance(f, AbstractPayoff):
             return super().expectation(f)
         claim, operations = unwrapped(f, self._model, discounted=False)
-        averaged, size = bool(claim.average.size), len(self._model.names)
+        averaged = bool(claim.average.size)
+        size = len(self._model.names)
         if len(operations.each) > 1 + averaged or claim.is_bond:
             raise ValueError(f"f is {f!r}, which needs whole paths. Use cubature.expectation.")
         if averaged and not _same_averages(claim, self._claim, self.states[:, :size].T):
@@ -78,7 +80,8 @@ def tree_levels(
     problem: Problem, grid: Grid, method: Tree | Recombination, context: Context
 ) -> list[Level]:
     """Those of a scheme with one variant."""
-    levels, most = list[Level](), ExplicitTree.max_nodes
+    levels: list[Level] = []
+    most = ExplicitTree.max_nodes
     if isinstance(method, Recombination):
         for level in method._levels(problem, grid, context):
             levels.append(level)
@@ -88,7 +91,8 @@ def tree_levels(
                     "Use fewer."
                 )
         return levels
-    rule, simulation = method._rule(problem), Simulation.from_host(problem)
+    rule = method._rule(problem)
+    simulation = Simulation.from_host(problem)
     if grid.steps * np.log(rule.size) > np.log(most):
         leaves = f"{rule.size**grid.steps:,}" if grid.steps < 20 else f"{rule.size}^{grid.steps}"
         raise TooLarge(
@@ -96,7 +100,9 @@ def tree_levels(
             f"in memory may have {most:,}. Use fewer steps, or recombine it."
         )
     averages = problem.claim.average.size
-    paths, numbers, above = simulation.start(), np.zeros(0, int), 1
+    paths = simulation.start()
+    numbers = np.zeros(0, int)
+    above = 1
     for k, time in enumerate(grid.fractions * problem.maturity):
         if k:
             row = grid.intervals[k - 1]
@@ -111,7 +117,8 @@ def tree_levels(
 
 def _joined(parts: list[tuple[float, list[Level], int]]) -> list[Level]:
     """One root over the variants' trees, given their weights and their first branch numbers."""
-    levels, above = parts[0][1][:1], np.zeros(len(parts), int)
+    levels = parts[0][1][:1]
+    above = np.zeros(len(parts), int)
     for k in range(1, len(parts[0][1])):
         own = [
             (

@@ -80,7 +80,8 @@ class Law(Printable):
             np.inf if settled else float(checks.number("maturity", maturity, checks.POSITIVE))
         )
         self._horizon = stationary.horizon(model) if settled else self.maturity
-        method, context = Stationary() if settled else None, Context(many_payoffs=True)
+        method = Stationary() if settled else None
+        context = Context(many_payoffs=True)
         self._request = Request(method=method, discounted=False, budget=_BUDGET, context=context)
         self._problem = self._request.pose(model, OnCoordinate.above(0.0, 0), self._horizon)[0]
         self.names = self._problem.model.names
@@ -123,10 +124,8 @@ class Law(Printable):
     def _solve(self, claim: Claim, readout: Readout, allowed: Allowed) -> tuple[Entry, str]:
         """The readout's last entry, and what stood in the way if it missed its aim."""
         rough = claim.kinks.roughness < Roughness.SMOOTH
-        problem, least = (
-            replaced(self._problem, claim=claim, smooth=rough),
-            float(np.min(allowed(np.zeros(1)))),
-        )
+        problem = replaced(self._problem, claim=claim, smooth=rough)
+        least = float(np.min(allowed(np.zeros(1))))
         size = problem.model.facts().size()
         goal = Goal(readout, lambda v: allowed(v) / self._spare, least * size / self._spare, size)
         with self._request.context.entered() as context:
@@ -193,8 +192,10 @@ class Law(Printable):
     @in_float64
     def cdf(self, x: Given, axis: int | str = 0) -> np.ndarray:
         """P(X_T <= x) for one coordinate, atoms included, to within `tol`."""
-        at, i = _places("x", x), self._axis(axis)
-        found, inside = np.array(at > self._start(i), float), self._inside(at, i)
+        at = _places("x", x)
+        i = self._axis(axis)
+        found = np.array(at > self._start(i), float)
+        inside = self._inside(at, i)
         for each in self._boundaries(i):
             if self._is_low(each) and (at == each.place).any():
                 found[at == each.place] = self._atom(each)
@@ -210,8 +211,10 @@ class Law(Printable):
         Its tolerance is 10 `tol`, times the density or over the distance from the 10% quantile to
         the 90% one, whichever is more.
         """
-        at, i = _places("x", x), self._axis(axis)
-        found, inside = np.zeros(at.shape), self._inside(at, i)
+        at = _places("x", x)
+        i = self._axis(axis)
+        found = np.zeros(at.shape)
+        inside = self._inside(at, i)
         if inside.any():
             slopes = self._above(at[inside], i, _DENSITY * self.tol / self._width(i))
             found[inside] = np.maximum(-self._checked("density", at[inside], *slopes), 0.0)
@@ -223,7 +226,8 @@ class Law(Printable):
 
         Its tolerance is as for `pdf`, with the product of the coordinates' distances.
         """
-        at, n = _places("points", points), len(self.names)
+        at = _places("points", points)
+        n = len(self.names)
         if n == 1:
             return self.pdf(at[..., 0] if at.ndim > 1 and at.shape[-1] == 1 else at)
         if n > 2 or at.shape[-1:] != (n,):
@@ -231,7 +235,8 @@ class Law(Printable):
                 f"points has shape {at.shape} and the state {n} dimensions. joint_pdf serves one "
                 "or two, and the last axis of points runs over them."
             )
-        least, flat = 1 / (self._width(0) * self._width(1)), at.reshape(-1, n)
+        least = 1 / (self._width(0) * self._width(1))
+        flat = at.reshape(-1, n)
         limit = replaced(
             self, _request=replace(self._request, method=self._request.method or Kolmogorov())
         )
@@ -243,10 +248,8 @@ class Law(Printable):
             )
             for some in np.split(flat, range(_POINTS, len(flat), _POINTS))
         ]
-        entry, obstacle = (
-            Entry(*np.hstack([part[0] for part in parts])),
-            max(part[1] for part in parts),
-        )
+        entry = Entry(*np.hstack([part[0] for part in parts]))
+        obstacle = max(part[1] for part in parts)
         return np.maximum(self._checked("density", flat[:, 0], entry, obstacle), 0).reshape(
             at.shape[:-1]
         )[()]
@@ -275,12 +278,14 @@ class Law(Printable):
         from scipy.optimize import elementwise
 
         def gap(x: np.ndarray, p: np.ndarray) -> np.ndarray:
-            inside, found = self._inside(x, axis), 1.0 * (x > self._start(axis))
+            inside = self._inside(x, axis)
+            found = 1.0 * (x > self._start(axis))
             if inside.any():
                 found[inside] = 1 - self._above(x[inside], axis)[0].value
             return found - p
 
-        start, step = self._start(axis), self._step(axis)
+        start = self._start(axis)
+        step = self._step(axis)
         around = elementwise.bracket_root(
             gap, start - step, start + step, args=(p,), maxiter=_MOST_ITERATIONS
         )
@@ -300,7 +305,8 @@ class Law(Printable):
             lambda p: (p > self.tol) & (p < 1 - self.tol),
             f"further than tol = {self.tol:g} from both 0 and 1",
         )
-        p, i = _places("p", p, told), self._axis(axis)
+        p = _places("p", p, told)
+        i = self._axis(axis)
         # Only the end of the search needs the full tolerance.
         x = self._roughly()._solved(p.ravel(), i, self.tol / 1000).reshape(p.shape)
         free = np.ones(p.shape, bool)
@@ -315,7 +321,8 @@ class Law(Printable):
         """Newton's steps on the accurate distribution function, with the rough density."""
         for _ in range(_POLISHES):
             above, obstacle = self._above(x, axis)
-            gap, slope = 1 - above.value - p, -self._roughly()._above(x, axis, _ANY)[0].value
+            gap = 1 - above.value - p
+            slope = -self._roughly()._above(x, axis, _ANY)[0].value
             if (np.abs(gap) < np.maximum(above.error / 10, self.tol / 1000)).all():
                 break
             x = x - gap / np.where(slope > 0, slope, np.inf)
@@ -326,12 +333,14 @@ class Law(Printable):
     def _atom(self, boundary: Boundary) -> float:
         """By ever narrower kernels, until two agree."""
         if (key := (boundary, self.tol)) not in self._masses:
-            tol, mass = _DENSITY * self.tol, np.inf
+            tol = _DENSITY * self.tol
+            mass = np.inf
             reach = max(abs(self._start(boundary.axis) - boundary.place), self._step(boundary.axis))
             for width in reach * _WIDTHS ** (1 / boundary.exponent):
                 claim = NearBoundary.of(boundary, len(self.names), width)
                 entry, obstacle = self._solve(claim, Readout(), lambda v: np.full(v.shape, tol))
-                change, mass = abs(entry.value - mass), float(entry.value)
+                change = abs(entry.value - mass)
+                mass = float(entry.value)
                 if change < max(tol / self._spare, entry.error):
                     break
             self._checked(
@@ -370,10 +379,12 @@ class Law(Printable):
     @in_float64
     def plot(self, *, size: figures.Size | None = None) -> "Figure":
         """The density of each coordinate with its atoms, and in two dimensions the joint one."""
-        rough, curves = self._roughly(), []
+        rough = self._roughly()
+        curves = []
         for i, name in enumerate(self.names):
             low, high = rough._solved(np.array([_ROUGH, 1 - _ROUGH]), i, _ROUGH / 10)
-            edges, density = np.linspace(low, high, 2 * _BLOCKS[1] + 1)[1::2], None
+            edges = np.linspace(low, high, 2 * _BLOCKS[1] + 1)[1::2]
+            density = None
             if high - low > _ROUGH * self._step(i):
                 # Differences stay finite where a density does not, as at a boundary.
                 density = -np.diff(rough._above(edges, i)[0].value) / np.diff(edges)

@@ -35,7 +35,9 @@ class _Recording(Simulation):
 
 
 def _sampled(problem: Problem, grid: Grid, method: Sampler) -> tuple[np.ndarray, np.ndarray]:
-    plain, states, weights = Simulation.from_host(problem), [], []
+    plain = Simulation.from_host(problem)
+    states = []
+    weights = []
     simulation = _Recording(*(getattr(plain, each.name) for each in fields(plain)))
     first = simulation.natural(simulation.start())
     for used in each_chunk(problem, grid, method._design(), simulation):
@@ -49,7 +51,8 @@ def _sampled(problem: Problem, grid: Grid, method: Sampler) -> tuple[np.ndarray,
 
 def _of_tree(problem: Problem, grid: Grid, method: Tree) -> tuple[np.ndarray, np.ndarray]:
     levels = tree_levels(problem, grid, method, Context())
-    nodes, states = np.arange(len(levels[-1].weights)), []
+    nodes = np.arange(len(levels[-1].weights))
+    states = []
     for level in levels[::-1]:
         states.append(level.states[nodes])
         nodes = level.parents[nodes] if len(level.parents) else nodes
@@ -82,18 +85,21 @@ def paths(
         )
     scheme = method._scheme() if scheme is None else scheme
     problem = with_flows(pose(model, Call(0.0), maturity, scheme, smooth=False, discounted=False))
-    grid, each = problem.stops().named(steps, problem.maturity), variants(problem)
+    grid = problem.stops().named(steps, problem.maturity)
+    each = variants(problem)
     count = sum(_count(variant, grid, method) for _, variant in each)
     if count * (grid.steps + 1) * problem.dim > _MOST_NUMBERS:
         raise TooLarge(
             f"{count:.3g} paths of {grid.steps:,} steps in {problem.dim} dimensions are over "
             f"{_MOST_NUMBERS:,} numbers. Use fewer steps or samples."
         )
-    states, weights = list[np.ndarray](), list[np.ndarray]()
+    states: list[np.ndarray] = []
+    weights: list[np.ndarray] = []
     for number, (share, variant) in enumerate(each):
         own: PyTree = (method._independent(-number) or method) if len(each) > 1 else method
         found = (_of_tree if isinstance(method, Tree) else _sampled)(variant, grid, own)
-        states, weights = [*states, found[0]], [*weights, share * found[1]]
+        states = [*states, found[0]]
+        weights = [*weights, share * found[1]]
     if not all(np.isfinite(part).all() for part in states):
         raise BlewUp(problem, grid.steps)
     times = grid.fractions * problem.maturity

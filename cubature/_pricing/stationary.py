@@ -31,7 +31,8 @@ def horizon(model: AbstractModel) -> float:
             "law. Pass a finite maturity."
         )
     start: PyTree = np.asarray(equation.start())
-    drift, steps = np.asarray(equation.drift(0.0, start)), 1e-3 * np.diag(np.abs(start) + 1e-2)
+    drift = np.asarray(equation.drift(0.0, start))
+    steps = 1e-3 * np.diag(np.abs(start) + 1e-2)
     slopes = np.array([(equation.drift(0.0, start + step) - drift) / step.sum() for step in steps])
     rate = np.abs(np.linalg.eigvals(np.nan_to_num(slopes))).max()
     return 3 / rate if rate > 1e-3 else 1.0
@@ -44,7 +45,9 @@ def require_recurrence(problem: Problem) -> None:
     small negative power of |x| is a supermartingale there, and some paths never come back.
     """
     equation = Equation(problem)
-    n, start, bounds = equation.n, equation.starts[0], equation.ends.bounds
+    n = equation.n
+    start = equation.starts[0]
+    bounds = equation.ends.bounds
     units = 1 + np.abs(start)
     for side, i in np.argwhere(np.isinf(bounds)):
         places = [x + unit * _ANYWHERE for x, unit in zip(start, units, strict=True)]

@@ -47,7 +47,8 @@ def _coefficients(generator: _Generator, point: Array) -> Array:
     nothing = jnp.zeros((1, 1))
     rate = (nothing - discounting.term(whole, t, x[:, None], 1.0, 0.0))[0]
     # A driver's Y and Z are not known yet, and at 0 they could hide a factor.
-    cost = sum((each.term(whole, t, x[:, None], 0.7, 0.7) for each in others), nothing)[0]
+    terms = (each.term(whole, t, x[:, None], 0.7, 0.7) for each in others)
+    cost = (nothing + sum(terms))[0]
     variances = (model.diffusion(t, x) ** 2).sum(axis=1)
     return jnp.concatenate([model.drift(t, x), variances, rate, cost])
 

@@ -38,7 +38,7 @@ class SamplerPolicy(Policy):
     def _fit(self, levels: list[Run]) -> fit.Fit | None:
         """Where the bias is one series in the step, and the points may be shared out."""
         last = levels[-fit.LEVELS :]
-        (powers, competing) = series(self.problem, False, False)
+        powers, competing = series(self.problem, False, False)
         samples = [run.method.samples for run in last if isinstance(run.method, Sobol)]
         plain = len(powers) == 1 and not len(competing) and not self.problem.mean_field
         if not (self.adjustable and plain and len(samples) == fit.LEVELS):

@@ -38,7 +38,7 @@ def _at_start(model: Model) -> tuple[Array, Array]:
 
 def _along_lines(problem: Problem, rows: np.ndarray) -> Float[np.ndarray, "outputs lines radii"]:
     model = problem.model
-    (start, loading) = map(np.asarray, _at_start(problem.model))
+    start, loading = map(np.asarray, _at_start(problem.model))
     relative = np.linalg.norm(loading, axis=1) / np.where(start == 0, 1.0, np.abs(start))
     lines = loading[np.argsort(-relative, kind="stable")[:_DIRECTIONS]]
     lines = np.vstack([lines, loading[: model.assets].sum(0)])

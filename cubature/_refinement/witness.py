@@ -48,7 +48,7 @@ def _final(problem: Problem, x: Array, past: Past) -> Array:
 
 
 def _paid(problem: Problem, paths: SamplePaths) -> Float[np.ndarray, "outputs paths"]:
-    (times, states) = paths
+    times, states = paths
     none = np.zeros(0)
     ones = np.ones(states.shape[-1])
     past = Past(ones, np.zeros((problem.claim.average.size, len(ones))), ones, 0 * ones)  # type: ignore[arg-type]

@@ -186,7 +186,7 @@ def _plain_word(text: str, at: int) -> Token | None:
 def _tokens_at(source: Source, found: re.Match[str]) -> list[Token]:
     kind = str(found.lastgroup)
     text = found[0]
-    (start, end) = found.span()
+    start, end = found.span()
     if kind == "sized":
         return [_sized(text, start, end)]
     if kind == "font":

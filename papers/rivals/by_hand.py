@@ -49,7 +49,8 @@ def lattice(problem: Problem, order: float) -> list[Attempt]:
         fine, coarse = (float(runs[i].result) * np.exp(-model.rate * maturity) for i in (0, -1))
         error = problem.error({"price": fine + (fine - coarse) / (2**order - 1)})
         settings = "×".join(map(str, (steps, *nodes))) + ", extrapolated" * extrapolated
-        seconds, cpu = sum(r.seconds for r in runs), sum(r.cpu_seconds for r in runs)
+        seconds = sum(r.seconds for r in runs)
+        cpu = sum(r.cpu_seconds for r in runs)
         return Attempt(seconds, error, cpu, run(nodes, _STEPS[0]).compile_seconds, settings)
 
     jax.clear_caches()

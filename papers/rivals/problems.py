@@ -80,12 +80,15 @@ def _fourier_greeks(model: Loose, call: Loose, maturity: float) -> Values:
 
 
 def problems() -> dict[str, Problem]:
-    sabr, heston, asian = given("sabr"), given("heston"), given("heston-asian")
+    sabr = given("sabr")
+    heston = given("heston")
+    asian = given("heston-asian")
     monthly = cb.BlackScholes(1.0, 0.3, 0.05), cb.AsianCall(1.05, fixings=12), 1.0
     # Clarke and Parrott's put, in units of its strike.
     put = cb.Heston(1, 0.0625, 5, 0.16, 0.9, 0.1, 0.1), cb.American(cb.Put(1.0)), 0.25
     out = cb.Heston(1, 0.09, 2, 0.09, 0.3, -0.5, 0.03), cb.Barrier(cb.Call(1.0), upper=1.3), 1.0
-    for_sabr, for_heston = ((1, 8, 1), (2, 12, 1), (2, 64, 1)), ((1, 8, 8), (1, 8, 4), (1, 8, 2))
+    for_sabr = ((1, 8, 1), (2, 12, 1), (2, 64, 1))
+    for_heston = ((1, 8, 8), (1, 8, 4), (1, 8, 2))
     for_stopping = (1, 4, 1), (2, 4, 1), (1, 8, 1), (2, 8, 1), (2, 16, 1)
     for_asian = (1, 4, 4), (2, 8, 4), (3, 8, 8)
     discounted = TRUE["heston-asian"] * np.exp(-asian[0].rate)

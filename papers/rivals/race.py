@@ -18,9 +18,12 @@ from papers.rivals.problems import Attempt, Problem, frontier, problems
 
 Curves = dict[str, list[Attempt]]
 
-_OURS, _TYPED, _BY_HAND = "`price` or `greeks`", "The same, typed in", "`expectation`, by hand"
+_OURS = "`price` or `greeks`"
+_TYPED = "The same, typed in"
+_BY_HAND = "`expectation`, by hand"
 _LATTICE = "The same, on the lattice"
-_GRIDS, _SPECIAL = "QuantLib, finite differences", "QuantLib, special engine"
+_GRIDS = "QuantLib, finite differences"
+_SPECIAL = "QuantLib, special engine"
 _ENGINES = {
     "heston": ("Fourier", (8, 16, 24, 32)),
     "asian": ("Choi's", (3, 5, 6, 7, 8, 10, 12, 15)),
@@ -45,7 +48,8 @@ def _ours(problem: Problem, *models: Loose, scheme: Loose = None) -> list[Attemp
     `models` in turn, so that none finds what the last one learnt of an equation's paths.
     """
     call: Callable[..., Loose] = cb.greeks if problem.greeks else cb.price
-    sampled, found = isinstance(models[0], cb.MultiSABR), []
+    sampled = isinstance(models[0], cb.MultiSABR)
+    found = []
     turns = cycle(models)
 
     def solve(tol: float) -> Loose:
@@ -90,7 +94,8 @@ def curves(name: str, problem: Problem) -> Curves:
 
 def _rows(problem: Problem, found: Curves) -> Iterator[tuple[str, ...]]:
     """Each contender's quickest way to the tolerance, or else the closest that it came."""
-    title, ours = f"{problem.title}, to {problem.tol:.0e}", found[_OURS][0].seconds
+    title = f"{problem.title}, to {problem.tol:.0e}"
+    ours = found[_OURS][0].seconds
     for who, attempts in found.items():
         if "random" in who:
             continue
@@ -106,7 +111,8 @@ def _rows(problem: Problem, found: Curves) -> Iterator[tuple[str, ...]]:
 
 
 def _draw(every: list[tuple[Problem, Curves]], path: Path) -> None:
-    figure, lines = Figure(figsize=(11, 10), layout="constrained"), {}
+    figure = Figure(figsize=(11, 10), layout="constrained")
+    lines = {}
     for (problem, found), axes in zip(every, figure.subplots(3, 3).flat, strict=False):
         for who, attempts in found.items():
             seconds, errors = zip(*(attempt[:2] for attempt in frontier(attempts)), strict=True)

@@ -40,14 +40,19 @@ _FLOOR = 1e-12  # under a variance, so that its root has a derivative
 
 def _coefficients(p: Numbers, y: State) -> tuple[State, State, State]:
     """Itô's drift, the noise of each coordinate, and what Stratonovich's drift has less."""
-    x, v, zero = y[0], y[-1], jnp.zeros_like(y[0])
+    x = y[0]
+    v = y[-1]
+    zero = jnp.zeros_like(y[0])
     if "sigma" in p:
         return (p["rate"] - p["sigma"] ** 2 / 2 + zero,), (p["sigma"] + zero,), (zero,)
     if "v0" in p:
-        v, xi = jnp.maximum(v, _FLOOR), p["xi"]
+        v = jnp.maximum(v, _FLOOR)
+        xi = p["xi"]
         drift = p["rate"] - p["dividend"] - v / 2, p["kappa"] * (p["theta"] - v)
         return drift, (jnp.sqrt(v), xi * jnp.sqrt(v)), (p["rho"] * xi / 4, xi**2 / 4)
-    alpha, b, e = p.get("vol_power", 1.0), p["volvol"], p["beta"] - 1
+    alpha = p.get("vol_power", 1.0)
+    b = p["volvol"]
+    e = p["beta"] - 1
     # The cap only holds paths that are as good as absorbed at zero.
     local = p.get("scale", 1.0) * jnp.exp(jnp.minimum(alpha * v + e * x, 2.0))
     pull = p["kappa"] * (p["theta"] * jnp.exp(-v) - 1) if "kappa" in p else zero
@@ -82,7 +87,8 @@ class _Piece(diffrax.AbstractPath):
 def _paid(solver: Loose, payoff: Loose, p: Numbers, w: Array, area: Array) -> Array:
     """The discounted payoff of each path."""
     start = tuple(jnp.broadcast_to(part, (len(part), _CHUNK)) for part in _start(p)[0])
-    h, stratonovich = p["maturity"] / len(w), not isinstance(solver, diffrax.Euler)
+    h = p["maturity"] / len(w)
+    stratonovich = not isinstance(solver, diffrax.Euler)
 
     def drift(t: Loose, y: State, _: None) -> State:
         ito, _noise, less = _coefficients(p, y)
@@ -117,7 +123,8 @@ def _mean(solver: Loose, payoff: Loose, p: Numbers, z: Array) -> Array:
     """Over a chunk. `z` is (1 or 2, steps, noises, paths): the increments, and perhaps areas."""
     z = sum(column[:, None] * z[:, :, j, None] for j, column in enumerate(_start(p)[1].T))  # type: ignore[assignment]
     z *= jnp.sqrt(p["maturity"] / z.shape[1])
-    w, area = z[0], z[-1] / np.sqrt(12)
+    w = z[0]
+    area = z[-1] / np.sqrt(12)
     paid = partial(_paid, solver, payoff, p)
     if "sigma" in p:  # the steps are exact
         return paid(w, area).mean()
@@ -128,8 +135,10 @@ def _mean(solver: Loose, payoff: Loose, p: Numbers, z: Array) -> Array:
 
 def _normals(shape: tuple[int, int, int], seed: int, sobol: bool) -> Iterator[Array]:
     """Chunks for `_mean`. Sobol points go through a Brownian bridge."""
-    size, rng = int(np.prod(shape)), np.random.default_rng(seed)
-    engine, bridge = qmc.Sobol(size, rng=rng), _plain.bridge(shape[1])
+    size = int(np.prod(shape))
+    rng = np.random.default_rng(seed)
+    engine = qmc.Sobol(size, rng=rng)
+    bridge = _plain.bridge(shape[1])
     while True:
         if sobol:
             z = ndtri(engine.random(_CHUNK).T + 2.0**-31).reshape(*shape[:2], -1)
@@ -149,7 +158,8 @@ class _Setting:
         if isinstance(payoff, cb.Barrier):
             p["upper"] = payoff.upper
         if isinstance(model, cb.MultiSABR):
-            matrix, n = p.pop("correlation"), len(model.beta)
+            matrix = p.pop("correlation")
+            n = len(model.beta)
             p = {k: np.resize(v, (n, 1)) if k in model.parameters() else v for k, v in p.items()}
             p |= {"cholesky": np.linalg.cholesky(matrix), "rho": np.diagonal(matrix, n)[:, None]}
         p = {name: jnp.asarray(value, float) for name, value in p.items()}
@@ -160,7 +170,8 @@ class _Setting:
             price, slopes = jax.value_and_grad(partial(_mean, solver, payoff))(p, z)
             return {"price": price, **slopes}  # gamma is spared, as paths have none
 
-        self.problem, self.name = problem, f"{type(solver).__name__}, {steps} steps"
+        self.problem = problem
+        self.name = f"{type(solver).__name__}, {steps} steps"
         self.shape = 1 + isinstance(solver, diffrax.AbstractSRK), steps, len(_start(p)[1])
         compiled = jax.jit(values, compiler_options=_OPTIONS)
         self.run: Callable[[Array], Loose] = lambda z: jax.device_get(compiled(p, z))
@@ -170,11 +181,14 @@ class _Setting:
     def attempts(self, sobol: bool, longest: float) -> Iterator[Attempt]:
         """Ever more paths, until time is up, the bias is all that is left, or they are enough."""
         streams = [_normals(self.shape, seed, sobol) for seed in range(_REPLICATES)]
-        rows, seconds, cpu = [], 0.0, 0.0
+        rows = []
+        seconds = 0.0
+        cpu = 0.0
         with ThreadPoolExecutor(os.cpu_count()) as pool:
             for rounds in count(1):
                 chunks = list(pool.map(next, streams))
-                start, cpu_start = time.perf_counter(), time.process_time()
+                start = time.perf_counter()
+                cpu_start = time.process_time()
                 rows.append(list(pool.map(self.run, chunks)))
                 seconds += time.perf_counter() - start
                 cpu += time.process_time() - cpu_start
@@ -194,7 +208,8 @@ def contenders(problem: Problem, ours: float) -> dict[str, list[Attempt]]:
 
     The finest gets at least as many seconds as `ours`.
     """
-    payoff, exact = problem.posed[1], isinstance(problem.posed[0], cb.BlackScholes)
+    payoff = problem.posed[1]
+    exact = isinstance(problem.posed[0], cb.BlackScholes)
     pairs = [(SOLVERS[0], payoff.fixings)] if exact else list(product(SOLVERS, _STEPS))
     settings = [_Setting(problem, *pair) for pair in pairs]
     trials = [list(setting.attempts(True, _TRIAL)) for setting in settings]

@@ -49,11 +49,13 @@ def _ladders(problem: Problem, shape: Grid) -> Iterator[list[Attempt]]:
 
     def attempt(size: int, order: int) -> Attempt:
         runs = [run(size), *[run(size // 2)] * (order > 0)]
-        values, coarse = runs[0].result, runs[-1].result
+        values = runs[0].result
+        coarse = runs[-1].result
         weight = 1 / (2**order - 1) if order else 0
         error = problem.error({k: v + weight * (v - coarse[k]) for k, v in values.items()})
         settings = "×".join(str(size * n) for n in shape) + ", extrapolated" * (order > 0)
-        seconds, cpu = sum(r.seconds for r in runs), sum(r.cpu_seconds for r in runs)
+        seconds = sum(r.seconds for r in runs)
+        cpu = sum(r.cpu_seconds for r in runs)
         return Attempt(seconds, error, cpu, 0, settings)
 
     last = next((n for n in _SIZES if run(n).seconds > _LONGEST[problem.greeks]), _SIZES[-1])

@@ -40,7 +40,8 @@ def _paid(equation: Equation, i: int, x: np.ndarray, other: float) -> np.ndarray
 
 def _mass(run: Evolution, i: int, weights: np.ndarray) -> float:
     """Of the law with these weights on one axis's nodes: at the end, or on average if more."""
-    mesh, (last, spent) = run.jets.mesh, run.laws()
+    mesh = run.jets.mesh
+    last, spent = run.laws()
 
     def weighed(law: np.ndarray) -> float:
         return abs(law[: mesh.size].reshape(mesh.shape).sum(axis=1 - i) @ weights)
@@ -55,7 +56,8 @@ def _nodes(mesh: Mesh, i: int) -> np.ndarray:
 
 def mass_at_end(run: Evolution, line: Line, i: int, side: int) -> float:
     """Between a far end and its inner place, weighed by how near to the end it is."""
-    inner, end = line.drawn_in(side).edges[-side], line.edges[-side]
+    inner = line.drawn_in(side).edges[-side]
+    end = line.edges[-side]
     return _mass(run, i, np.clip((_nodes(run.jets.mesh, i) - inner) / (end - inner), 0, 1))
 
 
@@ -73,9 +75,12 @@ def _departures(paid: np.ndarray, course: np.ndarray, sizes: np.ndarray) -> np.n
 
 def _beyond_far_end(run: Evolution, line: Line, i: int, side: int, other: float) -> np.ndarray:
     equation = run.jets.equation
-    chart, outwards = line.chart, 2 * side - 1
-    inner, end = line.drawn_in(side).edges[-side], line.edges[-side]
-    y_inner, y_end = chart.of(inner), chart.of(end)
+    chart = line.chart
+    outwards = 2 * side - 1
+    inner = line.drawn_in(side).edges[-side]
+    end = line.edges[-side]
+    y_inner = chart.of(inner)
+    y_end = chart.of(end)
     start = y_inner - outwards if line.centre in chart else chart.of(line.centre)
     y = y_end + (y_end - start) * _OUTWARDS
     x = chart.back(np.clip(y, -_DEEPEST, _DEEPEST) if np.isfinite(chart).any() else y)
@@ -89,7 +94,8 @@ def _beyond_far_end(run: Evolution, line: Line, i: int, side: int, other: float)
         paid[:, walled] = walls.sides[equation.walls[side]].payment
 
     shares = (x - inner) / (end - inner)
-    first, rise = inside[:, :1], inside[:, -1:] - inside[:, :1]
+    first = inside[:, :1]
+    rise = inside[:, -1:] - inside[:, :1]
     size = np.abs(inside).max(axis=1, keepdims=True)
     departures = _departures(paid, first + rise * shares, size * shares)
     if not departures.any():
@@ -108,7 +114,8 @@ def _beyond_far_end(run: Evolution, line: Line, i: int, side: int, other: float)
 
 def _within_last_element(run: Evolution, line: Line, i: int, side: int, other: float) -> np.ndarray:
     equation = run.jets.equation
-    end, degree = line.edges[-side], run.jets.mesh.axes[i].degree
+    end = line.edges[-side]
+    degree = run.jets.mesh.axes[i].degree
     width = line.edges[1 - 3 * side] - end
     depth = max(np.log(abs(line.centre - end) / abs(width)), 1.0)
     depths = np.minimum(depth * _OUTWARDS, _DEEPEST)
@@ -141,7 +148,8 @@ def _is_all_in_sight(equation: Equation, lines: Sequence[Line], i: int, side: in
 def out_of_sight(run: Evolution, lines: Sequence[Line], i: int, side: int) -> np.ndarray | float:
     """For each output, about what it may be paid beyond this end of this axis."""
     equation = run.jets.equation
-    line, across = lines[i], lines[i - 1]
+    line = lines[i]
+    across = lines[i - 1]
     quiet = line.edges[-side] == line.chart[side] and not (i == 0 and side in equation.walls)
     if not (line.far[side] or quiet) or _is_all_in_sight(equation, lines, i, side):
         return 0.0

@@ -65,7 +65,8 @@ def _switches(equation: Equation, lines: Sequence[Line], i: int) -> np.ndarray:
 
 def fitted(equation: Equation, lines: Sequence[Line], to_payoff: bool) -> list[Line]:
     """With those edges. Without `to_payoff` the payoff's kinks stay inside their elements."""
-    problem, found = equation.problem, []
+    problem = equation.problem
+    found = []
     roughness = min(problem.scheme.traits.roughness, problem.nature.roughness)
     if roughness == Roughness.JUMP:
         _require_still_jumps(equation, lines)
@@ -76,7 +77,8 @@ def fitted(equation: Equation, lines: Sequence[Line], to_payoff: bool) -> list[L
     for i, (line, peaks) in enumerate(zip(lines, around, strict=True)):
         if roughness < Roughness.SMOOTH:
             equation.switches[i] = _switches(equation, lines, i)
-        kinks, carried = equation.terminal.kinks[i], map(equation.carried, equation.walls)
+        kinks = equation.terminal.kinks[i]
+        carried = map(equation.carried, equation.walls)
         line = line.with_breaks(equation.switches[i]).with_edges(carried if i == 0 else ())
         line = line.with_edges(kinks if to_payoff and len(kinks) <= FEW_KINKS else ())
         found.append(line.with_edges(peaks, same=0.0).narrowed())

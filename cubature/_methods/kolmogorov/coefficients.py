@@ -30,7 +30,8 @@ def lean(problem: Problem) -> Problem:
 
 def step_of(problem: Problem, start: Scalar, end: Scalar) -> Step:
     """Values are in the money of their own time, so no known discount applies."""
-    row, model = GridStep(*instant(last=True)), problem.model.during(start, end)
+    row = GridStep(*instant(last=True))
+    model = problem.model.during(start, end)
     given = problem.maturity, model, problem.claim, lambda t: 1.0, problem.operations
     return Step(start, end - start, row, *given)  # type: ignore[arg-type]
 
@@ -46,7 +47,8 @@ def _covariance(step: Step, t: Scalar, x: Array) -> Array:
 
 
 def _rows(problem: Problem, step: Step, t: Scalar, x: Array) -> list[Array]:
-    a, b = _covariance(step, t, x), step.model.drift(t, x)
+    a = _covariance(step, t, x)
+    b = step.model.drift(t, x)
     affine = problem.operations.without(lambda nature: nature.linearity > Linearity.AFFINE)
     source, unit = (affine.term(step, t, x[:, None], value)[0, 0] for value in (0.0, 1.0))
     known = problem.operations.each[-1].known_rate(step.model, problem.nature.pays)  # type: ignore[attr-defined]
@@ -64,7 +66,8 @@ def table(tree: tuple[Problem, Frame], points: Array) -> Array:
     give the place across the edge and the other element's share.
     """
     problem, frame = tree
-    step, n = step_of(problem, points[1, 0], points[2, 0]), len(problem.model.names)
+    step = step_of(problem, points[1, 0], points[2, 0])
+    n = len(problem.model.names)
     walls = problem.nature.walls
     levels = [side.level for side in walls.sides] if walls else []
 
@@ -72,18 +75,22 @@ def table(tree: tuple[Problem, Frame], points: Array) -> Array:
         changes = (level - jax.lax.stop_gradient(level) for level in levels)
         moves = (change * shares[3 * k : 3 * k + 3] for k, change in enumerate(changes))
         moved, stretch, bend = sum(moves, jnp.array([0.0, 1.0, 0.0]))
-        (offset, scale), place = frame.map(walls, t), x[0] + moved
+        offset, scale = frame.map(walls, t)
+        place = x[0] + moved
         rows = _rows(problem, step, t, x.at[0].set(offset + scale * place))
         if walls and walls.move:
             rows[0] -= frame.velocity(walls, t, place)
-        stretch, bend = stretch * scale, bend * scale
+        stretch = stretch * scale
+        bend = bend * scale
         rows[0] = rows[0] / stretch - rows[n] * bend / stretch**3
         rows[n] = rows[n] / stretch**2
         rows[4:5] = [rows[4] / stretch] if n > 1 else []
         return rows
 
     def one(inputs: Array) -> Array:
-        t, x, more = inputs[0] + frame.delay, inputs[TIMES : TIMES + n], inputs[TIMES + n :]
+        t = inputs[0] + frame.delay
+        x = inputs[TIMES : TIMES + n]
+        more = inputs[TIMES + n :]
         rows = between_walls(t, x, more) if walls else _rows(problem, step, t, x)
         factor: Scalar = 1.0
         for i in range(n * noise_jumps(problem)):
@@ -99,8 +106,10 @@ def table(tree: tuple[Problem, Frame], points: Array) -> Array:
 def driver(tree: tuple[Problem, Frame], points: Array) -> Array:
     """The inputs after the state are the value, and its gradient."""
     problem = tree[0]
-    step, n = step_of(problem, points[1, 0], points[2, 0]), len(problem.model.names)
-    t, (x, y, gradient) = points[0, 0] + tree[1].delay, jnp.split(points[TIMES:], [n, n + 1])
+    step = step_of(problem, points[1, 0], points[2, 0])
+    n = len(problem.model.names)
+    t = points[0, 0] + tree[1].delay
+    x, y, gradient = jnp.split(points[TIMES:], [n, n + 1])
     z = (noises_at(step.model, t, x) * gradient[None]).sum(axis=1)
     return problem.operations.without(lambda nature: not nature.driven).term(step, t, x, y, z)
 
@@ -114,8 +123,10 @@ def loadings(tree: tuple[Problem, Frame], points: Array) -> Array:
 def constants(tree: tuple[Problem, Frame], points: Array) -> Array:
     """The start, what each wall pays, and what is added to the payoff at the living `points`."""
     problem, frame = tree
-    step, walls = step_of(problem, 0.0, 0.0), problem.nature.walls
-    x, start = points[:, :1], problem.model.start()
+    step = step_of(problem, 0.0, 0.0)
+    walls = problem.nature.walls
+    x = points[:, :1]
+    start = problem.model.start()
     cash = problem.operations.forward(step, x, x, Past(1.0, x[:0]), (Occasion.DATE,)).cash
     offset, scale = frame.map(walls, 0.0)
     paid = [*(side.payment for side in (walls.sides if walls else ())), cash]

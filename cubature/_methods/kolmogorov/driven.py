@@ -49,16 +49,18 @@ class Driven(Evolution):
     """Backwards, for one payoff. The rows of a state are its `keys`."""
 
     def __init__(self, jets: Jets, maturities: np.ndarray, timing: Timing, forwards: bool) -> None:
-        self.jets, self.maturities, self.timing, self.forwards = jets, maturities, timing, False
-        equation, directions = jets.equation, jets.directions
+        self.jets = jets
+        self.maturities = maturities
+        self.timing = timing
+        self.forwards = False
+        equation = jets.equation
+        directions = jets.directions
         rough = equation.problem.roughness < Roughness.SMOOTH
         self._kinked = equation.problem.nature.roughness < Roughness.SMOOTH
         left = 0.5 ** np.arange(timing.stages // 2 if rough else 2)
         early = left[:_EARLY] * self._kinked
-        ends, self.spans = (
-            np.union1d(equation.maturity * np.append(1 - left, early[1:]), equation.breaks),
-            [],
-        )
+        ends = np.union1d(equation.maturity * np.append(1 - left, early[1:]), equation.breaks)
+        self.spans = []
         for first, last in pairwise(ends):
             piece = int(np.searchsorted(equation.breaks, (first + last) / 2)) - 1
             count = max(1 + self._kinked, int(np.ceil((last - first) * timing.pace / _PACE)))
@@ -67,10 +69,8 @@ class Driven(Evolution):
         self.steps = [Step(((self._moment(m, h / 2), 1.0),), h, {}) for m, h in self.spans]
         moving = {*directions.in_tables, *directions.claims, MATURITY}
         parts = {part for key in directions.keys for part, _ in splits(key) if {*part} <= moving}
-        self.keys, self.program = (
-            sorted(parts, key=len),
-            Program(coefficients.driver, equation.tree),
-        )
+        self.keys = sorted(parts, key=len)
+        self.program = Program(coefficients.driver, equation.tree)
         self._inputs = jets.operator.inputs(self.spans[0][0])[: TIMES + equation.n]
         # Where a coordinate has no noise, as at a far end, Z has no part from it.
         self._noisy = jets.operator.read(self.steps[0].mixture[0][0])[1][
@@ -86,16 +86,15 @@ class Driven(Evolution):
 
     def _points(self, u: np.ndarray, moment: Moment | None = None) -> np.ndarray:
         """The driver's inputs, or without a moment their derivatives."""
-        mesh, local = self.jets.mesh, self.jets.mesh.local(u)
+        mesh = self.jets.mesh
+        local = self.jets.mesh.local(u)
         slopes = [
             mesh.derivative(local, order) for order in ORDERS[len(mesh.axes)][: len(mesh.axes)]
         ]
         found = np.concatenate([self._inputs * (moment is not None), [local], slopes * self._noisy])
         if moment is not None:
-            found[0], found[1:TIMES].T[...] = (
-                moment.t,
-                self.jets.equation.breaks[moment.piece :][:2],
-            )
+            found[0] = moment.t
+            found[1:TIMES].T[...] = self.jets.equation.breaks[moment.piece :][:2]
         return found
 
     def _driver(self, key: Key, points: dict[Key, np.ndarray]) -> np.ndarray:
@@ -108,8 +107,10 @@ class Driven(Evolution):
         )
 
     def _back(self, u: np.ndarray, moment: Moment, length: float) -> np.ndarray:
-        mixture, h = ((self._moment(moment, length), 1.0),), -length
-        solve, found = self.jets.operator.resolvent(mixture, h), dict[Key, np.ndarray]()
+        mixture = ((self._moment(moment, length), 1.0),)
+        h = -length
+        solve = self.jets.operator.resolvent(mixture, h)
+        found: dict[Key, np.ndarray] = {}
         points = {
             k: self._points(a, None if k else moment) for k, a in zip(self.keys, u, strict=True)
         }
@@ -120,13 +121,15 @@ class Driven(Evolution):
         return np.array([*found.values()])
 
     def solved(self) -> dict[Key, np.ndarray]:
-        maturity, self._values = self.maturities[-1], list[np.ndarray]()
+        maturity = self.maturities[-1]
+        self._values: list[np.ndarray] = []
         paid = [None if MATURITY in key else self.jets.payoff(maturity, key) for key in self.keys]
         u = np.concatenate([0 * paid[0] if own is None else own for own in paid])  # type: ignore[operator]
         for moment, length in self.spans[::-1]:
             u = _extrapolated(self._back, u, moment._replace(t=moment.t + length), -length)
             self._values.insert(0, u[0])
-        held, first = dict(zip(self.keys, u, strict=True)), self.spans[0][0]
+        held = dict(zip(self.keys, u, strict=True))
+        first = self.spans[0][0]
         if (MATURITY,) in held:  # a later maturity is an earlier start, with all else delayed
             table = self.jets.operator.read(self._moment(first, 0.0))[0]
             driven = self._driver((), {(): self._points(u[0], first)})
@@ -145,19 +148,19 @@ class Driven(Evolution):
 
     def _pace(self, table: np.ndarray, moment: Moment, law: np.ndarray) -> float:
         """The square of the driver's slope in Z, on average under the law."""
-        n, mesh = self.jets.equation.n, self.jets.mesh
+        n = self.jets.equation.n
+        mesh = self.jets.mesh
         variances = 2 * self.jets.operator.read(self._moment(moment, 0.0))[0][n : 2 * n]
         squares = np.where(variances > 0, table[:n] ** 2 / variances, 0.0).max(axis=0)
         return float(np.average(mesh.joined(squares), weights=np.abs(law[:-1])))
 
     def _laws(self, law: np.ndarray) -> Iterator[np.ndarray]:
         """After each step, under the equation that is linearised about the solution."""
-        n, still = self.jets.equation.n, 0 * self.program.numbers
+        n = self.jets.equation.n
+        still = 0 * self.program.numbers
         for (moment, length), values in zip(self.spans, self._values, strict=True):
-            points, table = (
-                self._points(values, moment),
-                np.zeros((len(ORDERS[n]) + 1, *self.jets.mesh.index.shape)),
-            )
+            points = self._points(values, moment)
+            table = np.zeros((len(ORDERS[n]) + 1, *self.jets.mesh.index.shape))
             for row, place in zip((-2, *range(n)), range(TIMES + n, len(points)), strict=True):
                 given = np.array([points, *[0 * points] * 3])
                 given[1, place] = 1.0 if row < 0 else self._noisy[row]
@@ -180,10 +183,8 @@ class Driven(Evolution):
         mesh = self.jets.mesh
         parts = np.zeros((len(mesh.axes), 2, *mesh.index.shape))
         for (moment, h), law, u in zip(self.spans, self._carried_laws, self._values, strict=True):
-            own, mass = (
-                self.program(self._points(u, moment))[0],
-                np.abs(mesh.local(law)).max(axis=0),
-            )
+            own = self.program(self._points(u, moment))[0]
+            mass = np.abs(mesh.local(law)).max(axis=0)
             for i, axis in enumerate(mesh.axes):
                 modes = np.tensordot(reference(axis.degree).modes[-2:], own, (1, 1 + 2 * i))
                 parts[i] += h * np.expand_dims(modes, 2 + 2 * i) * mass * mesh.shares

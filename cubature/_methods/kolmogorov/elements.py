@@ -57,7 +57,8 @@ class Chart(NamedTuple):
 
     def between(self, edges: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """[element, share]. One that touches an end is even in x, and the rest in the chart."""
-        first, last = edges[:-1, None], edges[1:, None]
+        first = edges[:-1, None]
+        last = edges[1:, None]
         even = self.back(self.of(first) * (1 - shares) + self.of(last) * shares)
         x = np.where(
             (first == self.low) | (last == self.high), first + (last - first) * shares, even
@@ -73,11 +74,15 @@ class Axis:
     """
 
     def __init__(self, edges: np.ndarray, degree: int, chart: Chart) -> None:
-        self.edges, self.degree, self.chart, unit = edges, degree, chart, reference(degree)
+        self.edges = edges
+        self.degree = degree
+        self.chart = chart
+        unit = reference(degree)
         self.x = chart.between(edges, (1 + unit.nodes) / 2)
         self.stretch = (self.x - self.x[:, :1]) @ unit.derivative.T  # so that x itself is exact
         self.index = degree * np.arange(len(edges) - 1)[:, None] + np.arange(degree + 1)
-        self.size, self.weights = degree * (len(edges) - 1) + 1, unit.weights * self.stretch
+        self.size = degree * (len(edges) - 1) + 1
+        self.weights = unit.weights * self.stretch
         self.shares = self.weights / self.summed(self.weights)[self.index]
         first = unit.derivative / self.stretch[:, :, None]
         second = -first.swapaxes(1, 2) @ (self.weights[:, :, None] * first)
@@ -87,14 +92,16 @@ class Axis:
     def summed(self, local: np.ndarray) -> np.ndarray:
         """From [..., element, node] to [..., node]."""
         found = np.empty((*local.shape[:-2], self.size))
-        found[..., :-1], found[..., -1] = local[..., :-1].reshape(*local.shape[:-2], -1), 0.0
+        found[..., :-1] = local[..., :-1].reshape(*local.shape[:-2], -1)
+        found[..., -1] = 0.0
         found[..., self.degree :: self.degree] += local[..., -1]
         return found
 
     def located(self, x: np.ndarray, side: str = "right") -> tuple[np.ndarray, np.ndarray]:
         """The elements of these points, and their places in the reference element."""
         element = np.clip(np.searchsorted(self.edges, x, side) - 1, 0, len(self.x) - 1)  # type: ignore[call-overload]
-        nodes, unit = self.x[element], reference(self.degree)
+        nodes = self.x[element]
+        unit = reference(self.degree)
         if ((x == nodes[:, 0]) | (x == nodes[:, -1])).all():
             return element, np.where(x == nodes[:, 0], -1.0, 1.0)
         right = np.clip((nodes < x[:, None]).sum(axis=1), 1, self.degree)
@@ -116,12 +123,15 @@ class Axis:
         On an edge each element's own derivative is at its worst. The weak second derivative, and
         the slope that goes with it, are as accurate there as the value.
         """
-        (element, z), found = self.located(x), np.zeros((len(x), *self.x.shape))
+        element, z = self.located(x)
+        found = np.zeros((len(x), *self.x.shape))
         found[np.arange(len(x)), element] = self.basis(z)
         if not order:
             return self.summed(found)
-        first, strong = self.operators[1], self.operators[1] @ self.operators[1]
-        weak, ends = self.operators[2].copy(), ([0, -1], [0, -1])
+        first = self.operators[1]
+        strong = self.operators[1] @ self.operators[1]
+        weak = self.operators[2].copy()
+        ends = ([0, -1], [0, -1])
         weak[ends] = strong[ends]
         if order == 2:
             spread = self.summed(found)[:, self.index] * self.shares
@@ -136,7 +146,10 @@ class Axis:
 class _Point:
     """The second axis of a mesh in one dimension. Its node lies on no edge."""
 
-    size, degree, index, inner = 1, 0, np.zeros((1, 1), int), np.ones(1, bool)
+    size = 1
+    degree = 0
+    index = np.zeros((1, 1), int)
+    inner = np.ones(1, bool)
     shares = weights = np.ones((1, 1))
 
 
@@ -145,7 +158,8 @@ class Mesh:
         self.axes = list(axes)
         self.both: tuple[Axis, Axis] = (*axes, _Point())[:2]  # type: ignore[assignment]
         first, second = self.both
-        self.shape, self.size = (first.size, second.size), first.size * second.size
+        self.shape = (first.size, second.size)
+        self.size = first.size * second.size
         self.index = first.index[:, :, None, None] * second.size + second.index
         self.shares = first.shares[:, :, None, None] * second.shares
 
@@ -175,7 +189,8 @@ class Mesh:
         for i, order in enumerate(orders):
             if order:
                 matrix = self.axes[i].operators[order]
-                matrix, shape = matrix.swapaxes(1, 2) if transposed else matrix, local.shape
+                matrix = matrix.swapaxes(1, 2) if transposed else matrix
+                shape = local.shape
                 if i == 0:
                     local = (matrix @ local.reshape(*shape[:-2], -1)).reshape(shape)
                 else:

@@ -36,7 +36,8 @@ class Unresolved(ValueError):
 
 def diffusion(equation: Equation) -> Diffusion:
     """That of a steady equation in one dimension. It may raise `NoScale`."""
-    start, limits = equation.starts[0, 0], equation.limits[:, 0]
+    start = equation.starts[0, 0]
+    limits = equation.limits[:, 0]
     holds = equation.ends.holding[:, 0] | ~np.isnan(equation.atoms[:, 0])
     on_bound = limits == equation.ends.bounds[:, 0]
     ends = [End(limits[k], k in equation.walls, on_bound[k], holds[k]) for k in (0, 1)]
@@ -46,7 +47,8 @@ def diffusion(equation: Equation) -> Diffusion:
 
 
 def _of_known_law(equation: Equation, law: Settled, accuracy: float) -> Line:
-    start, limits = equation.starts[0, 0], equation.limits[:, 0]
+    start = equation.starts[0, 0]
+    limits = equation.limits[:, 0]
     x, masses, beyond = law.measure(np.zeros(0))
     if len(x):
         shares = np.concatenate([[accuracy / 100], _SHARES, [1 - accuracy / 100]])
@@ -121,7 +123,8 @@ def _around_cycle(equation: Equation, lines: Sequence[Line], cycle: Well) -> lis
     found = []
     for line, x in zip(lines, cycle.orbit, strict=True):
         spare = max(_BESIDE * thickness, np.ptp(x) / 12)
-        low, high = x.min() - spare, x.max() + spare
+        low = x.min() - spare
+        high = x.max() + spare
         # Toward a bound the mesh goes half of the way, or all of it.
         low = line.reaching(0, max(low, (x.min() + line.limits[0]) / 2))
         high = line.reaching(1, min(high, (x.max() + line.limits[1]) / 2))
@@ -188,7 +191,8 @@ def fates(equation: Equation, lines: Sequence[Line], i: int, side: int) -> set[F
     other = lines[i - 1]
     places = np.append(other.edges, other.centre + other.span * _ANYWHERE)
     places = places[(other.limits[0] < places) & (places < other.limits[1])]
-    origin, limit = lines[i].centre, equation.ends.bounds[side, i]
+    origin = lines[i].centre
+    limit = equation.ends.bounds[side, i]
     if origin == limit:
         return {None}
     readers = (

@@ -31,10 +31,14 @@ class Equation:
     """Arrays of ends are [low or high, coordinate]. It has `settled` if time is endless."""
 
     def __init__(self, problem: Problem, settled: bool = False) -> None:
-        self.problem, self.settled = problem, settled
-        self.maturity, self.n = float(problem.maturity), problem.dim
-        facts, walls = problem.model.facts(), problem.nature.walls
-        self.ends, self.noise_jumps = facts.ends(self.n), coefficients.noise_jumps(problem)
+        self.problem = problem
+        self.settled = settled
+        self.maturity = float(problem.maturity)
+        self.n = problem.dim
+        facts = problem.model.facts()
+        walls = problem.nature.walls
+        self.ends = facts.ends(self.n)
+        self.noise_jumps = coefficients.noise_jumps(problem)
         self.frame = Frame.of(walls, self.ends.bounds[:, 0], self.maturity)
         self.tree = coefficients.lean(problem), self.frame
         self.program = Program(coefficients.table, self.tree)
@@ -57,7 +61,8 @@ class Equation:
         for number, wall in enumerate(walls.at(self.frame.reference).sides if walls else ()):
             if walls and walls.active and self._is_in_reach(float(wall.level)):
                 side = int(wall.sign > 0)
-                self.limits[side, 0], self.walls[side] = wall.level, number
+                self.limits[side, 0] = wall.level
+                self.walls[side] = number
 
         logs = np.where(self.ends.quiet, self.ends.bounds, [[-np.inf], [np.inf]])
         self.charts, self.atoms = [Chart(*pair) for pair in logs.T], np.full((2, self.n), np.nan)
@@ -89,7 +94,8 @@ class Equation:
 
     def _is_in_reach(self, level: float) -> bool:
         """Whether paths can meet a wall. On a bound of the domain, Feller's test decides."""
-        (low, high), start = self.ends.bounds[:, 0], self.starts[0]
+        low, high = self.ends.bounds[:, 0]
+        start = self.starts[0]
         if level not in (low, high) or level == start[0]:
             return bool(low <= level <= high)
         states = start + np.outer(_OTHERS if self.n > 1 else 0, np.where(start == 0, 1, start))
@@ -118,7 +124,8 @@ class Equation:
             piece = min(int(np.searchsorted(self.breaks, t, "right")), len(self.breaks) - 1) - 1
         rows = TIMES + self.n + 3 * self.wall_count + 2 * self.n * self.noise_jumps
         found = np.zeros((rows, *x.shape[1:]))
-        found[0], (found[1], found[2]) = t, self.breaks[piece : piece + 2]
+        found[0] = t
+        (found[1], found[2]) = self.breaks[piece : piece + 2]
         found[TIMES : TIMES + self.n] = x
         if self.noise_jumps:
             found[-2 * self.n :: 2] = x
@@ -146,19 +153,24 @@ class Equation:
 
     def carrying(self, mesh: Mesh, side: int) -> np.ndarray:
         """[derivative, element, node]: the share of a wall's movement that each node makes."""
-        axis, wall = mesh.axes[0], self.limits[side, 0]
+        axis = mesh.axes[0]
+        wall = self.limits[side, 0]
         length = self.carried(side) - wall
         left = np.maximum(1 - (axis.x - wall) / length, 0) * (axis.edges[-side] == wall)
         return np.array([left**3, -3 * left**2 / length, 6 * left / length**2])
 
     def inputs(self, mesh: Mesh, t: float, piece: int) -> np.ndarray:
         """Those of the mesh's nodes. Each is read from just inside its element."""
-        x, others = np.empty((self.n, *mesh.index.shape)), []
+        x = np.empty((self.n, *mesh.index.shape))
+        others = []
         for i, axis in enumerate(mesh.axes):
-            inside, widths = axis.x.copy(), np.diff(axis.edges)[:, None]
+            inside = axis.x.copy()
+            widths = np.diff(axis.edges)[:, None]
             inside[:, [0, -1]] += _INSIDE * (np.abs(inside[:, [0, -1]]) + widths) * [1, -1]
-            x[i], across = mesh.along(i, inside), inside.copy()
-            across[1:, 0], across[:-1, -1] = inside[:-1, -1], inside[1:, 0]
+            x[i] = mesh.along(i, inside)
+            across = inside.copy()
+            across[1:, 0] = inside[:-1, -1]
+            across[:-1, -1] = inside[1:, 0]
             others += [mesh.along(i, across), mesh.along(i, 1 - axis.shares)]
         found = self.inputs_at(t, x, piece)
         for side, number in self.walls.items():
@@ -179,10 +191,13 @@ class Equation:
         reflects. If it is far it must make no layer, so it has no drift outwards, and no noise
         where the drift is strong enough to turn paths back by itself.
         """
-        keep, orders = np.ones(table.shape, bool), np.array(ORDERS[self.n])
+        keep = np.ones(table.shape, bool)
+        orders = np.array(ORDERS[self.n])
         for i, side in np.ndindex(self.n, 2):
-            face, edges = (slice(None),) * (1 + 2 * i) + (-side, -side), mesh.axes[i].edges
-            inward, half_variance = (1 - 2 * side) * table[face][i], table[face][self.n + i]
+            face = (slice(None),) * (1 + 2 * i) + (-side, -side)
+            edges = mesh.axes[i].edges
+            inward = (1 - 2 * side) * table[face][i]
+            half_variance = table[face][self.n + i]
             on_bound = edges[-side] == self.ends.bounds[side, i]
             holds = on_bound and self.ends.holding[side, i]
             if on_bound:

@@ -67,7 +67,8 @@ def reversed_stages(solve: Callable[[np.ndarray], np.ndarray], given: np.ndarray
 
     If L changes by dL, the result changes by the sum over k of found[k] . shift dL solved[k].
     """
-    found, back = np.empty((len(given) + 1, *given.shape[1:])), 0.0
+    found = np.empty((len(given) + 1, *given.shape[1:]))
+    back = 0.0
     for k in range(len(given), 1, -1):
         both = given[k - 1] + back
         found[k] = solve(2 * both)

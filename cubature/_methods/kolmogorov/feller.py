@@ -124,7 +124,8 @@ class Diffusion:
         self, logs: Callable[[Panels], np.ndarray], wanted: Callable[[Panels], np.ndarray]
     ) -> Estimate:
         line = self.line.resolved(wanted)
-        found, check = logs(line), logs(self.check(line))
+        found = logs(line)
+        check = logs(self.check(line))
         if np.any(np.isfinite(found) & (found > np.log(np.finfo(float).max))):
             raise OverflowError
         value = np.exp(found)
@@ -157,7 +158,8 @@ class Diffusion:
         paths return from that end.
         """
         walls = [side for side in (0, 1) if self.fates[side] is Fate.WALL]
-        at_nodes, at_start = np.zeros((2, *line.x.shape)), np.zeros(2)
+        at_nodes = np.zeros((2, *line.x.shape))
+        at_start = np.zeros(2)
         for side in walls:
             at_nodes[side] = line.to_nodes(line.scale, side)
             at_start[side] = line.to_place(line.scale, side, self.start)
@@ -277,5 +279,6 @@ class Settled:
         if self.atoms:
             return np.zeros(0)
         held = self._holding_mass(self.line)
-        x, drift = self.line.x[held].ravel(), self.line.drift[held].ravel()
+        x = self.line.x[held].ravel()
+        drift = self.line.drift[held].ravel()
         return x[1:][(drift[:-1] > 0) & (drift[1:] <= 0)]

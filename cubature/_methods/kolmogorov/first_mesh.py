@@ -11,8 +11,10 @@ from cubature._methods.kolmogorov.region import Line
 
 # Deviations from the start to the first edge, for an accuracy of 1e-5. The check's error goes with
 # the twelfth power of that. One dimension costs next to nothing, and an axis without kinks is easy.
-_FIRST, _ORDER = 1.35, 12
-_ALONE, _SMOOTH = 0.6, 2.0
+_FIRST = 1.35
+_ORDER = 12
+_ALONE = 0.6
+_SMOOTH = 2.0
 _RINGS = np.cumsum(1.2 ** np.arange(12))  # the edges, in units of the first: tails need fewer
 _BEYOND = 3.5  # deviations by which a far end lies beyond the mass that may be left out
 _OUTER = 1.6  # times as far from the start as the last ring, at least, is a far end
@@ -26,11 +28,13 @@ _LAYER = 8.0  # times variance / (2 drift), for the first edge beside a wall
 
 
 def _ends(line: Line, paths: np.ndarray) -> list[float]:
-    low, high = paths.min(), paths.max()
+    low = paths.min()
+    high = paths.max()
     spare = (high - low) / 50  # so that no start is on a far end
     if spare <= _STILL * abs(low):
         spare = 1e-3 * (abs(low) or 1.0)
-    first, last = line.edges[0], line.edges[-1]
+    first = line.edges[0]
+    last = line.edges[-1]
     low = min(low, max(first - spare, (first + line.limits[0]) / 2))
     high = max(high, min(last + spare, (last + line.limits[1]) / 2))
     return [line.reaching(0, low), line.reaching(1, high)]
@@ -83,16 +87,19 @@ def _between_starts(line: Line, starts: np.ndarray, first_ring: np.ndarray) -> L
     """Elements as wide as those beside them."""
     if starts[0] == starts[-1] or {*starts} & {*line.chart}:
         return line
-    y, ring = line.chart.of(starts), line.chart.of(np.array([first_ring.min(), first_ring.max()]))
+    y = line.chart.of(starts)
+    ring = line.chart.of(np.array([first_ring.min(), first_ring.max()]))
     count = np.clip(np.ptp(y) / max(ring[1] - y[1], y[0] - ring[0]), 1, _MOST_BETWEEN)
     return line.with_edges(line.chart.back(np.linspace(y[0], y[1], int(np.ceil(count)) + 1)))
 
 
 def _natural(equation: Equation, i: int) -> tuple[int, ...]:
     """The sides of a coordinate where drift and noise both die out, and no path arrives."""
-    found, start = [], equation.starts[0]
+    found = []
+    start = equation.starts[0]
     for side in np.flatnonzero(equation.ends.quiet[:, i] & np.isnan(equation.atoms[:, i])):
-        bound, x = equation.ends.bounds[side, i], np.tile(start[:, None], 2)
+        bound = equation.ends.bounds[side, i]
+        x = np.tile(start[:, None], 2)
         x[i] = bound + (1 - 2 * side) * (abs(start[i] - bound) or 1.0) * np.array([1e-10, 1e-6])
         close, further = np.abs(equation.at(0.0, x)[i])
         found += [int(side)] * bool(close <= further / 2)
@@ -102,7 +109,8 @@ def _natural(equation: Equation, i: int) -> tuple[int, ...]:
 def _with_layers(equation: Equation, line: Line) -> Line:
     for side in equation.walls:
         x = np.append(line.limits[side], equation.starts[0, 1:])[:, None]
-        rows, beside = equation.at(equation.maturity / 2, x)[:, 0], np.diff(line.edges)[-side]
+        rows = equation.at(equation.maturity / 2, x)[:, 0]
+        beside = np.diff(line.edges)[-side]
         if (width := _LAYER * rows[equation.n] / abs(rows[0])) < beside / 3:
             line = line.with_edges(line.limits[side] + (1 - 2 * side) * width * np.array([3, 1]))
     return line
@@ -117,8 +125,10 @@ def surveyed(
     sharpness: float = 1.0,
 ) -> list[Line]:
     """Where paths from these starts go in this time."""
-    accuracy, n = float(np.clip(accuracy, 1e-13, 1e-4)), equation.n
-    tail, first = -NormalDist().inv_cdf(accuracy), _FIRST * (accuracy / 1e-5) ** (1 / _ORDER)
+    accuracy = float(np.clip(accuracy, 1e-13, 1e-4))
+    n = equation.n
+    tail = -NormalDist().inv_cdf(accuracy)
+    first = _FIRST * (accuracy / 1e-5) ** (1 / _ORDER)
     kinked = equation.problem.claim.kinks.crossing
     scales = [_ALONE] if n == 1 else [1 if i == kinked else _SMOOTH for i in range(n)]
     rings = [np.append(r[r < tail - r[0]], tail) for r in first * np.outer(scales, _RINGS)]
@@ -126,7 +136,8 @@ def surveyed(
     rings[kinked] = np.concatenate([rings[kinked][0] * closer, rings[kinked]])
     given = maturity, equation.charts, equation.limits, np.concatenate([*rings, [tail + _BEYOND]])
     starts = np.unique([starts.min(axis=0), starts.max(axis=0)], axis=0)
-    paths, lines = np.concatenate([survey.reach(equation.at, x, *given) for x in starts], -1), []
+    paths = np.concatenate([survey.reach(equation.at, x, *given) for x in starts], -1)
+    lines = []
     for i, kinks in enumerate(equation.terminal.kinks):
         line = Line(starts[:, i], equation.limits[:, i], equation.charts[i], starts[:, i].mean())
         if equation.settled:

@@ -48,7 +48,8 @@ class Frame(NamedTuple):
             fixed = (s._replace(level=jax.lax.stop_gradient(s.level)) for s in walls.sides)
             return [side.level for side in walls._replace(sides=[*fixed]).at(t).sides]
 
-        now, then = levels(t), levels(self.reference)
+        now = levels(t)
+        then = levels(self.reference)
         if len(now) == 2:
             scale = jnp.maximum((now[1] - now[0]) / (then[1] - then[0]), _SHUT)
         else:

@@ -23,10 +23,15 @@ def by_element(operator: Operator, pairs: Sequence[Pairs]) -> list[np.ndarray]:
     Galerkin's error is the generator's form on what the values and the law each leave unresolved.
     So this is about the error of a degree that is lower by two.
     """
-    mesh, n, found = operator.mesh, len(operator.mesh.axes), []
+    mesh = operator.mesh
+    n = len(operator.mesh.axes)
+    found = []
     for i, axis in enumerate(mesh.axes):
-        unit, degree, parts = reference(axis.degree), axis.degree, 0.0
-        top, norms = unit.modes[-3:-1], 1 / (np.arange(degree - 2, degree) + 0.5)
+        unit = reference(axis.degree)
+        degree = axis.degree
+        parts = 0.0
+        top = unit.modes[-3:-1]
+        norms = 1 / (np.arange(degree - 2, degree) + 0.5)
         weights = axis.summed(axis.weights)[axis.index]
 
         def lines(a: np.ndarray, i: int = i) -> np.ndarray:

@@ -48,19 +48,19 @@ class Directions:
     """What each entry of a readout moves."""
 
     def __init__(self, equation: Equation, readout: Readout) -> None:
-        self.equation, problem = equation, equation.problem
+        self.equation = equation
+        problem = equation.problem
         self.parts: list[list[Key]] = readout.entries(problem)
         self.keys = list(dict.fromkeys(key for part in self.parts for key in part))
-        self.vectors, self.claims = dict[Entry, np.ndarray](), {}
+        self.vectors: dict[Entry, np.ndarray] = {}
+        self.claims = {}
         self.units: dict[Entry, np.ndarray] = {}  # each in the shape of its parameter
         self.levels: dict[Entry, list[PyTree]] = {}  # how fast the walls move
         self.with_z = isinstance(readout, WithZ)
         wanted = (entry for key in self.keys for entry in key if not self.with_z)
         entries = dict.fromkeys(entry for entry in wanted if entry != MATURITY)
-        still, known = (
-            jax.tree.map(np.zeros_like, problem) if entries else problem,
-            shapes(problem) if entries else {},
-        )
+        still = jax.tree.map(np.zeros_like, problem) if entries else problem
+        known = shapes(problem) if entries else {}
         for name, i in entries:
             unit = 1.0 * (np.arange(np.prod(known[name], dtype=int)) == i).reshape(known[name])
             self.units[name, i] = unit
@@ -95,7 +95,8 @@ class Directions:
 
     def _constant(self, key: Key) -> np.ndarray:
         """The rows of `coefficients.constants`."""
-        equation, x = self.equation, self.equation.given_starts[:1].T
+        equation = self.equation
+        x = self.equation.given_starts[:1].T
         if not key:
             return self._program(x)[:, 0] if equation.wall_count else np.append(x, 0.0)
         if self.with_z:  # a slope along a noise is a derivative by the start
@@ -112,8 +113,10 @@ class Jets:
     """On one mesh. Starts and payoffs are vectors, a row each."""
 
     def __init__(self, operator: Operator, directions: Directions) -> None:
-        self.operator, self.directions = operator, directions
-        self.equation, self.mesh = directions.equation, operator.mesh
+        self.operator = operator
+        self.directions = directions
+        self.equation = directions.equation
+        self.mesh = operator.mesh
         self.start: Jet = cache(self._start)
         self._payoff: Jet = cache(self._payoff_of)
         self.at = cache(self._table_of)
@@ -128,7 +131,8 @@ class Jets:
         return cache(lambda i, order: self.mesh.axes[i].reading(self.equation.starts[:, i], order))
 
     def _start(self, key: Key) -> np.ndarray | None:
-        n, unit = self.equation.n, np.eye(self.equation.n, dtype=int)
+        n = self.equation.n
+        unit = np.eye(self.equation.n, dtype=int)
         if not key:
             return self._reading([0] * n)
         first, last, both = (self.directions.constant(k)[:n] for k in (key[:1], key[-1:], key))
@@ -162,7 +166,9 @@ class Jets:
 
     def _local(self, key: Key) -> np.ndarray | None:
         """The payoff's own derivative, and what the nodes see of it as a wall takes them along."""
-        directions, mesh, found = self.directions, self.mesh, []
+        directions = self.directions
+        mesh = self.mesh
+        found = []
         for own, carried in splits(key):
             speeds = [
                 sum(
@@ -185,7 +191,9 @@ class Jets:
         return total(iter(found))
 
     def _payoff_of(self, key: Key) -> np.ndarray | None:
-        equation, mesh, local = self.equation, self.mesh, self._local(key)
+        equation = self.equation
+        mesh = self.mesh
+        local = self._local(key)
         *payments, cash = (
             self.directions.constant(key)[equation.n :] if equation.wall_count else [0.0]
         )
@@ -204,10 +212,8 @@ class Jets:
         """Paid at the time t. A later maturity puts a little more of the generator before it."""
         if MATURITY not in key:
             return self._payoff(key)
-        rest, moment = (
-            key[: key.index(MATURITY)] + key[key.index(MATURITY) + 1 :],
-            self.operator.before(t),
-        )
+        rest = key[: key.index(MATURITY)] + key[key.index(MATURITY) + 1 :]
+        moment = self.operator.before(t)
         pairs = (
             (
                 self.at(moment, a) if MATURITY not in a or self.equation.timed else None,
@@ -224,7 +230,9 @@ class Jets:
 
     def _swept(self, t: float) -> np.ndarray:
         """How fast the payoff passes the nodes, which moving walls carry along."""
-        equation, mesh, local = self.equation, self.mesh, np.asarray(self._local(()))
+        equation = self.equation
+        mesh = self.mesh
+        local = np.asarray(self._local(()))
         speed = equation.frame.velocity(equation.problem.nature.walls, t, mesh.axes[0].x)
         slope = mesh.derivative(np.broadcast_to(local, (len(local), *mesh.index.shape)), (1,))
         found = np.pad(mesh.joined(slope * mesh.along(0, np.asarray(speed))), ((0, 0), (0, 1)))

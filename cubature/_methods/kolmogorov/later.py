@@ -20,7 +20,8 @@ def _read(equation: Equation, times: np.ndarray, x: np.ndarray) -> np.ndarray:
     """[drift or half variance, time, place] of the first coordinate, also after the maturity."""
     starts = np.asarray(equation.problem.model.parameters.piece_starts())
     breaks = np.union1d(starts, [0, 2 * max(times[-1], starts[-1])])
-    pieces, found = np.searchsorted(breaks, times, "right") - 1, []
+    pieces = np.searchsorted(breaks, times, "right") - 1
+    found = []
     for piece in np.unique(pieces):
         own = times[pieces == piece]
         states = np.empty((equation.n, len(own), len(x)))
@@ -41,7 +42,8 @@ def next_threat(equation: Equation) -> float:
         wall = equation.limits[side, 0]
         x = wall + (equation.starts[0, 0] - wall) * _PLACES
         x = x[(equation.limits[0, 0] < x) & (x < equation.limits[1, 0])]
-        lately, later = _read(equation, equation.maturity * _LATELY, x), _read(equation, times, x)
+        lately = _read(equation, equation.maturity * _LATELY, x)
+        later = _read(equation, times, x)
         away, will = (np.nan_to_num((1 - 2 * side) * b / a) for b, a in (lately, later))
         least = away.min(axis=0)
         louder = (later[1] > _LOUDER * lately[1].max(axis=0)) & (least <= 0)

@@ -51,7 +51,8 @@ class Stationary(Kolmogorov):
 
 
 def require_served(problem: Problem, readout: Readout) -> None:
-    nature, kinks = problem.nature, problem.claim.kinks
+    nature = problem.nature
+    kinks = problem.claim.kinks
     undefined = problem.model.facts().undefined_derivatives if readout.differentiates else None
     names = readout.names(problem)
     if problem.mean_field:

@@ -68,11 +68,10 @@ class Operator:
         """A factor on the elements' shares in their nodes: a density jumps with the noise."""
         if not self.equation.noise_jumps:
             return 1.0
-        inputs, n = self.inputs(self.before(t)), self.equation.n
-        joined, own = (
-            self.equation.program(inputs)[n],
-            self.equation.at(t, inputs[TIMES : TIMES + n])[n],
-        )
+        inputs = self.inputs(self.before(t))
+        n = self.equation.n
+        joined = self.equation.program(inputs)[n]
+        own = self.equation.at(t, inputs[TIMES : TIMES + n])[n]
         return np.where(own > 0, joined / own, 1.0)
 
     def table(self, mixture: Mixture) -> np.ndarray:
@@ -80,7 +79,8 @@ class Operator:
 
     def rates(self, mixture: Mixture) -> np.ndarray:
         """About the generator's diagonal. Its last digit acts like a rate of killing."""
-        mesh, noises = self.mesh, self.table(mixture)[self.equation.n :]
+        mesh = self.mesh
+        noises = self.table(mixture)[self.equation.n :]
         each = (noises[i] / mesh.along(i, axis.weights) ** 2 for i, axis in enumerate(mesh.axes))
         return np.abs([*each]).sum(axis=0)
 
@@ -117,7 +117,9 @@ class Operator:
 
     def steps(self, maturities: np.ndarray, parts: int, fine_parts: int) -> list[Step]:
         """A steady piece is cut into `parts`. Any other gets its share of `fine_parts` steps."""
-        found, breaks, near = list[Step](), self.equation.breaks, 1e-12 * maturities[-1]
+        found: list[Step] = []
+        breaks = self.equation.breaks
+        near = 1e-12 * maturities[-1]
         for piece, (t, end) in enumerate(zip(breaks, breaks[1:], strict=False)):
             steady = self.equation.is_steady
             while t < end - near:

@@ -23,7 +23,8 @@ _PER_OCTAVE = 8  # panels at first, which show a bump as thin as 0.2% of its dis
 _OUTWARDS = 2.0 ** np.arange(-10, 101)  # the octaves toward infinity, in the coordinate's unit
 # How close to a bound the coefficients are read: as a share of the start's distance, and of a bound
 # that is not zero. A typed-in equation holds them still from a thousand times closer.
-DEEPEST, _ROUNDED = 2.0**-90, 2.0**-27
+DEEPEST = 2.0**-90
+_ROUNDED = 2.0**-27
 _BLOCK = 2  # octaves. A tail continues the ratio of the last two such blocks
 _LEAST_OCTAVES = 4 * _BLOCK  # which leaves two blocks when an end is drawn in
 _KEPT_OCTAVES = 24  # that a line keeps when an end is drawn in, with half of the others
@@ -94,7 +95,8 @@ class Half(NamedTuple):
 
 def _roughness(read: Read, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, ...]:
     """For each panel, what it misses of the potential, its climb, and the same for 1 / a."""
-    rule, half = _rule(NODES), (high - low)[:, None] / 2
+    rule = _rule(NODES)
+    half = (high - low)[:, None] / 2
     drift, half_variance = read(low[:, None] + half * (1 + rule.nodes))
     slopes = half * drift / half_variance
     weight = (np.abs(half) / half_variance) @ rule.weights
@@ -110,8 +112,11 @@ def _smooth_edges(read: Read, cuts: np.ndarray) -> tuple[np.ndarray, int, float 
     count = len(cuts) - 1
     low, high = _cut(cuts[:-1], cuts[1:], _PER_OCTAVE)
     owners = np.arange(count).repeat(_PER_OCTAVE)
-    found, poles, readable = [cuts], [], count
-    sizes, weights = np.zeros(count), None
+    found = [cuts]
+    poles = []
+    readable = count
+    sizes = np.zeros(count)
+    weights = None
     while len(low):
         found.append(low)
         sizes += np.bincount(owners, minlength=count)
@@ -119,7 +124,8 @@ def _smooth_edges(read: Read, cuts: np.ndarray) -> tuple[np.ndarray, int, float 
         if weights is None:
             weights = np.bincount(owners, weight)
         missed += missed_weight / weights[owners]
-        width, size = np.abs(high - low), np.maximum(np.abs(low), np.abs(high))
+        width = np.abs(high - low)
+        size = np.maximum(np.abs(low), np.abs(high))
         rough = missed > (1 + climb) * (_SMOOTH + 4 * np.finfo(float).eps * size / width)
         finest = width < _FINEST * np.maximum(size, np.abs(np.diff(cuts))[owners])
         poles += [(owners[k], low[k]) for k in np.flatnonzero(finest & (missed > _POLE))]
@@ -143,7 +149,8 @@ def scanned(
     It ends early where a coefficient overflows, or swings too fast for its distance.
     """
     marks = np.zeros(0) if regular else octaves(origin, limit, unit)
-    outwards, last = np.sign(limit - origin), limit if regular else marks[-1]
+    outwards = np.sign(limit - origin)
+    last = limit if regular else marks[-1]
     cuts = np.concatenate([[origin, last], marks, origin + outwards * unit * _OUTWARDS, breaks])
     cuts = np.unique(cuts[(outwards * (cuts - origin) >= 0) & (outwards * (last - cuts) >= 0)])
     cuts = cuts[:: int(outwards)]
@@ -186,7 +193,8 @@ class Panels:
         log_variance = np.log(self.half_variance)
         if not np.isfinite(slopes + log_variance).all():
             raise NoScale
-        rises, k = slopes @ rule.weights, int(np.searchsorted(edges, anchor))
+        rises = slopes @ rule.weights
+        k = int(np.searchsorted(edges, anchor))
         at_edges = np.concatenate([-np.cumsum(rises[:k][::-1])[::-1], [0], np.cumsum(rises[k:])])
         potential = at_edges[:-1, None] + slopes @ rule.partial
         self.scale = -potential
@@ -222,7 +230,8 @@ class Panels:
     def to_nodes(self, logs: np.ndarray, side: int) -> np.ndarray:
         """The integrals from one end to each node."""
         inwards = np.s_[:: 1 - 2 * side, :: 1 - 2 * side]
-        own, half = logs[inwards], self.half[inwards]
+        own = logs[inwards]
+        half = self.half[inwards]
         # A polynomial would swing about in a steep panel, where the sum keeps the right size.
         rough = np.logaddexp.accumulate(self.terms(logs)[inwards], axis=1)
         top = own.max(axis=1, keepdims=True)

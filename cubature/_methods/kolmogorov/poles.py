@@ -48,7 +48,8 @@ def nearest(read: Read, start: float, bounds: np.ndarray) -> list[Pole]:
     found = []
     for side, (x, drift) in enumerate(zip(places, read(places)[0], strict=True)):
         inside = (bounds[0] < x) & (x < bounds[1])
-        x, drift = x[inside], drift[inside]
+        x = x[inside]
+        drift = drift[inside]
         # At a pole the drift changes its sign, and grows toward that place from both sides.
         grows = np.diff(np.abs(drift))
         turns = (drift[1:-2] * drift[2:-1] < 0) & (grows[:-2] > 0) & (grows[2:] < 0)

@@ -24,7 +24,9 @@ def flattened(tree: PyTree) -> np.ndarray:
 
 
 def _unpacked(form: PyTree, numbers: Array) -> PyTree:
-    (structure, kinds), leaves, at = form, [], 0
+    structure, kinds = form
+    leaves = []
+    at = 0
     for shape, dtype in kinds:
         leaves.append(numbers[at : at + prod(shape)].reshape(shape).astype(dtype))
         at += prod(shape)
@@ -64,9 +66,11 @@ def _moving(
 
 
 def _blocks(points: np.ndarray, repeat: bool = True) -> np.ndarray:
-    flat, count = points.reshape(len(points), -1), points[0].size
+    flat = points.reshape(len(points), -1)
+    count = points[0].size
     padded = np.empty((len(flat), -(-count // BLOCK) * BLOCK))
-    padded[:, :count], padded[:, count:] = flat, flat[:, -1:] if repeat else 0
+    padded[:, :count] = flat
+    padded[:, count:] = flat[:, -1:] if repeat else 0
     return np.ascontiguousarray(padded.reshape(len(flat), -1, BLOCK).swapaxes(0, 1))
 
 
@@ -76,7 +80,8 @@ class Program:
     def __init__(self, function: Function, tree: PyTree) -> None:
         leaves, structure = jax.tree.flatten(tree)
         kinds = tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
-        self.given, self.numbers = (function, (structure, kinds)), flattened(leaves)
+        self.given = (function, (structure, kinds))
+        self.numbers = flattened(leaves)
 
     def _joined(self, parts: list[Array], points: np.ndarray) -> np.ndarray:
         found = np.concatenate([*map(np.asarray, parts)], axis=-1)[..., : points[0].size]
@@ -103,6 +108,7 @@ class Program:
 
     def moving(self, points: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """As `jets`, where the points move too. They come with their three derivatives."""
-        both, rows = np.array([first, second]), np.concatenate(points)
+        both = np.array([first, second])
+        rows = np.concatenate(points)
         parts = [_moving(*self.given, self.numbers, both, b, draft=True) for b in _blocks(rows)]
         return self._joined(parts, rows)

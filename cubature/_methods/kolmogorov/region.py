@@ -70,7 +70,8 @@ class Line:
 
     def with_breaks(self, places: np.ndarray) -> "Line":
         """These are edges exactly. Any other that is nearly one of them gives way."""
-        inner, widths = self.edges[1:-1], np.diff(self.edges)
+        inner = self.edges[1:-1]
+        widths = np.diff(self.edges)
         distances = np.abs(inner[:, None] - places).min(axis=1, initial=np.inf)
         kept = (distances > _SAME * np.minimum(widths[:-1], widths[1:])) | (distances == 0)
         others = replace(self, edges=self.edges[np.concatenate([[True], kept, [True]])])
@@ -103,7 +104,8 @@ class Line:
         """
         edges = self.edges[:: 1 - 2 * side]
         if self.far[side]:
-            inner, rest = self.inner[side], edges[1:]
+            inner = self.inner[side]
+            rest = edges[1:]
             rest = rest[(1 - 2 * side) * (rest - inner) > 0]
             # An edge that is nearly there serves, since a sliver of an element adds rounding.
             y = self.chart.of(np.array([inner, *rest[:2]]))
@@ -121,7 +123,8 @@ class Line:
 
     def widened(self, side: int, share: float) -> "Line":
         """With an end further out. The `share` is from 0.3 for a small error, up to 1."""
-        end, other = self.edges[-side], self.edges[1 - 3 * side]
+        end = self.edges[-side]
+        other = self.edges[1 - 3 * side]
         if not self.far[side]:
             # What is left out then lies within the last element, which gets layers.
             depth = np.log(abs(other - end) / (abs(self.centre - end) or self.span))
@@ -138,7 +141,8 @@ class Line:
         kept = new[(2 * side - 1) * (last - new) > 0][: len(new) - 1]
         # Drawn back all the way after a long step, the end would show only the error that it had.
         place = (max if side else min)(end, self._well_inside(side, last))
-        inner, earlier = _with(self.inner, side, place), _with(self.earlier, side, end)
+        inner = _with(self.inner, side, place)
+        earlier = _with(self.earlier, side, end)
         edges = np.unique([*self.edges, *kept, last])
         return replace(self, edges=edges, inner=inner, earlier=earlier).narrowed()
 

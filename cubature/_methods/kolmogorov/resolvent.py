@@ -31,8 +31,10 @@ def applied(
     mesh: Mesh, table: np.ndarray, values: np.ndarray, transposed: bool = False
 ) -> np.ndarray:
     """L times the vectors values[..., :]."""
-    every, local = zip(table, ORDERS[len(mesh.axes)], strict=False), mesh.local(values)
-    rows, found = [(row, order) for row, order in every if row.any()], np.zeros(values.shape)
+    every = zip(table, ORDERS[len(mesh.axes)], strict=False)
+    local = mesh.local(values)
+    rows = [(row, order) for row, order in every if row.any()]
+    found = np.zeros(values.shape)
     if transposed:
         local = local * mesh.shares
         parts = (mesh.derivative(row * local, order, True) for row, order in rows)
@@ -48,7 +50,8 @@ def applied(
 
 def sensitivity(mesh: Mesh, laws: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The derivative of the sum over k of laws[k] . L values[k], by each entry of the table."""
-    law, local = mesh.local(laws), mesh.local(values)
+    law = mesh.local(laws)
+    local = mesh.local(values)
     parts = [mesh.derivative(local, order) for order in ORDERS[len(mesh.axes)]]
     found = [np.einsum("k...,k...->...", law, part) for part in parts]
     return np.array([*found, np.tensordot(values[:, -1], law, 1)]) * mesh.shares
@@ -58,15 +61,18 @@ class Skeleton:
     """The nodes on the edges of a mesh's elements, numbered for a narrow band."""
 
     def __init__(self, mesh: Mesh) -> None:
-        self.mesh, (first, second) = mesh, mesh.both
+        self.mesh = mesh
+        first, second = mesh.both
         inner = (first.inner[:, None] & second.inner).ravel()
-        self.order, self.count = np.argsort(~inner, kind="stable"), int(inner.sum())
+        self.order = np.argsort(~inner, kind="stable")
+        self.count = int(inner.sum())
         self.interior, outer = np.split(mesh.by_element[:, self.order], [self.count], axis=1)
         numbers = np.arange(mesh.size).reshape(mesh.shape)
         ranked = (numbers if first.size >= second.size else numbers.T).ravel()
         on_edge = np.zeros(mesh.size, bool)
         on_edge[outer] = True
-        self.nodes, place = ranked[on_edge[ranked]], np.zeros(mesh.size, int)
+        self.nodes = ranked[on_edge[ranked]]
+        place = np.zeros(mesh.size, int)
         place[self.nodes] = np.arange(len(self.nodes))
         self.outer = place[outer]
         self.band = int(np.ptp(self.outer, axis=1).max())
@@ -74,12 +80,14 @@ class Skeleton:
     @cached_property
     def entries(self) -> np.ndarray:
         """Where the elements' blocks go, in LAPACK's storage of a band."""
-        rows, columns = self.outer[:, :, None], self.outer[:, None, :]
+        rows = self.outer[:, :, None]
+        columns = self.outer[:, None, :]
         return (columns * (3 * self.band + 1) + 2 * self.band + rows - columns).ravel()
 
     def blocks(self, table: np.ndarray) -> np.ndarray:
         """[element, node, node]: the rows of L with their shares, the interior nodes first."""
-        mesh, (first, second) = self.mesh, self.mesh.both
+        mesh = self.mesh
+        first, second = self.mesh.both
         c = (table * mesh.shares).transpose(0, 1, 3, 2, 4)[..., None]  # [row, e, f, i, j, 1]
         own = [a[:, None, :, None] for a in first.operators[1:]]
         if not second.degree:
@@ -96,7 +104,8 @@ class Skeleton:
 
 def _banded(skeleton: Skeleton, blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """LAPACK's factors and pivots, from each element's block on its edges."""
-    size, band = len(skeleton.nodes), skeleton.band
+    size = len(skeleton.nodes)
+    band = skeleton.band
     stored = np.bincount(skeleton.entries, blocks.ravel(), size * (3 * band + 1))
     factors, pivots, _ = lapack.dgbtrf(stored.reshape(size, -1).T, band, band, overwrite_ab=True)
     # An endless step is singular on purpose.
@@ -113,7 +122,8 @@ def _chained(blocks: np.ndarray, sums: np.ndarray) -> tuple[np.ndarray, np.ndarr
     """
     above = [*blocks[:, 0, 1].tolist(), 0.0]
     below = [*blocks[:, 1, 0].tolist(), 0.0]
-    diagonal, multipliers = [], []
+    diagonal = []
+    multipliers = []
     passed = 0.0
     for own, right, under in zip(sums.tolist(), above, below, strict=True):
         total = own - passed
@@ -127,7 +137,8 @@ def _chained(blocks: np.ndarray, sums: np.ndarray) -> tuple[np.ndarray, np.ndarr
 class Resolvent:
     def __init__(self, skeleton: Skeleton, table: np.ndarray, shift: float) -> None:
         self.skeleton = skeleton
-        mesh, k = skeleton.mesh, skeleton.count
+        mesh = skeleton.mesh
+        k = skeleton.count
         self.source = shift * mesh.joined(table[-1]) if table[-1].any() else None
         self.table = -shift * table
         self.table[-2] += 1
@@ -135,7 +146,8 @@ class Resolvent:
         # Rows differ by many powers of ten, and pivoting needs them alike.
         scale = 1 / np.abs(blocks[:, :k, :k]).sum(axis=2, keepdims=True)
         inverse = np.linalg.inv(blocks[:, :k, :k] * scale) * scale.swapaxes(1, 2)
-        inward, outward = inverse @ blocks[:, :k, k:], blocks[:, k:, :k] @ inverse
+        inward = inverse @ blocks[:, :k, k:]
+        outward = blocks[:, k:, :k] @ inverse
         reduced = blocks[:, k:, k:] - blocks[:, k:, :k] @ inward
         places = skeleton.outer.ravel()
         self.scale = 1 / np.bincount(places, np.abs(reduced).sum(axis=2).ravel())
@@ -173,7 +185,8 @@ class Resolvent:
 
         They take longer than the solve, and one dimension needs none.
         """
-        found, mesh = self(u), self.skeleton.mesh
+        found = self(u)
+        mesh = self.skeleton.mesh
         if len(mesh.axes) == 1:
             return found
         nodes = mesh.by_element[:, self.skeleton.order]
@@ -188,18 +201,18 @@ class Resolvent:
         return found
 
     def _on_edges(self, given: np.ndarray, transposed: bool) -> np.ndarray:
-        band, scaled = self.skeleton.band, given if transposed else given * self.scale
+        band = self.skeleton.band
+        scaled = given if transposed else given * self.scale
         found = lapack.dgbtrs(self.factors, band, band, scaled.T, self.pivots, transposed)[0].T
         return found * self.scale if transposed else found
 
     def _solved(self, u: np.ndarray, transposed: bool) -> np.ndarray:
         u = u.copy()
-        skeleton, (inverse, outward, inward) = self.skeleton, self.parts[transposed]
-        inside, places, size = (
-            u.take(skeleton.interior, axis=1).swapaxes(0, 1),
-            skeleton.outer,
-            len(skeleton.nodes),
-        )
+        skeleton = self.skeleton
+        inverse, outward, inward = self.parts[transposed]
+        inside = u.take(skeleton.interior, axis=1).swapaxes(0, 1)
+        places = skeleton.outer
+        size = len(skeleton.nodes)
         if len(u) > 1:
             places = places[:, None] + size * np.arange(len(u))[:, None]
         passed = np.bincount(places.ravel(), (inside @ outward).ravel()).reshape(len(u), size)

@@ -45,10 +45,14 @@ class Evolution:
     pace = 0.0  # as in `Timing`, if the steps were too long for it
 
     def __init__(self, jets: Jets, maturities: np.ndarray, timing: Timing, forwards: bool) -> None:
-        self.jets, self.maturities, self.timing, self.forwards = jets, maturities, timing, forwards
+        self.jets = jets
+        self.maturities = maturities
+        self.timing = timing
+        self.forwards = forwards
         self.steps = jets.operator.steps(maturities, timing.parts, timing.fine_parts)
         self.steps = self.steps if forwards else self.steps[::-1]
-        self.shift, self._stages = exponential.shift(timing.stages), list[np.ndarray]()
+        self.shift = exponential.shift(timing.stages)
+        self._stages: list[np.ndarray] = []
         self._states: dict[Key, np.ndarray | None] = {}
         self._paired: dict[tuple[int, bytes], tuple[list[Pairs], np.ndarray]] = {}
 
@@ -125,7 +129,8 @@ class Evolution:
         pushes: list[np.ndarray | None],
         fits: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
-        count, width = self.timing.stages, len(u) // len(pushes)
+        count = self.timing.stages
+        width = len(u) // len(pushes)
         added = (
             np.zeros((count, *u.shape)) if any(p is not None for p in pushes) else np.zeros(count)
         )
@@ -145,7 +150,8 @@ class Evolution:
     def pairs(self, column: int, readers: np.ndarray) -> tuple[list[Pairs], np.ndarray]:
         """For the goal that reads this carried column with readers[maturity], and its adjoint."""
         if (name := (column, readers.tobytes())) not in self._paired:
-            found, back = [], np.zeros(readers.shape[1])
+            found = []
+            back = np.zeros(readers.shape[1])
             for step, stages in zip(self.steps[::-1], self._stages[::-1], strict=True):
                 given = np.outer(exponential.fitted(self.timing.stages), back)
                 for m, share in self._reads(step).items():
@@ -165,7 +171,8 @@ class Evolution:
 
     def _leak(self, pairs: Sequence[Pairs]) -> float:
         """What rounding in the solves may add to the goal of these pairs, to first order."""
-        operator, found = self.jets.operator, np.zeros(self.jets.mesh.size)
+        operator = self.jets.operator
+        found = np.zeros(self.jets.mesh.size)
         for step, laws, values in pairs:
             if operator.equation.n == 1:
                 rates: PyTree = _INVERSE * self.timing.stages / step.length
@@ -219,7 +226,8 @@ class Evolution:
         return np.transpose(np.array(rows), (1, 0, 2) if self.forwards else (2, 0, 1))
 
     def solved(self) -> dict[Key, np.ndarray]:
-        directions, payoff = self.jets.directions, self.jets.payoff(self.maturities[-1], ())
+        directions = self.jets.directions
+        payoff = self.jets.payoff(self.maturities[-1], ())
         single = not self.forwards and len(payoff) == len(self.jets.equation.starts) == 1  # type: ignore[arg-type]
         carried = [key for key in directions.keys if not single or len(key) > 1]
         needed = [*dict.fromkeys([(), *(part for key in carried for part, _ in splits(key))])]

@@ -55,7 +55,8 @@ class Weighed(_Endless):
 
     def _weights(self, measure: Measure) -> np.ndarray:
         """[element, node]. The mass beyond an end stands on it."""
-        axis, (x, masses, beyond) = self._axis, measure
+        axis = self._axis
+        x, masses, beyond = measure
         first, last = np.searchsorted(x, axis.edges[[0, -1]])
         found = np.zeros(axis.x.shape)
         if first < last:
@@ -66,7 +67,8 @@ class Weighed(_Endless):
         return found
 
     def errors(self, column: int, readers: np.ndarray) -> tuple[list[np.ndarray], float]:
-        axis, values = self._axis, readers[0, :-1] - readers[0] @ self.law
+        axis = self._axis
+        values = readers[0, :-1] - readers[0] @ self.law
         unit = reference(axis.degree)
         moments = self._local @ legendre.legvander(unit.nodes, axis.degree)[:, -2:]
         by_element = np.abs(moments * (values[axis.index] @ unit.modes[-2:].T)).sum(axis=1)
@@ -85,7 +87,8 @@ def _balanced(rates: np.ndarray, losses: np.ndarray, inflows: np.ndarray) -> np.
     if not len(losses):
         return np.zeros(0)
     total = losses[-1] + rates[-1, :-1].sum()
-    into, onward = rates[:-1, -1], rates[-1, :-1] / total
+    into = rates[:-1, -1]
+    onward = rates[-1, :-1] / total
     rest = _balanced(
         rates[:-1, :-1] + np.outer(into, onward),
         losses[:-1] + into * (losses[-1] / total),
@@ -104,7 +107,8 @@ class Settling(_Endless):
 
     def __init__(self, jets: Jets, maturities: np.ndarray, timing: Timing, forwards: bool) -> None:
         super().__init__(jets, maturities, timing, forwards)
-        mesh, (step,) = jets.mesh, self.steps
+        mesh = jets.mesh
+        (step,) = self.steps
         self._pins = pins = self._pinned_nodes()
         self._units = np.zeros((len(pins), mesh.size + 1))
         self._units[range(len(pins)), pins] = 1
@@ -128,7 +132,8 @@ class Settling(_Endless):
         self.law = (self._unpinned + self._masses @ self._spent) / self._whole
 
     def _pinned_nodes(self) -> np.ndarray:
-        mesh, found = self.jets.mesh, []
+        mesh = self.jets.mesh
+        found = []
         for well in self.jets.equation.wells:
             gaps = [np.abs(axis.x - x) for axis, x in zip(mesh.axes, well.place, strict=True)]
             nodes = [
@@ -143,7 +148,8 @@ class Settling(_Endless):
         That is huge from well to well. So each well's part of the law meets it less its value at
         that pin, which leaves the digits of its slopes.
         """
-        (step,), source = self.steps, readers[0] - readers[0] @ self.law
+        (step,) = self.steps
+        source = readers[0] - readers[0] @ self.law
         source[-1] = 0
         own = step.length * self._solve((source * self._free)[None])
         if not len(self._pins):
@@ -175,9 +181,13 @@ class Exit:
     """
 
     def __init__(self, jets: Jets) -> None:
-        operator, mesh, equation = jets.operator, jets.mesh, jets.equation
-        self.step, self.start = _only_step(operator, 1.0), jets.start(())
-        table, line = operator.table(self.step.mixture), operator.lines[0]
+        operator = jets.operator
+        mesh = jets.mesh
+        equation = jets.equation
+        self.step = _only_step(operator, 1.0)
+        self.start = jets.start(())
+        table = operator.table(self.step.mixture)
+        line = operator.lines[0]
         free = mesh.summed(np.abs(table).sum(axis=0)) > 0
         self.walls = np.zeros((2, mesh.size + 1))
         for side in (0, 1):
@@ -188,7 +198,8 @@ class Exit:
                 free[face] = False
         table = _held(table, free, jets)
         table[-2] += mesh.local(free)  # which cancels the resolvent's identity
-        self.solve, self.free = Resolvent(operator.skeleton, table, 1.0), np.append(free, 0)
+        self.solve = Resolvent(operator.skeleton, table, 1.0)
+        self.free = np.append(free, 0)
 
     def values(self, order: int) -> np.ndarray:
         """On the nodes: the two chances, or for an order over 0 that moment."""

@@ -12,7 +12,8 @@ from scipy.special import exprel
 
 from cubature._methods.kolmogorov.elements import Chart
 
-_STEPS, _DIRECTIONS = 8, 12
+_STEPS = 8
+_DIRECTIONS = 12
 _MOST = 1.5  # that a logarithm moves in a step; noise over distance is no guide beyond
 _FURTHEST = 1e7  # times the first step: a drift goes no further, but a path may explode
 
@@ -38,13 +39,16 @@ def reach(
     radii: np.ndarray,
 ) -> np.ndarray:
     """[time, coordinate, radius, direction]. `table` gives the coefficients at [n, ...] states."""
-    n, angles = len(start), np.arange(_DIRECTIONS) * 2 * np.pi / _DIRECTIONS
+    n = len(start)
+    angles = np.arange(_DIRECTIONS) * 2 * np.pi / _DIRECTIONS
     pushes = (
         radii[:, None]
         * (np.array([np.cos(angles), np.sin(angles)]) if n > 1 else np.array([[1, -1]]))[:, None]
     )
-    x, spread = start[:, None, None] + 0 * pushes, np.zeros(pushes.shape)
-    times, found = maturity * np.linspace(0, 1, _STEPS + 1) ** 2, [x]
+    x = start[:, None, None] + 0 * pushes
+    spread = np.zeros(pushes.shape)
+    times = maturity * np.linspace(0, 1, _STEPS + 1) ** 2
+    found = [x]
     a = np.abs(table(0.0, x)[n : 2 * n])
     for t, h in zip(times, np.diff(times), strict=False):
         # The drift's slope is taken over a step of the noise, as it may jump.
@@ -55,7 +59,8 @@ def reach(
             -np.minimum(delta, (x - limits[0, :, None, None]) / 2),
         )
         rows = table(t + h / 2, x[:, None] + np.eye(n, n + 1, 1)[..., None, None] * delta[:, None])
-        b, a = rows[:n, 0], np.maximum(rows[n : 2 * n, 0], 0)
+        b = rows[:n, 0]
+        a = np.maximum(rows[n : 2 * n, 0], 0)
         rate = np.minimum(np.nan_to_num((rows[range(n), range(1, n + 1)] - b) / delta * h), _MOST)
         later = np.sqrt(spread**2 * np.exp(2 * rate) + h * exprel(2 * rate))
         turned = pushes.copy()
@@ -66,7 +71,8 @@ def reach(
             b = (b + cross * b[::-1]) / (1 - cross.prod(axis=0))
             rho = np.clip(np.nan_to_num(rows[4, 0] / (2 * np.sqrt(a[0] * a[1]))), -1, 1)
             turned[1] = rho * pushes[0] + np.sqrt(1 - rho**2) * pushes[1]
-        shock, spread = turned * np.sqrt(2 * a) * (later - spread * np.exp(rate)), later
+        shock = turned * np.sqrt(2 * a) * (later - spread * np.exp(rate))
+        spread = later
         parts = zip(charts, x, b * h * exprel(rate), shock, a * h * exprel(2 * rate), strict=True)
         moved = np.clip([_moved(*part) for part in parts], *limits[:, :, None, None])
         found.append(x := np.where(np.isfinite(moved), moved, x))

@@ -62,7 +62,8 @@ def _piece(
 
 def _masses(axis: Axis, x: np.ndarray, order: int) -> np.ndarray:
     """[place, element, node]: a unit mass at each place, or its derivative by the place."""
-    found, unit = np.zeros((len(x), *axis.x.shape)), reference(axis.degree)
+    found = np.zeros((len(x), *axis.x.shape))
+    unit = reference(axis.degree)
     inside = np.flatnonzero((axis.edges[0] < x) & (x < axis.edges[-1]))
     for side in ("left", "right") if len(inside) else ():  # on an edge, each element has half
         element, z = axis.located(x[inside], side)
@@ -83,7 +84,8 @@ class Terminal(ABC):
     """Results are local arrays, after an axis for the payoff's outputs."""
 
     def __init__(self, claim: Claim, size: int) -> None:
-        self.claim, self.kinks = claim, [np.zeros(0)] * size
+        self.claim = claim
+        self.kinks = [np.zeros(0)] * size
 
     def scan(self, lines: Sequence[Line]) -> list[np.ndarray]:
         """Look for kinks on these axes. Returns the edges that its thin peaks need."""
@@ -130,8 +132,10 @@ class _Vanilla(Terminal):
         return found
 
     def on(self, mesh: Mesh, *directions: Claim) -> np.ndarray:
-        kind, axis = self.claim.kind, mesh.axes[self.claim.axis]
-        sign, power = -1 if kind == "put" else 1, (kind != "digital") - len(directions)
+        kind = self.claim.kind
+        axis = mesh.axes[self.claim.axis]
+        sign = -1 if kind == "put" else 1
+        power = (kind != "digital") - len(directions)
         if power >= 0:
             found = self._paid(axis, power, sign) * (-sign) ** len(directions)
         else:
@@ -179,7 +183,8 @@ def _leibniz(claim: Claim, points: Array) -> Array:
 class _Any(Terminal):
     def __init__(self, claim: Claim, size: int, holding: np.ndarray) -> None:
         super().__init__(claim, size)
-        self.value, self.holding = Program(_value, claim), holding
+        self.value = Program(_value, claim)
+        self.holding = holding
 
     def scan(self, lines: Sequence[Line]) -> list[np.ndarray]:
         centre = np.array([line.centre for line in lines])
@@ -197,9 +202,11 @@ class _Any(Terminal):
 
     def _poles(self, mesh: Mesh, i: int, kinks: np.ndarray) -> list[tuple[float, float, float]]:
         """Where the payoff has no bound beside a kink: the kink, a signed width, and the power."""
-        edges, across = mesh.axes[i].edges, mesh.axes[i - 1].x.ravel()
+        edges = mesh.axes[i].edges
+        across = mesh.axes[i - 1].x.ravel()
         widths = np.diff(edges)[np.searchsorted(edges, kinks) - 1]
-        places, widths = np.tile(kinks, 2), np.append(-widths, widths)
+        places = np.tile(kinks, 2)
+        widths = np.append(-widths, widths)
         x = places + np.outer(_NEARER, widths)
         states = [x if k == i else 0 * x + np.median(across) for k in range(len(mesh.axes))]
         far, near = np.abs(self.value(np.array(states))).max(axis=0)
@@ -219,7 +226,8 @@ class _Any(Terminal):
         layers = [place + width * shares for place, width, _ in poles]
         cuts = np.unique(np.concatenate([axis.edges, kinks, *layers]))
         cuts = cuts[(axis.edges[0] <= cuts) & (cuts <= axis.edges[-1])]
-        (element, low), (_, high) = axis.located(cuts[:-1]), axis.located(cuts[1:], "left")
+        element, low = axis.located(cuts[:-1])
+        _, high = axis.located(cuts[1:], "left")
         x, weights = _piece(axis, element, low, high)
         for place, width, power in poles:
             # The piece beside the pole is made exact for that power.
@@ -227,10 +235,12 @@ class _Any(Terminal):
             piece = np.searchsorted(cuts, place + width * shares[-1]) - int(width > 0)
             weights[piece] *= 2 / (1 + power) / (plain @ ((1 + nodes) / 2) ** power)
         # An end that holds paths has an atom, which is paid the value right there.
-        x, weights = np.pad(x, ((0, 0), (0, 1)), "edge"), np.pad(weights, ((0, 0), (0, 1), (0, 0)))
+        x = np.pad(x, ((0, 0), (0, 1)), "edge")
+        weights = np.pad(weights, ((0, 0), (0, 1), (0, 0)))
         for k in (k for k in (0, -1) if axis.edges[k] == self.holding[k, i]):
             weights[element == element[k], :, k] = 0
-            x[k, -1], weights[k, -1, k] = axis.edges[k], 1
+            x[k, -1] = axis.edges[k]
+            weights[k, -1, k] = 1
         return x, weights, np.searchsorted(element, np.arange(len(axis.x)))
 
     def on(self, mesh: Mesh, *directions: Claim) -> np.ndarray:
@@ -255,7 +265,8 @@ class _Any(Terminal):
         def grid(*lines: np.ndarray) -> np.ndarray:
             return np.array(np.meshgrid(*lines, indexing="ij"))
 
-        places, two = [rule[0].ravel() for rule in rules], len(rules) > 1
+        places = [rule[0].ravel() for rule in rules]
+        two = len(rules) > 1
         found = jet(self.value, grid(*places))
         found = (
             np.moveaxis(projected(np.moveaxis(projected(found, 1), 1, -1), 0), (1, 2), (3, 4))

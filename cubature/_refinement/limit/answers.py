@@ -45,7 +45,8 @@ def _found(
         whole, less = (_found(part, half, budget, method, context, named) for part in parts)
         worse = max(whole, less, key=lambda part: part.error.max())
         return worse._replace(value=whole.value - less.value, error=whole.error + less.error)
-    walls, shared = problem.nature.walls, None
+    walls = problem.nature.walls
+    shared = None
     if problem.starts is None and walls and walls.outside(problem.model.start()[0]) >= 0:
         blank = np.zeros(prod(problem.shape))
         paid = goal.readout(lambda p: jnp.asarray(at_start(p, blank, Linearity.AFFINE)), problem)
@@ -70,6 +71,7 @@ def answer(
     with np.errstate(all="ignore"):
         value, error, obstacle, steps = _found(problem, goal, budget, method, context, named)
     run = Run(Stops(np.zeros(0), np.zeros(0)).level(steps), method)
-    estimate, sight = Estimate(value, 0 * value, budget.paths - before), Sight(True, np.inf)
+    estimate = Estimate(value, 0 * value, budget.paths - before)
+    sight = Sight(True, np.inf)
     numbers = value, error, error, 0 * value, np.nan * value
     return Answer(problem, *numbers, run, estimate, sight, obstacle)

@@ -69,7 +69,8 @@ class _Moment:
             checks.append(own := self._run(lines, _DEGREE - 2)[1])
             return own.at_start(own.values(self.order))
 
-        lines, allowed = meshes.rougher(setting.lines), self.allowed(value)
+        lines = meshes.rougher(setting.lines)
+        allowed = self.allowed(value)
         check = checked(lines)
         distance = np.abs(value - check)
         small = None if self.doubted else ends.small(distance, allowed)

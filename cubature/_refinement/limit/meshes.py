@@ -23,7 +23,9 @@ from cubature._refinement.goal import USUAL_WORK, Budget, Tolerances
 from cubature._refinement.limit import ends
 
 # Units of work, as measured: for a node in a solve, a solve's overhead, and a node's factorisation.
-_NODE, _SOLVE, _FACTOR = 0.22, 120.0, (1.0, 10.0)
+_NODE = 0.22
+_SOLVE = 120.0
+_FACTOR = (1.0, 10.0)
 _CHECK = 0.2  # of the work of a run and its check, for each further solve by the lower degree
 _MOST_NODES = 100_000  # a round then takes several seconds, and up to 3 GB
 _MOST_STAGES = 6e7  # nodes times stages, which the adjoint keeps twice: a gigabyte
@@ -121,7 +123,8 @@ def _split(lines: Sequence[Line], parts: list[np.ndarray], excess: float) -> lis
 
 
 def _next(question: Question, setting: Setting, found: Round, spatial: float) -> Setting:
-    (lines, timing), allowed = setting, question.allowed(found.value)
+    lines, timing = setting
+    allowed = question.allowed(found.value)
     if found.pace:
         return Setting(lines, timing._replace(pace=found.pace))
     by_end = (found.by_end / allowed).max(axis=2)
@@ -151,7 +154,8 @@ def _obstacle(
     growth = _nodes(later, degree) / _nodes(setting, degree)
     if later.timing != setting.timing:
         growth *= 2
-    beyond, distance = found.by_end.sum(axis=(0, 1)).max(), found.distance.max()
+    beyond = found.by_end.sum(axis=(0, 1)).max()
+    distance = found.distance.max()
     stuck = np.array_equal(_outer_edges(setting), _outer_edges(later))
     # If the ends can go no further, more elements would only chase rounding.
     if stuck and not found.pace and _POLLUTED * beyond > distance:
@@ -193,7 +197,9 @@ def refined(
     question: Question, setting: Setting, degree: int, budget: Budget, patient: bool
 ) -> Refined:
     """Unless it is `patient`, it stops soon where it makes no headway."""
-    best, stalled, last = None, 0.0, None
+    best = None
+    stalled = 0.0
+    last = None
     series = _Series()
     if (nodes := _nodes(setting, degree)) > _MOST_NODES:
         raise TooLarge(
@@ -233,4 +239,5 @@ def refined(
         later = _next(question, setting, found, float(np.max(spatial / allowed)))
         if cause := _obstacle(setting, later, degree, found, budget, stalled / (1 + 5 * patient)):
             return replace(best, obstacle=cause)
-        setting, last = later, now.obstacle
+        setting = later
+        last = now.obstacle

@@ -64,16 +64,19 @@ class Values:
             prod(problem.claim.shape),
         )
         self.forwards = self.shared or len(shares) > 1 or outputs > starts
-        count, parts = prod(self.shape), self.directions.parts
+        count = prod(self.shape)
+        parts = self.directions.parts
         # For each number, what it is a derivative by, and of which price.
         self.keys = [key for part in parts for key in part * count]
         self.prices = np.concatenate([np.arange(count).repeat(len(part)) for part in parts])
         self.money = float(problem.discount(0.0)) if problem.nature.pays else 1.0
 
     def first_setting(self) -> Setting:
-        derivatives, accuracy = self.goal.readout.differentiates, self.goal.tol / self.goal.size
+        derivatives = self.goal.readout.differentiates
+        accuracy = self.goal.tol / self.goal.size
         sharpness = max(np.sqrt(self.maturities[-1] / self.maturities[0]), 1 + derivatives)
-        equation, fineness = self.equation, accuracy * _MESH**derivatives
+        equation = self.equation
+        fineness = accuracy * _MESH**derivatives
         if equation.settled:
             equation.known_law, equation.wells = (self.kept or Kept()).long_run(equation)
             lines = kolmogorov.law_lines(equation, fineness)
@@ -129,14 +132,16 @@ class Values:
         A derivative by anything but the start has no adjoint of its own, so its price stands in.
         """
         worst = int(np.abs(excess).argmax())
-        key, (start, _, output) = self.keys[worst], np.unravel_index(self.prices[worst], self.shape)
+        key = self.keys[worst]
+        start, _, output = np.unravel_index(self.prices[worst], self.shape)
         if run.forwards or abs(excess[worst]) < 1 or run.jets.start(key) is None:
             key = ()
         own = np.array([each == key for each in self.keys])
         units = np.where(excess[own] < 0, -allowed[own], allowed[own]).reshape(self.shape)
         shares = np.bincount(self.prices, excess**2 + 1e-300).reshape(self.shape)
         if run.forwards:
-            column, readers = start, self._paid(run.jets)
+            column = start
+            readers = self._paid(run.jets)
             weights = shares[start] / shares[start].sum() / units[start]
         else:
             column, readers = output, run.jets.start(key)  # type: ignore[assignment]
