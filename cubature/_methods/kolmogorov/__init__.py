@@ -10,6 +10,7 @@ from cubature._methods.kolmogorov.endless import (
     fates,
     law_lines,
     long_run,
+    returns_slowly,
 )
 from cubature._methods.kolmogorov.equation import Equation
 from cubature._methods.kolmogorov.exponential import stages_for
@@ -64,5 +65,6 @@ __all__ = [
     "fitted",
     "out_of_sight",
     "require_served",
+    "returns_slowly",
     "stages_for",
 ]

@@ -9,7 +9,7 @@ import numpy as np
 from cubature._methods.kolmogorov import breaks, feller, first_mesh, wells
 from cubature._methods.kolmogorov.equation import Equation
 from cubature._methods.kolmogorov.feller import Diffusion, End, Fate, Settled
-from cubature._methods.kolmogorov.panels import NoScale
+from cubature._methods.kolmogorov.panels import NoScale, Read
 from cubature._methods.kolmogorov.region import Line
 from cubature._methods.kolmogorov.wells import Well
 
@@ -24,6 +24,7 @@ _BESIDE = 8.0  # times a ring's thickness, from its cycle to a far end
 _AROUND = 6, 30  # elements across a cycle, at least and at most
 _CLIMB = 4.0  # of the logarithm of the scale density in an element, which degree 6 follows
 _MOST_PARTS = 32  # of one element
+_SAMPLES = 512  # of the slope in an element, so that each of its parts has several
 
 
 class Unresolved(ValueError):
@@ -93,18 +94,19 @@ def _on_slopes(equation: Equation, line: Line, i: int, stops: np.ndarray) -> Lin
     make it negligible at both degrees.
     """
     stops = stops[:, np.argsort(stops[i])]
-    places = line.chart.between(line.edges, np.linspace(0, 1, _MOST_PARTS + 1))
+    places = line.chart.between(line.edges, np.linspace(0, 1, _SAMPLES + 1))
     middles = (places[:, 1:] + places[:, :-1]) / 2
     states = np.array([np.interp(middles, stops[i], other) for other in stops])
     drift, half_variance = equation.at(0.0, states)[[i, equation.n + i]]
     climbs = np.nan_to_num(np.abs(drift / half_variance) * np.diff(places), posinf=0)
     climbs[(middles < stops[i, 0]) | (middles > stops[i, -1])] = 0
-    counts = np.clip(np.ceil(climbs.sum(axis=1) / _CLIMB), 1, _MOST_PARTS)
-    new = (
-        line.chart.between(line.edges[e : e + 2], np.arange(1, count) / count)[0]
-        for e, count in enumerate(counts)
-    )
-    return line.with_edges(np.concatenate([*new]))
+    new = list[float]()
+    for x, own in zip(places, climbs, strict=True):
+        # The parts climb equally. Parts of equal width would leave a narrow well's side in one.
+        heights = np.append(0, np.cumsum(own))
+        count = np.clip(np.ceil(heights[-1] / _CLIMB), 1, _MOST_PARTS)
+        new.extend(np.interp(heights[-1] * np.arange(1, count) / count, heights, x))
+    return line.with_edges(new)
 
 
 def _found_wells(equation: Equation) -> list[Well]:
@@ -114,7 +116,8 @@ def _found_wells(equation: Equation) -> list[Well]:
     spread = np.sqrt(2 * equation.at(0.0, start[:, None])[2:4, 0] * equation.maturity)
     units = np.maximum(np.abs(start), spread)
     units[units == 0] = units.max() or 1.0
-    return wells.find(partial(equation.at, 0.0), start, units, equation.limits)
+    read = partial(equation.at, 0.0)
+    return wells.find(read, equation.landscape, start, units, equation.limits)
 
 
 def _around_cycle(equation: Equation, lines: Sequence[Line], cycle: Well) -> list[Line]:
@@ -182,24 +185,38 @@ def long_run(equation: Equation) -> tuple[Settled | None, list[Well]]:
     return None, found
 
 
+def _held_anywhere(equation: Equation, lines: Sequence[Line], i: int) -> list[Read]:
+    """The coefficients along one axis, for each of many places of the other coordinate."""
+    other = lines[i - 1]
+    places = np.append(other.edges, other.centre + other.span * _ANYWHERE)
+    places = places[(other.limits[0] < places) & (places < other.limits[1])]
+    if equation.n == 1:
+        places = places[:1]
+    return [equation.along(0.0, np.full(equation.n, place), i) for place in places]
+
+
 def fates(equation: Equation, lines: Sequence[Line], i: int, side: int) -> set[Fate | None]:
     """Of an end of one axis, with the other coordinate held anywhere.
 
     If they all agree, so does the whole equation, since one function of this coordinate alone is
     then a supermartingale out there.
     """
-    other = lines[i - 1]
-    places = np.append(other.edges, other.centre + other.span * _ANYWHERE)
-    places = places[(other.limits[0] < places) & (places < other.limits[1])]
     origin = lines[i].centre
     limit = equation.ends.bounds[side, i]
     if origin == limit:
         return {None}
-    readers = (
-        equation.along(0.0, np.full(equation.n, place), i)
-        for place in places[:: 1 if equation.n > 1 else len(places)]
+    return {feller.fate_at(read, origin, limit) for read in _held_anywhere(equation, lines, i)}
+
+
+def returns_slowly(equation: Equation, lines: Sequence[Line], order: int) -> bool:
+    """Whether a far end of the first axis makes this moment infinite, wherever the other is."""
+    line = lines[0]
+    readers = _held_anywhere(equation, lines, 0)
+    limits = [equation.ends.bounds[side, 0] for side in line.far_sides]
+    return any(
+        all(feller.returns_slowly(read, line.centre, limit, order) for read in readers)
+        for limit in limits
     )
-    return {feller.fate_at(read, origin, limit) for read in readers}
 
 
 def exit_lines(equation: Equation, accuracy: float) -> list[Line]:

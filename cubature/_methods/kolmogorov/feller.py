@@ -51,16 +51,36 @@ def _is_reached(line: Panels, side: int, limit: float) -> bool:
     return bool(finite and _attracts(line, side))
 
 
+def _last_octaves(read: Read, origin: float, limit: float) -> Panels:
+    marks = panels.octaves(origin, limit, abs(origin) or 1.0)[-5:]
+    return Panels(read, np.sort(marks), (marks, marks), marks[0])
+
+
+def returns_slowly(read: Read, origin: float, limit: float, order: int) -> bool:
+    """Whether the last octaves show that this moment of the time to come back is infinite.
+
+    The mean needs the speed measure to be finite. Each further order weighs that by the time d² / a
+    in which the noise covers the distance d.
+    """
+    try:
+        with np.errstate(all="ignore"):
+            line = _last_octaves(read, origin, limit)
+            distances = line.x - (limit if np.isfinite(limit) else origin)
+            logs = line.speed + (order - 1) * np.log(distances**2 / line.half_variance)
+            return line.tail(logs, int(limit > origin)) == np.inf
+    except NoScale:
+        return False
+
+
 def fate_at(read: Read, origin: float, limit: float) -> Fate | None:
     """From the last octaves alone, with `STAY` for any end that is reached.
 
     It is None if they cannot be read.
     """
     side = int(limit > origin)
-    marks = panels.octaves(origin, limit, abs(origin) or 1.0)[-5:]
     try:
         with np.errstate(all="ignore"):
-            line = Panels(read, np.sort(marks), (marks, marks), marks[0])
+            line = _last_octaves(read, origin, limit)
             if not _attracts(line, side):
                 return Fate.RETURN
             return Fate.STAY if _is_reached(line, side, limit) else Fate.LOST

@@ -31,7 +31,8 @@ class Timing(NamedTuple):
     pace: float = 0.0  # the square of a driver's slope in Z, which limits a step's length
 
     def rougher(self) -> "Timing":
-        return self._replace(stages=self.stages - 4, fine_parts=self.fine_parts // 2)
+        """With half of the steps too, as the fits with most stages err alike in a far tail."""
+        return Timing(self.stages - 4, max(self.parts // 2, 1), self.fine_parts // 2, self.pace)
 
     def finer(self, excess: float) -> "Timing":
         """Magnus's steps have order 4, once they resolve the coefficients."""

@@ -16,6 +16,8 @@ from cubature._methods.kolmogorov.solution import Evolution, Timing
 # Times the maturity. It outlasts the crossing of any ridge that a mesh can resolve, and its square
 # is still a float.
 _FOREVER = 1e100
+_ALIKE = 0.3  # relative; degrees that differ by more on a well's share have no digit of it
+_NO_SHARE = 1e-80  # so small a share is near what the endless step leaves where paths never return
 
 
 def _only_step(operator: Operator, length: float) -> Step:
@@ -114,7 +116,8 @@ class Settling(_Endless):
         self._units[range(len(pins)), pins] = 1
         self._free = 1 - self._units.sum(axis=0)
         table = jets.operator.table(step.mixture)
-        self._solve = Resolvent(jets.operator.skeleton, _held(table, self._free, jets), step.length)
+        held = _held(table, self._free, jets)
+        self._solve = Resolvent(jets.operator.skeleton, held, step.length)
 
         # Forwards, a solve gives the time spent at each free node, and the flow into each pin.
         start = jets.start(())
@@ -123,13 +126,31 @@ class Settling(_Endless):
         from_pins = self._units
         if len(pins):
             leaving = step.length * applied(mesh, table, self._units, transposed=True)
-            from_pins = self._solve(leaving * (1 - self._units), True)
+            leaving *= 1 - self._units
+            from_pins = self._solve(leaving, True)
+            # Pivoting may carry one well's rounding over a ridge, where it swamps the true flow.
+            residual = leaving - from_pins + step.length * applied(mesh, held, from_pins, True)
+            from_pins += self._solve(residual, True)
         self._rates = from_pins[:, pins] * (1 - np.eye(len(pins)))
         self._spent = from_pins * self._free + self._units
         self._masses = _balanced(self._rates, self._spent.sum(axis=1), from_start[pins])
         self._unpinned = from_start * self._free
         self._whole = self._unpinned.sum() + self._masses @ self._spent.sum(axis=1)
         self.law = (self._unpinned + self._masses @ self._spent) / self._whole
+
+    @property
+    def _shares(self) -> np.ndarray:
+        """Of the law, by the pin that paths have met last."""
+        return self._masses * self._spent.sum(axis=1) / self._whole
+
+    def shares_like(self, other: "Settling") -> bool:
+        """Whether both give each well about the same share, however small.
+
+        An unresolved ridge can make a well's share negligible at both degrees, but not the same.
+        """
+        if len(self._pins) < 2 or len(self._pins) != len(other._pins):
+            return True
+        return bool(np.allclose(self._shares, other._shares, rtol=_ALIKE, atol=_NO_SHARE))
 
     def _pinned_nodes(self) -> np.ndarray:
         mesh = self.jets.mesh

@@ -2,6 +2,8 @@
 
 A cell of a wide grid holds a zero of the drift only if each component changes its sign there. Such
 cells are cut up a few times, which needs no derivative and so serves a drift that jumps.
+
+A well that is narrower than a cell shows in no sign, so bounds on the drift pick smaller cells too.
 """
 
 from typing import NamedTuple
@@ -9,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.integrate import LSODA
 
+from cubature._graph.graph import Landscape, cost, in_one_row
 from cubature._methods.kolmogorov.panels import Read
 
 # From the start, in the coordinate's unit: 0.4% of it apart at first, and then 4% of the distance.
@@ -17,6 +20,9 @@ _INWARDS = np.geomspace(1e-6, 0.5, 40)  # shares of the way from a bound to the 
 _CUTS = np.linspace(0, 1, 5)
 _ROUNDS = 5  # which place a zero to a thousandth of its cell
 _MOST_CELLS = 2000  # nearest to the start; a component that is zero everywhere marks whole lines
+_STRIDE = 16  # cells of the grid along each side of a first box for bounds
+_BOUNDED_ROUNDS = 7  # which end with boxes a thousandth as wide as a cell
+_BOUNDED_WORK = 2**22  # boxes times entries of the graph in a round, to bound time and memory
 _NEUTRAL = 1e-6  # of the largest rate: a smaller one is what differences make of zero
 _STEPS = 1500  # along an orbit: some ten turns of a stiff cycle
 _MOST_SOURCES = 8  # unstable zeros from which an orbit is followed, for up to half a second each
@@ -79,23 +85,86 @@ def _cycle(read: Read, source: np.ndarray, cell: np.ndarray, known: list[Well]) 
     return Well(orbit, float(np.abs(traces).max()))
 
 
-def find(read: Read, start: np.ndarray, units: np.ndarray, limits: np.ndarray) -> list[Well]:
-    """Within a thousand units of the start, the nearest first. `read` takes [coordinate, ...]."""
-    grids = [_grid(*each) for each in zip(start, units, limits.T, strict=True)]
-    _, low, high = _marked(read, grids[0][None], grids[1][None])
+def _may_vanish(function: Landscape, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """For each box, whether bounds leave room for a zero of both components of the drift."""
+    nodes = function.graph.outputs
+    time = np.zeros(low.shape[1])
+    bounds = function.bounds(np.vstack([time, low]).T, np.vstack([time, high]).T)
+    ends = zip(*(each.value for each in bounds.of(nodes)), strict=True)
+    least, greatest = (in_one_row(nodes, end, low.shape[1:])[:, :2] for end in ends)
+    keeps_sign = (least > 0) | (greatest < 0)
+    return ~(keeps_sign[:, 0] | keeps_sign[:, 1])
+
+
+def _cells(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Two corners of every cell of the grids x[k] by y[k]."""
+    points = np.array(np.broadcast_arrays(x[:, :, None], y[:, None]))
+    return points[:, :, :-1, :-1].reshape(2, -1), points[:, :, 1:, 1:].reshape(2, -1)
+
+
+def _nearest(places: np.ndarray, start: np.ndarray, units: np.ndarray) -> np.ndarray:
+    return np.argsort(np.abs((places.T - start) / units).sum(axis=1))
+
+
+def _cut(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    return low[..., None] + (high - low)[..., None] * _CUTS
+
+
+def _suspects(
+    function: Landscape, grids: list[np.ndarray], start: np.ndarray, units: np.ndarray
+) -> np.ndarray:
+    """[coordinate, box, edge]: small grids on the boxes that bounds cannot rule out."""
+    parts = (len(_CUTS) - 1) ** 2
+    most = min(_BOUNDED_WORK // cost(function.graph.outputs) // parts + 1, _MOST_CELLS // parts)
+    low, high = _cells(*(np.append(x[:-1:_STRIDE], x[-1])[None] for x in grids))
+    for _ in range(_BOUNDED_ROUNDS):
+        order = _nearest(low, start, units)
+        kept = order[_may_vanish(function, low, high)[order]][:most]
+        cuts = _cut(low[:, kept], high[:, kept])
+        if not len(kept):
+            break
+        low, high = _cells(*cuts)
+    return cuts
+
+
+def _zeros(
+    read: Read, x: np.ndarray, y: np.ndarray, start: np.ndarray, units: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Those that signs show on the grids x[k] by y[k], and the widths of their cells."""
+    if not len(x):
+        return np.zeros((2, 0)), np.zeros((2, 0))
+    _, low, high = _marked(read, x, y)
     widths = high - low
     for _ in range(_ROUNDS):
-        nearest = np.argsort(np.abs((low.T - start) / units).sum(axis=1))[:_MOST_CELLS]
+        nearest = _nearest(low, start, units)[:_MOST_CELLS]
         if not len(nearest):
-            return []
-        cuts = low[:, nearest, None] + (high - low)[:, nearest, None] * _CUTS
-        owners, low, high = _marked(read, *cuts)
+            break
+        owners, low, high = _marked(read, *_cut(low[:, nearest], high[:, nearest]))
         widths = widths[:, nearest[owners]]
+    return (low + high) / 2, widths
+
+
+def find(
+    read: Read, function: Landscape, start: np.ndarray, units: np.ndarray, limits: np.ndarray
+) -> list[Well]:
+    """Within a thousand units of the start.
+
+    `read` takes [coordinate, ...]. The `function` is the same coefficients, of the time and these.
+    """
+    grids = [_grid(*each) for each in zip(start, units, limits.T, strict=True)]
+    places, widths = _zeros(read, grids[0][None], grids[1][None], start, units)
+    x, y = _suspects(function, grids, start, units)
+    narrow, narrow_widths = _zeros(read, x, y, start, units)
+    # A zero that the wide grid has found lies within the last of its cuts.
+    blurs = 2 * widths / (len(_CUTS) - 1) ** _ROUNDS
+    is_known = (np.abs(narrow[..., None] - places[:, None]) < blurs[:, None]).all(axis=0)
+    is_new = ~is_known.any(axis=1)
+    places = np.hstack([places, narrow[:, is_new]])
+    widths = np.hstack([widths, narrow_widths[:, is_new]])
     if not widths.size:
         return []
 
     # Differences over a sixteenth of the first cell straddle a jump, and stay inside the limits.
-    places = (low + high) / 2
     room = np.abs(places - limits[:, :, None]).min(axis=0)
     rates = np.linalg.eigvals(_slopes(read, places, np.minimum(widths / 16, room / 2)))
     least = _NEUTRAL * np.abs(rates).max(axis=1)

@@ -30,11 +30,18 @@ class _Found(NamedTuple):
     steps: int = 1
 
 
-def _require_resolved(found: meshes.Refined, goal: Goal) -> None:
-    """A stationary law that is far off on a mesh may as well be none."""
+def _require_resolved(found: meshes.Refined, goal: Goal, is_law_known: bool) -> None:
+    """A stationary law, or a mean under it, that is far off on a mesh may as well be none."""
     allowed = goal.allowed(found.value)
-    if not np.all(found.error <= allowed * max(_UNRESOLVED * goal.size / goal.tol, 1)):
+    if np.all(found.error <= allowed * max(_UNRESOLVED * goal.size / goal.tol, 1)):
+        return
+    if not is_law_known:
         raise kolmogorov.Unresolved(found.obstacle.cause)
+    if found.obstacle is meshes.Obstacle.BEYOND:
+        raise ValueError(
+            "maturity is inf, but this mean under the stationary law cannot be resolved, and "
+            f"perhaps there is none: {found.obstacle.cause}. Take the mean of a bounded function."
+        )
 
 
 def _found(
@@ -57,8 +64,8 @@ def _found(
     question = Values(problem, goal, method, shared)
     patient = named or problem.nature.driven  # for which the lattice is slow too
     found = meshes.refined(question, question.first_setting(), method.degree, budget, patient)
-    if question.equation.settled and question.equation.known_law is None:
-        _require_resolved(found, goal)
+    if question.equation.settled:
+        _require_resolved(found, goal, question.equation.known_law is not None)
     return _Found(found.value, found.error, str(found.obstacle), found.steps)
 
 

@@ -122,7 +122,9 @@ class SteadyExit:
             raise ValueError(_TOO_RARE.format("no mesh resolves the ridges on the way")) from None
         if found.obstacle is Obstacle.BEYOND and found.excess > 1:
             gains = [*question.gains.values()]
-            if order and len(gains) > 2 and gains[-1] >= _GROWING * gains[len(gains) // 2]:
+            grows = len(gains) > 2 and gains[-1] >= _GROWING * gains[len(gains) // 2]
+            # Rounding makes the gains grow too, once the ends are very far out.
+            if order and grows and kolmogorov.returns_slowly(self.equation, first.lines, order):
                 return replace(found, value=np.full(1, np.inf), error=np.zeros(1))
             # The last widening may have been cut short, and so show too little of a heavy tail.
             found = replace(found, error=found.error + max(gains[-2:]) / (1 - _GROWING))

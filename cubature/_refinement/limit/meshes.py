@@ -183,6 +183,8 @@ class _Series(NamedTuple):
             return _Series(found)
         of_ends = np.abs(self.last.by_end - found.by_end).sum(axis=(0, 1))
         change = np.maximum(np.abs(found.value - self.last.value) - of_ends, 0)
+        # A change that dwarfs both distances is that of ends which moved, whatever they measured.
+        change = np.minimum(change, np.maximum(found.distance, self.last.distance) / _POLLUTED)
         ratio = found.distance / (self.last.distance + 1e-300)
         # Finer steps may cut the distance, while the values go on as slowly as before.
         goes_on = (self.rest > 0) & (change < self.change)
@@ -233,6 +235,9 @@ def refined(
             best = replace(
                 best, error=np.maximum(best.error, np.abs(best.value - now.value) - error)
             )
+            # Such a round would seem the best, as its tolerance rises with its rounding.
+            if np.max(found.rounding / best.allowed) > max(best.excess, 1):
+                return best
         best = now if best is None or now.excess < best.excess else best
         if best.excess <= 1:
             return best

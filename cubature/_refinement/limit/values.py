@@ -187,20 +187,24 @@ class Values:
     def round(self, setting: Setting) -> Round:
         lines, timing = setting
         run, value = self._run(lines, self.degree, timing)
-        checks = []
+        checks: list[Sequence[Line]] = [lines]
 
         def checked(lines: Sequence[Line]) -> np.ndarray:
             checks.append(lines)
             return self._run(lines, self.degree - 2, timing.rougher())[1]
 
-        check = checked(rougher(lines))
+        lower, check = self._run(rougher(lines), self.degree - 2, timing.rougher())
+        is_alike = True
+        if isinstance(run, kolmogorov.Settling) and isinstance(lower, kolmogorov.Settling):
+            is_alike = run.shares_like(lower)
+        del lower  # its factors are as large as those of the solves that follow
         self._require_finite(value + check)
         allowed = self.allowed(value)
         distance = np.abs(value - check)
         if self.problem.nature.driven and self.problem.nature.roughness < Roughness.SMOOTH:
             distance *= margins.HALVED
         by_element, leak = self._by_element(run, (value - check) / allowed, allowed)
-        if run.pace:
+        if run.pace or not is_alike:
             distance = np.maximum(distance, allowed * self.goal.size / self.goal.tol)
         rounding = margins.ROUNDED_STAGES * self.goal.rounding(value) + leak * allowed
 

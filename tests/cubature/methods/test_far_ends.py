@@ -13,6 +13,11 @@ def line(right, start=0.0, **more):
     return cb.SDE.from_text(f"dX = {right}", {"X": start}, **more)
 
 
+def plane(right, start=0.0):
+    """The second coordinate is independent, so the first has the answers of one dimension."""
+    return cb.SDE.from_text([f"dX = {right} dt + dW1", "dY = -Y dt + dW2"], {"X": start, "Y": 0})
+
+
 def holds(result, true, doubt=0.0):
     assert result.method == cb.Kolmogorov() and result.converged
     assert abs(result.value - true) <= result.error + doubt
@@ -24,6 +29,47 @@ def test_a_logarithm_whose_mean_lies_at_a_bound():
 
 def test_a_huge_payment_beyond_the_first_mesh():
     holds(cb.price(line("dW"), cb.Payoff("1e12 (X > 7)"), 1), 1e12 * stats.norm.sf(7))
+
+
+def test_a_payment_so_far_out_that_more_stages_gain_nothing():
+    found = cb.price(line("dW"), cb.Payoff("1e16 (X > 8) (X < 8.1)"), 1)
+    holds(found, 1e16 * (stats.norm.sf(8) - stats.norm.sf(8.1)))
+
+
+@pytest.mark.parametrize(("depth", "width"), [(20, 0.1), (20, 0.003)])
+def test_a_narrow_well_far_from_the_start(depth, width):
+    model = plane(f"(-X - {2 * depth / width} (X - 6) exp(-(X - 6)^2 / {width}))")
+    x = np.linspace(-8, 8, 160_000, endpoint=False) + 5e-5
+    gibbs = np.exp(2 * depth * np.exp(-((x - 6) ** 2) / width) - x**2)
+    law = cb.law(model, np.inf)
+    assert law.cdf(4.0) == pytest.approx(gibbs[x < 4].sum() / gibbs.sum(), abs=law.tol)
+
+
+def test_a_finite_mean_time_that_no_mesh_holds_is_not_called_infinite():
+    """With the drift -c / X the mean is 3 / (2 c - 1), and infinite up to c = 1/2."""
+    with pytest.raises(ValueError, match="moments of an exit cannot be resolved"):
+        _ = cb.exit_time(plane("-0.75/X", 2), lower=1).mean
+    assert cb.exit_time(plane("-0.25/X", 2), lower=1).mean == np.inf
+
+
+def test_a_slow_drift_away_from_the_barrier():
+    escape = cb.exit_time(plane("0.1"), lower=-1)
+    assert escape.probability() == pytest.approx(np.exp(-0.2), abs=escape.tol)
+
+
+@pytest.mark.parametrize(
+    ("right", "payoff", "true"),
+    [("(1 - 0.1 X) dt + X dW", "X", 10), ("-1.6 X/(1 + X^2) dt + dW", "X^2", 5)],
+)
+def test_a_stationary_mean_that_barely_exists(right, payoff, true):
+    with pytest.warns(match="not converged"):
+        found = cb.law(line(right, 1), np.inf).expectation(cb.Payoff(payoff))
+    assert abs(found.value - true) <= found.error < 0.01 * true
+
+
+def test_cauchys_law_has_no_mean():
+    with pytest.raises(ValueError, match="perhaps there is none"):
+        cb.law(line("-X/(1 + X^2) dt + dW"), np.inf).expectation(cb.Payoff("X"))
 
 
 @pytest.mark.parametrize(("power", "place"), [(-0.5, 0.0), (-0.9, 0.3), (-0.2, -4.0)])
