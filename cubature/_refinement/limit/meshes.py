@@ -177,6 +177,7 @@ class _Series(NamedTuple):
     last: Round | None = None
     change: np.ndarray | float = 0.0
     rest: np.ndarray | float = 0.0  # what later rounds would still add, if they gain so little
+    direction: np.ndarray | float = 0.0  # the sign of the change
 
     def after(self, found: Round) -> "_Series":
         if self.last is None:
@@ -191,7 +192,10 @@ class _Series(NamedTuple):
         ratio = np.where(goes_on, np.maximum(ratio, change / (self.change + 1e-300)), ratio)
         left = np.minimum(ratio, _SLOWEST)
         rest = np.maximum(margins.SERIES * change * left / (1 - left), self.rest * left)
-        return _Series(found, change, np.where(ratio > _SLOW, rest, 0.0))
+        # Values that swing about their limit, as a driver's kink makes them, are within a change.
+        direction = np.sign(found.value - self.last.value)
+        rest = np.where(direction * self.direction < 0, np.minimum(rest, change), rest)
+        return _Series(found, change, np.where(ratio > _SLOW, rest, 0.0), direction)
 
 
 @blas.on_one_thread()
