@@ -15,7 +15,7 @@ from cubature._core.types import Given
 from cubature._files import hints, typed
 from cubature._files.matrix_file import read_matrix
 from cubature._files.typed import Data
-from cubature._models.sde.written import NoCorrelation
+from cubature._models.sde.text.arguments import NoCorrelation
 from cubature._studies import examples
 from cubature._studies.examples import VERSION, plain
 from cubature._symbolic.expressions import canonical

@@ -150,7 +150,7 @@ class Model(eqx.Module):
         return self
 
     def rates(self) -> Rates:
-        return Rates(self.parameters.table.get("rate", 0.0))
+        return Rates(self.parameters.table.get(self.parameters.roles.rate, 0.0))
 
     @abstractmethod
     def traits(self) -> Traits: ...

@@ -26,6 +26,8 @@ class Roles(NamedTuple):
     correlation: str | None = None
     # If the model is text, then formulas may name these.
     in_text: tuple[str, ...] | None = None
+    # This one discounts, if the rate is a number.
+    rate: str = "rate"
 
 
 @jax.tree_util.register_pytree_node_class

@@ -89,7 +89,7 @@ def decoupled(model: AbstractModel, maturity: float, tol: float) -> SDE:
         return own.equation.diffusion_at(t, x, params(t, curve))
 
     calculus = "ito" if own.equation.is_ito else "stratonovich"
-    domain = own.declared.bounds
+    domain = own.equation.bounds
     return SDE(
         own.start(), drift, diffusion, curve, calculus, gamma=0, domain=domain, names=own.names
     )

@@ -1,5 +1,6 @@
 """The call `flows`."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import jax
@@ -12,7 +13,8 @@ from cubature._drift_trick.solutions import LENGTH
 from cubature._graph.expression import TIME, Variable, lifted
 from cubature._models.base import Use
 from cubature._models.public import AbstractModel, BuiltInModel
-from cubature._models.sde.analysis import Analysis, searched
+from cubature._models.sde.flows.closed import ClosedFlows
+from cubature._models.sde.flows.search import searched
 from cubature._models.sde.model import SdeModel
 from cubature._models.sde.public import SDE
 from cubature._models.sde.subclassed import as_model
@@ -23,7 +25,7 @@ if TYPE_CHECKING:
     from cubature._drift_trick.display import Display
 
 
-def _as_equation(model: AbstractModel, maturity: Given) -> SdeModel:
+def _as_typed_in(model: AbstractModel, maturity: Given) -> SdeModel:
     """A built-in model's code has guards at its boundaries, so its plain equation is read."""
     found = as_model(model, maturity)  # type: ignore[arg-type]
     if not isinstance(found, SdeModel):
@@ -35,7 +37,7 @@ def _as_equation(model: AbstractModel, maturity: Given) -> SdeModel:
 
 def _variables(model: SdeModel) -> dict[Variable, str]:
     states = [canonical(name).replace("[", "").replace("]", "") for name in model.names]
-    taken = {*states, *map(canonical, model.wiring.leaves)}
+    taken = {*states, *map(canonical, model.equation.leaves)}
     free = (
         name for name in ("s", "u", "w", "tau", "xi", "zeta", "s_1", "s_2") if name not in taken
     )
@@ -43,9 +45,7 @@ def _variables(model: SdeModel) -> dict[Variable, str]:
     return {**dict(enumerate(states)), TIME: "t", **times}
 
 
-def _note(found: Analysis, j: int, display: "Display") -> str:
-    if j in found.equation.flows:
-        return "Its flow was given."
+def _note(found: ClosedFlows, j: int, display: "Display") -> str:
     flow = found.trick.flows[j] if found.trick else None
     if flow and flow.obstacle:
         i, term, why = flow.obstacle
@@ -67,9 +67,9 @@ def flows(model: AbstractModel, maturity: float = 1.0) -> FoundFlows:
     These are what `NinomiyaVictoir()` steps with until `maturity`. Term structures are read at
     time 0. A constant that is too long to be read as a formula is given by its value.
     """
-    equation = _as_equation(model, checks.number("maturity", maturity, checks.POSITIVE))
+    typed = _as_typed_in(model, checks.number("maturity", maturity, checks.POSITIVE))
     try:
-        return _shown(model, equation, maturity)
+        return _shown(model, typed, maturity)
     except RecursionError:
         raise ValueError(
             "the model's coefficients nest too deeply to be shown as formulas. All other calls "
@@ -77,26 +77,27 @@ def flows(model: AbstractModel, maturity: float = 1.0) -> FoundFlows:
         ) from None
 
 
-def _shown(model: AbstractModel, equation: SdeModel, maturity: float) -> FoundFlows:
+def _shown(model: AbstractModel, typed: SdeModel, maturity: float) -> FoundFlows:
     import sympy as sp
 
     from cubature._drift_trick.display import Display, tidied
 
-    if equation.traits().mean_field:
+    if typed.traits().mean_field:
         raise ValueError("the model is a mean field, whose flows are all solved numerically.")
-    found = equation.analysed(Use.TRICK, maturity)
-    if (given := equation.equation).unanalysed:
-        found = searched(given, Use.PLAIN)._replace(reasons=found.reasons)
+    found = typed.closed_flows(Use.TRICK, maturity)
+    if not typed.equation.seeks_flows:
+        found = replace(searched(typed.equation, Use.PLAIN), reasons=found.reasons)
     if found.trick is None:
         raise ValueError(f"the flows of this model are solved numerically, as {found.reasons[0]}.")
-    names = [*map(canonical, equation.wiring.leaves)]
-    display = Display(_variables(equation), names, jax.device_get(jax.tree.leaves(equation.params)))
-    states = [tidied(display.symbols[i]) for i in range(len(equation.names))]
+    names = [*map(canonical, typed.equation.leaves)]
+    display = Display(_variables(typed), names, jax.device_get(jax.tree.leaves(typed.params)))
+    states = [tidied(display.symbols[i]) for i in range(len(typed.names))]
     time = tidied(display.symbols[LENGTH])
-    numbers = replaced(equation, equation=found.applied(on_lattice=False)).flows()
+    numbers = replaced(typed, closed=found).flows()
     gamma = np.asarray(numbers.gamma()).ravel()
     trick = found.trick
-    if not found.has_gamma and gamma.any():  # it was given in numbers
+    # Gamma may have been given in numbers.
+    if not found.has_gamma and gamma.any():
         trick = trick.plain.with_gamma([*map(lifted, gamma)])
 
     def matrix(columns: list[list[sp.Expr]]) -> sp.Matrix:
@@ -104,10 +105,10 @@ def _shown(model: AbstractModel, equation: SdeModel, maturity: float) -> FoundFl
 
     unknown = [sp.Function(x.name)(time) for x in states]
     every = range(len(trick.fields))
-    own = found.equation.flows
+    own = numbers.given_flows
     ends = [
         [*map(display, trick.flows[j].ends or ())]
-        if j in found.closed and j not in own
+        if j in found.fields and j not in own
         else unknown
         for j in every
     ]
@@ -129,7 +130,7 @@ def _shown(model: AbstractModel, equation: SdeModel, maturity: float) -> FoundFl
         closed,
         matrix(fields),
         matrix(ends),
-        tuple(_note(found, j, display) for j in every),
+        tuple("Its flow was given." if j in own else _note(found, j, display) for j in every),
         tuple(states),
         time,
         matrix([drift]),

@@ -12,7 +12,7 @@ from cubature._methods.lattice import table
 from cubature._methods.paths import execution, simulation
 from cubature._methods.paths.simulation import Drawn, Simulation
 from cubature._methods.paths.smoothing import lines as smoothing
-from cubature._models.sde import survey
+from cubature._models.sde.lattice import survey
 from cubature._problem.posing import pose
 from cubature._refinement import request
 

@@ -33,9 +33,9 @@ from cubature._methods.lattice.steps import MapKey, NormalRules, Splitting
 from cubature._models.base import Rates
 from cubature._models.factors import Move
 from cubature._models.parameters import Parameters, Roles
-from cubature._models.sde.factors import Arrangement, SdeCoordinates
+from cubature._models.sde.lattice.factors import Arrangement, SdeCoordinates
+from cubature._models.sde.lattice.scales import Scales
 from cubature._models.sde.model import SdeModel
-from cubature._models.sde.scales import Scales
 from cubature._payoffs.vanilla import OnCoordinate
 from cubature._problem.grid import GridStep, StepRow
 from cubature._problem.parameters import CLAIM, MATURITY, MODEL, Place, places, tables, with_numbers
@@ -298,13 +298,12 @@ class Outline(eqx.Module):
 
     parameters: Parameters
     names: tuple[str, ...] = eqx.field(static=True)
-    rate: str = eqx.field(static=True)
     arrangement: Arrangement = eqx.field(static=True)
 
     @classmethod
     def of(cls, model: SdeModel) -> Self | None:
         """None if its start or its rate is a function."""
-        if model.equation.start or model.equation.rate:
+        if model.equation.has("start") or model.equation.has("rate"):
             return None
         table = model.parameters.table
         roles = model.parameters.roles
@@ -313,9 +312,10 @@ class Outline(eqx.Module):
         correlation = number.get(roles.correlation or "")
         numbered = {number[name]: value for name, value in table.items()}
         return cls(
-            parameters=Parameters(numbered, Roles(initial, None, correlation)),
+            parameters=Parameters(
+                numbered, Roles(initial, None, correlation, rate=number[roles.rate])
+            ),
             names=("",) * len(model.names),
-            rate=number[str(model.wiring.rate)],
             arrangement=Arrangement.of(model.flows()),
         )
 
@@ -330,7 +330,7 @@ class Outline(eqx.Module):
         return self
 
     def rates(self) -> Rates:
-        return Rates(self.parameters[self.rate])
+        return Rates(self.parameters[self.parameters.roles.rate])
 
     def factors(self, frame: Scales) -> SdeCoordinates:
         return SdeCoordinates(self.arrangement, frame)

@@ -2,24 +2,23 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array
 
 from cubature._core import checks, tracing
-from cubature._core.types import Given, PyTree, Scalar
+from cubature._core.types import Given, Scalar
 from cubature._models.base import Rates
 from cubature._models.facts import Facts, Means
-from cubature._models.parameters import Roles
+from cubature._models.parameters import Parameters, Roles
 from cubature._models.piecewise import Parameter, Piecewise
 from cubature._models.public import RANGES, checked_parameter
-from cubature._models.sde.equation import Equation, at_time
 from cubature._models.sde.facts import SdeFacts
-from cubature._models.sde.model import SdeModel, Wiring, with_boundaries
-from cubature._models.sde.public import SDE
+from cubature._models.sde.model import SdeModel
+from cubature._models.sde.params import at_time
+from cubature._models.sde.public import SDE, Functions
 from cubature._models.sde.shapes import Function
 
 
@@ -55,7 +54,7 @@ class _AssetModel(SdeModel):
         return Rates(self.parameters.rate)
 
     def facts(self) -> Facts:
-        return _AssetFacts(self.parameters, self.flows(), self.names, self.wiring.leaves)
+        return _AssetFacts(self.parameters, self.flows())
 
 
 class _Asset(SDE):
@@ -65,40 +64,39 @@ class _Asset(SDE):
 
     def _build(self, diffusion: Function, spot: Given, **given: Given | Piecewise) -> None:
         params = {name: checked_parameter(name, v, _RANGES[name]) for name, v in given.items()}
-        equation = replace(Equation(_growth, diffusion), signature="(t, s)")
+        functions = {"drift": _growth, "diffusion": diffusion, "signature": "(t, s)"}
         spot = checks.number("spot", spot, checks.POSITIVE)
-        self._set_up(equation, spot, at_time(params, 0.0), 0, None, ["spot"], [(0, None)])
+        self._set_up(functions, spot, at_time(params, 0.0), names=["spot"], domain=[(0, None)])
         self.params = params
-        self._declared = self._declared._replace(absorbing=True)
 
     @property
     def spot(self) -> Array:
         return self.x0[0]
 
     @property
-    def rate(self) -> PyTree:
+    def rate(self) -> Parameter:
         return self.params["rate"]
 
     @property
     def dividend(self) -> Parameter:
         return self.params["dividend"]
 
-    def arguments(self) -> dict[str, PyTree]:
+    def arguments(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _RANGES if hasattr(self, name)}
 
     def _model(self) -> SdeModel:
         known = {"spot": self.spot, **self.params}
-        leaves = tuple(sorted(self.params))
         table = {name: known[name] for name in _RANGES if name in known}
         roles = Roles(("spot",), "sigma" if "sigma" in table else None)
-        wiring = Wiring(jax.tree.structure(dict.fromkeys(leaves, 0)), leaves, "rate")
-        return _AssetModel.of(table, roles, self._equation(), wiring, self._declared)
+        # A term structure counts as one leaf.
+        equation = self._equation(dict.fromkeys(self.params, 0.0), sorted(self.params))
+        return _AssetModel.of(replace(equation, absorbing=True), Parameters(table, roles))
 
     def _posed(self, maturity: Scalar) -> SdeModel:
         checks.number("spot", self.spot, checks.POSITIVE)
         for name, value in self.params.items():
             checked_parameter(name, value, _RANGES[name])
-        return with_boundaries(self._model(), maturity)
+        return self._model().with_boundaries(maturity)
 
 
 class CEV(_Asset):
@@ -127,19 +125,6 @@ class CEV(_Asset):
         return self.params["beta"]
 
 
-class _Volatility:
-    """The user's function. The equation's fingerprint stands for it in the key of compiled code."""
-
-    def __init__(self, function: Function) -> None:
-        self.function = function
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Volatility)
-
-    def __hash__(self) -> int:
-        return 0
-
-
 class LocalVol(_Asset):
     """dS = (rate - dividend) S dt + sigma(t, S) S dW, absorbed at zero.
 
@@ -147,7 +132,7 @@ class LocalVol(_Asset):
     `dividend` may be `Piecewise`.
     """
 
-    _sigma: _Volatility = eqx.field(static=True)
+    _sigma: Functions = eqx.field(static=True)
 
     def __init__(
         self,
@@ -164,9 +149,9 @@ class LocalVol(_Asset):
         if program.out_avals[0].size != 1:
             shape = program.out_avals[0].shape
             raise ValueError(f"sigma(t, s) has shape {shape}; it must be one number.")
-        self._sigma = _Volatility(sigma)
+        self._sigma = Functions({"sigma": sigma})
         self._build(lambda t, x, p: sigma(t, x[0]) * x[0], spot, rate=rate, dividend=dividend)
 
     @property
     def sigma(self) -> Function:
-        return self._sigma.function
+        return self._sigma.by_name["sigma"]

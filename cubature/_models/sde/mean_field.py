@@ -1,16 +1,19 @@
 """The class `MeanField`."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from math import prod
 
 import numpy as np
 
-from cubature._core import checks, tracing
+from cubature._core import tracing
 from cubature._core.types import Given, PyTree
-from cubature._models.sde import shapes
+from cubature._models.sde import shapes, structure
 from cubature._models.sde.equation import Equation
-from cubature._models.sde.means import WithMeans, reading_means
-from cubature._models.sde.public import SDE
+from cubature._models.sde.params import WithMeans, reading_means
+from cubature._models.sde.public import SDE, is_ito
 from cubature._models.sde.shapes import Function
+from cubature._models.sde.structure import Structure
 
 
 class MeanField(SDE):
@@ -36,14 +39,21 @@ class MeanField(SDE):
     ) -> None:
         if not callable(observables):
             raise TypeError(f"observables is {observables!r:.60}; pass a function of the state.")
-        ito = checks.one_of("calculus", calculus, ("ito", "stratonovich")) == "ito"
-        given = Equation(drift, diffusion, ito, observables=observables)
-        self._set_up(given, x0, params, rate, None, names, domain)
+        self._set_up(
+            {"drift": drift, "diffusion": diffusion, "observables": observables},
+            x0,
+            params,
+            ito=is_ito(calculus),
+            seeks_flows=False,
+            rate=rate,
+            names=names,
+            domain=domain,
+        )
 
-    def _equation(self) -> Equation:
-        given = self._given
+    def _structure(self) -> Structure:
+        functions = self._functions.by_name
         size = len(self.x0)
-        observables = shapes.as_function(given.observables or 0.0)
+        observables = shapes.as_function(functions["observables"])
         shape = tracing.trace("observables(x)", observables, np.zeros(size)).out_avals[0].shape
 
         def shaped(function: Function | Given) -> Function | Given:
@@ -51,12 +61,15 @@ class MeanField(SDE):
                 return function
             return reading_means(lambda t, x, m, p: function(t, x, m.reshape(shape), p))
 
-        return Equation(
-            shaped(given.drift),
-            shaped(given.diffusion),
-            given.is_ito,
+        return structure.traced(
+            size,
+            WithMeans.blank(self.params, prod(shape)),
+            self._is_ito,
+            shaped(functions["drift"]),
+            shaped(functions["diffusion"]),
             signature="(t, x, m, params)",
             observables=lambda t, x, _: observables(x),
-            nesting=1,
-            unanalysed=True,
-        ).traced(size, WithMeans.blank(self.params, int(np.prod(shape))))
+        )
+
+    def _equation(self, params: PyTree, leaves: Sequence[str]) -> Equation:
+        return replace(super()._equation(params, leaves), nesting=1)

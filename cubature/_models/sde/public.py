@@ -1,9 +1,9 @@
 """The class `SDE`."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -12,19 +12,39 @@ from jaxtyping import Array
 
 from cubature._core import checks, tracing
 from cubature._core.types import Given, PyTree, Scalar
-from cubature._models.parameters import Roles
+from cubature._models.parameters import Parameters, Roles
 from cubature._models.public import PackagedModel
-from cubature._models.sde import written
-from cubature._models.sde.domain import Box
-from cubature._models.sde.equation import Equation, expect
-from cubature._models.sde.flow_checks import check_given
-from cubature._models.sde.means import WithMeans, reading_means
-from cubature._models.sde.model import Declared, SdeModel, Wiring, require_inside, with_boundaries
+from cubature._models.sde import shapes, structure
+from cubature._models.sde.boundaries.domain import Box, checked_bounds
+from cubature._models.sde.equation import Equation, checked_breakpoints, checked_names
+from cubature._models.sde.flows.checks import check_given
+from cubature._models.sde.model import SdeModel
+from cubature._models.sde.params import WithMeans, reading_means
 from cubature._models.sde.shapes import Function
+from cubature._models.sde.structure import Structure
+from cubature._models.sde.text import arguments as from_text
+from cubature._models.sde.text.system import System
 
+# Greeks have these names already, so a parameter that has one is called params.<name>.
 _RESERVED = ("x0", "rate", "maturity", "strike", "params")
 # This is far above the check's own error, and far below that of a wrong flow.
 _FLOW_TOLERANCE = 1e-7
+
+
+@dataclass(frozen=True)
+class Functions:
+    """A user's functions by name, as a static field.
+
+    They are compared by what they computed when the model was made, so a fresh lambda makes the
+    user's `jit` compile nothing.
+    """
+
+    by_name: Mapping[str, Any] = field(compare=False)
+    fingerprint: tuple[str, ...] = ()
+
+
+def is_ito(calculus: str) -> bool:
+    return checks.one_of("calculus", calculus, ("ito", "stratonovich")) == "ito"
 
 
 def _leaf_name(path: tuple[object, ...]) -> str:
@@ -60,10 +80,16 @@ class SDE(PackagedModel):
     params: PyTree
     _rate: Array
     _gamma: Array | None
-    _declared: Declared = eqx.field(static=True)
-    _given: Equation = eqx.field(static=True)  # it has the functions, and their fingerprint
+    _functions: Functions = eqx.field(static=True)
+    _is_ito: bool = eqx.field(static=True)
+    _seeks_flows: bool = eqx.field(static=True)
+    _names: tuple[str, ...] = eqx.field(static=True)
+    _noises: int = eqx.field(static=True)
+    _bounds: Box | None = eqx.field(static=True)
+    _breakpoints: tuple[float, ...] = eqx.field(static=True)
 
-    _formulas: ClassVar[tuple[str, ...]] = ("rate", "gamma")  # the arguments that may be text
+    # These arguments may be text.
+    _formulas: ClassVar[tuple[str, ...]] = ("rate", "gamma")
 
     def __init__(
         self,
@@ -80,21 +106,27 @@ class SDE(PackagedModel):
         names: Sequence[str] | None = None,
     ) -> None:
         listed = flows if isinstance(flows, Mapping) else dict(enumerate(flows or ()))
-        equation = Equation(
-            drift,
-            diffusion,
-            checks.one_of("calculus", calculus, ("ito", "stratonovich")) == "ito",
-            {j: flow for j, flow in listed.items() if flow is not None},
-            gamma if callable(gamma) else None,
-            rate if callable(rate) else None,
-            unanalysed=written.is_no_trick(gamma),
-        )
+        functions = {
+            "drift": drift,
+            "diffusion": diffusion,
+            "flows": {j: flow for j, flow in listed.items() if flow is not None},
+            "gamma": gamma if callable(gamma) else None,
+            "rate": rate if callable(rate) else None,
+        }
         self._set_up(
-            equation, x0, params, 0 if callable(rate) else rate, breakpoints, names, domain
+            functions,
+            x0,
+            params,
+            ito=is_ito(calculus),
+            seeks_flows=not from_text.is_no_trick(gamma),
+            rate=0 if callable(rate) else rate,
+            breakpoints=breakpoints,
+            names=names,
+            domain=domain,
         )
-        if gamma is not None and not callable(gamma) and not equation.unanalysed:
+        if gamma is not None and not callable(gamma) and self._seeks_flows:
             self._gamma = checks.number("gamma", gamma, max_rank=1)
-            expect("gamma", np.shape(self._gamma), (self.noises,))
+            shapes.expect("gamma", np.shape(self._gamma), (self.noises,))
 
     @staticmethod
     def from_text(
@@ -118,18 +150,21 @@ class SDE(PackagedModel):
         The drift trick's `gamma` is found unless it is given: a number or a formula for each
         noise, or 0 for no trick.
         """
-        given = equations, start, params, correlation, domain, rate, calculus, gamma
-        return _WrittenSDE(written.read(*given), breakpoints)
+        text = from_text.read(equations, start, params, correlation, domain, rate, calculus, gamma)
+        return _WrittenSDE(text, breakpoints)
 
     def _set_up(
         self,
-        equation: Equation,
+        functions: Mapping[str, Any],
         x0: Given,
         params: PyTree,
-        rate: Given,
-        breakpoints: Given | None,
-        names: Sequence[str] | None,
-        domain: object,
+        *,
+        ito: bool = True,
+        seeks_flows: bool = True,
+        rate: Given = 0,
+        breakpoints: Given | None = None,
+        names: Sequence[str] | None = None,
+        domain: object = None,
     ) -> None:
         def checked(path: tuple[object, ...], leaf: Given) -> Array:
             name = f"params{jax.tree_util.keystr(path)}"
@@ -139,35 +174,55 @@ class SDE(PackagedModel):
         self.params = jax.tree_util.tree_map_with_path(checked, params)
         self._rate = checks.number("rate", rate)
         self._gamma = None
-        self._declared = Declared.of(len(self.x0), names, breakpoints, domain)
-        self._given = equation
-        model = self._model()
-        self._given = replace(equation, noises=model.noises, fingerprint=model.equation.fingerprint)
-        require_inside(model)
+        self._is_ito = ito
+        self._seeks_flows = seeks_flows
+        self._names = checked_names(names, len(self.x0))
+        self._breakpoints = checked_breakpoints(breakpoints)
+        self._bounds = checked_bounds(domain, self._names)
+        self._functions = Functions(functions)
 
-    def _equation(self) -> Equation:
+        model = self._model()
+        self._functions = Functions(functions, model.equation.structure.fingerprint)
+        self._noises = model.noises
+        model.require_start_inside()
+
+    def _structure(self) -> Structure:
         """The functions are traced each time, since one may read a global that has changed."""
-        return self._given.traced(len(self.x0), self.params)
+        functions = self._functions.by_name
+        return structure.traced(len(self.x0), self.params, self._is_ito, **functions)
+
+    def _equation(self, params: PyTree, leaves: Sequence[str]) -> Equation:
+        return Equation(
+            self._structure(),
+            self._names,
+            layout=jax.tree.structure(params),
+            leaves=tuple(leaves),
+            bounds=self._bounds,
+            breakpoints=self._breakpoints,
+            seeks_flows=self._seeks_flows,
+        )
 
     @property
     def names(self) -> tuple[str, ...]:
-        return self._declared.names
+        return self._names
 
     @property
     def noises(self) -> int:
-        return self._given.noises
+        return self._noises
 
     @property
-    def rate(self) -> PyTree:
-        return self._rate if self._given.rate is None else self._given.rate
+    def rate(self) -> Any:
+        """A number, or the function that was given."""
+        function = self._functions.by_name.get("rate")
+        return self._rate if function is None else function
 
     @property
     def domain(self) -> Box | None:
-        return self._declared.bounds
+        return self._bounds
 
     @property
     def breakpoints(self) -> tuple[float, ...]:
-        return self._declared.breakpoints
+        return self._breakpoints
 
     @tracing.in_float64
     def check_flows(self, tolerance: float = _FLOW_TOLERANCE) -> dict[int, float]:
@@ -178,82 +233,95 @@ class SDE(PackagedModel):
         """
         return check_given(self._model().flows(), tolerance)
 
-    def arguments(self) -> dict[str, PyTree]:
+    def arguments(self) -> dict[str, Any]:
         return self.parameters()
 
     def _model(self) -> SdeModel:
-        leaves, structure = jax.tree.flatten_with_path(self.params)
-        own = {_leaf_name(path): leaf for path, leaf in leaves}
-        rate = {"rate": self._rate} if self._given.rate is None else {}
-        table = {"x0": self.x0, **own, **rate}
-        wiring = Wiring(structure, tuple(own), "rate")
-        return SdeModel.of(
-            table, Roles(("x0",)), self._equation(), wiring, self._declared, self._gamma
-        )
+        own = {_leaf_name(path): leaf for path, leaf in jax.tree.leaves_with_path(self.params)}
+        equation = self._equation(self.params, list(own))
+        table = {"x0": self.x0, **own}
+        if not equation.has("rate"):
+            table["rate"] = self._rate
+        return SdeModel.of(equation, Parameters(table, Roles(("x0",))), self._gamma)
 
     def _posed(self, maturity: Scalar) -> SdeModel:
         model = self._model()
-        if model.equation.flows and (known := tracing.frozen(model)) is not None:
+        if model.equation.structure.given_flows and (known := tracing.frozen(model)) is not None:
             check_given(known.flows(), _FLOW_TOLERANCE)
-        return with_boundaries(model, maturity)
+        return model.with_boundaries(maturity)
 
 
+# Text reads no globals, so its one trace stands. This many serve any study of several equations.
 @lru_cache(maxsize=128)
-def _equation_of(
-    system: written.System, is_ito: bool, no_trick: bool, shapes: tuple[tuple[str, PyTree], ...]
-) -> Equation:
-    correlated = (system.rho or "correlation") in dict(shapes)
-    equation = Equation(
-        system.drift,
-        system.diffusion,
-        is_ito,
-        gamma=system.gamma_at if system.gamma else None,
-        rate=system.rate and system.short_rate,
-        in_order=partial(system.diffusion, in_order=True) if correlated else None,
-        correlated=correlated,
-        mixing=system.mixing if correlated else None,
-        unanalysed=no_trick,
+def _structure_of(
+    system: System,
+    ito: bool,
+    shapes: tuple[tuple[str, tuple[int, ...]], ...],
+    in_order: bool,
+) -> Structure:
+    size = len(system.states)
+    params = {name: np.zeros(shape) for name, shape in shapes}
+    diffusion = partial(system.diffusion, in_order=in_order)
+    if not system.means:
+        rate = system.short_rate if system.rate else None
+        gamma = system.gamma_at if system.gamma else None
+        return structure.traced(size, params, ito, system.drift, diffusion, rate=rate, gamma=gamma)
+
+    names = [mean.name for mean in system.means]
+
+    def named(function: Function) -> Function:
+        """Formulas find a mean among the parameters, by its text."""
+        return reading_means(
+            lambda t, x, means, p: function(t, x, p | dict(zip(names, means, strict=True)))
+        )
+
+    return structure.traced(
+        size,
+        WithMeans.blank(params, len(names)),
+        ito,
+        named(system.drift),
+        named(diffusion),
+        observables=named(system.observables),
     )
-    blank: PyTree = {name: np.zeros(shape) for name, shape in shapes}
-    if means := system.means:
-
-        def named(function: Function) -> Function:
-            names = [mean.name for mean in means]
-            return reading_means(
-                lambda t, x, m, p: function(t, x, p | dict(zip(names, m, strict=True)))
-            )
-
-        drift, diffusion, observables = map(
-            named, (system.drift, system.diffusion, system.observables)
-        )
-        nesting = max(len([*mean.means()]) for mean in means)
-        equation = Equation(
-            drift, diffusion, is_ito, observables=observables, nesting=nesting, unanalysed=True
-        )
-        blank = WithMeans.blank(blank, len(means))
-    return equation.traced(len(system.states), blank)
 
 
 class _WrittenSDE(SDE):
     """What `SDE.from_text` returns. Its states and parameters keep their names in Greeks."""
 
-    _system: written.System = eqx.field(static=True)
+    _system: System = eqx.field(static=True)
 
-    def __init__(self, text: written.Text, breakpoints: Given | None) -> None:
-        self._system = system = text.system
-        # The system stands for the functions.
-        equation = Equation(0.0, 0.0, text.is_ito, unanalysed=text.no_trick)
+    def __init__(self, text: from_text.Text, breakpoints: Given | None) -> None:
+        self._system = text.system
         self._set_up(
-            equation, text.x0, text.params, text.rate, breakpoints, system.states, text.domain
+            {},
+            text.x0,
+            text.params,
+            ito=text.is_ito,
+            seeks_flows=not (text.no_trick or text.system.means),
+            rate=text.rate,
+            breakpoints=breakpoints,
+            names=text.system.states,
+            domain=text.domain,
         )
 
-    def _equation(self) -> Equation:
-        """Text reads no globals, so its one trace stands."""
-        shapes = tuple((name, np.shape(value)) for name, value in self.params.items())
-        return _equation_of(self._system, self._given.is_ito, self._given.unanalysed, shapes)
+    def _structure(self) -> Structure:
+        return _structure_of(self._system, self._is_ito, self._shapes(), False)
+
+    def _shapes(self) -> tuple[tuple[str, tuple[int, ...]], ...]:
+        return tuple((name, np.shape(value)) for name, value in self.params.items())
+
+    def _equation(self, params: PyTree, leaves: Sequence[str]) -> Equation:
+        system = self._system
+        equation = super()._equation(params, leaves)
+        if system.means:
+            return replace(equation, nesting=max(len([*mean.means()]) for mean in system.means))
+        if self.correlation is None:
+            return equation
+        in_order = partial(_structure_of, system, self._is_ito, self._shapes(), True)
+        return replace(equation, correlated=True, mixing=system.mixing, in_order=in_order)
 
     @property
-    def rate(self) -> PyTree:
+    def rate(self) -> Any:
         return self._system.short_rate if self._system.rate else self._rate
 
     @property
@@ -262,22 +330,21 @@ class _WrittenSDE(SDE):
 
     @property
     def correlation(self) -> Array | None:
-        return self.params.get(self._system.rho or "correlation")
+        return self.params.get(self._system.correlation_name)
 
-    def arguments(self) -> dict[str, PyTree]:
+    def arguments(self) -> dict[str, Any]:
         system = self._system
+        gamma = system.gamma and [written.text for written in system.gamma]
         given = {
             "equations": list(system.equations),
             "start": dict(zip(system.states, self.x0, strict=True)),
-            "params": {k: v for k, v in self.params.items() if k != "correlation"},
+            "params": {name: v for name, v in self.params.items() if name != "correlation"},
             "correlation": system.rho or self.correlation,
             "domain": self.domain and dict(zip(system.states, self.domain, strict=True)),
-            "rate": system.rate[0] if system.rate else self._rate,
-            "calculus": "ito" if self._given.is_ito else "stratonovich",
+            "rate": system.rate.text if system.rate else self._rate,
+            "calculus": "ito" if self._is_ito else "stratonovich",
             "breakpoints": self.breakpoints or None,
-            "gamma": 0
-            if self._given.unanalysed or self._system.means
-            else system.gamma and [g for g, _ in system.gamma],
+            "gamma": gamma if self._seeks_flows else 0,
         }
         return {name: value for name, value in given.items() if value is not None}
 
@@ -285,9 +352,12 @@ class _WrittenSDE(SDE):
         system = self._system
         own = dict(sorted(self.params.items()))
         table = {name: self.x0[i] for i, name in enumerate(system.states)} | own
-        rate = "model.rate" if "rate" in table else "rate"
-        table |= {} if system.rate else {rate: self._rate}
-        correlation = None if self.correlation is None else system.rho or "correlation"
-        roles = Roles(system.states, None, correlation, tuple(n for n in own if n != "correlation"))
-        wiring = Wiring(jax.tree.structure(own), tuple(own), rate)
-        return SdeModel.of(table, roles, self._equation(), wiring, self._declared, self._gamma)
+        roles = Roles(
+            initial=system.states,
+            correlation=None if self.correlation is None else system.correlation_name,
+            in_text=tuple(name for name in own if name != "correlation"),
+            rate="model.rate" if "rate" in table else "rate",
+        )
+        if not system.rate:
+            table[roles.rate] = self._rate
+        return SdeModel.of(self._equation(own, list(own)), Parameters(table, roles), self._gamma)

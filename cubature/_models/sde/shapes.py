@@ -1,17 +1,18 @@
 """Coefficients in the shapes that people write, brought to (n,) and (n, d)."""
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from cubature._core.types import Given, PyTree
+from cubature._core.types import Given
 
-Function: TypeAlias = Callable[..., Given]
+# A coefficient may return nested lists of numbers and arrays.
+Function: TypeAlias = Callable[..., Any]
 
 
-def _array(value: PyTree) -> Array:
+def _array(value: Given) -> Array:
     """Nested lists may mix numbers with arrays of one entry, as in [x, 0.3] in one dimension."""
     if not isinstance(value, list | tuple) or not value:
         return jnp.asarray(value, dtype=float)
@@ -31,16 +32,25 @@ def drift(value: Array, size: int) -> Array:
 
 
 def diffusion(value: Array, size: int) -> Array:
-    return value.reshape(1, -1) if size == 1 else jnp.diag(value) if value.ndim == 1 else value
+    if size == 1:
+        return value.reshape(1, -1)
+    return jnp.diag(value) if value.ndim == 1 else value
+
+
+def expect(name: str, shape: tuple[int, ...], wanted: tuple[int, ...]) -> None:
+    if shape != wanted:
+        raise ValueError(f"{name} has shape {shape}; it must have shape {wanted}.")
 
 
 def _is_flat(shape: tuple[int, ...]) -> bool:
-    return sum(length != 1 for length in shape) <= 1 and 0 not in shape
+    return len(shape) - shape.count(1) <= 1 and 0 not in shape
 
 
 def check_drift(name: str, shape: tuple[int, ...], size: int, reads_state: bool) -> None:
     """One number serves every coordinate, unless it reads the state: that is likely a slip."""
-    if not (_is_flat(shape) and max(shape, default=1) == size) and (shape or reads_state):
+    fits = _is_flat(shape) and max(shape, default=1) == size
+    is_shared = shape == () and not reads_state
+    if not (fits or is_shared):
         raise ValueError(
             f"{name}, for a state of length {size}, has shape {shape}; it must have shape "
             f"{(size,)}."

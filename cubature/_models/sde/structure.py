@@ -1,56 +1,95 @@
-"""What the graph of an equation says. It holds whatever the numbers are."""
+"""A user's functions once they are traced, and what their graph says whatever the numbers are."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 
+from cubature._core import checks, tracing
 from cubature._core.memory import Memory
-from cubature._core.types import PyTree
+from cubature._core.types import Given, PyTree
 from cubature._graph import reading
 from cubature._graph.builder import Builder, places
 from cubature._graph.expression import TIME, Expr, Variable, leaves_of, variable
 from cubature._graph.function import Program
-from cubature._graph.graph import Graph, as_parameters, as_vector, marks_of
+from cubature._graph.graph import KEPT, Graph, as_parameters, as_vector, marks_of
+from cubature._models.sde import shapes
+from cubature._models.sde.params import at_time
+from cubature._models.sde.shapes import Function
 
 # For each noise and coordinate, those that its flow reads, or None if it stays.
 Sparsity: TypeAlias = list[list[list[int] | None]]
 
+# These programs take (t, x, params). A flow takes a time besides, and any other only params.
 COEFFICIENTS = "drift", "diffusion", "rate", "observables"
+
+_structures = Memory(KEPT)
+
+
+class Blank(NamedTuple):
+    """Zeros in the shapes of a coefficient's arguments."""
+
+    t: np.ndarray
+    x: np.ndarray
+    params: PyTree
+
+
+def flow_name(j: int) -> str:
+    return f"flows[{j}]"
 
 
 class Structure:
-    """`programs` are the equation's, by name. `blank` has the shapes of t, x and params."""
+    """The programs of an equation by name, and their graph. It keeps none of a user's functions.
 
-    def __init__(self, programs: Mapping[str, Program], blank: PyTree, noises: int) -> None:
+    Two are equal where the functions compute alike, so a fresh lambda compiles nothing.
+    """
+
+    def __init__(
+        self, programs: Mapping[str, Program], blank: Blank, noises: int, is_ito: bool
+    ) -> None:
         self.programs = programs
         self.blank = blank
-        self.size = len(blank[1])
+        self.size = len(blank.x)
         self.noises = noises
+        self.is_ito = is_ito
+        self.fingerprint = _fingerprint(programs, blank, is_ito)
+        self.given_flows = [j for j in range(1 + noises) if flow_name(j) in programs]
         self.variables: list[Variable] = [TIME, *range(self.size)]
-        self.parameters = as_parameters(jax.tree.leaves(blank[2]))
-        self._arguments = [variable(TIME), as_vector(range(self.size)), *self.parameters]
+        self.parameters = as_parameters(jax.tree.leaves(blank.params))
+        self._state = as_vector(range(self.size))
+        self._arguments = [variable(TIME), self._state, *self.parameters]
         self.parts = {name: self.read(name) for name in COEFFICIENTS if name in programs}
         self.graph = Graph(list(self.parts.values()))
-        # What other modules work out from it alone, such as the drift trick.
+        # Other modules keep here what they work out from the graph alone, such as the drift trick.
         self.memory = Memory()
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Structure) and self.fingerprint == other.fingerprint
 
     def read(self, name: str, opens_rules: bool = True) -> Expr:
         """One of the programs. The drift has the shape (n,), and the diffusion (n, d)."""
-        more = [variable("s")] if name.startswith("flows") else []
-        given = [*self._arguments, *more] if more or name in COEFFICIENTS else self.parameters
-        node = self.programs[name].read(name, given, self._arguments[1], opens_rules)
+        if name in COEFFICIENTS:
+            arguments = self._arguments
+        elif name.startswith("flows"):
+            arguments = [*self._arguments, variable("s")]
+        else:
+            arguments = self.parameters
+        node = self.programs[name].read(name, arguments, self._state, opens_rules)
+
         build = Builder()
         if name == "drift":
             return build.take([node], np.broadcast_to(places(node).ravel(), self.size))
-        if name == "diffusion" and self.size > 1 and len(node.shape) == 1:
+        if name != "diffusion":
+            return node
+        if self.size > 1 and len(node.shape) == 1:
             diagonal = np.where(np.eye(self.size, dtype=bool), places(node), node.size)
             return build.take([node, build.constant(0.0)], diagonal)
-        return (
-            build.take([node], places(node).reshape(self.size, -1)) if name == "diffusion" else node
-        )
+        return build.take([node], places(node).reshape(self.size, -1))
 
     def derived(self, function: Callable[..., jax.Array]) -> Expr:
         """Another function of (t, x, params), such as the drift in the other calculus."""
@@ -58,13 +97,14 @@ class Structure:
             return reading.read(jax.make_jaxpr(function)(*self.blank), self._arguments)[0]
 
     @cached_property
-    def noise(self) -> Graph:
-        return Graph([self.parts["diffusion"]])
+    def graphs(self) -> dict[str, Graph]:
+        """That of each coefficient alone."""
+        return {name: Graph([node]) for name, node in self.parts.items()}
 
     @cached_property
     def noise_marks(self) -> list[Expr]:
         """Those of the diffusion's switches that read the state."""
-        return marks_of(self.noise.state_breaks)
+        return marks_of(self.graphs["diffusion"].state_breaks)
 
     @cached_property
     def _rows(self) -> list[Sequence[Expr]]:
@@ -88,7 +128,8 @@ class Structure:
     def upstream(self, nodes: Sequence[Expr]) -> tuple[set[int], frozenset[int]]:
         """The coordinates whose starts move these nodes along a path, and the parameters."""
         coordinates = _reached(_coordinates(nodes), [*map(_coordinates, self._rows)])
-        return coordinates, leaves_of([*nodes, *(e for i in coordinates for e in self._rows[i])])
+        entries = [entry for i in coordinates for entry in self._rows[i]]
+        return coordinates, leaves_of([*nodes, *entries])
 
 
 def _coordinates(nodes: Iterable[Expr]) -> set[int]:
@@ -102,3 +143,77 @@ def _reached(first: set[int], reads: Sequence[set[int]]) -> set[int]:
         first = set().union(*(reads[i] for i in first)) - found
         found |= first
     return found
+
+
+def _fingerprint(programs: Mapping[str, Program], blank: Blank, is_ito: bool) -> tuple[str, ...]:
+    digests = (program.digest for program in programs.values())
+    calculus = "ito" if is_ito else "stratonovich"
+    return (*programs, *digests, str(jax.tree.structure(blank)), calculus)
+
+
+def traced(
+    size: int,
+    params: PyTree,
+    is_ito: bool,
+    drift: Function | Given,
+    diffusion: Function | Given,
+    *,
+    signature: str = "(t, x, params)",
+    rate: Function | None = None,
+    observables: Function | None = None,
+    flows: Mapping[int, Function] | None = None,
+    gamma: Function | None = None,
+    start: Function | None = None,
+    constant_rate: Function | None = None,
+) -> Structure:
+    """The functions as they compute now, checked for a state of this size.
+
+    `signature` is theirs as the user wrote it, for messages. `start` and `constant_rate` are a
+    subclass's. With `observables`, the params are `WithMeans`.
+    """
+    zeros = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf)), at_time(params, 0.0))
+    blank = Blank(np.zeros(()), np.zeros(size), zeros)
+    programs: dict[str, Program] = {}
+
+    def shape_of(name: str, function: Function, *arguments: PyTree) -> tuple[int, ...]:
+        if not callable(function):
+            raise TypeError(f"{name} is {function!r}; pass a function of {signature}.")
+        closed = tracing.trace(name, shapes.as_function(function), *arguments)
+        if tracing.is_traced(closed.consts):
+            raise TypeError(f"{name} reads a traced value from outside. Pass it in params.")
+        programs[name] = Program(closed)
+        return programs[name].shape
+
+    def coefficient_shape(name: str, given: Function | Given) -> tuple[int, ...]:
+        if not callable(given):
+            checks.number(f"{name}, if not a function of {signature},", given, max_rank=2)
+        return shape_of(name, shapes.as_function(given), *blank)
+
+    drift_shape = coefficient_shape("drift", drift)
+    shapes.check_drift(f"drift{signature}", drift_shape, size, reads_state=False)
+    noises = shapes.noises(f"diffusion{signature}", coefficient_shape("diffusion", diffusion), size)
+    if rate is not None and (shape := shape_of("rate", rate, *blank)) != (1,):
+        shapes.expect(f"rate{signature}", shape, ())
+    if observables is not None:
+        shape_of("observables", observables, *blank)
+    for j, flow in (flows or {}).items():
+        checks.whole("a key of flows", j, 0, noises)
+        shape = shape_of(flow_name(j), flow, *blank, 0.0)
+        shapes.expect(f"{flow_name(j)}(t, x, params, s)", shape, (size,))
+    if gamma is not None:
+        shapes.expect("gamma(params)", shape_of("gamma", gamma, zeros), (noises,))
+    if start is not None:
+        shape_of("start", start, zeros)
+    if constant_rate is not None:
+        shape_of("constant rate", constant_rate, zeros)
+
+    def read() -> Structure:
+        structure = Structure(programs, blank, noises, is_ito)
+        reads_state = bool(structure.parts["drift"].reads - {TIME})
+        shapes.check_drift(f"drift{signature}", drift_shape, size, reads_state)
+        # Reading a flow checks its indices.
+        for j in structure.given_flows:
+            structure.read(flow_name(j))
+        return structure
+
+    return _structures.get(_fingerprint(programs, blank, is_ito), read)

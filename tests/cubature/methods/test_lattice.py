@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import multivariate_normal
 
 import cubature as cb
-from cubature._models.sde.factors import SdeFactors
+from cubature._models.sde.lattice.factors import SdeFactors
 from cubature._studies.closed_forms import closed_form
 
 

@@ -14,7 +14,6 @@ from scipy.integrate import solve_ivp
 import cubature as cb
 from cubature._drift_trick import solutions
 from cubature._models.base import Use
-from cubature._models.sde import analysis
 
 PARAMS = {"a": 0.3, "b": 0.4, "c": -0.3, "alpha": 0.7, "beta": 0.9, "kappa": 2.0, "theta": 0.3}
 PARAMS |= {"r": 0.05}
@@ -67,7 +66,7 @@ def test_random_members_agree_with_a_solver(x64, name):
     shown, flows = cb.flows(model), model._posed(1.0).prepared(Use.TRICK, 1.0).flows()
     assert (shown.gamma.any(), shown.closed[0]) == (bool(needs), needs is not None)
     assert shown.closed[1:].all()
-    x, t, field = np.asarray(model.x0) * 1.2, 0.2, jax.jit(flows.field, static_argnums=0)
+    x, t, field = np.asarray(model.x0) * 1.2, 0.2, jax.jit(flows.field_at, static_argnums=0)
     for j, s in zip(np.flatnonzero(shown.closed), (0.25, -0.6, 0.5), strict=False):
         end = solve_ivp(
             lambda u, x, j=j: field(int(j), t + u * (j == 0), x),
@@ -188,7 +187,7 @@ def test_no_fault_of_the_analysis_reaches_a_number(monkeypatch, fault):
     model = cb.SDE.from_text(f"dX = (1 - {rate} X) dt + dW", {"X": 0})
     mean = cb.expectation(model, lambda x: x[0], 1, steps=8).value
     assert mean == near(-np.expm1(-rate) / rate, rel=1e-6)
-    assert 0 not in analysis.analysed(model._posed(1.0).flows(), Use.TRICK, 1.0, False).closed
+    assert 0 not in model._posed(1.0).closed_flows(Use.TRICK, 1.0).fields
 
 
 def test_sympy_is_left_alone_until_it_shows_something():

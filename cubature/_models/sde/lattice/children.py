@@ -23,11 +23,11 @@ from cubature._core.noise import gauss_hermite
 from cubature._core.types import Scalar
 from cubature._graph.per_path import per_path
 from cubature._models.factors import Stage
-from cubature._models.sde import solver
-from cubature._models.sde.domain import Domain
-from cubature._models.sde.flows import SdeFlows
-from cubature._models.sde.scales import Scales
-from cubature._models.sde.solver import DRIFT, NOISE, REPELLED, Accuracy
+from cubature._models.sde.boundaries.domain import Domain
+from cubature._models.sde.flows import solver
+from cubature._models.sde.flows.fields import SdeFlows
+from cubature._models.sde.flows.solver import DRIFT, NOISE, REPELLED, Accuracy
+from cubature._models.sde.lattice.scales import Scales
 
 T = TypeVar("T")
 States: TypeAlias = Float[Array, "n branches ..."]

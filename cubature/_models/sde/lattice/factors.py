@@ -17,9 +17,15 @@ from cubature._core.compilation import materialize
 from cubature._core.types import Scalar
 from cubature._graph.expression import TIME, Roughness
 from cubature._models.factors import Coordinates, Factors, Move, Point, Stage
-from cubature._models.sde.children import FlowSolver, Follow, NoiseFactor, StageChildren, States
-from cubature._models.sde.flows import SdeFlows
-from cubature._models.sde.scales import Scales
+from cubature._models.sde.flows.fields import SdeFlows
+from cubature._models.sde.lattice.children import (
+    FlowSolver,
+    Follow,
+    NoiseFactor,
+    StageChildren,
+    States,
+)
+from cubature._models.sde.lattice.scales import Scales
 
 
 class Arrangement(NamedTuple):

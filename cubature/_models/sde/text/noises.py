@@ -6,7 +6,8 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from cubature._symbolic.expressions import Node, Source
 
 _NOISE = re.compile(r"(d[WBZ])(\w*)")
-_JUMPS = re.compile(r"d[NJLPq](?![a-su-z])\w*")  # the usual letters of Poisson and Lévy processes
+# Poisson and Lévy processes usually have these letters.
+_JUMPS = re.compile(r"d[NJLPq](?![a-su-z])\w*")
 
 
 def _spelt_plainly(name: str) -> str:

@@ -16,18 +16,19 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from cubature._core.types import Scalar
 from cubature._drift_trick import terms
 from cubature._graph.bounds import Bounds
 from cubature._graph.builder import Builder
 from cubature._graph.expression import TIME, Expr, Unsuited, Variable, Work
 from cubature._graph.graph import Graph, batches, cost
 from cubature._graph.intervals import ANYTHING, Interval
-from cubature._models.sde.boundaries import Instance, size_at
-from cubature._models.sde.domain import INWARD, Domain
-from cubature._models.sde.equation import at_time
-from cubature._models.sde.flows import drift_and_noises
-from cubature._models.sde.means import WithMeans
+from cubature._models.sde.boundaries.domain import INWARD, Domain
+from cubature._models.sde.boundaries.kinds import size_at
+from cubature._models.sde.flows.fields import SdeFlows, drift_and_noises
+from cubature._models.sde.params import WithMeans, at_time
 
+# Most bounds in papers are at one of these places.
 _USUAL = 0.0, 1.0, -1.0
 # NaN begins at one of those if it does so within this share, which is some hundred roundings.
 _BESIDE = 1e-13
@@ -50,14 +51,15 @@ _LAYER = 1e-12
 
 class _Face(NamedTuple):
     axis: int
-    side: int  # 0 for a low end, and 1 for a high one
+    # This is 0 for a low end, and 1 for a high one.
+    side: int
     place: float
 
 
-def undefined_beyond(given: Instance) -> np.ndarray:
+def undefined_beyond(flows: SdeFlows, maturity: Scalar) -> np.ndarray:
     """How far each coordinate may move from the start until a coefficient is NaN, either way."""
-    function = given.equation.landscape(given.params)
-    start = np.asarray(given.start)
+    function = flows.equation.landscape(flows.params)
+    start = np.asarray(flows.x0)
     edges = np.array(Domain.everywhere(len(start)).bounds)
     risky = [node for node in function.graph.nodes if node.op in _PARTIAL and _may_be_nan(node)]
     read = {name for node in risky for name in node.reads if isinstance(name, int)}
@@ -74,7 +76,7 @@ def undefined_beyond(given: Instance) -> np.ndarray:
 
     def is_undefined(places: Float[np.ndarray, "lines places"]) -> np.ndarray:
         is_moved = np.arange(1 + len(start)) == 1 + axes[:, None, None]
-        points = np.where(is_moved, places[..., None], np.append(1e-3 * given.maturity, start))
+        points = np.where(is_moved, places[..., None], np.append(1e-3 * maturity, start))
         return np.isnan(function.values(points, largest)).any(axis=-1)
 
     def bracket(places: np.ndarray, undefined: np.ndarray) -> list[np.ndarray]:
@@ -125,16 +127,17 @@ def _box(faces: Sequence[_Face], size: int) -> np.ndarray:
 
 
 class _Prover:
-    def __init__(self, given: Instance) -> None:
-        self.given = given
-        self.structure = given.equation.structure
-        self.nodes = drift_and_noises(given.equation, ito=True)
+    def __init__(self, flows: SdeFlows, maturity: Scalar) -> None:
+        self.flows = flows
+        self.maturity = float(maturity)
+        self.structure = flows.equation.structure
+        self.nodes = drift_and_noises(flows.equation, ito=True)
         self.graph = Graph(self.nodes)
         self.work = Work(_MOST_WORK)
 
     def _leaves(self, box: np.ndarray) -> list[np.ndarray | Interval]:
         """A mean field's means may be anything that its observables are in the box."""
-        params = at_time(self.given.params, 0.0)
+        params = at_time(self.flows.params, 0.0)
         if not isinstance(params, WithMeans):
             return jax.tree.leaves(params)
         own = jax.tree.leaves(params.params)
@@ -142,8 +145,8 @@ class _Prover:
         # Within a span that never ends, the means are those of the first row.
         span = [np.zeros(()), np.array(np.inf)]
         means = ANYTHING.map(lambda end: np.full(shape, end))
-        boxes = self._boxes(np.array([0, self.given.maturity]), *box[:, None])
-        for _ in range(self.given.equation.nesting):
+        boxes = self._boxes(np.array([0, self.maturity]), *box[:, None])
+        for _ in range(self.flows.equation.nesting):
             found = Bounds([*own, means, *span], boxes, certain=True)(
                 self.structure.parts["observables"]
             )
@@ -169,7 +172,7 @@ class _Prover:
         affordable = int(np.clip(self.work.left / 8 / each_cell, 1, _CELLS))
         cells = affordable if TIME in self.graph.reads else 1
         self.work.spend(each_cell * cells)
-        times = np.linspace(0, self.given.maturity, cells + 1)
+        times = np.linspace(0, self.maturity, cells + 1)
         found = []
         for batch in batches(len(faces), self.nodes * cells):
             some = faces[batch]
@@ -195,7 +198,7 @@ class _Prover:
 
     def is_noisy(self, box: np.ndarray) -> np.ndarray:
         """For each coordinate, whether it may have noise somewhere in the box."""
-        boxes = self._boxes(np.array([0, self.given.maturity]), *box[:, None])
+        boxes = self._boxes(np.array([0, self.maturity]), *box[:, None])
         noise = Bounds(self._leaves(box), boxes, certain=True)(self.nodes[1])
         return ((noise.low != 0) | (noise.high != 0)).any(axis=-1).ravel()
 
@@ -213,12 +216,13 @@ class _Prover:
         face has a sign in a layer beside it.
         """
         drift, noises = (entries[face.axis] for entries in self.graph.entries)
-        if drift.shape:  # the graph was too large to be taken apart
+        # An entry has a shape if the graph was too large to be taken apart.
+        if drift.shape:
             return False
         inward = INWARD[face.side, 0]
         layer = np.array([low, high])
         layer[1 - face.side, face.axis] += (
-            inward * _LAYER * size_at(face.place, self.given.start[face.axis])
+            inward * _LAYER * size_at(face.place, self.flows.x0[face.axis])
         )
         on_face, beside = (
             Bounds(leaves, self._boxes(times, *corners[:, None]), certain=True)
@@ -238,11 +242,11 @@ def _forms(entry: Expr) -> list[Expr]:
     return [entry]
 
 
-def bounds(given: Instance) -> np.ndarray:
-    """[low or high, coordinate]."""
-    start = np.asarray(given.start)
-    edges = undefined_beyond(given)
-    prover = _Prover(given)
+def bounds(flows: SdeFlows, maturity: Scalar) -> np.ndarray:
+    """The low ends and the high ones of the smallest box that is shown to hold every path."""
+    start = np.asarray(flows.x0)
+    edges = undefined_beyond(flows, maturity)
+    prover = _Prover(flows, maturity)
     faces = _candidates(start, edges)
     try:
         while faces and len(held := prover.holding(faces)) < len(faces):

@@ -15,8 +15,10 @@ _INITIAL = re.compile(r"\w+(0|\(0\))")
 
 class Line(NamedTuple):
     state: str
-    relative: bool  # as in dX / X
-    right: list[Token]  # the words after the =
+    # It gives dX / X, and not dX.
+    relative: bool
+    # These are the words after the equals sign.
+    right: list[Token]
 
 
 def _spelt(words: Sequence[Token]) -> str:

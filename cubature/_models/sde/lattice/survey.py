@@ -18,12 +18,11 @@ from jaxtyping import Array, Bool, Float
 from cubature._core.compilation import kernel
 from cubature._core.types import Numbers
 from cubature._graph.per_path import per_path
-from cubature._models.sde import solver
-from cubature._models.sde.domain import INWARD
-from cubature._models.sde.equation import Equation
-from cubature._models.sde.flows import SdeFlows, SdeNumbers
-from cubature._models.sde.scales import RADII, Scales, fitted
-from cubature._models.sde.solver import DRIFT, Accuracy
+from cubature._models.sde.boundaries.domain import INWARD
+from cubature._models.sde.flows import solver
+from cubature._models.sde.flows.fields import SdeFlows
+from cubature._models.sde.flows.solver import DRIFT, Accuracy
+from cubature._models.sde.lattice.scales import RADII, Scales, fitted
 from cubature._models.sde.structure import Sparsity
 from cubature._models.survey import Extent, Pilot, SamplePaths, Survey
 
@@ -163,7 +162,7 @@ def _pushed_extremes(
 ) -> tuple[Float[Array, "ends radii n"], Bool[Array, " radii"]]:
     """The extremes within each of the `RADII`, and whether a path of that radius failed."""
     domain = flows.domain
-    start = flows.x0
+    start = jnp.asarray(flows.x0)
     diffusions = jax.vmap(flows.diffusion_at, (0, None))(_middles(times), start)
     directions = _push_directions(diffusions[0])
     profiles = _push_profiles(diffusions, times)
@@ -288,11 +287,8 @@ class Exploration(NamedTuple):
             )
 
 
-@kernel(static=1)
-def _explored(
-    equation: Equation, numbers: SdeNumbers, times: Array, seen: Float[Array, "ends n"]
-) -> Exploration:
-    flows = SdeFlows(equation, *numbers, reversible=False)
+@kernel()
+def _explored(flows: SdeFlows, times: Array, seen: Float[Array, "ends n"]) -> Exploration:
     extremes, failed = _pushed_extremes(flows, times)
     extremes = _widened(extremes, seen)
     growth = _noise_growth(flows, times[-1], extremes)
@@ -351,10 +347,12 @@ def explored(
     flows: SdeFlows, maturity: Array, breaks: np.ndarray, pilot: Pilot | None
 ) -> Exploration:
     """Without a `pilot` the numbers may be traced, so the pushes are tried once and alone."""
+    # The pushes read only the coefficients, so one program serves whichever flows were found.
+    flows = SdeFlows(flows.equation, flows.x0, flows.params, flows.domain, reversible=False)
     if pilot is None:
-        numbers = jax.lax.stop_gradient(flows.numbers)
+        flows = jax.lax.stop_gradient(flows)
         times = jax.lax.stop_gradient(maturity * _shares(_STEPS[0]))
-        return _explored(flows.equation, numbers, times, jnp.tile(numbers.x0, (2, 1)))
+        return _explored(flows, times, jnp.tile(flows.x0, (2, 1)))
 
     seen, visited = _visited(flows, pilot)
     for steps in _STEPS:
@@ -362,7 +360,7 @@ def explored(
         # Steps of length zero fill the grid up to a power of two, so that few lengths compile.
         room = 2 ** int(np.ceil(np.log2(len(grid))))
         grid = np.pad(grid, (0, room - len(grid)), "edge")
-        found = jax.device_get(_explored(flows.equation, flows.numbers, grid, seen))
+        found = jax.device_get(_explored(flows, grid, seen))
         if not found.exploding_radii().size:
             break
     return found._replace(visited=visited)

@@ -16,7 +16,7 @@ from cubature._core import adaptive, ode
 from cubature._core.compilation import materialize
 from cubature._core.special import log
 from cubature._core.types import Numbers, Scalar
-from cubature._models.sde.domain import Domain, PerEnd
+from cubature._models.sde.boundaries.domain import Domain, PerEnd
 
 # The right side of an ODE takes a time in [0, 1] for each path, and the states.
 RightSide: TypeAlias = Callable[[Array, Array], Array]

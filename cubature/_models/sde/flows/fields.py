@@ -1,11 +1,12 @@
 """Fields and flows made from a user's drift and diffusion.
 
 Fields are numbered as in the papers: 0 is the drift, and j is column j - 1 of the diffusion. A flow
-is closed if the user gave it or the analysis found it. Any other is solved by one Runge-Kutta
+is closed if the user gave it or the search found it. Any other is solved by one Runge-Kutta
 step, or by adaptive ones on the paths where that step goes astray.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
@@ -21,10 +22,12 @@ from cubature._core.types import Numbers, PyTree, Scalar, State
 from cubature._graph.expression import Expr
 from cubature._graph.per_path import per_path
 from cubature._models.charts import Flows, ItoForm, StepFunction, column
-from cubature._models.sde import solver
-from cubature._models.sde.domain import Domain
+from cubature._models.sde.boundaries.domain import Domain
 from cubature._models.sde.equation import Equation
-from cubature._models.sde.solver import DRIFT, NOISE, Accuracy
+from cubature._models.sde.flows import solver
+from cubature._models.sde.flows.closed import NONE_CLOSED, ClosedFlows
+from cubature._models.sde.flows.solver import DRIFT, NOISE, Accuracy
+from cubature._models.sde.structure import flow_name
 from trees import node_count, widen
 
 # The relative tolerance of a flow that one step cannot follow. Such flows are few, and they belong
@@ -40,15 +43,7 @@ _CLOSER = 2.5
 # Within this many of a step's deviations from a boundary, the flows might cross it.
 _LAYER = 4.0
 
-
-class SdeNumbers(NamedTuple):
-    """The arguments of `SdeFlows` that are numbers, which a kernel takes as its data."""
-
-    x0: Array
-    params: PyTree
-    gamma: Array | None
-    step: tuple[Scalar, Scalar] | None
-    domain: Domain | None
+_STATIC = {"static": True}
 
 
 class _Leg(NamedTuple):
@@ -90,49 +85,50 @@ def _turns(noises: int, forward: Array | np.bool_) -> Int[np.ndarray, "turns 3"]
     return np.array(out + middle if forward else middle + back, int)
 
 
+@jax.tree_util.register_dataclass
+@dataclass(eq=False)
 class SdeFlows(Flows, ItoForm):
-    """Both forms of the equation: the drifts differ by half of sum_j (D V_j) V_j.
+    """Both forms of an equation at its numbers: the drifts differ by half of sum_j (D V_j) V_j."""
 
-    The coefficients are read at times within `step`, if there is one, so that a break at either
-    end of it is seen from the inside. Without `reversible`, the solver uses plain loops, which
-    reverse mode cannot enter.
-    """
-
+    equation: Equation = field(metadata=_STATIC)
+    x0: Float[Numbers, " n"]
+    params: PyTree
+    domain: Domain
+    # The user's gamma, if it was given in numbers.
+    numeric_gamma: Array | None = None
+    # The coefficients are read at times within this step, so that a break at either end of it is
+    # seen from the inside.
+    step: tuple[Scalar, Scalar] | None = None
+    found: ClosedFlows = field(default=NONE_CLOSED, metadata=_STATIC)
+    # Without this the solver uses plain loops, which reverse mode cannot enter.
+    reversible: bool = field(default=True, metadata=_STATIC)
     # Calls of the solver go through this, so that they share one copy of it. Only the copy that
     # `_pooled` hands to a scheme's step has one.
-    caller: once.Caller | None = None
+    caller: once.Caller | None = field(default=None, metadata=_STATIC)
 
-    def __init__(
-        self,
-        equation: Equation,
-        x0: Array,
-        params: PyTree,
-        gamma: Array | None = None,
-        step: tuple[Scalar, Scalar] | None = None,
-        domain: Domain | None = None,
-        reversible: bool = True,
-    ) -> None:
-        self.equation = equation
-        self.x0 = x0
-        self.params = params
-        self.step = step
-        self.reversible = reversible
-        self.numbers = SdeNumbers(x0, params, gamma, step, domain)
-        self.forms = equation.forms
-        if domain is None:
-            self.domain = Domain.everywhere(len(x0))
-        else:
-            self.domain = frozen(domain) or jax.lax.stop_gradient(domain)
+    def bare(self) -> "SdeFlows":
+        """The coefficients alone, on the whole space. Numbers that are known are plain arrays."""
+        bare = SdeFlows(self.equation, self.x0, self.params, Domain.everywhere(len(self.x0)))
+        return frozen(bare) or bare
 
-        # A user's flows may hold only where paths go, and a lattice reaches further.
-        takes_given = not self.forms.on_lattice
-        self.given_flows: Mapping[int, Callable[..., Any]] = equation.flows if takes_given else {}
-        self.given_gamma = gamma if takes_given else None
-        self._gamma_of = equation.gamma if takes_given else None
+    @property
+    def _takes_given(self) -> bool:
+        """A user's flows may hold only where paths go, and a lattice reaches further."""
+        return not self.found.on_lattice
 
-        self.closed = {*self.forms.ends, *self.given_flows}
-        sources = self.given_gamma, self._gamma_of, self.forms.gamma
-        self.has_gamma = any(source is not None for source in sources)
+    @property
+    def given_flows(self) -> list[int]:
+        return self.equation.structure.given_flows if self._takes_given else []
+
+    @property
+    def closed(self) -> set[int]:
+        """The fields whose flows were given or found."""
+        return {*self.given_flows, *self.found.fields}
+
+    @property
+    def has_gamma(self) -> bool:
+        is_given = self.numeric_gamma is not None or self.equation.has("gamma")
+        return (is_given and self._takes_given) or self.found.has_gamma
 
     # The chart is the user's own state.
 
@@ -164,11 +160,12 @@ class SdeFlows(Flows, ItoForm):
     @property
     def _gamma(self) -> Float[Numbers, " d"]:
         """The user's gamma, or else the one that was found, or else zeros."""
-        given = self._gamma_of(self.params) if self._gamma_of else self.given_gamma
-        if given is not None:
-            return jnp.asarray(given, float)
-        if self.forms.gamma is not None:
-            return self.forms.gamma_at(jnp, self.params)
+        if self._takes_given and self.equation.has("gamma"):
+            return self.equation.of_params("gamma", self.params)
+        if self._takes_given and self.numeric_gamma is not None:
+            return jnp.asarray(self.numeric_gamma, float)
+        if self.found.has_gamma:
+            return self.found.gamma_at(jnp, self.params)
         return np.zeros(self.equation.noises)
 
     def gamma(self) -> Array:
@@ -207,7 +204,7 @@ class SdeFlows(Flows, ItoForm):
     def _shock(self, t: Scalar, x: Array, dw: Numbers) -> Array:
         return (self.diffusion_at(t, x) * dw[None]).sum(axis=1)
 
-    def field(self, j: int, t: Scalar, x: Array) -> Array:
+    def field_at(self, j: int, t: Scalar, x: Array) -> Array:
         """Field j at one point. The drift is what the drift trick leaves of it."""
         if j > 0:
             return self.diffusion_at(t, x)[:, j - 1]
@@ -230,7 +227,7 @@ class SdeFlows(Flows, ItoForm):
     def velocity(self, t: Scalar, y: State, dt: Scalar, dw: Array, trick: bool) -> State:
         def of_one_path(t: Scalar, x: Array, dt: Scalar, dw: Array) -> Array:
             if trick and self.has_gamma:
-                return self.field(0, t, x) * dt + self._shock(t, x, dw + self._gamma * dt)
+                return self.field_at(0, t, x) * dt + self._shock(t, x, dw + self._gamma * dt)
             return self.drift_at(t, x, ito=False) * dt + self._shock(t, x, dw)
 
         if jnp.ndim(t):
@@ -243,10 +240,10 @@ class SdeFlows(Flows, ItoForm):
         """Follow field j, which must be among the `closed` ones, for the times s."""
         domain = self.domain
         if j in self.given_flows:
+            given = self.equation.structure.programs[flow_name(j)]
 
             def of_one_path(x: Array, s: Scalar) -> Array:
-                end = self.given_flows[j](self._within_step(t), domain.inside(x), self.params, s)
-                return jnp.asarray(end, dtype=float)
+                return given(self._within_step(t), domain.inside(x), self.params, s)
 
             return per_path(of_one_path, x, s)
 
@@ -258,7 +255,8 @@ class SdeFlows(Flows, ItoForm):
         if j > 0:
             t = self._within_step(t)
         box = domain.interior if domain.bounded else None
-        return domain.clipped(self.forms.flow(jnp, j, t, domain.inside(x), self.params, s, box))
+        ends = self.found.flow(jnp, j, t, domain.inside(x), self.params, s, box)
+        return domain.clipped(jnp.asarray(ends))
 
     def follow(self, t: Scalar, y: State, dt: Scalar, dw: Array, trick: bool, order: int) -> State:
         return self._along(_Leg("straight", order, trick), y, _Piece(t, dt, dw))
@@ -360,7 +358,7 @@ class SdeFlows(Flows, ItoForm):
             return self.velocity(t, (x,), piece.dt, jnp.asarray(piece.dw), leg.trick)[0]
 
         def of_one_path(t: Scalar, x: Array) -> Array:
-            drift = self.field(0, t, x) if leg.trick else self.drift_at(t, x, ito=False)
+            drift = self.field_at(0, t, x) if leg.trick else self.drift_at(t, x, ito=False)
             return drift * piece.dt
 
         return per_path(of_one_path, piece.t + u * piece.dt, x)
@@ -424,7 +422,7 @@ def drift_and_noises(equation: Equation, ito: bool) -> list[Expr]:
     structure = equation.structure
 
     def converted(t: Scalar, x: Array, params: PyTree) -> Array:
-        return SdeFlows(equation, x, params).drift_at(t, x, ito)
+        return SdeFlows(equation, x, params, Domain.everywhere(len(x))).drift_at(t, x, ito)
 
     drift = structure.parts["drift"]
     if ito != equation.is_ito:

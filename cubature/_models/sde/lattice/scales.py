@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from cubature._core.special import exprel, logrel, power
-from cubature._models.sde.domain import INWARD, Domain
+from cubature._models.sde.boundaries.domain import INWARD, Domain
 
 # The survey finds the extremes of the paths within so many standard deviations. The first radius
 # gives the centre and the second the width. The next three locate the poles, and the rest the ends.

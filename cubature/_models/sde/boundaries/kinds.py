@@ -11,18 +11,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from cubature._core.tracing import frozen, is_traced
-from cubature._core.types import Numbers, PyTree, Scalar
+from cubature._core.types import Numbers, Scalar
 from cubature._drift_trick.evaluation import GENTLE
 from cubature._graph import search
 from cubature._graph.expression import TIME, Expr, Variable, leaves_of
 from cubature._graph.graph import Graph, Landscape, batches
 from cubature._graph.values import Values
-from cubature._models.piecewise import Piecewise
-from cubature._models.sde.domain import INWARD, Domain
-from cubature._models.sde.equation import Equation, at_time
-from cubature._models.sde.flows import SdeFlows, drift_and_noises
+from cubature._models.sde.boundaries.domain import INWARD, Domain
+from cubature._models.sde.flows.fields import SdeFlows, drift_and_noises
+from cubature._models.sde.params import at_time, is_piecewise
 
 # The coefficients are read at these shares of the maturity.
 _TIMES = np.linspace(0.001, 0.999, 16)
@@ -37,67 +37,60 @@ _FAR_DIMENSION = 4.0
 # Coefficients are read no closer to a bound, where roots have no derivative. The first margin is
 # for zero, as a share of the start, and the second is what rounding allows for another bound.
 _MARGINS = 1e-30, 1e-11
-
-
-class Instance(NamedTuple):
-    """An equation with its numbers."""
-
-    equation: Equation
-    params: PyTree
-    start: Numbers
-    maturity: Scalar
-
-    @classmethod
-    def of(cls, flows: SdeFlows, maturity: Scalar) -> "Instance":
-        numbers = flows.params, flows.x0, maturity
-        return cls(flows.equation, *(frozen(numbers) or numbers))
+# A slight change of a parameter moves an exponent by more than this only if the noise's zero moves.
+_OTHER_EXPONENT = 0.01
 
 
 class _Reading(NamedTuple):
-    """What the coefficients say of one coordinate."""
+    """What the coefficients say of a coordinate, at two distances from each of its ends."""
 
-    drift: Numbers  # Itô's
-    noise: Numbers  # the size of its row of the diffusion
-    columns: Numbers  # that of all the columns which move it
+    # This is Itô's.
+    drift: Float[Numbers, "offsets times ends n"]
+    # The size of its row of the diffusion, and that of all the columns which move it.
+    noise: Float[Numbers, "offsets times ends n"]
+    columns: Float[Numbers, "offsets times ends n"]
 
 
-def _read(given: Instance, xp: ModuleType, at: Numbers) -> _Reading:
-    """Where one coordinate is moved from the start to `at`. Results are [offset, time, end, i]."""
-    nodes = drift_and_noises(given.equation, ito=True)
-    pieces = jax.tree.leaves(given.params, lambda p: isinstance(p, Piecewise))
-    is_timed = TIME in given.equation.structure.graph.reads
-    is_timed |= any(isinstance(p, Piecewise) for p in pieces)
-    t, at, i = xp.broadcast_arrays(
-        (_TIMES if is_timed else _TIMES[:1])[:, None, None] * given.maturity,
-        at,
-        np.arange(len(given.start)),
+def _read(flows: SdeFlows, maturity: Scalar, xp: ModuleType, at: Numbers) -> _Reading:
+    """The coefficients where each coordinate alone is moved from the start to `at`."""
+    nodes = drift_and_noises(flows.equation, ito=True)
+    has_pieces = any(map(is_piecewise, jax.tree.leaves(flows.params, is_piecewise)))
+    is_timed = has_pieces or TIME in flows.equation.structure.graph.reads
+    shares = _TIMES if is_timed else _TIMES[:1]
+    t, at, axis = xp.broadcast_arrays(
+        shares[:, None, None] * maturity, at, np.arange(len(flows.x0))
     )
-    parts = []
-    for batch in batches(t.size, nodes):
-        times, moved, own = (a.ravel()[batch] for a in (t, at, i))
-        x: dict[Variable, Numbers] = {
-            k: xp.where(own == k, moved, start) for k, start in enumerate(given.start)
-        }
-        leaves = jax.tree.leaves(at_time(given.params, times))
-        found = Values(xp, leaves, {TIME: times, **x}).of(nodes)
-        drift, matrix = (
-            xp.broadcast_to(a, (len(times), *node.shape))
-            for a, node in zip(found, nodes, strict=True)
+
+    def of_points(times: Numbers, places: Numbers, moved: Numbers) -> Numbers:
+        variables: dict[Variable, Numbers] = {TIME: times}
+        for i, start in enumerate(flows.x0):
+            variables[i] = xp.where(moved == i, places, start)
+        leaves = jax.tree.leaves(at_time(flows.params, times))
+        values = Values(xp, leaves, variables).of(nodes)
+        drift, diffusion = (
+            xp.broadcast_to(value, (len(times), *node.shape))
+            for value, node in zip(values, nodes, strict=True)
         )
-        row = matrix[np.arange(len(times)), own]
-        columns = xp.where(row[:, None] != 0, matrix, 0.0)
-        sizes = xp.sqrt((row**2).sum(axis=1)), xp.sqrt((columns**2).sum(axis=(1, 2)))
-        parts.append(xp.stack([drift[np.arange(len(times)), own], *sizes]))
+        each = np.arange(len(times))
+        row = diffusion[each, moved]
+        columns = xp.where(row[:, None] != 0, diffusion, 0.0)
+        noise = xp.sqrt((row**2).sum(axis=1))
+        return xp.stack([drift[each, moved], noise, xp.sqrt((columns**2).sum(axis=(1, 2)))])
+
+    parts = [
+        of_points(t.ravel()[batch], at.ravel()[batch], axis.ravel()[batch])
+        for batch in batches(t.size, nodes)
+    ]
     return _Reading(*xp.concatenate(parts, axis=1).reshape(-1, *t.shape))
 
 
-def size_at(bound: PyTree, start: PyTree) -> PyTree:
+def size_at(bound: Scalar, start: Scalar) -> Numbers:
     """What offsets from a bound are measured in."""
     xp = jnp if is_traced(start) else np
     return xp.where(bound != 0, abs(bound), xp.where(start != 0, abs(start), 1.0))
 
 
-def probe(given: Instance, bounds: np.ndarray, absorbing: bool) -> Domain:
+def classified(flows: SdeFlows, maturity: Scalar, bounds: np.ndarray, absorbing: bool) -> Domain:
     """How each end behaves, with the other coordinates at their start.
 
     One where the noise does not vanish reflects, unless all are `absorbing`.
@@ -105,16 +98,15 @@ def probe(given: Instance, bounds: np.ndarray, absorbing: bool) -> Domain:
     exists = np.isfinite(bounds)
     if not exists.any():
         return Domain.everywhere(bounds.shape[1])
-    known = frozen(given[1:])
+    known = frozen((flows, maturity))
     xp: ModuleType = np if known else jnp
-    given = Instance(given.equation, *(known or jax.lax.stop_gradient(given[1:])))
+    flows, maturity = known or jax.lax.stop_gradient((flows, maturity))
     bound = np.where(exists, bounds, 0.0)
-    size = size_at(bound, given.start)
+    size = size_at(bound, flows.x0)
     distances = size * _OFFSETS[:, None, None, None]
     with np.errstate(all="ignore"):
-        drift, noise, columns = _read(
-            given, xp, xp.where(exists, bound + INWARD * distances, given.start)
-        )
+        places = xp.where(exists, bound + INWARD * distances, flows.x0)
+        drift, noise, columns = _read(flows, maturity, xp, places)
         push = INWARD * drift
         close, further = noise.max(axis=1)
         noisy = exists & (close > 0)
@@ -154,33 +146,34 @@ def probe(given: Instance, bounds: np.ndarray, absorbing: bool) -> Domain:
     )
 
 
-def may_flip(given: Instance, bounds: np.ndarray, mark: Expr | None) -> bool:
+def may_flip(flows: SdeFlows, maturity: Scalar, bounds: np.ndarray, mark: Expr | None) -> bool:
     """Whether a switch may flip inside the bounds, as that of sqrt(|v|) does not for v > 0.
 
     Numbers that are not known yet may be anything.
     """
     if mark is None:
         return True
-    leaves = [frozen(leaf) for leaf in jax.tree.leaves(at_time(given.params, 0.0))]
+    leaves = [frozen(leaf) for leaf in jax.tree.leaves(at_time(flows.params, 0.0))]
     if any(leaves[place] is None for place in leaves_of([mark])):
         return True
     ends = np.where(np.isfinite(bounds), bounds, 0.0)
     low, high = bounds + INWARD * size_at(ends, 0.0) * np.where(ends == 0, _MARGINS[0], _OFFSETS[1])
-    maturity = frozen(given.maturity)
-    variables = given.equation.structure.variables
-    function = Landscape(Graph([mark]), [0.0 if a is None else a for a in leaves], variables)
-    last = np.inf if maturity is None else maturity
+    last = frozen(maturity)
+    if last is None:
+        last = np.inf
+    numbers = [0.0 if leaf is None else leaf for leaf in leaves]
+    function = Landscape(Graph([mark]), numbers, flows.equation.structure.variables)
     return search.may_flip(function, mark, np.append(0.0, low), np.append(last, high))
 
 
-def has_kinked_noise(given: Instance, bounds: np.ndarray) -> bool:
-    return any(may_flip(given, bounds, mark) for mark in given.equation.structure.noise_marks)
+def has_kinked_noise(flows: SdeFlows, maturity: Scalar, bounds: np.ndarray) -> bool:
+    marks = flows.equation.structure.noise_marks
+    return any(may_flip(flows, maturity, bounds, mark) for mark in marks)
 
 
-def moved_by(given: Instance, domain: Domain, params: PyTree) -> bool:
-    """Whether with these other `params` an accessible bound is elsewhere, or of another kind."""
-    reached = np.asarray(domain.accessible) > 0
-    other = probe(given._replace(params=params), np.asarray(domain.bounds), False)
-    changed = (np.abs(other.exponent - domain.exponent) > 0.01) | (other.accessible == 0)
-    changed |= other.absorbing != domain.absorbing
-    return bool(np.any(reached & changed))
+def differ(domain: Domain, flows: SdeFlows) -> bool:
+    """Whether an accessible end of the domain is elsewhere for these flows, or of another kind."""
+    other = classified(flows, 1.0, np.asarray(domain.bounds), absorbing=False)
+    changed = np.abs(other.exponent - domain.exponent) > _OTHER_EXPONENT
+    changed |= (other.accessible == 0) | (other.absorbing != domain.absorbing)
+    return bool(np.any((np.asarray(domain.accessible) > 0) & changed))

@@ -1,0 +1,1 @@
+"""The vector fields of an equation, and their flows: closed if possible, and else solved."""
