@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-INNER = """_core _graph _drift_trick _symbolic _formulas _models _payoffs _schemes _problem _methods
+INNER = """_core _graph _drift_trick _text _formulas _models _payoffs _schemes _problem _methods
 _refinement _results _pricing _studies _files _cli"""
 LAYERS = ["trees", *(f"cubature.{name}" for name in INNER.split()), "papers"]
 METHODS = [

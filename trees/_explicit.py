@@ -41,7 +41,8 @@ class Level:
     """The nodes at one depth. `parents` index the level above; `branches` say how they came."""
 
     time: float
-    states: np.ndarray  # (nodes, dim)
+    # Their shape is (nodes, dim).
+    states: np.ndarray
     weights: np.ndarray
     parents: np.ndarray
     branches: np.ndarray

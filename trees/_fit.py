@@ -51,8 +51,11 @@ def _shares(weights: np.ndarray, patch: np.ndarray) -> tuple[np.ndarray, np.ndar
 class PatchFit:
     """The linear map from values at displaced points to each patch's coefficients."""
 
-    boxes: np.ndarray  # (patches, 2 dim): centres, then inverse half-widths
-    operator: np.ndarray  # (1 + dim, moments, nodes), for values and then for differences
+    # A patch's row holds its centre, and then its inverse half-widths.
+    boxes: np.ndarray
+    # Its shape is (1 + dim, moments, nodes). The first part is for values, the others for
+    # differences.
+    operator: np.ndarray
 
     @staticmethod
     def displace(x: np.ndarray, weights: np.ndarray, patch: np.ndarray) -> np.ndarray:

@@ -18,11 +18,14 @@ _CACHED = 2**17
 class Patches:
     """A reduced cloud, and the patches on which it has the moments of the full one."""
 
-    kept: np.ndarray  # indices into the full cloud, grouped by patch
+    # These are indices into the full cloud, grouped by patch.
+    kept: np.ndarray
     weights: np.ndarray
-    label: np.ndarray  # the patch of every point of the full cloud
+    # Every point of the full cloud lies in this patch.
+    label: np.ndarray
     count: int
-    residual: float  # the largest change of a moment, summed over patches, each on its own box
+    # This is the largest change of a moment, each patch's on its own box, summed over the patches.
+    residual: float
 
 
 @cache

@@ -54,10 +54,14 @@ class Stream(NamedTuple):
 class Particles(NamedTuple):
     """What each particle of the branching algorithm knows of the node it is in."""
 
-    mass: Array  # the particles that the node is due
-    present: Array  # those it got: the floor or the ceiling of the mass
-    rank: Array  # which of them this one is
-    stream: Stream  # shared by them, so they split alike in whichever chunk they are
+    # The node is due so many particles.
+    mass: Array
+    # It got so many, which is the floor or the ceiling of the mass.
+    present: Array
+    # This particle has this place among them.
+    rank: Array
+    # They share it, so they split alike in whichever chunk they are.
+    stream: Stream
 
     @classmethod
     def at_root(cls, stream: Stream, count: int | Array, rank: Array) -> "Particles":

@@ -85,7 +85,7 @@ def _question(
 ) -> Any:
     from cubature._cli import questions
 
-    return questions.Question(name, source, sets, output, _commands().Picture(plot, size))
+    return questions.Inquiry(name, source, sets, output, _commands().Picture(plot, size))
 
 
 def _version(wanted: bool) -> None:

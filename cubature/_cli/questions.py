@@ -67,7 +67,7 @@ def _of_law(found: Law, places: np.ndarray, shares: np.ndarray) -> Iterator[Row]
 
 
 @dataclass
-class Question:
+class Inquiry:
     """One command on one problem. Its methods return the exit code."""
 
     command: str

@@ -21,7 +21,8 @@ from cubature._core.types import Scalar
 AnyJaxpr: TypeAlias = Jaxpr | ClosedJaxpr
 
 PACKAGE = str(Path(__file__).parents[1])
-_ORDERS = 2  # of the derivatives that Greeks take
+# Greeks take derivatives up to this order.
+_ORDERS = 2
 
 
 def dtype(variable: Var | Literal) -> np.dtype:
@@ -46,7 +47,8 @@ def as_argument(value: Scalar, variable: Var) -> Scalar:
 
 def opened(program: AnyJaxpr) -> Jaxpr:
     """The program without the values of its constants, which become its first arguments."""
-    inputs, about = [*program.constvars, *program.invars], program.debug_info.with_unknown_names()
+    inputs = [*program.constvars, *program.invars]
+    about = program.debug_info.with_unknown_names()
     return Jaxpr([], inputs, program.outvars, program.eqns, program.effects, about)
 
 
@@ -98,7 +100,8 @@ def _rule(program: AnyJaxpr, equation: JaxprEqn) -> ClosedJaxpr | None:
     try:
         with jax.enable_x64(True):
             return jax.make_jaxpr(derivative)(*(v.aval for v in call.invars))
-    except Exception:  # a faulty rule is reported when a derivative is asked for, and not before
+    except Exception:
+        # A faulty rule is reported when a derivative is asked for, and not before.
         return None
 
 

@@ -128,7 +128,8 @@ class Display:
         if array.op == "parameter":
             return sp.Symbol("_".join([self.names[array.data], *index]), real=True)
         call = array.data
-        if call.name == "logaddexp":  # its own program guards against overflow, and reads badly
+        # The program of this function guards against overflow, and reads badly.
+        if call.name == "logaddexp":
             given = (entries.flat[place % entries.size] for entries in apart(array.args))
             inputs = call.program.eqns[0].invars
             both = (lifted(v.val) if isinstance(v, Literal) else next(given) for v in inputs)

@@ -37,9 +37,11 @@ _LEAST = 1e-100
 class Ending(NamedTuple):
     """What becomes of a flow that meets zero or infinity before its time is up."""
 
-    reflects: bool  # from zero it goes back along its own line, if the process can get there
+    # From zero it goes back along its own line, if the process can get there.
+    reflects: bool
     explosion: Literal["nan", "euler", "far"]
-    box: Numbers | None = None  # the low ends and the high ones, within which integrands are read
+    # Integrands are read between these low ends and high ones.
+    box: Numbers | None = None
 
 
 def _exprel(xp: ModuleType, x: Numbers, order: int) -> Numbers:
@@ -132,7 +134,8 @@ class FlowValues(Values):
                 return _exprel(xp, a[0], node.data)
             case "stretch":
                 return self._kept(_stretch(xp, a[0], self._kept(a[1]), node.data, self.ending))
-            case "grown":  # for e = 1 the coordinate moves freely, through zero too
+            case "grown":
+                # For e = 1 the coordinate moves freely, through zero too.
                 return xp.where(a[0] == 1, 1 + a[1], xp.exp(xp.minimum(a[1] * a[2], _FAR)))
             case "at":
                 return self._within(node, xp, *map(self._inside, node.data[0], a))

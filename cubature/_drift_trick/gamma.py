@@ -22,9 +22,11 @@ _MOST_WORK = 10_000
 
 class Trick(NamedTuple):
     gamma: list[Expr]
-    fields: list[list[Sum]]  # V0 - sum_j gamma_j V_j, and then the noises
+    # The first is V0 - sum_j gamma_j V_j, and the others are the noises.
+    fields: list[list[Sum]]
     flows: list[Flow]
-    plain: "StratonovichFields"  # before the trick
+    # These are the fields before the trick.
+    plain: "StratonovichFields"
 
 
 def _dot(a: Sequence[Expr], b: Sequence[Expr]) -> Expr:

@@ -26,21 +26,27 @@ from cubature._graph.expression import (
     whole,
 )
 
-LENGTH = "s"  # the variable for how long a flow runs
+# This variable is how long a flow runs.
+LENGTH = "s"
 # So many points integrate exp(-5 u) over a unit of time to 13 digits.
 GAUSS_POINTS = 10
 # Integrals within each other multiply their points. Beyond two full rules the solver is quicker.
 _MOST_POINTS = GAUSS_POINTS**2
-_DUMMIES = "u", "v"  # their variables, by turns
+# Nested integrals take these variables by turns.
+_DUMMIES = "u", "v"
 
 OfTime: TypeAlias = Callable[[Expr], Expr]
 
 
 class Flow(NamedTuple):
-    ends: list[Expr] | None  # after the time `LENGTH`, or None if there is no closed form
-    kinds: dict[int, str] = {}  # of the equations of the coordinates that move
-    by_rule: bool = False  # some integral is taken by a Gauss rule
-    obstacle: tuple[int, Expr, str] | None = None  # a coordinate, its term in the way, and why
+    # The state after the time `LENGTH`. It is None if there is no closed form.
+    ends: list[Expr] | None
+    # Each coordinate that moves has an equation of this kind.
+    kinds: dict[int, str] = {}
+    # Some integral is taken by a Gauss rule.
+    by_rule: bool = False
+    # This holds a coordinate, its term that stands in the way, and the reason.
+    obstacle: tuple[int, Expr, str] | None = None
 
 
 class _InTheWay(Exception):
@@ -52,10 +58,13 @@ class _Motion(NamedTuple):
 
     kind: str
     at: OfTime
-    speed: Expr | None = None  # if that is constant
-    base: Expr | None = None  # the function w of it that the rest are about
-    rate: Expr | None = None  # a, if w' = a w + b w^(1 - e)
-    strength: Expr = ZERO  # b
+    # Its speed is known if it is constant.
+    speed: Expr | None = None
+    # The other fields describe this function w of it.
+    base: Expr | None = None
+    # These are a and b, if w' = a w + b w^(1 - e).
+    rate: Expr | None = None
+    strength: Expr = ZERO
     e: Expr = ONE
 
     def is_about(self, base: Expr) -> bool:
@@ -102,7 +111,8 @@ class _Solver:
         self.work = work
         self.moving = moving
         self.by_rule = False
-        self.points = 1  # at which the integrals around the present one read it
+        # The integrals around the present one read it at so many points.
+        self.points = 1
         self.motions: dict[Variable, _Motion] = {}
         if TIME in moving:
             start = variable(TIME)

@@ -186,7 +186,8 @@ def _slope(base: Expr, i: int, work: Work) -> Sum:
         return _alone(base)
     if of_coordinate(base, "log"):
         return _alone(base.args[0], -ONE)
-    if base.op == "add":  # under a root, whose slope may then cancel another
+    # A sum stands under a root here, whose slope may then cancel another.
+    if base.op == "add":
         return derivative(expanded(base, {}, work), i, work)
     return _alone(Expr("derivative", [variable(i)], ([i],), base))
 

@@ -10,7 +10,7 @@ from cubature._core import checks
 from cubature._files.typed import Data
 from cubature._models.piecewise import values_of
 from cubature._studies.examples import plain
-from cubature._symbolic.expressions import canonical
+from cubature._text.expressions import canonical
 
 # The symbols and words of papers and of other libraries, and ours for each. The first of ours
 # that is valid is suggested, and names that a plus sign joins are suggested together.

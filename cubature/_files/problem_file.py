@@ -18,7 +18,7 @@ from cubature._files.typed import Data
 from cubature._models.sde.text.arguments import NoCorrelation
 from cubature._studies import examples
 from cubature._studies.examples import VERSION, plain
-from cubature._symbolic.expressions import canonical
+from cubature._text.expressions import canonical
 
 # This holds a problem with the largest matrix that is worth typing in.
 MAX_BYTES = 1_000_000

@@ -15,7 +15,8 @@ import numpy as np
 
 from cubature._graph.keys import Key
 
-Variable: TypeAlias = int | str  # a coordinate's number, or the name of a time
+# A variable is a coordinate's number, or the name of a time.
+Variable: TypeAlias = int | str
 Shape: TypeAlias = tuple[int, ...]
 
 TIME = "t"

@@ -42,7 +42,8 @@ class Program:
 
     def __call__(self, *arguments: PyTree) -> Array:
         pairs = zip(jax.tree.leaves([self.constants, arguments]), self.traced.invars, strict=True)
-        with jax.enable_x64(True):  # as it was traced
+        # It runs in the precision that it was traced in.
+        with jax.enable_x64(True):
             given = (programs.as_argument(value, variable) for value, variable in pairs)
             result = programs.evaluate(self.traced, *given)[0]
         return jnp.asarray(result, float)

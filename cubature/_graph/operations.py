@@ -14,7 +14,7 @@ from jaxtyping import Array
 from cubature._core import special
 
 
-class Operation(NamedTuple):
+class Elementary(NamedTuple):
     in_numpy: Callable[..., Any]
     in_jax: Callable[..., Array]
 
@@ -103,13 +103,13 @@ _OTHER_NAME = {
 }
 _IN_SCIPY = {"erf": "erf", "erfc": "erfc", "erf_inv": "erfinv", "logistic": "expit"}
 
-BY_ENTRY: dict[str, Operation] = {
-    **{name: Operation(getattr(np, name), getattr(lax, name)) for name in _SAME_NAME},
-    **{name: Operation(getattr(np, to), getattr(jnp, to)) for name, to in _OTHER_NAME.items()},
-    **{name: Operation(_from_scipy(to), getattr(lax, name)) for name, to in _IN_SCIPY.items()},
-    "log": Operation(np.log, lambda x: real_log(jnp.asarray(x, float))),
-    "pow": Operation(np.power, lambda x, y: real_power(*(jnp.asarray(a, float) for a in (x, y)))),
-    "quotient": Operation(_quotient, lambda a, b: lax.div(*jnp.broadcast_arrays(a, b))),
-    "select": Operation(_select, _select_in_jax),
-    "stop_gradient": Operation(np.asarray, lax.stop_gradient),
+BY_ENTRY: dict[str, Elementary] = {
+    **{name: Elementary(getattr(np, name), getattr(lax, name)) for name in _SAME_NAME},
+    **{name: Elementary(getattr(np, to), getattr(jnp, to)) for name, to in _OTHER_NAME.items()},
+    **{name: Elementary(_from_scipy(to), getattr(lax, name)) for name, to in _IN_SCIPY.items()},
+    "log": Elementary(np.log, lambda x: real_log(jnp.asarray(x, float))),
+    "pow": Elementary(np.power, lambda x, y: real_power(*(jnp.asarray(a, float) for a in (x, y)))),
+    "quotient": Elementary(_quotient, lambda a, b: lax.div(*jnp.broadcast_arrays(a, b))),
+    "select": Elementary(_select, _select_in_jax),
+    "stop_gradient": Elementary(np.asarray, lax.stop_gradient),
 }

@@ -38,13 +38,17 @@ _SIDES = np.array([-1, 1])
 
 
 class Peak(NamedTuple):
-    function: int  # its number among the entries of the outputs
-    axis: int  # along which it is thin
+    # This is its number among the entries of the outputs.
+    function: int
+    # It is thin along this axis.
+    axis: int
     place: np.ndarray
-    width: float  # at half of the height
+    # The width is taken at half of the height.
+    width: float
     top: float
     foot: float
-    switched: bool  # whether a switch flips on it
+    # A switch flips on it.
+    switched: bool
 
 
 def _turns(values: np.ndarray) -> np.ndarray:
@@ -195,7 +199,8 @@ def thin_peaks(
                 tops = np.array([peak.place for peak in peaks])
                 through = tops[np.abs(tops[:, axis] - through[axis]).argmin()]
 
-    with np.errstate(all="ignore"):  # the search goes where the function need not exist
+    # The search goes where the function need not exist.
+    with np.errstate(all="ignore"):
         for axis in axes[:_MOST_LINES]:
             climb(middle, [axis])
         for each in largest[:_MOST_SETS]:

@@ -18,7 +18,7 @@ from cubature._graph import libraries
 from cubature._graph.builder import Builder, places
 from cubature._graph.expression import BOOL, REAL, Expr, Roughness, known, ordered
 from cubature._graph.operations import BY_ENTRY
-from cubature._graph.values import Call
+from cubature._graph.values import OpaqueCall
 
 # The tables of places that one reading may hold, in entries. They take 34 MB.
 _MOST_PLACES = 2**22
@@ -107,7 +107,7 @@ class _Reader:
         self.build = Builder()
         self.places_left = _MOST_PLACES
         self.unrolling_left = _MOST_UNROLLED
-        self._calls: dict[object, Call] = {}
+        self._calls: dict[object, OpaqueCall] = {}
 
     def run(self, program: AnyJaxpr, arguments: Sequence[Expr]) -> list[Expr]:
         constants = [self.build.constant(a) for a in getattr(program, "consts", ())]
@@ -159,7 +159,8 @@ class _Reader:
             return [self.build.by_entry(libraries.AS_OPERATIONS[name], args, dtype)]
         if name == "interp" and len(args) == 3 and all(map(_is_table, args[1:])):
             x, knots, heights = (self._converted(arg, REAL) for arg in args)
-            self.build.vouched = Roughness.JUMP  # the node speaks for itself
+            # The node speaks for itself.
+            self.build.vouched = Roughness.JUMP
             return [self.build.node("interp", [knots, heights, x], shape=x.shape)]
         if name == "searchsorted":
             side = libraries.side_of_search(inner)
@@ -383,7 +384,7 @@ class _Reader:
             shape = programs.shape(result)
             same = equation.primitive, *equation.params.items(), literals, shape, k
             same += tuple(arg.shape for arg in args)
-            call = self._calls.setdefault(same, Call(name.lstrip("_"), alone, k))
+            call = self._calls.setdefault(same, OpaqueCall(name.lstrip("_"), alone, k))
             node = self.build.node("call", inputs, call, shape, programs.dtype(result))
             found.append(self._folded(node, equation))
         return found

@@ -47,7 +47,8 @@ class Cells(NamedTuple):
 
     low: Float[np.ndarray, "boxes size"]
     high: Float[np.ndarray, "boxes size"]
-    striking: Bool[np.ndarray, " boxes"]  # some node turns there, and far more than it usually does
+    # Some node turns there, and far more than it usually does.
+    striking: Bool[np.ndarray, " boxes"]
 
 
 def allowance() -> Work:

@@ -14,7 +14,7 @@ from cubature._graph import reading
 from cubature._graph.builder import Builder, places
 from cubature._graph.expression import BOOL, Expr, Roughness, known, ordered, variable, whole
 from cubature._graph.operations import BY_ENTRY
-from cubature._graph.values import Call
+from cubature._graph.values import OpaqueCall
 
 # Primitives that the graph does not read, and that are smooth wherever they are finite.
 _SMOOTH_CALLS = set(
@@ -34,8 +34,10 @@ _KINKED_CALLS = {"abs", "cummax", "cummin", "sort", "top_k", "reduce_max", "redu
 class Switch(NamedTuple):
     node: Expr
     roughness: Roughness
-    gap: Expr | None = None  # it flips where this is zero
-    mark: Expr | None = None  # whole numbers that change when it flips
+    # It flips where this is zero.
+    gap: Expr | None = None
+    # These whole numbers change when it flips.
+    mark: Expr | None = None
 
 
 def _is_square(node: Expr) -> bool:
@@ -59,7 +61,7 @@ def _is_positive(node: Expr) -> bool:
     return node.op == "exp" or (is_sum and all(map(_is_positive, node.args)))
 
 
-def _roughness_of(call: Call) -> Roughness:
+def _roughness_of(call: OpaqueCall) -> Roughness:
     """A loop or a branch counts by what it holds."""
     equation = call.program.eqns[0]
     name = equation.primitive.name

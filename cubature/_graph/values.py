@@ -8,7 +8,7 @@ A value's first axes count the points, and its last ones are its node's shape. T
     reduce                along the last axis, by the operation in `data`
     convert               to the node's type
     place, lookup, interp are the operations of `tables.py`
-    call                  what could not be read: `data` is a `Call`
+    call                  what could not be read: `data` is an `OpaqueCall`
     any of `BY_ENTRY`     on arguments of the node's own shape
 """
 
@@ -34,7 +34,7 @@ _REDUCTIONS = {"add": "sum", "mul": "prod", "max": "max", "min": "min"}
 _BATCH = 1024
 
 
-class Call:
+class OpaqueCall:
     """One result of a program that the graph does not look into, such as a loop."""
 
     def __init__(self, name: str, program: Jaxpr, result: int) -> None:

@@ -22,10 +22,14 @@ class Context:
 
     client: Client | None = None
     progress: Progress = Progress()
-    traced: bool = False  # the call lies inside a user's `grad`, `jit` or `vmap`
-    staged: bool = False  # inside a `jit`, so that no computation gives a number yet
-    draft: bool = False  # what is compiled serves this call only, as in a command
-    many_payoffs: bool = False  # of the final state will follow, so a method should keep its law
+    # The call lies inside a user's `grad`, `jit` or `vmap`.
+    traced: bool = False
+    # It lies inside a `jit`, so that no computation gives a number yet.
+    staged: bool = False
+    # What is compiled serves this call only, as in a command.
+    draft: bool = False
+    # Many payoffs of the final state will follow, so a method should keep its law.
+    many_payoffs: bool = False
     memory: Memory = field(default_factory=Memory)
 
     def __post_init__(self) -> None:

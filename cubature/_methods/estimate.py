@@ -13,8 +13,10 @@ from cubature._core.tracing import is_traced
 from cubature._core.types import Numbers
 from cubature._problem.problem import Problem
 
-Key: TypeAlias = tuple[str, ...]  # no name for the price, one for a derivative, two for a second
-Shifts: TypeAlias = dict[str, Array]  # of parameters, by name
+# A key has no name for the price, one for a derivative, and two for a second derivative.
+Key: TypeAlias = tuple[str, ...]
+# Parameters are shifted by name.
+Shifts: TypeAlias = dict[str, Array]
 
 
 class Reversible(ABC):
@@ -44,8 +46,10 @@ class Reversible(ABC):
 class Passes(NamedTuple):
     """How forward mode gets a readout's vector. Each pass gives a `HyperDual` of the outputs."""
 
-    directions: list[tuple[list[Numbers | None], list[Numbers | None]]]  # by the problem's leaves
-    picks: np.ndarray  # the vector's entries, among those of all the passes
+    # Each pass has two directions, with an entry for each of the problem's leaves.
+    directions: list[tuple[list[Numbers | None], list[Numbers | None]]]
+    # These are the vector's entries, among those of all the passes.
+    picks: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -118,10 +122,12 @@ class LevelReport(NamedTuple):
     """One level of a recombined tree."""
 
     time: float
-    children: int  # before recombination
-    points: int  # after it
+    # There were so many before recombination, and so many points after it.
+    children: int
+    points: int
     patches: int
-    residual: float  # the change in moments, each patch's on its own box, summed
+    # This is the change in moments, each patch's on its own box, summed over the patches.
+    residual: float
 
 
 @dataclass(frozen=True)
@@ -130,10 +136,13 @@ class Estimate:
 
     value: Numbers
     stderr: Numbers
-    paths: int  # leaves, samples, or nodes visited
-    freedom: int = 0  # degrees of freedom behind `stderr`
+    # It counts the leaves, the samples or the nodes that were visited.
+    paths: int
+    # `stderr` has so many degrees of freedom.
+    freedom: int = 0
     levels: tuple[LevelReport, ...] = ()
-    replicates: Numbers | None = None  # the independent estimates behind `stderr`, a row each
+    # `stderr` comes from these independent estimates, which have a row each.
+    replicates: Numbers | None = None
 
     @classmethod
     def of_replicates(cls, rows: Numbers, paths: int) -> "Estimate":

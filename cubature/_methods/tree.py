@@ -149,10 +149,13 @@ def _shown(count: int) -> str:
 class _Levels:
     """The shape of one tree. It holds nothing of the model, so it can go to another process."""
 
-    rule: Rule  # the branches of an ordinary step
-    last: Rule  # and those of the last
-    rows: Numbers  # a `StepRow` for each step
-    most: int  # leaves that are made at a time
+    # These are the branches of an ordinary step, and those of the last.
+    rule: Rule
+    last: Rule
+    # There is a `StepRow` for each step.
+    rows: Numbers
+    # So many leaves are made at a time.
+    most: int
 
     @classmethod
     def of(cls, problem: Problem, points: PointCounts, sparse: bool, rows: Numbers) -> "_Levels":

@@ -16,9 +16,12 @@ from cubature._graph import search
 from cubature._graph.expression import TIME, leaves_of
 from cubature._graph.graph import Graph, Landscape, marks_of
 
-_APART = 1e-11  # of the maturity; closer breaks are one, seen through rounding
-_INSIDE = 4e-12  # of a step's end: more than the rounding of a break, and too little to matter
-MAX_BREAKS = 20_000  # daily data for over fifty years
+# Breaks that are closer than this share of the maturity are one, seen through rounding.
+_APART = 1e-11
+# A step is read this share of its end inside: more than a break's rounding, too little to matter.
+_INSIDE = 4e-12
+# So many breaks are daily data for over fifty years.
+MAX_BREAKS = 20_000
 
 # By the degree of a polynomial, the misfit that passes, as a share of a coefficient's variation.
 # A few steps see the first whole. The second misses only what is brief, such as a bump's far tail.
@@ -74,11 +77,13 @@ class _Curves:
         self.times = search.telling_places(
             self.function, self.through, 0, ends, search.allowance(), monotone_too=True
         )
-        self.times = self.times[1:-1]  # a coefficient may be singular at either end
+        # A coefficient may be singular at either end.
+        self.times = self.times[1:-1]
         values = self._at(self.times)
         self.is_finite = np.isfinite(values).all(axis=0)
         values = values[:, self.is_finite]
-        self.moves = np.ptp(values, axis=0) > 1e-12 * np.abs(values).max(axis=0)  # beyond rounding
+        # A smaller change is rounding.
+        self.moves = np.ptp(values, axis=0) > 1e-12 * np.abs(values).max(axis=0)
         self.values = values[:, self.moves]
         self.variation = np.ptp(self.values, axis=0)
         usual = np.median(self.at(end * _SHARES), axis=0)

@@ -40,7 +40,8 @@ _LATE = np.array([0.5, 0.75, 0.99])
 _KNOTS = np.linspace(-2.5, 2.5, 11)
 # Under 1e-9 of a normal law lies beyond these.
 SCORES = np.linspace(-6, 6, 97)
-_STAGES = np.array([[0, 1], [0.5, 2], [0.5, 2], [1, 1]]) / [1, 6]  # each one's time and weight
+# These are the time and the weight of each of its stages.
+_STAGES = np.array([[0, 1], [0.5, 2], [0.5, 2], [1, 1]]) / [1, 6]
 
 
 @kernel(nested=False)
@@ -106,7 +107,8 @@ class PlainPaths:
         self.count = _PATHS * _WIDE // max(len(model.names), model.noises, _WIDE)
 
     def _followed(self, times: np.ndarray, dw: np.ndarray) -> SamplePaths:
-        spare = -len(dw) % _BLOCK  # steps of no length fill the last block
+        # Steps of no length fill the last block.
+        spare = -len(dw) % _BLOCK
         padded = np.pad(times, (0, spare), "edge")
         dw = np.pad(dw, ((0, spare), (0, 0), (0, 0)))
         y, first = jax.device_get(_start(self.model))

@@ -22,8 +22,8 @@ from cubature._models.facts import Means
 from cubature._payoffs.base import AbstractPayoff, AnyPayoff, BuiltInPayoff
 from cubature._payoffs.claim import MAX_GAPS, Average, Claim, Focus, Kinks, examined, trial_states
 from cubature._payoffs.functions import StateFormula
-from cubature._symbolic.expressions import Source, by_name
-from cubature._symbolic.parser import parsed
+from cubature._text.expressions import Source, by_name
+from cubature._text.parser import parsed
 
 Function: TypeAlias = Callable[..., Given]
 

@@ -21,9 +21,9 @@ from cubature._graph.graph import worst
 from cubature._models import breakpoints
 from cubature._models.base import Model
 from cubature._payoffs.claim import Kinks, examined, trial_states
-from cubature._symbolic.expressions import Node, Source, by_name, canonical, is_name
-from cubature._symbolic.parser import parsed, read
-from cubature._symbolic.tokens import Names
+from cubature._text.expressions import Node, Source, by_name, canonical, is_name
+from cubature._text.parser import parsed, read
+from cubature._text.tokens import Names
 
 AnyFunction: TypeAlias = Callable[..., Given] | str | float
 

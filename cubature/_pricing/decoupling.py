@@ -21,8 +21,10 @@ from cubature._problem.problem import Problem, with_flows
 from cubature._refinement.observables import thin_observables
 from cubature._refinement.recombination import default_recombination
 
-_LEVELS = 4 * 2 ** np.arange(8)  # steps, which end on Chebyshev's points
-_WEIGHTS = np.array([1, -12, 32]) / 21  # of three levels, which remove h^2 and h^3
+# The levels have so many steps, which end on Chebyshev's points.
+_LEVELS = 4 * 2 ** np.arange(8)
+# These weights of three levels remove h^2 and h^3.
+_WEIGHTS = np.array([1, -12, 32]) / 21
 
 
 def _curve(problem: Problem, tol: float) -> tuple[np.ndarray, float]:
@@ -78,7 +80,8 @@ def decoupled(model: AbstractModel, maturity: float, tol: float) -> SDE:
         u = 2 * t / maturity - 1
         later = 0.0
         last = 0.0
-        for row in curve[:0:-1]:  # Clenshaw's recurrence
+        # This is Clenshaw's recurrence.
+        for row in curve[:0:-1]:
             later, last = row + 2 * u * later - last, later
         return own.params._replace(means=jnp.stack([curve[0] + u * later - last] * 2))
 

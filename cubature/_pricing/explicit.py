@@ -24,6 +24,7 @@ from cubature._payoffs.claim import Claim
 from cubature._payoffs.vanilla import OnCoordinate
 from cubature._pricing.expectation import on_named_grid
 from cubature._problem.grid import Grid
+from cubature._problem.operation import Operations
 from cubature._problem.posing import pose, unwrapped
 from cubature._problem.problem import Problem, variants, with_flows
 from cubature._schemes.base import AbstractScheme
@@ -57,7 +58,7 @@ class _ModelTree(ExplicitTree):
         claim, operations = unwrapped(f, self._model, discounted=False)
         averaged = bool(claim.average.size)
         size = len(self._model.names)
-        if len(operations.each) > 1 + averaged or claim.is_bond:
+        if _needs_whole_paths(claim, operations):
             raise ValueError(f"f is {f!r}, which needs whole paths. Use cubature.expectation.")
         if averaged and not _same_averages(claim, self._claim, self.states[:, :size].T):
             raise ValueError(
@@ -67,6 +68,12 @@ class _ModelTree(ExplicitTree):
         return super().expectation(
             lambda x: claim.value(column(x[:size]), column(x[size:])).reshape(claim.shape)
         )
+
+
+def _needs_whole_paths(claim: Claim, operations: Operations) -> bool:
+    """Whether it has any operation but discounting and averaging, or is a bond."""
+    harmless = 2 if claim.average.size else 1
+    return len(operations.each) > harmless or claim.is_bond
 
 
 def _same_averages(one: Claim, other: Claim, x: np.ndarray) -> bool:
@@ -99,7 +106,6 @@ def tree_levels(
             f"{grid.steps} steps of {rule.size:,} branches give {leaves} leaves, and a tree held "
             f"in memory may have {most:,}. Use fewer steps, or recombine it."
         )
-    averages = problem.claim.average.size
     paths = simulation.start()
     numbers = np.zeros(0, int)
     above = 1
@@ -109,7 +115,9 @@ def tree_levels(
             paths = mean_field.for_tree(simulation, rule, row, paths).children(rule, row, paths)
             numbers = np.arange(len(paths.weight))
         branches, parents = np.divmod(numbers, above)
-        states = np.vstack([simulation.natural(paths), *paths.state[-1:] * bool(averages)])
+        states = simulation.natural(paths)
+        if problem.claim.average.size:
+            states = np.vstack([states, paths.state[-1]])
         levels.append(Level(float(time), states.T, paths.weight, parents, branches))
         above = len(paths.weight)
     return levels
@@ -162,7 +170,7 @@ def tree(
     anywhere = OnCoordinate({"strike": np.float64(0)}, "call", focused=False)
     claim = anywhere if payoff is None else payoff
     problem = with_flows(pose(model, claim, maturity, scheme, smooth=False, discounted=False))
-    if len(problem.operations.each) > 1 + bool(problem.claim.average.size) or problem.claim.is_bond:
+    if _needs_whole_paths(problem.claim, problem.operations):
         raise ValueError(
             f"payoff is {payoff!r:.200}, but a tree holds only states and averages. Pass the "
             "payoff inside it, or use expectation."
@@ -173,7 +181,8 @@ def tree(
 
     def label(branch: int) -> str:
         k = int(np.searchsorted(firsts, branch, "right")) - 1
-        return f"variant {k}, " * (len(rules) > 1) + rules[k].label(branch - firsts[k])
+        own = rules[k].label(branch - firsts[k])
+        return f"variant {k}, {own}" if len(rules) > 1 else own
 
     def grown(grid: Grid) -> list[Level]:
         try:

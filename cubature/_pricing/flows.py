@@ -19,7 +19,7 @@ from cubature._models.sde.model import SdeModel
 from cubature._models.sde.public import SDE
 from cubature._models.sde.subclassed import as_model
 from cubature._results.flows import FoundFlows
-from cubature._symbolic.expressions import canonical
+from cubature._text.expressions import canonical
 
 if TYPE_CHECKING:
     from cubature._drift_trick.display import Display

@@ -23,7 +23,8 @@ class Missed(NamedTuple):
     """Autodiff gets a derivative wrong if it is by a name from each of these sets."""
 
     names: tuple[frozenset[str], ...]
-    reason: str  # with what to do about it
+    # It also says what to do.
+    reason: str
 
     def covers(self, key: Sequence[str]) -> bool:
         return any(
@@ -35,7 +36,8 @@ class Missed(NamedTuple):
 def _unseen_in_claim(problem: Problem, lattice: bool) -> Unseen:
     kinks = problem.claim.kinks
     what = "jump" if kinks.roughness == Roughness.JUMP else "kink"
-    astray = lattice and problem.nature.walls and kinks.crossing  # walls take the first axis
+    # Walls take the first axis.
+    astray = lattice and problem.nature.walls and kinks.crossing
     if kinks.roughness < Roughness.SMOOTH and (astray or not kinks.located):
         return Unseen(
             kinks.roughness,

@@ -22,12 +22,14 @@ from cubature._problem.problem import Problem, variants, with_flows
 from cubature._results.paths import SampledPaths
 from cubature._schemes.base import AbstractScheme
 
-_MOST_NUMBERS = 10**8  # of all the states: 800 MB
+# All the states together may hold so many numbers, which take 800 MB.
+_MOST_NUMBERS = 10**8
 
 
 @dataclass(frozen=True)
 class _Recording(Simulation):
-    seen: dict[float, Paths] = field(default_factory=dict)  # by time, so that no trial step stays
+    # They are kept by time, so that no trial step stays.
+    seen: dict[float, Paths] = field(default_factory=dict)
 
     def advance(self, row: StepRow, *given: PyTree, **named: PyTree) -> Paths:
         self.seen[float(row[0])] = found = super().advance(row, *given, **named)

@@ -40,7 +40,8 @@ def _against_plain_paths(answer: Answer, goal: Goal, context: Context) -> Answer
     if not (seen := witness.plain_estimate(problem, context)):
         return answer
     error = np.zeros(prod(problem.shape))
-    last = slice(len(error) - len(seen.value), len(error))  # of a surface, the last maturity
+    # Of a surface, only the last maturity is checked.
+    last = slice(len(error) - len(seen.value), len(error))
     distance = np.abs(answer.value[last] - seen.value)
     error[last] = np.where(distance > answer.error[last] + seen.doubt, distance + seen.doubt, 0)
     worst = int(error[last].argmax())

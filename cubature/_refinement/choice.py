@@ -203,7 +203,8 @@ def _first_method(problem: Problem, goal: Goal, steps: Given | None) -> Abstract
     try:
         for _, variant in variants(problem):
             method._reduction(variant)
-    except TooLarge:  # the scheme has too many branches
+    except TooLarge:
+        # The scheme may have too many branches.
         if forwards:
             return sobol
     return method

@@ -24,9 +24,11 @@ class Limit(NamedTuple):
     """One entry per quantity."""
 
     value: np.ndarray
-    bias: np.ndarray  # what discretisation may leave
+    # The steps may leave this much.
+    bias: np.ndarray
     stderr: np.ndarray
-    order: np.ndarray  # as observed; NaN where the differences show none
+    # It is the one observed, or NaN where the differences show none.
+    order: np.ndarray
 
 
 def observed_order(steps: np.ndarray, values: np.ndarray) -> np.ndarray:

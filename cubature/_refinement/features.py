@@ -24,10 +24,13 @@ from cubature._problem.problem import Problem
 from cubature._refinement.goal import Feature
 from cubature._refinement.policy import least_steps
 
-_THIN = 0.25  # of a coordinate's spread; the coarsest lattice has a node on anything wider
-_TIMES = np.array([0.5, 0.01, 0.99])  # shares of the maturity at which a barrier is examined
+# The coarsest lattice has a node on anything wider than this share of a coordinate's spread.
+_THIN = 0.25
+# A barrier is examined at these shares of the maturity.
+_TIMES = np.array([0.5, 0.01, 0.99])
 _FACTOR = "term that a parameter multiplies"
-_ACROSS = np.linspace(0, 1, 257) ** 2  # from a barrier to the start, crowded where the layer is
+# These points lead from a barrier to the start, and crowd where the layer is.
+_ACROSS = np.linspace(0, 1, 257) ** 2
 
 
 class Mass(NamedTuple):
@@ -187,7 +190,8 @@ def thin_features(problem: Problem, context: Context, differentiates: bool) -> l
     found = list(_at_barriers(problem, context)) if nature.mirrored else []
     own = problem.scheme.traits.typed_in or (nature.has_term and nature.pays)
     if (own or custom) and (paths := context.pilot(problem).fine):
-        with np.errstate(all="ignore"):  # the scan goes where coefficients need not exist
+        # The search goes where the coefficients need not exist.
+        with np.errstate(all="ignore"):
             found += _in_coefficients(problem, paths, differentiates) if own else []
             found += _in_payoff(problem, paths, differentiates) if custom else []
     return found

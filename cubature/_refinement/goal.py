@@ -19,7 +19,8 @@ USUAL_WORK = 6e7
 # A thin feature may ask for so many steps. One that needs more is flagged at once.
 _RESOLVING = 4096
 
-Tolerances = Callable[[np.ndarray], np.ndarray]  # of a readout's values
+# This maps a readout's values to their tolerances.
+Tolerances = Callable[[np.ndarray], np.ndarray]
 
 
 class Run(NamedTuple):
@@ -32,14 +33,19 @@ class Feature(NamedTuple):
 
     what: str
     axis: int
-    place: np.ndarray  # the state there, and perhaps the averages
+    # This is the state there, and perhaps the averages.
+    place: np.ndarray
     time: float
     width: float
-    steps: float  # that are so short that neither noise nor drift takes one across it
-    mass: float  # the chance that a path is on it, at the least
-    share: float = 0.0  # of the payoff's size, that missing it may cost
-    amount: float = 0.0  # that it may cost besides
-    bridged: bool = False  # a Brownian bridge accounts for it, whatever the steps
+    # With so many steps, neither noise nor drift takes a path across it in one.
+    steps: float
+    # A path is on it with this chance at least.
+    mass: float
+    # Missing it may cost this share of the payoff's size, and this amount besides.
+    share: float = 0.0
+    amount: float = 0.0
+    # A Brownian bridge accounts for it, whatever the steps.
+    bridged: bool = False
 
 
 @dataclass(frozen=True)
@@ -49,8 +55,10 @@ class Goal:
     readout: Readout
     allowed: Tolerances
     tol: float
-    size: float  # the scale of a price
-    features: tuple[tuple[Feature, np.ndarray], ...] = ()  # each with what missing it may cost
+    # This is the scale of a price.
+    size: float
+    # Each comes with what missing it may cost.
+    features: tuple[tuple[Feature, np.ndarray], ...] = ()
 
     def worth_resolving(self) -> list[Feature]:
         """The features that matter at this tolerance, and that enough steps can be taken for."""
@@ -86,22 +94,28 @@ def price_goal(problem: Problem, tol: float) -> Goal:
 class Sight(NamedTuple):
     """How much of its error a method has seen for itself."""
 
-    complete: bool  # its own error covers all that it adds, within its reach
-    reach: float  # in standard deviations of the Brownian motion at the maturity
+    # Its own error covers all that it adds, within its reach.
+    complete: bool
+    # This is in standard deviations of the Brownian motion at the maturity.
+    reach: float
 
 
 @dataclass(frozen=True)
 class Answer:
-    problem: Problem  # as it was solved, with its scheme and its smoothing
+    # It is the one that was solved, with its scheme and its smoothing.
+    problem: Problem
     value: np.ndarray
     error: np.ndarray
-    own: np.ndarray  # the method's part of the error, which more steps would not cure
+    # This is the method's part of the error, which more steps would not cure.
+    own: np.ndarray
     stderr: np.ndarray
     order: np.ndarray
-    run: Run  # the finest, or the one that was named
+    # It is the finest, or the one that was named.
+    run: Run
     estimate: Estimate
     sight: Sight
-    obstacle: str = "rounding allows no more; raise tol"  # why it stopped, if short of its goal
+    # This says why it stopped, if it is short of its goal.
+    obstacle: str = "rounding allows no more; raise tol"
 
     def raised(self, goal: Goal, error: np.ndarray, obstacle: str) -> "Answer":
         """With at least this error, whose obstacle takes the blame if it is the worst."""

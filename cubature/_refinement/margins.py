@@ -8,39 +8,63 @@ converged. The manual's page on accuracy has their results.
 
 # Steps
 
-SERIES = 1.5  # on the rest of a series in the step, for the terms after its first
-UNSUPPORTED = 2.0  # again, where the order that was observed is not that of the series
-COMPETING = 3.0  # on the distance to a fuller extrapolation, which on few steps is itself far off
-LOGARITHM = 0.04  # of an American's last change: its series has logarithms, which powers miss
+# The rest of a series in the step is taken as so many times its first term.
+SERIES = 1.5
+# It grows by this again where the order that was observed is not that of the series.
+UNSUPPORTED = 2.0
+# The distance to a fuller extrapolation counts so many times, since on few steps that is itself
+# far off.
+COMPETING = 3.0
+# This share of an American's last change stays. Its series has logarithms, which powers miss.
+LOGARITHM = 0.04
 
 # A method's own error
 
-CONFIDENCE = 0.995  # one-sided, so that sampling noise counts as a 99% interval
-HALVED = 2.0  # on the distance to a method with at most half of the error, which makes it a bound
-LUCK = 30.0  # a change this many times smaller than the one before may be a coincidence
-RECOMBINED = 2.0  # on recombination's noise, since two looser runs measure it only roughly
-# Shares of the difference from a coarser lattice. Its error is mostly ten times ours, but under
-# twice where a kink is unresolved. One part varies from level to level, and one does not.
-LATTICE_VARYING, LATTICE_COMMON = 0.08, 0.45
-LATTICE_CORNERED = 1.5  # for the second at a barrier, where the order in the nodes is 2 or less
-LATTICE_DOUBT = 2.0  # one check in fifty falls short by luck, and hardly any by more than this
-SPARE = 0.1  # of the tolerance; such doubt is counted up to this, which costs hardly any work
+# This level is one-sided, so sampling noise counts as a 99% interval.
+CONFIDENCE = 0.995
+# So many times the distance to a method with at most half of the error is a bound.
+HALVED = 2.0
+# A change that is so many times smaller than the one before may be a coincidence.
+LUCK = 30.0
+# Recombination's noise counts so many times, since two looser runs measure it only roughly.
+RECOMBINED = 2.0
+# A coarser lattice mostly has ten times our error, but under twice where a kink is unresolved. Of
+# the difference from it, the first share varies from level to level, and the second does not.
+LATTICE_VARYING = 0.08
+LATTICE_COMMON = 0.45
+# This takes the place of the second at a barrier, where the order in the nodes is 2 or less.
+LATTICE_CORNERED = 1.5
+# One check in fifty falls short by luck, and hardly any by more than this factor.
+LATTICE_DOUBT = 2.0
+# Such doubt is counted up to this share of the tolerance, which costs hardly any work.
+SPARE = 0.1
 
 # Spectral elements
 
-TOP_MODES = 0.05  # of what the two highest modes add; it stands in where two degrees agree by luck
-ALIASED = 5.0  # on those of a driver with a kink, where the next modes are hardly smaller
-FAR_DERIVATIVE = 10.0  # times a far end's share of the price's tolerance: tails move faster
-DRAWN_IN = 4.0  # on the change from drawing an end in: tails may fall as slowly as a root
-ROUNDED_STAGES = 5.0  # on the usual rounding, for some forty solves in a row
+# Where two degrees agree by luck, this share of what the two highest modes add stands in.
+TOP_MODES = 0.05
+# Under a driver with a kink the next modes are hardly smaller, so those count so many times.
+ALIASED = 5.0
+# Tails move faster than the price, so in a derivative a far end counts so many times its share of
+# the price's tolerance.
+FAR_DERIVATIVE = 10.0
+# The change from drawing an end in counts so many times, since tails may fall as slowly as a root.
+DRAWN_IN = 4.0
+# Some forty solves in a row leave so many times the usual rounding.
+ROUNDED_STAGES = 5.0
 
 # Audits
 
-HOPELESS = 30  # times the rounding error, below which no refinement would help
-ROUNDING = 2e-14  # relative; what some hundred operations in a row leave
-FEATURE = 2.0  # on the estimate of what a thin feature is worth, which is good to about that
-OUTSIDE = 3.0  # on the distance beyond a no-arbitrage bound, as the price is seldom on the bound
-WITNESS_NOISE = 5.0  # standard errors; a right answer lies further off less than once in a million
-WITNESS_BIAS = (
-    4.0  # on the change from halving the steps: 2.4 bounds order 1/2, and the rest is noise
-)
+# No refinement helps below so many times the rounding error.
+HOPELESS = 30
+# Some hundred operations in a row leave this relative error.
+ROUNDING = 2e-14
+# The estimate of what a thin feature is worth is good to about this factor.
+FEATURE = 2.0
+# The distance beyond a no-arbitrage bound counts so many times, as a price is seldom on the bound.
+OUTSIDE = 3.0
+# A right answer lies over so many standard errors from plain paths less than once in a million.
+WITNESS_NOISE = 5.0
+# The change from halving their steps counts so many times: 2.4 bounds order 1/2, and the rest is
+# for noise.
+WITNESS_BIAS = 4.0

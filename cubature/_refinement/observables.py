@@ -18,7 +18,8 @@ from cubature._problem.problem import Problem
 from cubature._refinement.features import Quantiles
 from cubature._refinement.goal import Feature
 
-_TIMES = np.array([0.1, 0.4, 1])  # shares of the maturity, whose states stand for the whole path
+# The states at these shares of the maturity stand for the whole path.
+_TIMES = np.array([0.1, 0.4, 1])
 
 
 def _observed(model: SdeModel, point: Array) -> Array:
@@ -39,7 +40,8 @@ def thin_observables(problem: Problem, context: Context) -> Iterator[Feature]:
         return
     model = problem.model.prepared(None, problem.maturity)
     function = Landscape.of(_observed, model, [TIME, *range(len(model.names))])
-    with np.errstate(all="ignore"):  # The search goes where the observables need not exist.
+    # The search goes where the observables need not exist.
+    with np.errstate(all="ignore"):
         # Plain paths hold the means at their initial values, which a thin peak makes unlike all
         # later ones. So they are taken again, with the means that they gave.
         means = np.tile(function.values(points).mean(axis=0), (2, 1))

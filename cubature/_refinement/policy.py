@@ -50,22 +50,33 @@ class Runs(Protocol):
 
 
 class Levels(NamedTuple):
-    parts: list[int]  # into how many steps each level cuts every piece between the grid's stops
-    first: int = 4  # how many to start with: four are the fewest that can be extrapolated
+    # Each level cuts every piece between the grid's stops into so many steps.
+    parts: list[int]
+    # So many levels are run at first. Four are the fewest that can be extrapolated.
+    first: int = 4
 
 
 class OwnError(NamedTuple):
     """What a method adds to the scheme's bias."""
 
-    noise: np.ndarray  # (levels, quantities), independent from one level to the next
-    cover: float  # how many times the noise counts as error
-    random: bool = False  # whether the noise is a standard error
-    guessed: bool = False  # whether it is only the most that the noise may be
-    common: np.ndarray | float = 0.0  # an error that all levels share, so extrapolation keeps it
-    doubt: np.ndarray | float = 0.0  # what may be missing, if the measurement was small by luck
-    bias: np.ndarray | float = 0.0  # of the steps, which no extrapolation removes
-    checked: Run | None = None  # the level that it was measured on
-    cause: str = ""  # with its cure, where that says more than that the budget is spent
+    # Its shape is (levels, quantities), and it is independent from one level to the next.
+    noise: np.ndarray
+    # So many times the noise count as error.
+    cover: float
+    # The noise is a standard error.
+    random: bool = False
+    # It is only the most that the noise may be.
+    guessed: bool = False
+    # All levels share this error, so extrapolation keeps it.
+    common: np.ndarray | float = 0.0
+    # This much may be missing, if the measurement was small by luck.
+    doubt: np.ndarray | float = 0.0
+    # The steps leave this, and no extrapolation removes it.
+    bias: np.ndarray | float = 0.0
+    # It was measured on this level.
+    checked: Run | None = None
+    # This gives the cause and the cure, where they say more than that the budget is spent.
+    cause: str = ""
 
 
 class Shortfall(NamedTuple):
@@ -74,21 +85,29 @@ class Shortfall(NamedTuple):
     levels: list[Run]
     own: OwnError
     worst: int
-    excess: float  # the error over the tolerance
-    share: float  # the method's own part of that error
-    affordable: float  # the work that is left, over that of the dearest level
+    # This is the error over the tolerance.
+    excess: float
+    # The method's own error is this share of it.
+    share: float
+    # This is the work that is left, over that of the dearest level.
+    affordable: float
 
 
 class Advice(NamedTuple):
-    finer: bool  # whether to refine the method, and not the grid
-    levels: int = 1  # to add otherwise
-    growth: float = 2.0  # their cost over that of the dearest so far
+    # The method should be refined, and not the grid.
+    finer: bool
+    # Otherwise so many levels should be added.
+    levels: int = 1
+    # They cost so many times the dearest so far.
+    growth: float = 2.0
 
 
 class Finer(NamedTuple):
     method: AbstractMethod
-    growth: float  # how many times more it costs
-    level: Run | None = None  # the one that it is for, if not for all
+    # It costs so many times more.
+    growth: float
+    # It is for this level only. With None it is for all.
+    level: Run | None = None
 
 
 def least_steps(problem: Problem, context: Context) -> float:
@@ -104,11 +123,15 @@ class Policy:
     Only an `adjustable` method's settings may be changed.
     """
 
-    gaussian = True  # its increments are normal, and not the nodes of a rule
+    # Its increments are normal, and not the nodes of a rule.
+    gaussian = True
     on_lattice = False
-    symmetric = False  # its steps are the model's own factors, whose error is in even powers
-    side_by_side = False  # levels run on a thread each, since one alone would leave cores idle
-    keeps_levels = True  # a finer method runs every level again, and not only the finest few
+    # Its steps are the model's own factors, whose error is in even powers.
+    symmetric = False
+    # Levels run on a thread each, since one alone would leave cores idle.
+    side_by_side = False
+    # A finer method runs every level again, and not only the finest few.
+    keeps_levels = True
 
     def __init__(
         self,
@@ -124,7 +147,8 @@ class Policy:
         self.context = context
 
     def levels(self, pieces: int, tol: float) -> Levels:
-        return Levels([2**k for k in range(13)])  # noise hides the change between closer levels
+        # Noise would hide the change between closer levels.
+        return Levels([2**k for k in range(13)])
 
     def further(self, parts: int) -> list[int]:
         """Levels that could measure the error of a named one, where there are no coarser ones."""

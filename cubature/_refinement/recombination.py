@@ -59,9 +59,11 @@ def default_recombination(problem: Problem, readout: Readout, tol: float) -> Rec
             loosest *= np.clip((problem.nature.dates.count or np.inf) / 7, 1, 15)
     tolerance = np.clip(1e-2 * (1e6 * tol / problem.model.facts().size()) ** 1.3, 1e-5, loosest)
     tolerance /= 20 if readout.second_order else 3 if readout.differentiates else 1
-    tolerance /= 2 if problem.claim.shape else 1  # the worst of many strikes decides
+    # The worst of many strikes decides.
+    tolerance /= 2 if problem.claim.shape else 1
     if problem.claim.average.size and problem.dim == 3 and not readout.differentiates:
-        return Recombination(_rounded(tolerance / 8, 1), degree=3)  # 20 moments in place of 56
+        # That keeps 20 moments in the place of 56.
+        return Recombination(_rounded(tolerance / 8, 1), degree=3)
     return Recombination(_rounded(tolerance, 1), degree=3 if _is_heavy(problem) else None)
 
 
@@ -89,7 +91,8 @@ class RecombinationPolicy(Policy):
         """Those that will be needed anyway are best run side by side."""
         problem = self.problem
         parts = [1, *sorted(m * 2**j for m in (2, 3) for j in range(12))]
-        settled = [k for k in parts if k * pieces >= 3]  # fewer steps are far from the limit
+        # Fewer steps are far from the limit.
+        settled = [k for k in parts if k * pieces >= 3]
         if not problem.nature.free_boundary:
             relative = tol / problem.model.facts().size() / (3 if problem.claim.shape else 1)
             return Levels(settled, 6 if relative < 2e-7 else 5 if relative < 5e-7 else 4)
@@ -105,7 +108,8 @@ class RecombinationPolicy(Policy):
         return _with_tolerance(method, _rounded(cast(Recombination, method).tolerance * share, 2))
 
     def sees(self, feature: Feature, run: Run, estimate: Estimate) -> bool:
-        return False  # a patch keeps moments only, and its size is not known beforehand
+        # A patch keeps moments only, and its size is not known beforehand.
+        return False
 
     def own_error(
         self, levels: list[Run], checked: list[Run], runs: Runs, allowed: Tolerances

@@ -39,7 +39,8 @@ _SPENT = "the budget ran out; raise budget or tol"
 class _Ladder:
     """Grids from coarse to fine, of which the first `top` are in use."""
 
-    grids: list[Callable[[], Grid]]  # made on demand, since the finest are long
+    # They are made on demand, since the finest are long.
+    grids: list[Callable[[], Grid]]
     top: int
     named: Grid | None = None
     _made: dict[Callable[[], Grid], Grid] = field(default_factory=dict)
@@ -90,7 +91,8 @@ class Refiner:
         self.policy = policy
         self.runs = RunRecord(policy, budget)
         self.series = series(problem, policy.on_lattice, policy.symmetric)
-        self.own: dict[int, AbstractMethod] = {}  # by the steps of a level, in place of `method`
+        # A level of so many steps takes this in the place of `method`.
+        self.own: dict[int, AbstractMethod] = {}
         self.unbiased = problem.one_step_is_exact and policy.gaussian
         stepped = (f for f in goal.worth_resolving() if not (f.bridged and policy.gaussian))
         self.least_steps = max(
@@ -101,7 +103,8 @@ class Refiner:
         """With `steps`, the value is that of exactly those, and other grids measure its error."""
         answer = self._refined(stops, steps)
         if not answer.sight.complete:
-            return answer  # it will be checked against a method whose sight is
+            # It will be checked against a method whose sight is complete.
+            return answer
         missed = np.zeros(prod(self.problem.shape))
         obstacle = ""
         for feature, cost in sorted(self.goal.features, key=lambda pair: pair[1].max()):

@@ -50,7 +50,8 @@ class Entry(NamedTuple):
 
 class Solved(NamedTuple):
     entries: dict[Key, Entry]
-    answer: Answer | None  # None at maturity 0
+    # There is none at a maturity of 0.
+    answer: Answer | None
     paths: int
 
     @property

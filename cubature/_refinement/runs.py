@@ -42,7 +42,8 @@ def policy_for(
 ) -> Policy:
     kind = next(_POLICIES[cls] for cls in type(method).__mro__ if cls in _POLICIES)
     if kind is SamplerPolicy and not problem.scheme.stepper.sampled.normals:
-        kind = TreeSamplerPolicy  # a scheme that takes no normals is sampled on its own tree
+        # A scheme that takes no normals is sampled on its own tree.
+        kind = TreeSamplerPolicy
     return kind(method, problem, readout, adjustable, context)
 
 

@@ -108,7 +108,8 @@ def with_unseen_events(
     if not still[:, :outputs].any():
         return own
     if problem.smooth and problem.one_step_is_exact and levels[-1].grid.steps == 1:
-        return own  # Smoothing has followed the whole path across the kink.
+        # Smoothing has followed the whole path across the kink.
+        return own
     if not (stake := _stake(problem, goal, context)).any():
         return own
     paths = np.array([estimate.paths for estimate in estimates])[:, None]

@@ -13,8 +13,10 @@ _APART = 0.01
 
 
 class Series(NamedTuple):
-    powers: list[np.ndarray]  # of each series that may lead; the first is the scheme's own
-    competing: np.ndarray  # those of several series in one list, if they may well be of one size
+    # Each series that may lead has these powers. The first is the scheme's own.
+    powers: list[np.ndarray]
+    # Several series are in this one list if they may well be of one size.
+    competing: np.ndarray
 
 
 def _own(problem: Problem, symmetric: bool) -> np.ndarray:
@@ -23,8 +25,10 @@ def _own(problem: Problem, symmetric: bool) -> np.ndarray:
     average = problem.claim.average
     order = problem.scheme.order
     if nature.has_term or problem.mean_field or (average.size and not average.fixings):
-        order = min(order, 2)  # that of the trapezoidal rule in time
-    if problem.is_american:  # dates leave a layer of width sqrt(h) there
+        # That is the order of the trapezoidal rule in time.
+        order = min(order, 2)
+    # Dates of exercise leave a layer of width sqrt(h) at the boundary.
+    if problem.is_american:
         if problem.claim.kinks.roughness == Roughness.JUMP:
             return 0.5 + _TERMS / 2
         # With the smooth fit, the boundary's haste near the maturity puts logarithms on order 3/2.
@@ -47,7 +51,8 @@ def series(problem: Problem, lattice: bool, symmetric: bool) -> Series:
         powers.append(theirs)
         apart = np.where(np.abs(theirs - own[0]) < _APART / 2, theirs + _APART, theirs)
         competing = np.insert(apart[:4], 1, own[0])
-        if lattice:  # a volatility's heavy tail can put a logarithm on the first term
+        # A volatility's heavy tail can put a logarithm on the first term.
+        if lattice:
             powers.append(np.append(boundary + np.array([0, _APART]), theirs[1:]))
     # A start on a term's jump or kink lingers there, and a driver reads the payoff's.
     if nature.roughness < Roughness.SMOOTH or (

@@ -49,7 +49,8 @@ def _along_lines(problem: Problem, rows: np.ndarray) -> Float[np.ndarray, "outpu
     def source(level: int | Array) -> tuple[np.ndarray, np.ndarray]:
         return np.sqrt(GridStep(*rows[level]).length) * ends, np.zeros((1, ends.shape[1]))
 
-    alone = replace(Simulation.from_host(problem), mean_field=0)  # these paths are no law
+    # These paths are no law, so a mean field must not read them.
+    alone = replace(Simulation.from_host(problem), mean_field=0)
     paid = whole.values(alone, rows, len(rows), ends.shape[1], source)
     return np.abs(paid).reshape(-1, 2 * len(lines), len(_RADII))
 

@@ -21,7 +21,8 @@ from cubature._refinement.policy import (
     smoothed_reach,
 )
 
-_DEEPEST = 63  # with two branches, no deeper tree could be numbered
+# Even with two branches, no deeper tree's leaves could be numbered.
+_DEEPEST = 63
 
 
 def tree_reach(problem: Problem, rule: Rule, steps: int) -> float:
@@ -48,7 +49,8 @@ class TreePolicy(Policy):
         self.rule = cast(Tree, method)._rule(problem)
 
     def levels(self, pieces: int, tol: float) -> Levels:
-        return Levels(list(range(1, _DEEPEST + 1)), first=3)  # the fewest that show an order
+        # Three levels are the fewest that show an order.
+        return Levels(list(range(1, _DEEPEST + 1)), first=3)
 
     def further(self, parts: int) -> list[int]:
         """Neighbours, since twice the steps would square the number of leaves."""

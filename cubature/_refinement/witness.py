@@ -25,9 +25,11 @@ class PlainEstimate(NamedTuple):
     """An entry per output."""
 
     value: np.ndarray
-    doubt: np.ndarray  # infinite where the paths cannot tell
-    spread: np.ndarray  # of what single paths pay
-    span: np.ndarray  # from the least of that to the most
+    # It is infinite where the paths cannot tell.
+    doubt: np.ndarray
+    # What single paths pay has this deviation, and this distance from its least to its most.
+    spread: np.ndarray
+    span: np.ndarray
 
 
 @kernel(nested=False)

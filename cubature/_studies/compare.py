@@ -39,7 +39,7 @@ from cubature._studies import records
 from cubature._studies.closed_forms import Reference, closed_form
 from cubature._studies.comparison import Comparison
 from cubature._studies.comparison_table import Row
-from cubature._studies.plan import Choices, Quantity, Series, Steps, plan
+from cubature._studies.plan import Choices, Curve, Quantity, Steps, plan
 from cubature._studies.records import Data
 
 # The times of runs under so many seconds scatter most, so the best of a few counts.
@@ -57,7 +57,7 @@ class _Job:
     `place` is that of the number that is compared, in the readout's vector.
     """
 
-    series: Series
+    curve: Curve
     problem: Problem
     method: AbstractMethod
     steps: int
@@ -79,7 +79,7 @@ class _Job:
         if not self.place:
             numbers = np.asarray(at_start(problem, numbers, Linearity.NONLINEAR))
         return Row(
-            **self.series.names,
+            **self.curve.names,
             steps=grid.steps,
             value=float(numbers[0]),
             error=0.0,
@@ -120,12 +120,12 @@ class _Job:
 
     def _settings(self) -> dict[str, Data]:
         settings = {
-            "scheme": records.describe(self.series.scheme),
+            "scheme": records.describe(self.curve.scheme),
             "method": records.describe(self.method),
             "smooth": self.problem.smooth,
         }
-        if self.series.trick is not None:
-            settings["trick"] = self.series.trick
+        if self.curve.trick is not None:
+            settings["trick"] = self.curve.trick
         return settings
 
     def timed(self, first: Row, context: Context) -> Row:
@@ -149,11 +149,11 @@ def _order(before: Row | None, row: Row, reference_error: float) -> float | None
     return float(np.log(before.error / row.error) / np.log(row.steps / before.steps))
 
 
-def _jobs(problem: Problem, series: Series, quantity: Quantity) -> list[_Job]:
-    method = series.runs[0][0]
-    problem = method._with_flows(problem.with_scheme(series.scheme))
-    readout, place = quantity.readout(problem, Request(scheme=series.scheme, method=method))
-    return [_Job(series, problem, method, steps, readout, place) for method, steps in series.runs]
+def _jobs(problem: Problem, curve: Curve, quantity: Quantity) -> list[_Job]:
+    method = curve.runs[0][0]
+    problem = method._with_flows(problem.with_scheme(curve.scheme))
+    readout, place = quantity.readout(problem, Request(scheme=curve.scheme, method=method))
+    return [_Job(curve, problem, method, steps, readout, place) for method, steps in curve.runs]
 
 
 @in_float64
@@ -250,7 +250,7 @@ def _fill(
         for job, found in zip(group, outcomes, strict=False):
             if isinstance(found, TooLarge):
                 reason = str(found).split(". ")[0] + "."
-                table.skipped.append({**job.series.names, "steps": job.steps, "reason": reason})
+                table.skipped.append({**job.curve.names, "steps": job.steps, "reason": reason})
             else:
                 found = replace(found, error=found.value - table.reference["value"])
                 row = replace(found, order=_order(row, found, table.reference["error"]))

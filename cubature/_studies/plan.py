@@ -121,7 +121,7 @@ class Quantity(NamedTuple):
         return Reference(float(answer.value[place]), float(answer.error[place]), source)
 
 
-class Series(NamedTuple):
+class Curve(NamedTuple):
     """A scheme on a method: one curve of the figure. Each run has its method and its steps."""
 
     names: dict[str, str]
@@ -240,9 +240,9 @@ def plan(
     methods: Choices[AbstractMethod] | None,
     steps: Steps | None,
     samples: Given | None,
-) -> list[Series]:
+) -> list[Curve]:
     sweep = samples is not None
-    found: list[Series] = []
+    found: list[Curve] = []
     sizes = None if samples is None else sorted(set(np.ravel(samples).tolist())) or [0]
     own = dict(steps) if isinstance(steps, Mapping) else {AbstractMethod: steps}
     unused = list(own)
@@ -259,10 +259,10 @@ def plan(
             keys = [key for key in own if _is_key(key, names["method"], method)]
             unused = [key for key in unused if key not in keys]
             counts = _counts(problem, own[keys[0]] if keys else None, sweep)
-            found.append(Series(names, scheme, trick, _runs(method, counts, sizes)))
-    known = ", ".join(dict.fromkeys(series.names["method"] for series in found))
+            found.append(Curve(names, scheme, trick, _runs(method, counts, sizes)))
+    known = ", ".join(dict.fromkeys(curve.names["method"] for curve in found))
     if unused:
         raise ValueError(f"steps has the key {unused[0]!r}, which is none of these: {known}.")
-    if sweep and not any(isinstance(series.runs[0][0], Sampler) for series in found):
+    if sweep and not any(isinstance(curve.runs[0][0], Sampler) for curve in found):
         raise ValueError(f"samples is given, but none of these samples: {known}. Add Sobol(2**16).")
     return found

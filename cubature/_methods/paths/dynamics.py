@@ -95,7 +95,8 @@ class _WithAccount(Claim):
     """A claim on paths whose `a` ends with their account, with the cash as of the maturity."""
 
     claim: Claim
-    walls: tuple[list[Array], Scalar] | None  # their levels, and whether they are active
+    # This holds their levels, and whether they are active.
+    walls: tuple[list[Array], Scalar] | None
     signs: tuple[int, ...] = eqx.field(static=True)
 
     @property

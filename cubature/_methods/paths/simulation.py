@@ -136,15 +136,23 @@ class Simulation:
     """
 
     run: Runner
-    past: tuple[np.ndarray, ...]  # the last blocks of the state at the start
-    pays: bool  # the last of them is an account
-    gathers: bool  # some operation acts on a step, going forwards
-    has_driver: bool  # the problem is a backward SDE
-    reads_nodes: bool  # the step depends on the size of a tree's rule, and so compiles for each
-    demands: tuple[Demand, Demand]  # of a sampled step, and of the last
-    line: smoothing.Line | None  # along which the last step is smoothed
+    # These are the last blocks of the state at the start.
+    past: tuple[np.ndarray, ...]
+    # The last of them is an account.
+    pays: bool
+    # Some operation acts on a step, going forwards.
+    gathers: bool
+    # The problem is a backward SDE.
+    has_driver: bool
+    # The step depends on the size of a tree's rule, and so compiles for each.
+    reads_nodes: bool
+    # A sampled step takes the first noise, and the last step the second.
+    demands: tuple[Demand, Demand]
+    # The last step is smoothed along this line.
+    line: smoothing.Line | None
     leaf_cost: int
-    mean_field: int  # as in `Traits`
+    # This is as in `Traits`.
+    mean_field: int
 
     @classmethod
     def of(cls, problem: Problem, run: Runner) -> "Simulation":

@@ -71,9 +71,11 @@ def bridge(problem: Problem, grid: Grid, room: int) -> Bridge:
 class NoiseLayout(NamedTuple):
     """The random numbers of one step."""
 
-    increments: int  # the first normals, which are Brownian increments
+    # So many of the first normals are Brownian increments.
+    increments: int
     normals: int
-    uniforms: int  # one per discrete choice
+    # There is one for each discrete choice.
+    uniforms: int
 
     @classmethod
     def of(cls, problem: Problem) -> "NoiseLayout":

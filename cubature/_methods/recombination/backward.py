@@ -52,18 +52,22 @@ _PLACED = 2048
 class _Below(NamedTuple):
     """The patches that some nodes' children fall in."""
 
-    label: Numbers  # (branches, nodes)
+    # Its shape is (branches, nodes).
+    label: Numbers
     boxes: Array
 
 
 class _Block(NamedTuple):
     """Some nodes of a recombined level."""
 
-    row: Numbers  # the step that leaves them
-    states: Numbers  # with their displaced copies
+    # This step leaves them.
+    row: Numbers
+    # Their displaced copies are among these.
+    states: Numbers
     operator: Numbers
     patch: Numbers
-    below: _Below | None  # None before maturity
+    # There is none before the maturity.
+    below: _Below | None
 
 
 class _Top(NamedTuple):

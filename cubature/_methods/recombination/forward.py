@@ -58,7 +58,8 @@ class Reduction:
     points: int | tuple[int, ...]
     sparse: bool
     degree: int
-    soft: bool = False  # round off the kink of early exercise
+    # The kink of early exercise is rounded off.
+    soft: bool = False
     with_z: bool = False
     split: clouds.Split | None = field(default=None, compare=False)
 
@@ -76,12 +77,16 @@ class Reduction:
 class Generation:
     """The nodes of one level."""
 
-    states: np.ndarray  # (dim, nodes), in the scheme's chart
+    # They have the shape (dim, nodes), and lie in the scheme's chart.
+    states: np.ndarray
     weights: np.ndarray
-    origin: np.ndarray  # each node's number among the children, branch by branch
+    # This is each node's number among the children, counted branch by branch.
+    origin: np.ndarray
     report: LevelReport
-    patch: np.ndarray | None = None  # of each node; None if the level was left whole
-    label: np.ndarray | None = None  # (branches, parents): of each child, or -1 if dropped
+    # Each node lies in this patch, unless the level was left whole.
+    patch: np.ndarray | None = None
+    # Each child lay in this patch, or has -1 if it was dropped. The shape is (branches, parents).
+    label: np.ndarray | None = None
 
 
 class _Children(NamedTuple):

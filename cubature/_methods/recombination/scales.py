@@ -34,10 +34,13 @@ _LOCAL_FACTORS = (1e-3, 50)
 class Cloud(NamedTuple):
     """The children of one level, as (branches, parents) arrays."""
 
-    coordinates: np.ndarray  # with a leading axis
+    # They have a leading axis.
+    coordinates: np.ndarray
     weights: np.ndarray
-    spread: np.ndarray  # of the first coordinate's future, or zero if the model does not know
-    growth: np.ndarray  # how large a value is, at most
+    # The first coordinate has so far to go. It is zero if the model does not know.
+    spread: np.ndarray
+    # A value is at most this large.
+    growth: np.ndarray
 
 
 def _variances(x: np.ndarray, weights: np.ndarray) -> tuple[float, float, float]:

@@ -52,13 +52,17 @@ _MOST_HELD = 2**26
 class Design(NamedTuple):
     """What a sampler asks for."""
 
-    source: str  # "random", "sobol" or "tbba"
-    points: int | None  # of the tree that is sampled, or None for Gaussian increments
+    # It is "random", "sobol" or "tbba".
+    source: str
+    # The tree that is sampled has so many points. With None the increments are Gaussian.
+    points: int | None
     samples: int
-    groups: int  # independent of each other
+    # The groups are independent of each other.
+    groups: int
     seed: int
     time_reversal: bool = False
-    skipped: int = 0  # Sobol points of each group, as many as it takes or none
+    # Each group leaves out so many Sobol points: as many as it takes, or none.
+    skipped: int = 0
 
 
 def _chosen(
@@ -100,9 +104,11 @@ class _Chunk:
 
     draws: Draws
     points: int | None
-    branching: bool  # by the tree-based branching algorithm
+    # The tree-based branching algorithm chooses the paths.
+    branching: bool
     squares: bool
-    steps: int | None  # unless they may change without compiling
+    # It is None if the steps may change without compiling.
+    steps: int | None
 
     def __call__(self, problem: Problem, data: tuple[Array, Seeds], number: Array) -> Array:
         """Compiled whole."""
@@ -187,7 +193,8 @@ class _Plan(NamedTuple):
     chunk: _Chunk
     seeds: Seeds
     fused: bool
-    room: int  # the steps that the chunk's programs serve
+    # The chunk's programs serve up to so many steps.
+    room: int
 
 
 def _scrambles(

@@ -90,7 +90,8 @@ class Scrambles(NamedTuple):
     directions: UInt32[Numbers, "groups steps columns 32"]
     shift: UInt32[Numbers, "groups steps columns"]
     bridge: Bridge
-    skipped: int  # points at the start of each sequence
+    # So many points at the start of each sequence are left out.
+    skipped: int
 
 
 class Seeds(NamedTuple):
@@ -98,8 +99,9 @@ class Seeds(NamedTuple):
 
     steps: int
     seed: int
-    chunks: int  # per group
-    samples: int  # in all
+    # Each group has so many chunks, and all groups together so many samples.
+    chunks: int
+    samples: int
     groups: int
     sobol: Scrambles | None
 
@@ -114,7 +116,8 @@ class Draws:
     """What a program must know of a chunk's random numbers. On a tree they are all uniforms."""
 
     layout: NoiseLayout
-    size: int  # samples in a chunk
+    # A chunk has so many samples.
+    size: int
     bridged: bool
     time_reversal: bool
     smooth: bool

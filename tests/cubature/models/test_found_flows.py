@@ -162,8 +162,8 @@ def test_functions_subclasses_and_the_basket(x64, paper):
     )
     assert cb.flows(Logistic(0.5)).closed.all() and cb.flows(cb.CEV(1, 0.3, 0.7)).closed.all()
     assert cb.flows(coded).closed[1:].all()
-    eight = cb.SDE.from_text(**paper.basket._as_text())._posed(1.0).analysed(Use.TRICK, 1.0)
-    assert eight.closed == list(range(9))
+    eight = cb.SDE.from_text(**paper.basket._as_text())._posed(1.0).closed_flows(Use.TRICK, 1.0)
+    assert eight.fields == tuple(range(9))
 
 
 @pytest.mark.parametrize("name", ["sabr", "generalized", "heston", "basket"])

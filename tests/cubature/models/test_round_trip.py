@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import cubature as cb
-from cubature._symbolic import parser
-from cubature._symbolic.expressions import Source
-from cubature._symbolic.tokens import Names
+from cubature._text import parser
+from cubature._text.expressions import Source
+from cubature._text.tokens import Names
 
 STATES = {"X": 0.83, "Y": 1.37}
 PARAMS = {"a": 0.71, "n": 3.0, "beta": 1.19, "theta": 0.29, "v0": 0.61}

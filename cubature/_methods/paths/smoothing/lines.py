@@ -37,11 +37,16 @@ _RIDGE = 1e-10
 class Line(NamedTuple):
     """What is known of the line beforehand."""
 
-    axis: int | None  # the normal that it runs along, or None to find a direction for each path
-    by_moments: bool  # the payoff is a vanilla, and the weight the same all along the line
-    lognormal: bool  # so is each part of the underlying, exactly
-    terms: int  # of the payoff
-    turned: bool = False  # z[0] is a placeholder, and the others span the remaining directions
+    # It runs along this normal. With None, each path finds a direction of its own.
+    axis: int | None
+    # The payoff is a vanilla, and the weight is the same all along the line.
+    by_moments: bool
+    # Each part of the underlying is exactly lognormal.
+    lognormal: bool
+    # The payoff has so many terms.
+    terms: int
+    # z[0] is a placeholder, and the others span the remaining directions.
+    turned: bool = False
 
 
 # Where the last step ends, given its normals and whatever else the paths have.

@@ -50,10 +50,12 @@ class _Bracket(NamedTuple):
 
     a: Float[Array, "roots paths"]
     fa: Array
-    b: Array  # the latest point
+    # This is the latest point.
+    b: Array
     fb: Array
     found: Array
-    trial: Array  # the next, by regula falsi
+    # Regula falsi gives this one next.
+    trial: Array
 
     @classmethod
     def of(cls, a: Array, fa: Array, b: Array, fb: Array, found: Array) -> "_Bracket":

@@ -13,9 +13,9 @@ from cubature._core import checks, tracing
 from cubature._core.types import Given
 from cubature._models.sde.text import noises as brownian
 from cubature._models.sde.text.system import MAX_EQUATIONS, System, Written
-from cubature._symbolic import notation, parser
-from cubature._symbolic.expressions import Source, by_name, canonical
-from cubature._symbolic.tokens import Names
+from cubature._text import notation, parser
+from cubature._text.expressions import Source, by_name, canonical
+from cubature._text.tokens import Names
 
 T = TypeVar("T")
 

@@ -4,16 +4,16 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
-from cubature._symbolic import notation
-from cubature._symbolic.expressions import Node, Source, canonical, is_name
-from cubature._symbolic.notation import Token, word_of
-from cubature._symbolic.tokens import upper_index
+from cubature._text import notation
+from cubature._text.expressions import Node, Source, canonical, is_name
+from cubature._text.notation import Token, word_of
+from cubature._text.tokens import upper_index
 
 _COVARIATION = re.compile(r"d[WBZ].*d[WBZ]|d(langle|[\[<])")
 _INITIAL = re.compile(r"\w+(0|\(0\))")
 
 
-class Line(NamedTuple):
+class SplitLine(NamedTuple):
     state: str
     # It gives dX / X, and not dX.
     relative: bool
@@ -61,7 +61,7 @@ def _above_and_below(left: Sequence[Token]) -> tuple[Sequence[Token], Sequence[T
     return left, None
 
 
-def split_line(source: Source, started: Collection[str]) -> Line:
+def split_line(source: Source, started: Collection[str]) -> SplitLine:
     """A small t below is a time index, unless it is part of a name that is `started`."""
     words = notation.words(source)
     equals = next((k for k, word in enumerate(words) if word.kind == "="), 0)
@@ -79,7 +79,7 @@ def split_line(source: Source, started: Collection[str]) -> Line:
         source.refuse(0, f"it must start as in dX = or dX/X =. {cure}")
     if canonical(state) not in started:
         state = state.removesuffix("ₜ")
-    return Line(state, below is not None, words[equals + 1 :])
+    return SplitLine(state, below is not None, words[equals + 1 :])
 
 
 def _terms(source: Source, node: Node, differentials: Mapping[str, str]) -> dict[str, Node]:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
-from cubature._symbolic.expressions import Node, Source
+from cubature._text.expressions import Node, Source
 
 _NOISE = re.compile(r"(d[WBZ])(\w*)")
 # Poisson and Lévy processes usually have these letters.

@@ -10,10 +10,10 @@ from jaxtyping import Array
 
 from cubature._core.types import Scalar
 from cubature._models.sde.text import noises as brownian
-from cubature._models.sde.text.lines import Line, split_line, terms_of
-from cubature._symbolic import parser
-from cubature._symbolic.expressions import TAKEN, Node, Source, canonical
-from cubature._symbolic.tokens import Names
+from cubature._models.sde.text.lines import SplitLine, split_line, terms_of
+from cubature._text import parser
+from cubature._text.expressions import TAKEN, Node, Source, canonical
+from cubature._text.tokens import Names
 
 # So many equations, and as many Brownian motions, are read. Their entries are traced one by one.
 MAX_EQUATIONS = 32
@@ -38,7 +38,9 @@ class Written(NamedTuple):
     node: Node
 
 
-def _states(sources: Sequence[Source], lines: Sequence[Line], params: Collection[str]) -> list[str]:
+def _states(
+    sources: Sequence[Source], lines: Sequence[SplitLine], params: Collection[str]
+) -> list[str]:
     states: list[str] = []
     for source, line in zip(sources, lines, strict=True):
         if canonical(line.state) in (*TAKEN, *params, *map(canonical, states)):

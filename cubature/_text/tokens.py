@@ -6,9 +6,9 @@ from functools import cache
 from itertools import combinations
 from typing import NamedTuple
 
-from cubature._symbolic import notation
-from cubature._symbolic.expressions import CONSTANTS, FUNCTIONS, Source, canonical
-from cubature._symbolic.notation import Letter, Token, word_of
+from cubature._text import notation
+from cubature._text.expressions import CONSTANTS, FUNCTIONS, Source, canonical
+from cubature._text.notation import Letter, Token, word_of
 
 NOISE = re.compile(r"d[WBZ]\w*")
 DIFFERENTIAL = re.compile(rf"dt(_t)?|{NOISE.pattern}")
@@ -19,9 +19,12 @@ _WORDS = {*_GREEK, *FUNCTIONS} | set(
     "and arg avg bar cdf cor cot cov csc det dim hat if inf int lim mod nan not or pdf pow sec "
     "std sum sup var".split()
 )
-_SPELT_OUT = 4  # lower-case letters in a row are a word, not a product
-_LONGEST = 40  # letters of a word that may be a product
-_READINGS = 16  # of a word's end that are kept, so that no word takes long
+# So many lower-case letters in a row are a word, and not a product.
+_SPELT_OUT = 4
+# A word that has more letters is no product.
+_LONGEST = 40
+# So many readings of a word's end are kept, so that no word takes long.
+_READINGS = 16
 _CURES = {
     "sum prod": "Write its terms out.",
     "int": "Make the integral a state of its own, as in dI = X dt.",
@@ -42,7 +45,8 @@ class Names(NamedTuple):
 
     known: Mapping[str, str]
     states: Collection[str] = ()
-    means: bool = False  # whether it may hold E[...]
+    # The formula may hold E[...].
+    means: bool = False
 
     @property
     def times(self) -> str:
@@ -199,9 +203,11 @@ class Index(NamedTuple):
     """A superscript that could be part of a name, as in X^1 and dW^{(S)}."""
 
     text: str
-    end: int  # in the text
-    length: int  # in tokens
-    rest: tuple[Token, ...] = ()  # what the last of them holds besides, as _t in dW^S_t
+    # It ends at this place in the text, and takes so many tokens.
+    end: int
+    length: int
+    # The last of them holds these besides, as _t in dW^S_t.
+    rest: tuple[Token, ...] = ()
 
 
 def upper_index(tokens: Sequence[Token]) -> Index | None:

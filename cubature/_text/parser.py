@@ -13,8 +13,8 @@ from typing import NoReturn
 import numpy as np
 
 from cubature._core import checks
-from cubature._symbolic import arguments, notation
-from cubature._symbolic.expressions import (
+from cubature._text import arguments, notation
+from cubature._text.expressions import (
     CONSTANTS,
     FUNCTIONS,
     MAX_DEPTH,
@@ -22,8 +22,8 @@ from cubature._symbolic.expressions import (
     Node,
     Source,
 )
-from cubature._symbolic.notation import CLOSING, Token
-from cubature._symbolic.tokens import DIFFERENTIAL, Names, resolved
+from cubature._text.notation import CLOSING, Token
+from cubature._text.tokens import DIFFERENTIAL, Names, resolved
 
 _COMPARISONS = "<", "<=", ">", ">="
 _BRACKETS = "(", "[", "{", r"\{"
@@ -248,7 +248,8 @@ class _Parser:
         before_number = following.kind == "number"
         after = [self.peek(place + k).text or self.peek(place + k).kind for k in (1, 2, 3)]
         if not braced and after == ["(", "t", ")"] and self.is_state(self.peek(-1).text):
-            self.at += 2  # The time is that of the state, as in X^-(t).
+            # The time is that of the state, as in X^-(t).
+            self.at += 2
             return sign
         if not (braced or before_number) and (sign == "+" or not self.factor_follows(2)):
             self.at += 2

@@ -16,9 +16,12 @@ from jaxtyping import Array
 
 from cubature._core.types import Scalar
 
-MAX_DEPTH = 100  # of operations within each other, far inside Python's limit on recursion
-TAKEN = "t", "dt", "maturity", "correlation"  # names that no state or parameter may have
-_WHOLE_POWER = 64  # up to here a whole power is a product, which a negative base allows
+# So many operations may lie within each other, which is far inside Python's limit on recursion.
+MAX_DEPTH = 100
+# No state or parameter may have one of these names.
+TAKEN = "t", "dt", "maturity", "correlation"
+# Up to here a whole power is a product, which a negative base allows.
+_WHOLE_POWER = 64
 
 _UNARY = "exp expm1 log log1p log10 sqrt abs sign sin cos tan sinh cosh tanh"
 _INVERSES = "sin cos tan sinh cosh tanh"
@@ -97,12 +100,14 @@ def by_name(what: str, table: Mapping[str, object] | None) -> dict[str, str]:
 class Node(NamedTuple):
     """A number, a name, or an operation on its `parts`. It spans text[start:end]."""
 
-    kind: str  # "number", "name", "mean", an operator or a function
+    # It is "number", "name", "mean", an operator or a function.
+    kind: str
     start: int
     end: int
     parts: tuple["Node", ...] = ()
     value: float = 0.0
-    name: str = ""  # also "∘", for the product that marks a Stratonovich integral
+    # The product that marks a Stratonovich integral has the name "∘".
+    name: str = ""
 
     def names(self) -> Iterator["Node"]:
         yield from [self] if self.kind == "name" else ()

@@ -11,9 +11,10 @@ from functools import cache
 from itertools import pairwise
 from typing import NamedTuple
 
-from cubature._symbolic.expressions import FUNCTIONS, Source, canonical, is_letter, script_of
+from cubature._text.expressions import FUNCTIONS, Source, canonical, is_letter, script_of
 
-MAX_LENGTH = 2000  # characters: a page of a paper
+# A formula may have so many characters, which is a page of a paper.
+MAX_LENGTH = 2000
 
 # What Python and TOML make of \frac, \beta, \theta, \rho and the like, outside a raw string.
 LOST_BACKSLASH = re.compile(
@@ -70,8 +71,10 @@ _PATTERNS = {
     "symbol": r"\\[A-Za-z]+|\\.|\*\*|[<>]=|.",
 }
 _NEXT = re.compile("|".join(f"(?P<{kind}>{form})" for kind, form in _PATTERNS.items()), re.DOTALL)
-_LAYOUTS = re.compile(r"\\(begin|end)\{(split|aligned|gathered)\}")  # may stand within a formula
-_ONE = "number", "1"  # with a subscript, it is an indicator
+# These environments may stand within a formula.
+_LAYOUTS = re.compile(r"\\(begin|end)\{(split|aligned|gathered)\}")
+# With a subscript, this is an indicator.
+_ONE = "number", "1"
 _VALUE_ENDS = "part", "word", "number", ")", "]", "}", r"\}", "|", r"\rvert"
 _VALUE_STARTS = "word", "number", "d", r"\frac", *CLOSING
 
@@ -79,8 +82,9 @@ _VALUE_STARTS = "word", "number", "d", r"\frac", *CLOSING
 class Letter(NamedTuple):
     """The least part of a word: a character, a command such as \\sigma, or a whole subscript."""
 
-    text: str  # as names are compared
-    spelt: str  # as a name is shown
+    # Names are compared by their `text`, and shown as they are `spelt`.
+    text: str
+    spelt: str
     start: int
     end: int
 
@@ -88,12 +92,14 @@ class Letter(NamedTuple):
 class Token(NamedTuple):
     """It spans text[start:end]. A "word" is not yet known to be one "name" or several."""
 
-    kind: str  # "number", "word", "name", "time", "indicator", "end", or the sign itself
+    # It is "number", "word", "name", "time", "indicator", "end", or the sign itself.
+    kind: str
     start: int
     end: int
     text: str = ""
     letters: tuple[Letter, ...] = ()
-    timed: bool = False  # a name that was written with a time index
+    # It is a name that was written with a time index.
+    timed: bool = False
 
 
 def word_of(letters: Sequence[Letter]) -> Token:

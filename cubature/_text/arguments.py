@@ -8,16 +8,17 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from cubature._core import checks
-from cubature._symbolic import notation
-from cubature._symbolic.expressions import CONSTANTS, FUNCTIONS, Node, Source
-from cubature._symbolic.notation import Token
-from cubature._symbolic.tokens import DIFFERENTIAL, Names
+from cubature._text import notation
+from cubature._text.expressions import CONSTANTS, FUNCTIONS, Node, Source
+from cubature._text.notation import Token
+from cubature._text.tokens import DIFFERENTIAL, Names
 
 
 class Subject(NamedTuple):
     """What a bracket that follows a value could be the argument of."""
 
-    kind: str  # "name", "enclosed" for a name in a root or in bars, "indicator", "number", "other"
+    # It is "name", "indicator", "number" or "other", or "enclosed" for a name in a root or in bars.
+    kind: str
     name: str = ""
 
 
