@@ -15,6 +15,9 @@ from papers._problems import Draw, black
 
 typed = cb.SDE.from_text
 
+# It puts a question to the library, and returns a value and its error.
+Ask = Callable[[], tuple[float, float]]
+
 _WELLS = "dX = -(c X{}) dt + s dW".format(
     "".join(f" + d{k} (X - m{k}) exp(-(X - m{k})^2 / (2 w{k}^2)) / w{k}^2" for k in (1, 2, 3))
 )
@@ -25,12 +28,14 @@ _PLANE = [
 
 
 class Question(NamedTuple):
-    ask: Callable[[], tuple[float, float]]  # for a value and its error
-    true: float | None  # None for a law that does not exist
-    doubt: float = 0.0  # of the true value
+    ask: Ask
+    # This is None for a law that does not exist.
+    true: float | None
+    # This is the error of the true value.
+    doubt: float = 0.0
 
 
-def _result(call: Callable[[], cb.Result]) -> Callable[[], tuple[float, float]]:
+def _result(call: Callable[[], cb.Result]) -> Ask:
     def ask() -> tuple[float, float]:
         found = call()
         return float(found.value), float(found.error)
@@ -38,15 +43,15 @@ def _result(call: Callable[[], cb.Result]) -> Callable[[], tuple[float, float]]:
     return ask
 
 
-def _settled(model: Loose, payoff: Loose) -> Callable[[], tuple[float, float]]:
+def _settled(model: Loose, payoff: Loose) -> Ask:
     return _result(lambda: cb.law(model, np.inf).expectation(payoff))
 
 
-def _priced(model: Loose, payoff: Loose, maturity: float) -> Callable[[], tuple[float, float]]:
+def _priced(model: Loose, payoff: Loose, maturity: float) -> Ask:
     return _result(lambda: cb.price(model, payoff, maturity, method=cb.Kolmogorov()))
 
 
-def _exit(model: Loose, name: str, **walls: float) -> Callable[[], tuple[float, float]]:
+def _exit(model: Loose, name: str, **walls: float) -> Ask:
     """The chance is that of the last wall."""
 
     def ask() -> tuple[float, float]:
@@ -68,14 +73,23 @@ def _running(values: np.ndarray, x: np.ndarray) -> np.ndarray:
     return integrate.cumulative_simpson(values, dx=(x[-1] - x[0]) / (len(x) - 1), initial=0)
 
 
-def _wells(draw: Draw) -> tuple[Loose, float, Callable[[np.ndarray], np.ndarray], float]:
-    """One to three wells in a weak bowl: the model, its start, the speed density, and its reach."""
+class _Wells(NamedTuple):
+    model: Loose
+    start: float
+    speed: Callable[[np.ndarray], np.ndarray]
+    # The speed density is negligible beyond this distance from zero.
+    reach: float
+
+
+def _wells(draw: Draw) -> _Wells:
+    """One to three wells in a weak bowl."""
     count = draw.rng.integers(1, 4)
     noise = draw.between(0.4, 1.5)
     bowl = draw.between(0.1, 1)
     places = draw.uniform(-8, 8, 3) * noise
     widths = np.exp(draw.uniform(np.log(0.1), np.log(1.5), 3))
-    depths = (draw.uniform(0.5, 20, 3) * noise**2 + bowl * places**2 / 2) * (np.arange(3) < count)
+    depths = draw.uniform(0.5, 20, 3) * noise**2 + bowl * places**2 / 2
+    depths[count:] = 0
     numbers = {"c": bowl, "s": noise}
     for k in range(3):
         numbers |= {f"d{k + 1}": depths[k], f"m{k + 1}": places[k], f"w{k + 1}": widths[k]}
@@ -85,7 +99,8 @@ def _wells(draw: Draw) -> tuple[Loose, float, Callable[[np.ndarray], np.ndarray]
         dips = depths * np.exp(-((x[:, None] - places) ** 2) / (2 * widths**2))
         return 2 / noise**2 * np.exp((2 * dips.sum(axis=1) - bowl * x**2) / noise**2)
 
-    return typed(_WELLS, {"X": start}, numbers), start, speed, 12 + 8 * noise / bowl**0.5
+    model = typed(_WELLS, {"X": start}, numbers)
+    return _Wells(model, start, speed, reach=12 + 8 * noise / bowl**0.5)
 
 
 def law_of_wells(draw: Draw) -> Question:
@@ -94,7 +109,8 @@ def law_of_wells(draw: Draw) -> Question:
     power = 2 * draw.rng.integers(2)
 
     def value(cells: int) -> float:
-        x, whole = (np.linspace(low, reach, cells + 1) for low in (level, -reach))
+        x = np.linspace(level, reach, cells + 1)
+        whole = np.linspace(-reach, reach, cells + 1)
         return _running(x**power * speed(x), x)[-1] / _running(speed(whole), whole)[-1]
 
     payoff = (
@@ -116,14 +132,14 @@ def exit_from_wells(draw: Draw) -> Question:
 
     def moment(cells: int) -> float:
         """Of the time to the upper level alone, by Kac's recursion."""
+        variance = model.params["s"] ** 2
+        # The start lies on the grid, an even number of cells from the level.
         step = (upper - start) / round(cells * (upper - start) / (upper + reach) / 2) / 2
         x = upper - step * np.arange(int((upper + reach) / step), -1, -1)
         density = speed(x) + 1e-300
         moments = [np.ones(len(x))]
         for order in (1, 2):
-            slope = (
-                2 / model.params["s"] ** 2 * _running(order * moments[-1] * density, x) / density
-            )
+            slope = 2 / variance * _running(order * moments[-1] * density, x) / density
             moments.append(_running(slope[::-1], x)[::-1])
         _, mean, second = (each[np.abs(x - start).argmin()] for each in moments)
         return mean if name == "mean" else np.sqrt(second - mean**2)
@@ -203,17 +219,17 @@ def square_root(draw: Draw) -> Question:
 
     match draw.rng.integers(4):
         case 0:
-            return Question(_exit(model, "probability", lower=0.0), float(shape < 1))
+            return Question(_exit(model, "probability", lower=0.0), 1.0 if shape < 1 else 0.0)
         case 1 if shape < 1:
-            return Question(_exit(model, "mean", lower=0.0), (t := time_to_zero()), 1e-9 * t)
+            mean = time_to_zero()
+            return Question(_exit(model, "mean", lower=0.0), mean, doubt=1e-9 * mean)
         case 1:
             return Question(_exit(model, "mean", lower=0.0), np.inf)
         case 2:
             reach = x / (scale * np.expm1(kappa * maturity))
             true = special.gammainc(1 - shape, reach) if shape < 1 else 1.0
-            return Question(
-                _priced(model, cb.Barrier(cb.Payoff(expression="1"), lower=0), maturity), true
-            )
+            survives = cb.Barrier(cb.Payoff(expression="1"), lower=0)
+            return Question(_priced(model, survives, maturity), true)
     level = scale * draw.between(0.01, 5)
     return Question(_settled(model, cb.Digital(level)), stats.gamma.sf(level, shape, scale=scale))
 

@@ -22,7 +22,8 @@ from papers._common import duration, table
 from papers._far import FAMILIES, normal_sabr
 from papers._problems import Draw
 
-_ROUNDING = 1e-13  # of a closed form
+# A closed form may be off by this share of itself, from rounding alone.
+_ROUNDING = 1e-13
 
 
 class Outcome(Enum):
@@ -60,7 +61,8 @@ def sweep(count: int = 540, first: int = 0) -> bool:
         counts[family][kind] += 1
         if kind is not Outcome.ANSWERED:
             print(f"seed {seed}, {family}: {kind.value}: {found}", file=sys.stderr)
-    counts["All"] = whole = sum(counts.values(), Counter())
+    whole = sum(counts.values(), Counter[Outcome]())
+    counts["All"] = whole
     rows = [(name, own.total(), *(own[kind] for kind in Outcome)) for name, own in counts.items()]
     table("far-ends", ("Family", "Problems", *(kind.value for kind in Outcome)), rows)
     return not whole[Outcome.FAULT] and whole[Outcome.ANSWERED] >= 0.95 * count

@@ -1,10 +1,10 @@
 """The law of the state at one time."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -15,41 +15,81 @@ from cubature._graph.expression import Roughness
 from cubature._methods.context import Context
 from cubature._methods.derivatives import Derivatives
 from cubature._methods.estimate import Readout, TooLarge
-from cubature._methods.kolmogorov import Equation, Kolmogorov, Stationary, Unresolved
+from cubature._methods.kolmogorov import (
+    BackwardEquation,
+    Kolmogorov,
+    Stationary,
+    Unresolved,
+    require_recurrence,
+)
 from cubature._methods.lattice import MAX_DIM
 from cubature._models.facts import Boundary
 from cubature._models.public import AbstractModel
+from cubature._models.sde.subclassed import as_model
 from cubature._payoffs.atom import AtPoints, NearBoundary
 from cubature._payoffs.base import AnyPayoff
 from cubature._payoffs.claim import Claim
 from cubature._payoffs.vanilla import OnCoordinate
-from cubature._pricing import law_plot, stationary
+from cubature._pricing import law_plot
 from cubature._pricing.decoupling import decoupled
 from cubature._pricing.price import PriceCall
-from cubature._refinement.goal import Goal
+from cubature._refinement.goal import Goal, Tolerances
 from cubature._refinement.request import Entry, Request
 from cubature._results.result import Printable, Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Allowed = Callable[[np.ndarray], np.ndarray]  # from values to their tolerances
+# By dimension, this is the default tolerance. A lattice reaches it in some seconds.
+_TOL = {1: 1e-6, 2: 1e-5, 3: 1e-4}
 
-_TOL = 1e-6, 1e-5, 1e-4  # by dimension: what a lattice reaches in some seconds
-_SPARE = 10, 1, 1  # times under the tolerance that refinement aims, where that is cheap
-_DENSITY = 10  # times the tolerance, for densities and atoms: they are of one more derivative
-_BLOCKS = 4, 64, 256  # points that are taken together, so that few sizes are compiled
-_MOST_PLACES = 10**6  # in one question, which then takes minutes
-_POINTS = 1024  # of a joint density that are taken together; each is a vector on the mesh
-_ROUGH = 1e-3  # a tolerance for plots and widths, and the mass that a plot leaves out at each end
-_WIDTHS = 0.2 * 0.6 ** np.arange(
-    8
-)  # of the kernels for an atom; each leaves a twentieth of the error
+# By dimension, refinement aims so many times under the tolerance. That is cheap only in one.
+_SPARE = {1: 10, 2: 1, 3: 1}
+
+# Densities and atoms have this many times the tolerance, since they are of one more derivative.
+_DENSITY = 10
+
+# Places are taken in blocks of these sizes, so that few programs are compiled.
+_BLOCKS = 4, 64, 256
+
+# A question may have so many places, and then takes minutes.
+_MOST_PLACES = 10**6
+
+# So many points of a joint density are taken together. Each is a vector on the mesh.
+_POINTS = 1024
+
+# This tolerance serves plots and widths. It is also the mass that a plot leaves out at each end.
+_ROUGH = 1e-3
+
+# These are the budgets of one question, and of a rough one.
+_BUDGET = 0.5
+_ROUGH_BUDGET = 0.1
+
+# The kernels for an atom have these widths. Each leaves a twentieth of the last one's error.
+_WIDTHS = 0.2 * 0.6 ** np.arange(8)
+
+# The first lattice or mesh meets this tolerance.
+_ANY = 1e30
+
+# A quantile takes at most so many of Newton's steps, each of which gains about three digits.
+_POLISHES = 6
+
+# A bracket doubles at most so many times, which spans thirty powers of ten.
+_MOST_DOUBLINGS = 100
+
 _UNEVEN = "the density is too uneven there; raise tol"
-_ANY = 1e30  # a tolerance that the first lattice meets
-_BUDGET = 0.5  # for one question
-_POLISHES = 6  # Newton's steps on a quantile; each gains about three digits
-_MOST_ITERATIONS = 100  # more than bisection needs
+
+
+class _Answered(NamedTuple):
+    entry: Entry
+    # This stood in the way, if the entry missed its tolerance.
+    obstacle: str
+
+    @classmethod
+    def joined(cls, parts: Sequence["_Answered"]) -> "_Answered":
+        """End to end, with the obstacle of the worst."""
+        worst = max(parts, key=lambda part: np.max(part.entry.error / part.entry.allowed))
+        return cls(Entry(*np.hstack([part.entry for part in parts])), worst.obstacle)
 
 
 def _places(name: str, given: Given, allowed: checks.Range = checks.REAL) -> np.ndarray:
@@ -66,6 +106,35 @@ def _places(name: str, given: Given, allowed: checks.Range = checks.REAL) -> np.
     return found
 
 
+def _settling_time(model: AbstractModel) -> float:
+    """A few times what the drift takes to turn a step of the noise, for a first mesh.
+
+    It refuses the models whose stationary law is not sought.
+    """
+    equation = as_model(model, np.float64(1))
+    if len(equation.names) > 2:
+        raise TooLarge(
+            f"maturity is inf and the state has {len(equation.names)} dimensions, but the "
+            "stationary law is found for one or two. Pass a long maturity."
+        )
+    if equation.traits().mean_field:
+        raise ValueError(
+            "maturity is inf, but a mean field may have many stationary laws. Pass a long maturity."
+        )
+    if not equation.traits().autonomous or len(equation.parameters.piece_starts()) > 1:
+        raise ValueError(
+            "maturity is inf, but the coefficients change with time, so there is no stationary "
+            "law. Pass a finite maturity."
+        )
+    start = equation.start()
+    drift = np.asarray(equation.drift(0.0, start))
+    steps = 1e-3 * np.diag(np.abs(start) + 1e-2)
+    slopes = np.array([(equation.drift(0.0, start + step) - drift) / step.sum() for step in steps])
+    rate = np.abs(np.linalg.eigvals(np.nan_to_num(slopes))).max()
+    # A drift that is flat at the start gives no hint.
+    return 3 / rate if rate > 1e-3 else 1.0
+
+
 class Law(Printable):
     """The law of X_T. `axis` is a coordinate's number or name.
 
@@ -74,13 +143,15 @@ class Law(Printable):
     """
 
     def __init__(self, model: AbstractModel, maturity: float, tol: float | None) -> None:
-        settled = isinstance(maturity, float | np.floating) and maturity == np.inf
+        is_stationary = isinstance(maturity, float | np.floating) and maturity == np.inf
         self.model = model
-        self.maturity = (
-            np.inf if settled else float(checks.number("maturity", maturity, checks.POSITIVE))
-        )
-        self._horizon = stationary.horizon(model) if settled else self.maturity
-        method = Stationary() if settled else None
+        if is_stationary:
+            self.maturity = np.inf
+            self._horizon = _settling_time(model)
+        else:
+            self.maturity = float(checks.number("maturity", maturity, checks.POSITIVE))
+            self._horizon = self.maturity
+        method = Stationary() if is_stationary else None
         context = Context(many_payoffs=True)
         self._request = Request(method=method, discounted=False, budget=_BUDGET, context=context)
         self._problem = self._request.pose(model, OnCoordinate.above(0.0, 0), self._horizon)[0]
@@ -90,21 +161,22 @@ class Law(Printable):
                 f"the state has {len(self.names)} dimensions, and law serves up to {MAX_DIM}. Use "
                 "expectation with Sobol(samples)."
             )
-        self.tol = float(
-            checks.number("tol", _TOL[len(self.names) - 1] if tol is None else tol, checks.POSITIVE)
-        )
+        tol = _TOL[len(self.names)] if tol is None else tol
+        self.tol = float(checks.number("tol", tol, checks.POSITIVE))
+        self._spare = _SPARE[len(self.names)]
         if self._problem.mean_field:
             self.model = decoupled(model, self.maturity, self.tol)
             self._problem = self._request.pose(self.model, self._problem.claim, self.maturity)[0]
+        # The rough copy of a law shares these, so an atom's mass is kept by its tolerance too.
         self._masses: dict[tuple[Boundary, float], float] = {}
         self._widths: dict[int, float] = {}
-        if settled:
+        if is_stationary:
             self._require_settling()
 
     def _require_settling(self) -> None:
         """A first question refuses a law that does not exist, or that no mesh resolves."""
         if len(self.names) > 1:
-            stationary.require_recurrence(self._problem)
+            require_recurrence(BackwardEquation(self._problem))
         try:
             self._roughly()._above(np.array([self._start(0)]), 0)
         except TooLarge:
@@ -117,14 +189,11 @@ class Law(Printable):
         timed = f"The law{of} at time {self.maturity:g}"
         return timed if np.isfinite(self.maturity) else f"The stationary law{of}"
 
-    @property
-    def _spare(self) -> int:
-        return _SPARE[len(self.names) - 1]
-
-    def _solve(self, claim: Claim, readout: Readout, allowed: Allowed) -> tuple[Entry, str]:
-        """The readout's last entry, and what stood in the way if it missed its aim."""
-        rough = claim.kinks.roughness < Roughness.SMOOTH
-        problem = replaced(self._problem, claim=claim, smooth=rough)
+    def _solve(self, claim: Claim, readout: Readout, allowed: Tolerances) -> _Answered:
+        """The readout's last entry."""
+        problem = replace(
+            self._problem, claim=claim, smooth=claim.kinks.roughness < Roughness.SMOOTH
+        )
         least = float(np.min(allowed(np.zeros(1))))
         size = problem.model.facts().size()
         goal = Goal(readout, lambda v: allowed(v) / self._spare, least * size / self._spare, size)
@@ -133,7 +202,7 @@ class Law(Printable):
             solved = request.solve(problem, goal, request.new_budget())
         entry = list(solved.entries.values())[-1]
         obstacle = solved.answer.obstacle if solved.answer and solved.excess > 1 else _UNEVEN
-        return entry._replace(allowed=entry.allowed * self._spare), obstacle
+        return _Answered(entry._replace(allowed=entry.allowed * self._spare), obstacle)
 
     def _axis(self, axis: int | str) -> int:
         if isinstance(axis, str):
@@ -155,30 +224,31 @@ class Law(Printable):
         # The first mesh is that of the other questions, so that their pass through time serves.
         first = self.tol * size / self._spare
         goal = Goal(Readout(), lambda v: self.tol * np.maximum(np.abs(v), 1), first, size)
-        return replaced(call.result(lambda _: goal)[0], quotes=None)
+        result, _ = call.result(lambda _: goal)
+        return replaced(result, quotes=None)
 
-    def _above(self, x: np.ndarray, axis: int, density: float | None = None) -> tuple[Entry, str]:
-        """P(X > x), or with a tolerance for the `density` its derivative; and any obstacle."""
-        size = next((n for n in _BLOCKS if n >= x.size), _BLOCKS[-1])
+    def _above(self, x: np.ndarray, axis: int, density: float | None = None) -> _Answered:
+        """P(X > x) at a vector of places, or with a tolerance for the `density` its derivative."""
+        size = next((n for n in _BLOCKS if n >= len(x)), _BLOCKS[-1])
         readout = Readout() if density is None else Derivatives(("strike",), ())
 
         def allowed(values: np.ndarray) -> np.ndarray:
             if density is None:
                 return np.full(values.shape, self.tol)
-            return np.maximum(
-                np.repeat([_DENSITY * self.tol, density], size),
-                _DENSITY * self.tol * np.abs(values),
-            )
+            least = np.repeat([_DENSITY * self.tol, density], size)
+            return np.maximum(least, _DENSITY * self.tol * np.abs(values))
 
-        blocks = np.resize(x, (-(-x.size // size), size))
+        # The last block is filled up by going through the places again.
+        blocks = np.resize(x, (-(-len(x) // size), size))
         parts = [self._solve(OnCoordinate.above(block, axis), readout, allowed) for block in blocks]
-        obstacle = max(parts, key=lambda part: np.max(part[0].error / part[0].allowed))[1]
-        return Entry(
-            *np.hstack([part[0] for part in parts])[:, : x.size].reshape(4, *x.shape)
-        ), obstacle
+        entry, obstacle = _Answered.joined(parts)
+        return _Answered(Entry(*(numbers[: len(x)] for numbers in entry)), obstacle)
 
-    def _checked(self, name: str, x: np.ndarray, entry: Entry, obstacle: str) -> np.ndarray:
-        if (excess := entry.error / entry.allowed).max() > 1:
+    def _checked(self, name: str, x: np.ndarray, answered: _Answered) -> np.ndarray:
+        """The values at these places, with a warning if any has missed its tolerance."""
+        entry, obstacle = answered
+        excess = entry.error / entry.allowed
+        if excess.max() > 1:
             i = excess.argmax()
             warnings.warn(
                 f"not converged: the error of the {name} at {x.flat[i]:.6g} is "
@@ -201,7 +271,7 @@ class Law(Printable):
                 found[at == each.place] = self._atom(each)
         if inside.any():
             x = at[inside]
-            found[inside] = 1 - self._checked("distribution function", x, *self._above(x, i))
+            found[inside] = 1 - self._checked("distribution function", x, self._above(x, i))
         return found[()]
 
     @in_float64
@@ -217,7 +287,7 @@ class Law(Printable):
         inside = self._inside(at, i)
         if inside.any():
             slopes = self._above(at[inside], i, _DENSITY * self.tol / self._width(i))
-            found[inside] = np.maximum(-self._checked("density", at[inside], *slopes), 0.0)
+            found[inside] = np.maximum(-self._checked("density", at[inside], slopes), 0.0)
         return found[()]
 
     @in_float64
@@ -236,32 +306,29 @@ class Law(Printable):
                 "or two, and the last axis of points runs over them."
             )
         least = 1 / (self._width(0) * self._width(1))
+
+        def allowed(values: np.ndarray) -> np.ndarray:
+            return _DENSITY * self.tol * np.maximum(np.abs(values), least)
+
+        # Only a mesh has a density at a point.
+        request = replace(self._request, method=self._request.method or Kolmogorov())
+        on_mesh = replaced(self, _request=request)
         flat = at.reshape(-1, n)
-        limit = replaced(
-            self, _request=replace(self._request, method=self._request.method or Kolmogorov())
-        )
-        parts = [
-            limit._solve(
-                AtPoints({}, some),
-                Readout(),
-                lambda v: _DENSITY * self.tol * np.maximum(np.abs(v), least),
-            )
-            for some in np.split(flat, range(_POINTS, len(flat), _POINTS))
-        ]
-        entry = Entry(*np.hstack([part[0] for part in parts]))
-        obstacle = max(part[1] for part in parts)
-        return np.maximum(self._checked("density", flat[:, 0], entry, obstacle), 0).reshape(
-            at.shape[:-1]
-        )[()]
+        blocks = np.split(flat, range(_POINTS, len(flat), _POINTS))
+        parts = [on_mesh._solve(AtPoints({}, block), Readout(), allowed) for block in blocks]
+        density = self._checked("density", flat[:, 0], _Answered.joined(parts))
+        return np.maximum(density, 0).reshape(at.shape[:-1])[()]
 
     def _roughly(self) -> "Law":
         # A stationary law that misses even this tolerance is refused, so it gets the whole budget.
-        request = replace(self._request, budget=0.1 if np.isfinite(self.maturity) else _BUDGET)
+        budget = _ROUGH_BUDGET if np.isfinite(self.maturity) else _BUDGET
+        request = replace(self._request, budget=budget)
         return replaced(self, tol=max(self.tol, _ROUGH), _request=request)
 
     def _width(self, axis: int) -> float:
+        """From the 10% quantile to the 90% one. It is never zero, though an atom may hold both."""
         if axis not in self._widths:
-            ends = self._roughly()._solved(np.array([0.1, 0.9]), axis, 0.01)
+            ends = self._roughly()._roots(np.array([0.1, 0.9]), axis, 0.01)
             self._widths[axis] = max(float(np.ptp(ends)), self._step(axis) / 100)
         return self._widths[axis]
 
@@ -274,20 +341,21 @@ class Law(Printable):
     def _start(self, axis: int) -> float:
         return float(self._problem.model.start()[axis])
 
-    def _solved(self, p: np.ndarray, axis: int, closeness: float) -> np.ndarray:
+    def _roots(self, p: np.ndarray, axis: int, closeness: float) -> np.ndarray:
+        """Places at which the distribution function is within this `closeness` of p."""
         from scipy.optimize import elementwise
 
         def gap(x: np.ndarray, p: np.ndarray) -> np.ndarray:
             inside = self._inside(x, axis)
-            found = 1.0 * (x > self._start(axis))
+            found = np.where(x > self._start(axis), 1.0, 0.0)
             if inside.any():
-                found[inside] = 1 - self._above(x[inside], axis)[0].value
+                found[inside] = 1 - self._above(x[inside], axis).entry.value
             return found - p
 
         start = self._start(axis)
         step = self._step(axis)
         around = elementwise.bracket_root(
-            gap, start - step, start + step, args=(p,), maxiter=_MOST_ITERATIONS
+            gap, start - step, start + step, args=(p,), maxiter=_MOST_DOUBLINGS
         )
         tolerances = {"fatol": closeness, "xatol": 1e-13 * step, "xrtol": 1e-13}
         found = elementwise.find_root(gap, around.bracket, args=(p,), tolerances=tolerances)
@@ -308,13 +376,14 @@ class Law(Printable):
         p = _places("p", p, told)
         i = self._axis(axis)
         # Only the end of the search needs the full tolerance.
-        x = self._roughly()._solved(p.ravel(), i, self.tol / 1000).reshape(p.shape)
-        free = np.ones(p.shape, bool)
+        x = self._roughly()._roots(p.ravel(), i, self.tol / 1000).reshape(p.shape)
+        is_free = np.ones(p.shape, bool)
         for place, mass in self.atoms(i).items():
-            inside = p <= mass if place <= self._start(i) else p > 1 - mass
-            x[inside], free = place, free & ~inside
-        if free.any():
-            x[free] = self._polished(x[free], p[free], i)
+            is_in_atom = p <= mass if place <= self._start(i) else p > 1 - mass
+            x[is_in_atom] = place
+            is_free &= ~is_in_atom
+        if is_free.any():
+            x[is_free] = self._polished(x[is_free], p[is_free], i)
         return x[()]
 
     def _polished(self, x: np.ndarray, p: np.ndarray, axis: int) -> np.ndarray:
@@ -322,34 +391,32 @@ class Law(Printable):
         for _ in range(_POLISHES):
             above, obstacle = self._above(x, axis)
             gap = 1 - above.value - p
-            slope = -self._roughly()._above(x, axis, _ANY)[0].value
+            slope = -self._roughly()._above(x, axis, _ANY).entry.value
             if (np.abs(gap) < np.maximum(above.error / 10, self.tol / 1000)).all():
                 break
             x = x - gap / np.where(slope > 0, slope, np.inf)
         missed = above._replace(error=np.maximum(above.error, np.abs(gap)))
-        self._checked("distribution function", x, missed, obstacle)
+        self._checked("distribution function", x, _Answered(missed, obstacle))
         return x
 
     def _atom(self, boundary: Boundary) -> float:
         """By ever narrower kernels, until two agree."""
-        if (key := (boundary, self.tol)) not in self._masses:
-            tol = _DENSITY * self.tol
-            mass = np.inf
-            reach = max(abs(self._start(boundary.axis) - boundary.place), self._step(boundary.axis))
-            for width in reach * _WIDTHS ** (1 / boundary.exponent):
-                claim = NearBoundary.of(boundary, len(self.names), width)
-                entry, obstacle = self._solve(claim, Readout(), lambda v: np.full(v.shape, tol))
-                change = abs(entry.value - mass)
-                mass = float(entry.value)
-                if change < max(tol / self._spare, entry.error):
-                    break
-            self._checked(
-                "atom",
-                np.array(boundary.place),
-                entry._replace(error=max(entry.error, change)),
-                obstacle,
-            )
-            self._masses[key] = min(mass, 1.0) if mass > tol else 0.0
+        key = boundary, self.tol
+        if key in self._masses:
+            return self._masses[key]
+        tol = _DENSITY * self.tol
+        mass = np.inf
+        reach = max(abs(self._start(boundary.axis) - boundary.place), self._step(boundary.axis))
+        for width in reach * _WIDTHS ** (1 / boundary.exponent):
+            claim = NearBoundary.of(boundary, len(self.names), width)
+            entry, obstacle = self._solve(claim, Readout(), lambda v: np.full(v.shape, tol))
+            change = abs(entry.value - mass)
+            mass = float(entry.value)
+            if change < max(tol / self._spare, entry.error):
+                break
+        entry = entry._replace(error=max(entry.error, change))
+        self._checked("atom", np.array(boundary.place), _Answered(entry, obstacle))
+        self._masses[key] = min(mass, 1.0) if mass > tol else 0.0
         return self._masses[key]
 
     def _boundaries(self, axis: int) -> list[Boundary]:
@@ -358,7 +425,8 @@ class Law(Printable):
     @cached_property
     def _absorbing(self) -> list[Boundary]:
         if len(self.names) == 1:
-            return Equation(self._problem).absorbing
+            # There a pole of the drift may absorb too.
+            return BackwardEquation(self._problem).absorbing
         return self._problem.model.facts().absorbing()
 
     def _is_low(self, boundary: Boundary) -> bool:
@@ -382,12 +450,12 @@ class Law(Printable):
         rough = self._roughly()
         curves = []
         for i, name in enumerate(self.names):
-            low, high = rough._solved(np.array([_ROUGH, 1 - _ROUGH]), i, _ROUGH / 10)
+            low, high = rough._roots(np.array([_ROUGH, 1 - _ROUGH]), i, _ROUGH / 10)
             edges = np.linspace(low, high, 2 * _BLOCKS[1] + 1)[1::2]
             density = None
             if high - low > _ROUGH * self._step(i):
                 # Differences stay finite where a density does not, as at a boundary.
-                density = -np.diff(rough._above(edges, i)[0].value) / np.diff(edges)
+                density = -np.diff(rough._above(edges, i).entry.value) / np.diff(edges)
             curves.append(law_plot.Marginal(name, edges, density, self.atoms(i)))
         return law_plot.drawn(self._title(), curves, rough.joint_pdf, size)
 

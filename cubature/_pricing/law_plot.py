@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 class Marginal(NamedTuple):
     name: str
     edges: np.ndarray
-    density: np.ndarray | None  # between them, unless the coordinate is not random
+    # This is its mean between each two edges, or None if the coordinate is not random.
+    density: np.ndarray | None
     atoms: dict[float, float]
 
 
@@ -38,7 +39,7 @@ def drawn(
     size: figures.Size | None,
 ) -> "Figure":
     joint = _joint(marginals, joint_pdf)
-    count = len(marginals) + (joint is not None)
+    count = len(marginals) if joint is None else len(marginals) + 1
     figure, (row,) = figures.subplots(size or (1 + 4.2 * count, 3.8), count, squeeze=False)
     for axes, (name, edges, density, atoms) in zip(row, marginals, strict=False):
         if density is None:

@@ -10,7 +10,7 @@ from cubature._methods.estimate import Readout
 from cubature._models.public import AbstractModel
 from cubature._payoffs.built_in import Call, ZeroCouponBond
 from cubature._problem.problem import Problem
-from cubature._refinement.starts import alone
+from cubature._refinement.batches import started_at
 from cubature._results.quotes import Market
 from cubature._results.result import Result
 
@@ -25,7 +25,9 @@ def by_formula(problem: Problem, maturity: np.ndarray, starts: np.ndarray | None
         means = (problem.model.facts().means(t) for t in maturity.ravel())
         return np.reshape([each.high[0] for each in means if each], maturity.shape)
 
-    several = None if starts is None else np.array([forwards(alone(problem, x)) for x in starts])
+    several = (
+        None if starts is None else np.array([forwards(started_at(problem, x)) for x in starts])
+    )
     discount = np.reshape([problem.discount(t) for t in maturity.ravel()], maturity.shape)
     return Market(forwards(problem) if several is None else several, discount, 0 * discount)
 

@@ -22,8 +22,7 @@ from cubature._payoffs.vanilla import OnCoordinate
 from cubature._pricing import markets
 from cubature._pricing.exercise_boundary import exercise_boundary
 from cubature._problem.problem import Problem, has_expired
-from cubature._refinement import starts as many
-from cubature._refinement import surface
+from cubature._refinement import batches
 from cubature._refinement.goal import Goal, price_goal
 from cubature._refinement.request import Entry, Request, Solved
 from cubature._results.quotes import Quotes
@@ -63,12 +62,12 @@ class PriceCall:
             )
         self.model = model
         self.maturity = np.asarray(given)
-        self.starts = None if starts is None else many.checked(starts, self.last)
+        self.starts = None if starts is None else batches.checked_starts(starts, self.last)
         self.times, self.places = np.unique(self.maturity, return_inverse=True)
-        if len(self.times) > surface.MAX_MATURITIES:
+        if len(self.times) > batches.MAX_MATURITIES:
             raise ValueError(
                 f"maturity has {len(self.times):,} entries; pass at most "
-                f"{surface.MAX_MATURITIES:,}."
+                f"{batches.MAX_MATURITIES:,}."
             )
 
     def _quotes(self, readout: Readout) -> Quotes:
@@ -94,9 +93,9 @@ class PriceCall:
     def _rows(self, request: Request, goal: Callable[[Problem], Goal]) -> list[Solved]:
         """One for each maturity."""
         if self.starts is None:
-            return surface.solve(request, self.last, self.posed, self.times, goal)
+            return batches.over_maturities(request, self.last, self.posed, self.times, goal)
         problems = (self.last if t == self.times[-1] else self.posed(t) for t in self.times)
-        return [many.solve(request, problem, self.starts, goal) for problem in problems]
+        return [batches.over_starts(request, problem, self.starts, goal) for problem in problems]
 
     def result(self, goal: Callable[[Problem], Goal]) -> tuple[Result, dict[Key, Entry]]:
         """The price, and every entry of the readout. Warns if any misses its tolerance."""

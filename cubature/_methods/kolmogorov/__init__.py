@@ -1,24 +1,39 @@
-"""The limit K -> infinity: the exponential of the generator, on spectral elements."""
+"""The limit K -> infinity: the exponential of the generator, on spectral elements.
 
-from cubature._methods.kolmogorov.beyond import mass_at_end, out_of_sight
+A problem becomes an `equation`, whose `coefficients` and `payoff` JAX computes in a `tabulator`.
+A `first_mesh` is a `partition` of each axis into `elements`, with edges at the `breaks`. On it the
+generator is an `operator`, with a `resolvent`. An `evolution` takes the `ingredients` of a value
+through time by a fitted `exponential`, or else is `driven` by a backward SDE's driver. `beyond`
+weighs what lies outside the mesh, and `endless` has exits and stationary laws.
+
+Nothing here refines. `_refinement/limit` does that.
+"""
+
+from cubature._methods.kolmogorov.beyond import Beyond
 from cubature._methods.kolmogorov.breaks import fitted
-from cubature._methods.kolmogorov.driven import Driven
-from cubature._methods.kolmogorov.endless import (
-    Unresolved,
-    diffusion,
-    exit_lines,
-    fates,
-    law_lines,
-    long_run,
+from cubature._methods.kolmogorov.driven import DrivenEvolution
+from cubature._methods.kolmogorov.elements import END, SIDES, ElementMesh
+from cubature._methods.kolmogorov.endless.exits import (
+    ExitSolution,
+    exit_partitions,
+    fate_beyond,
+    next_threat,
     returns_slowly,
 )
-from cubature._methods.kolmogorov.equation import Equation
+from cubature._methods.kolmogorov.endless.feller import Diffusion, Fate
+from cubature._methods.kolmogorov.endless.panels import NoScale
+from cubature._methods.kolmogorov.endless.reach import whole_line
+from cubature._methods.kolmogorov.endless.stationary import (
+    LongRun,
+    StationarySolution,
+    Unresolved,
+    require_recurrence,
+)
+from cubature._methods.kolmogorov.equation import BackwardEquation
+from cubature._methods.kolmogorov.evolution import Diagnosis, Evolution, SharedLaw, Solution, Timing
 from cubature._methods.kolmogorov.exponential import stages_for
-from cubature._methods.kolmogorov.feller import Diffusion, Fate, NoLaw
-from cubature._methods.kolmogorov.first_mesh import first_lines
-from cubature._methods.kolmogorov.indicators import by_element
-from cubature._methods.kolmogorov.jets import Directions, Jets
-from cubature._methods.kolmogorov.later import next_threat
+from cubature._methods.kolmogorov.first_mesh import first_partitions
+from cubature._methods.kolmogorov.ingredients import Directions, Ingredients
 from cubature._methods.kolmogorov.method import (
     NO_STEPS,
     Kolmogorov,
@@ -27,44 +42,43 @@ from cubature._methods.kolmogorov.method import (
     require_served,
 )
 from cubature._methods.kolmogorov.operator import Operator
-from cubature._methods.kolmogorov.panels import NoScale
-from cubature._methods.kolmogorov.region import Line
-from cubature._methods.kolmogorov.solution import Evolution, Timing
-from cubature._methods.kolmogorov.steady import Exit, Settling, Weighed
+from cubature._methods.kolmogorov.partition import Partition
 
 __all__ = [
-    "NO_STEPS",
-    "Directions",
-    "Driven",
-    "Equation",
-    "Evolution",
-    "Exit",
-    "Jets",
-    "Kolmogorov",
-    "Line",
-    "Operator",
-    "Settling",
-    "Stationary",
-    "Timing",
-    "Unserved",
-    "by_element",
+    "BackwardEquation",
+    "Beyond",
+    "Diagnosis",
     "Diffusion",
-    "next_threat",
-    "mass_at_end",
-    "Unresolved",
-    "diffusion",
-    "exit_lines",
-    "fates",
-    "law_lines",
-    "long_run",
+    "Directions",
+    "DrivenEvolution",
+    "END",
+    "ElementMesh",
+    "Evolution",
+    "ExitSolution",
     "Fate",
-    "NoLaw",
+    "Ingredients",
+    "Kolmogorov",
+    "LongRun",
+    "NO_STEPS",
     "NoScale",
-    "Weighed",
-    "first_lines",
+    "Operator",
+    "Partition",
+    "SIDES",
+    "SharedLaw",
+    "Solution",
+    "Stationary",
+    "StationarySolution",
+    "Timing",
+    "Unresolved",
+    "Unserved",
+    "exit_partitions",
+    "fate_beyond",
+    "first_partitions",
     "fitted",
-    "out_of_sight",
+    "next_threat",
+    "require_recurrence",
     "require_served",
     "returns_slowly",
     "stages_for",
+    "whole_line",
 ]

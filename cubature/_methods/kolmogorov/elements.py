@@ -3,91 +3,127 @@
 A mesh is a product of two axes. In one dimension the second has a single node. Neighbouring
 elements share the nodes on their common edge, so an array is either *global*, with an entry per
 node, or *local*, with the axes [element, node, element, node] and the shared nodes repeated.
+
+A *side* of an axis is 0 for its low end and 1 for its high end.
 """
 
 from collections.abc import Sequence
 from functools import cache, cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple, cast
 
 import numpy as np
 from numpy.polynomial import legendre
 
-from cubature._core.types import PyTree
+SIDES = 0, 1
+# For each side, these are the index of the end in an increasing array, the index of its neighbour,
+# and the signs of a step out of the axis and into it.
+END = 0, -1
+NEXT_TO_END = 1, -2
+OUTWARD = -1, 1
+INWARD = 1, -1
+
+# Coefficients are read no closer to a bound than this share of the start's distance from it. A
+# typed-in equation holds them still from a thousand times closer.
+DEEPEST = 2.0**-90
+
+# This is added to a distance before its logarithm is taken, so that an end has a finite place.
+_TINY = 1e-300
+
+# Linear interpolation places a point in its element to two digits, and each of so many of Newton's
+# steps doubles those.
+_NEWTON_STEPS = 4
 
 
-class Reference(NamedTuple):
+class UnitElement(NamedTuple):
     """The element [-1, 1]."""
 
     nodes: np.ndarray
     weights: np.ndarray
+    # These take the values at the nodes to the slopes there, and to Legendre coefficients.
     derivative: np.ndarray
-    modes: np.ndarray  # from values at the nodes to Legendre coefficients
+    modes: np.ndarray
 
 
 @cache
-def reference(degree: int) -> Reference:
-    nodes = np.concatenate([[-1], legendre.Legendre.basis(degree).deriv().roots().real, [1]])
+def unit_element(degree: int) -> UnitElement:
+    inner = legendre.Legendre.basis(degree).deriv().roots().real
+    nodes = np.concatenate([[-1], inner, [1]])
     basis = legendre.legvander(nodes, degree)
     gaps = nodes[:, None] - nodes + np.eye(degree + 1)
     derivative = basis[:, -1:] / basis[:, -1] / gaps
-    derivative -= np.diag(derivative.sum(axis=1))  # so that a constant has no slope at all
+    # The diagonal is chosen so that a constant has no slope at all.
+    derivative -= np.diag(derivative.sum(axis=1))
     weights = 2 / (degree * (degree + 1) * basis[:, -1] ** 2)
-    return Reference(nodes, weights, derivative, np.linalg.inv(basis))
+    return UnitElement(nodes, weights, derivative, np.linalg.inv(basis))
 
 
-class Chart(NamedTuple):
-    """Logarithmic toward each finite end, which is one where the noise dies out."""
+class LogChart(NamedTuple):
+    """A coordinate that is logarithmic toward each finite end, where the noise dies out."""
 
     low: float = -np.inf
     high: float = np.inf
 
+    @property
+    def is_linear(self) -> bool:
+        return self.low == -np.inf and self.high == np.inf
+
     def of(self, x: np.ndarray | float) -> np.ndarray:
-        logs = [
-            s * np.log(s * (x - end) + 1e-300)
-            for s, end in zip((1, -1), self, strict=True)
-            if np.isfinite(end)
-        ]
+        logs = []
+        if np.isfinite(self.low):
+            logs.append(np.log(x - self.low + _TINY))
+        if np.isfinite(self.high):
+            logs.append(-np.log(self.high - x + _TINY))
         return np.asarray(sum(logs) if logs else x)
 
     def back(self, y: np.ndarray | float) -> np.ndarray:
-        low, high = np.isfinite(self)
-        if low and high:
-            return self.low + (self.high - self.low) / (1 + np.exp(-y))
-        return np.asarray(self.low + np.exp(y) if low else self.high - np.exp(-y) if high else y)
+        if self.is_linear:
+            return np.asarray(y)
+        if np.isinf(self.high):
+            return np.asarray(self.low + np.exp(y))
+        if np.isinf(self.low):
+            return np.asarray(self.high - np.exp(-y))
+        return self.low + (self.high - self.low) / (1 + np.exp(-y))
 
     def between(self, edges: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """[element, share]. One that touches an end is even in x, and the rest in the chart."""
         first = edges[:-1, None]
         last = edges[1:, None]
-        even = self.back(self.of(first) * (1 - shares) + self.of(last) * shares)
-        x = np.where(
-            (first == self.low) | (last == self.high), first + (last - first) * shares, even
-        )
+        even_in_chart = self.back(self.of(first) * (1 - shares) + self.of(last) * shares)
+        touches_end = (first == self.low) | (last == self.high)
+        x = np.where(touches_end, first + (last - first) * shares, even_in_chart)
+        # The edges themselves must not be rounded, since neighbours share them.
         return np.where(shares == 0, first, np.where(shares == 1, last, x))
 
 
-class Axis:
-    """`operators[k]` takes an element's values to their k-th derivative.
+class ElementAxis:
+    """The elements of one coordinate. Local arrays are [element, node].
 
-    The second derivative is the weak one, with the slopes at the element's ends among its terms.
-    Those of two neighbours cancel where their rows are joined, and at an end they reflect.
+    `operators[k]` takes an element's values to their k-th derivative, for k = 1 and 2. The second
+    derivative is the weak one, with the slopes at the element's ends among its terms. Those of two
+    neighbours cancel where their rows are joined, and at an end they reflect.
     """
 
-    def __init__(self, edges: np.ndarray, degree: int, chart: Chart) -> None:
+    def __init__(self, edges: np.ndarray, degree: int, chart: LogChart) -> None:
         self.edges = edges
         self.degree = degree
-        self.chart = chart
-        unit = reference(degree)
+        unit = unit_element(degree)
         self.x = chart.between(edges, (1 + unit.nodes) / 2)
-        self.stretch = (self.x - self.x[:, :1]) @ unit.derivative.T  # so that x itself is exact
-        self.index = degree * np.arange(len(edges) - 1)[:, None] + np.arange(degree + 1)
         self.size = degree * (len(edges) - 1) + 1
+        self.index = degree * np.arange(len(edges) - 1)[:, None] + np.arange(degree + 1)
+        self.is_interior = np.arange(degree + 1) % degree > 0
+
+        # The slope of the map from the unit element is that of its polynomial, so x is exact.
+        self.stretch = (self.x - self.x[:, :1]) @ unit.derivative.T
         self.weights = unit.weights * self.stretch
         self.shares = self.weights / self.summed(self.weights)[self.index]
         first = unit.derivative / self.stretch[:, :, None]
-        second = -first.swapaxes(1, 2) @ (self.weights[:, :, None] * first)
-        self.operators: Sequence[PyTree] = [None, first, second / self.weights[:, :, None]]
-        self.inner = np.arange(degree + 1) % degree > 0
+        stiffness = -first.swapaxes(1, 2) @ (self.weights[:, :, None] * first)
+        self.operators = {1: first, 2: stiffness / self.weights[:, :, None]}
+
+    @property
+    def nodes(self) -> np.ndarray:
+        """Their places, as a global array."""
+        return np.append(self.x[:, :-1], self.edges[-1])
 
     def summed(self, local: np.ndarray) -> np.ndarray:
         """From [..., element, node] to [..., node]."""
@@ -97,71 +133,96 @@ class Axis:
         found[..., self.degree :: self.degree] += local[..., -1]
         return found
 
-    def located(self, x: np.ndarray, side: str = "right") -> tuple[np.ndarray, np.ndarray]:
-        """The elements of these points, and their places in the reference element."""
-        element = np.clip(np.searchsorted(self.edges, x, side) - 1, 0, len(self.x) - 1)  # type: ignore[call-overload]
+    def located(
+        self, x: np.ndarray, on_edge: Literal["left", "right"] = "right"
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The elements of these points, and their places in the unit element."""
+        element = np.clip(np.searchsorted(self.edges, x, on_edge) - 1, 0, len(self.x) - 1)
         nodes = self.x[element]
-        unit = reference(self.degree)
         if ((x == nodes[:, 0]) | (x == nodes[:, -1])).all():
             return element, np.where(x == nodes[:, 0], -1.0, 1.0)
-        right = np.clip((nodes < x[:, None]).sum(axis=1), 1, self.degree)
-        low, high = (np.take_along_axis(nodes, right[:, None] - k, 1)[:, 0] for k in (1, 0))
-        z = unit.nodes[right - 1] + np.diff(unit.nodes)[right - 1] * (x - low) / (high - low)
-        for _ in range(4):  # Newton's steps, from two digits
+
+        unit = unit_element(self.degree)
+        below = np.clip((nodes < x[:, None]).sum(axis=1), 1, self.degree) - 1
+        points = np.arange(len(x))
+        low = nodes[points, below]
+        high = nodes[points, below + 1]
+        z = unit.nodes[below] + np.diff(unit.nodes)[below] * (x - low) / (high - low)
+        for _ in range(_NEWTON_STEPS):
             basis = self.basis(z)
             miss = (basis * (nodes - x[:, None])).sum(axis=1)
             z = z - miss / (basis * self.stretch[element]).sum(axis=1)
         return element, z
 
     def basis(self, z: np.ndarray) -> np.ndarray:
-        """[..., node]: what interpolates at these places of the reference element."""
-        return legendre.legvander(z, self.degree) @ reference(self.degree).modes
+        """[..., node]: what interpolates at these places of the unit element."""
+        return legendre.legvander(z, self.degree) @ unit_element(self.degree).modes
 
     def reading(self, x: np.ndarray, order: int) -> np.ndarray:
-        """[point, node]: what gives a derivative there.
+        """[point, node]: what gives a derivative of this order there.
 
         On an edge each element's own derivative is at its worst. The weak second derivative, and
         the slope that goes with it, are as accurate there as the value.
         """
         element, z = self.located(x)
-        found = np.zeros((len(x), *self.x.shape))
-        found[np.arange(len(x)), element] = self.basis(z)
-        if not order:
-            return self.summed(found)
-        first = self.operators[1]
-        strong = self.operators[1] @ self.operators[1]
+        value = np.zeros((len(x), *self.x.shape))
+        value[np.arange(len(x)), element] = self.basis(z)
+        if order == 0:
+            return self.summed(value)
+
+        def through(rows: np.ndarray, operator: np.ndarray) -> np.ndarray:
+            return np.einsum("pei,eij->pej", rows, operator)
+
+        def shared(rows: np.ndarray) -> np.ndarray:
+            return self.summed(rows)[:, self.index] * self.shares
+
+        slope = self.operators[1]
+        strong = slope @ slope
         weak = self.operators[2].copy()
-        ends = ([0, -1], [0, -1])
-        weak[ends] = strong[ends]
+        # At the ends of the axis the weak form would read the reflection, and not the function.
+        weak[END, END] = strong[END, END]
         if order == 2:
-            spread = self.summed(found)[:, self.index] * self.shares
-            return self.summed(np.einsum("pei,eij->pej", spread, weak))
-        signed = np.zeros(self.x.shape)
-        signed[:, [0, -1]] = self.weights[:, [0, -1]] * [-1, 1]
-        spread = self.summed(found * signed)[:, self.index] * self.shares
-        parts = (found, first), (spread, weak), (-found * signed, strong)
-        return self.summed(np.sum([np.einsum("pei,eij->pej", *part) for part in parts], axis=0))
+            return self.summed(through(shared(value), weak))
+
+        outward_weights = np.zeros(self.x.shape)
+        outward_weights[:, END] = self.weights[:, END] * OUTWARD
+        at_edges = value * outward_weights
+        corrected = through(value, slope) + through(shared(at_edges), weak)
+        return self.summed(corrected - through(at_edges, strong))
 
 
-class _Point:
+class _SingleNode:
     """The second axis of a mesh in one dimension. Its node lies on no edge."""
 
     size = 1
     degree = 0
     index = np.zeros((1, 1), int)
-    inner = np.ones(1, bool)
-    shares = weights = np.ones((1, 1))
+    is_interior = np.ones(1, bool)
+    shares = np.ones((1, 1))
 
 
-class Mesh:
-    def __init__(self, axes: Sequence[Axis]) -> None:
+class ElementMesh:
+    """`index` has the global number of each local node, and `shares` its weight in that."""
+
+    def __init__(self, axes: Sequence[ElementAxis]) -> None:
         self.axes = list(axes)
-        self.both: tuple[Axis, Axis] = (*axes, _Point())[:2]  # type: ignore[assignment]
-        first, second = self.both
-        self.shape = (first.size, second.size)
-        self.size = first.size * second.size
-        self.index = first.index[:, :, None, None] * second.size + second.index
-        self.shares = first.shares[:, :, None, None] * second.shares
+        self.dim = len(axes)
+        self.first = axes[0]
+        self.second = axes[1] if self.dim > 1 else cast(ElementAxis, _SingleNode())
+        self.shape = self.first.size, self.second.size
+        self.size = self.first.size * self.second.size
+        self.index = self.first.index[:, :, None, None] * self.second.size + self.second.index
+        self.shares = self.first.shares[:, :, None, None] * self.second.shares
+
+    @cached_property
+    def by_element(self) -> np.ndarray:
+        """[element, node]: the global numbers."""
+        count = self.index[:, 0, :, 0].size
+        return self.index.transpose(0, 2, 1, 3).reshape(count, -1)
+
+    def face(self, side: int) -> np.ndarray:
+        """The global numbers of the nodes on an end of the first axis."""
+        return self.index[END[side], END[side]].ravel()
 
     def along(self, i: int, local: np.ndarray) -> np.ndarray:
         """An axis's local array, as one of the mesh."""
@@ -172,12 +233,11 @@ class Mesh:
 
     def summed(self, local: np.ndarray) -> np.ndarray:
         """The transpose of `local`."""
-        first, second = self.both
-        local = np.broadcast_to(local, (*local.shape[:-4], *self.index.shape))
-        lines = second.summed(local) if second.degree else local[..., 0]
-        return (
-            first.summed(np.moveaxis(lines, -1, -3)).swapaxes(-1, -2).reshape(*local.shape[:-4], -1)
-        )
+        leading = local.shape[:-4]
+        local = np.broadcast_to(local, (*leading, *self.index.shape))
+        lines = self.second.summed(local) if self.dim > 1 else local[..., 0]
+        both = self.first.summed(np.moveaxis(lines, -1, -3))
+        return both.swapaxes(-1, -2).reshape(*leading, -1)
 
     def joined(self, local: np.ndarray) -> np.ndarray:
         """A shared node gets the weighted mean of its elements' values."""
@@ -186,19 +246,17 @@ class Mesh:
     def derivative(
         self, local: np.ndarray, orders: Sequence[int], transposed: bool = False
     ) -> np.ndarray:
+        """Of these orders along the axes, in each element by itself."""
+        shape = local.shape
         for i, order in enumerate(orders):
-            if order:
-                matrix = self.axes[i].operators[order]
-                matrix = matrix.swapaxes(1, 2) if transposed else matrix
-                shape = local.shape
-                if i == 0:
-                    local = (matrix @ local.reshape(*shape[:-2], -1)).reshape(shape)
-                else:
-                    lines = local.reshape(-1, *shape[-2:]).swapaxes(0, 1)
-                    local = (lines @ matrix.swapaxes(1, 2)).swapaxes(0, 1).reshape(shape)
+            if order == 0:
+                continue
+            matrix = self.axes[i].operators[order]
+            if transposed:
+                matrix = matrix.swapaxes(1, 2)
+            if i == 0:
+                local = (matrix @ local.reshape(*shape[:-2], -1)).reshape(shape)
+            else:
+                lines = local.reshape(-1, *shape[-2:]).swapaxes(0, 1)
+                local = (lines @ matrix.swapaxes(1, 2)).swapaxes(0, 1).reshape(shape)
         return local
-
-    @cached_property
-    def by_element(self) -> np.ndarray:
-        """[element, node]: the global numbers."""
-        return self.index.transpose(0, 2, 1, 3).reshape(self.index[:, 0, :, 0].size, -1)

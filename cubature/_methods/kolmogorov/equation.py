@@ -1,96 +1,197 @@
-"""A problem as data: its coefficients on a mesh, and what holds at the mesh's ends."""
+"""A problem as Kolmogorov's backward equation: its coefficients, and what holds at its ends."""
 
-from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from cubature._graph.expression import TIME
 from cubature._graph.graph import Landscape
-from cubature._methods.kolmogorov import coefficients, feller, poles
-from cubature._methods.kolmogorov.coefficients import TIMES
-from cubature._methods.kolmogorov.elements import Chart, Mesh
-from cubature._methods.kolmogorov.frame import Frame
-from cubature._methods.kolmogorov.panels import Read
-from cubature._methods.kolmogorov.programs import Program
-from cubature._methods.kolmogorov.region import Line
-from cubature._methods.kolmogorov.resolvent import ORDERS
-from cubature._methods.kolmogorov.terminal import terminal
-from cubature._methods.kolmogorov.wells import Well
+from cubature._methods.kolmogorov import coefficients
+from cubature._methods.kolmogorov.coefficients import (
+    PER_JUMP,
+    PER_WALL,
+    TIMES,
+    GeneratorParts,
+    WallFrame,
+)
+from cubature._methods.kolmogorov.elements import INWARD, OUTWARD, SIDES, LogChart
+from cubature._methods.kolmogorov.endless import feller
+from cubature._methods.kolmogorov.endless.panels import Read
+from cubature._methods.kolmogorov.partition import Partition
+from cubature._methods.kolmogorov.payoff import projected_payoff
+from cubature._methods.kolmogorov.tabulator import Tabulator
 from cubature._models.facts import Boundary, Ends
 from cubature._problem import landscape
 from cubature._problem.problem import Problem
 
-_INSIDE = 1e-13  # of a node's size and its element's width: how far inside that it is read
-_TURNING = 2.0  # layers a / b in an element's width, from which a drift counts as strong
-_SHARES = (np.arange(12) + 0.5) / 12  # of each stretch of time, at which a wall may be in reach
-_OTHERS = np.array([0, -10, -1, -0.9, 1, 10])  # steps of the other coordinate then, in its size
+# An equation that changes in time is examined at these shares of a stretch of time. For poles,
+# whose search is dearer, the second set serves.
+_SHARES = (np.arange(12) + 0.5) / 12
+_POLE_SHARES = _SHARES[::5]
+
+# A wall on a bound is examined with the other coordinate moved by these multiples of its size,
+# since whether paths get there may depend on its sign and on whether it is small or large.
+_OTHERS = np.array([0, -10, -1, -0.9, 1, 10])
+
+# A place that is within this share of itself from a wall lies on that wall.
+_ON_WALL = 1e-9
+
+# Poles are sought at these multiples of the start's size. Both sides together fill one block of
+# compiled code.
+_SEARCHED = np.geomspace(1e-3, 1e4, 256)
+
+# So many places on each side of the start are examined as poles, the nearest first.
+_MOST_POLES = 3
+
+# Each of so many rounds narrows a pole's bracket 511 times, which gives it over ten digits.
+_CUTS = np.linspace(0, 1, 512)
+_ROUNDS = 5
+
+# The drift is read at these shares of the way from a pole to the start. A simple pole is a hundred
+# times larger at the first, and a drift that is not ten times larger there has none.
+_NEAR_POLE = np.array([1e-8, 1e-6])
+_BLOWS_UP = 10
+
+# A pole's strength may fall short by this much, for the regular part of the drift at that distance.
+_SLACK = 1e-6
 
 
-class Equation:
-    """Arrays of ends are [low or high, coordinate]. It has `settled` if time is endless."""
+class _Pole(NamedTuple):
+    """An end that a drift makes by blowing up, where the noise does not die out.
 
-    def __init__(self, problem: Problem, settled: bool = False) -> None:
+    Beside a pole where d b / a tends to the *strength* c, at the distance d, a coordinate is a
+    Bessel process of the dimension 1 + c. From 2 up paths never get there. From 0 down they get
+    there and stay, and then it `holds`.
+    """
+
+    side: int
+    place: float
+    holds: bool
+
+
+def _sign_change(read: Read, low: float, high: float) -> float:
+    """Where the drift changes its sign, to ten digits, since that is most often a round number."""
+    size = max(abs(low), abs(high))
+    for _ in range(_ROUNDS):
+        x = low + (high - low) * _CUTS
+        signs = np.sign(read(x)[0])
+        k = max(int((signs != signs[0]).argmax()), 1)
+        low, high = x[k - 1 : k + 1]
+    # Adding zero turns -0.0 into 0.0.
+    return round(float(high), 10 - int(np.log10(size))) + 0.0
+
+
+def _strength(read: Read, place: float, start: float) -> float:
+    """That on the start's side, or 0 if the drift does not blow up there."""
+    distances = (start - place) * _NEAR_POLE
+    drift, half_variance = read(place + distances)
+    if abs(drift[0]) > _BLOWS_UP * abs(drift[1]):
+        return float(distances[0] * drift[0] / half_variance[0])
+    return 0.0
+
+
+def _nearest_poles(read: Read, start: float, bounds: np.ndarray) -> list[_Pole]:
+    """On each side the first pole that paths do not pass, which may be the bound itself."""
+    places = start + (abs(start) or 1.0) * np.outer(OUTWARD, _SEARCHED)
+    drifts = read(places)[0]
+    found = []
+    for side in SIDES:
+        inside = (bounds[0] < places[side]) & (places[side] < bounds[1])
+        x = places[side, inside]
+        drift = drifts[side, inside]
+        # At a pole the drift changes its sign, and grows toward that place from both sides.
+        growth = np.diff(np.abs(drift))
+        turns = (drift[1:-2] * drift[2:-1] < 0) & (growth[:-2] > 0) & (growth[2:] < 0)
+        tried = [_sign_change(read, *x[k + 1 : k + 3]) for k in np.flatnonzero(turns)[:_MOST_POLES]]
+        if np.isfinite(bounds[side]) and bounds[side] != start:
+            tried.append(bounds[side])
+        for place in tried:
+            strength = _strength(read, place, start)
+            if abs(strength) < 1 - _SLACK:
+                continue
+            # A pole that attracts holds its paths only if it does so from the other side too.
+            if (
+                strength > 0
+                or place == bounds[side]
+                or _strength(read, place, 2 * place - start) < 0
+            ):
+                found.append(_Pole(side, place, holds=strength < 0))
+                break
+    return found
+
+
+class BackwardEquation:
+    """It does not change once it is made. Arrays of ends are [side, coordinate]."""
+
+    def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.settled = settled
         self.maturity = float(problem.maturity)
-        self.n = problem.dim
+        self.dim = problem.dim
         facts = problem.model.facts()
         walls = problem.nature.walls
-        self.ends = facts.ends(self.n)
-        self.noise_jumps = coefficients.noise_jumps(problem)
-        self.frame = Frame.of(walls, self.ends.bounds[:, 0], self.maturity)
-        self.tree = coefficients.lean(problem), self.frame
-        self.program = Program(coefficients.table, self.tree)
-        self.breaks = np.concatenate([[0], problem.stops(resolve=True).breaks, [1]]) * self.maturity
-        self.costs = problem.nature.has_term and problem.nature.pays
-        self.moving = bool(walls and walls.move and walls.active)
-        self.timed = not problem.scheme.traits.autonomous or self.costs or self.moving
+        self.ends = facts.ends(self.dim)
 
-        own = problem.starts
-        self.given_starts = np.asarray(problem.model.start())[None] if own is None else own
-        self.starts, (offset, scale) = self.given_starts.copy(), self.frame.map(walls, 0.0)
+        self.frame = WallFrame.of(walls, self.ends.bounds[:, 0], self.maturity)
+        self.parts = GeneratorParts.of(problem, self.frame)
+        self.table = Tabulator(coefficients.table, self.parts)
+        self.wall_count = len(walls.sides) if walls else 0
+        self.noise_jumps = coefficients.noise_jumps(problem.model)
+        self.has_costs = problem.nature.has_term and problem.nature.pays
+        self.walls_move = bool(walls and walls.move and walls.active)
+        self.is_timed = not problem.scheme.traits.autonomous or self.has_costs or self.walls_move
+        # The coefficients are smooth in time on each *piece* between two of these.
+        self.times = np.concatenate([[0], problem.stops(resolve=True).breaks, [1]]) * self.maturity
+
+        # The starts have a row each. The second array has them in the mesh's own coordinate.
+        given = problem.starts
+        self.given_starts = np.asarray(problem.model.start())[None] if given is None else given
+        offset, scale = self.frame.map(walls, 0.0)
+        self.starts = self.given_starts.copy()
         self.starts[:, 0] = (self.starts[:, 0] - float(offset)) / float(scale)
 
-        self.wall_count = len(walls.sides) if walls else 0
         self.absorbing = [*facts.absorbing()]
-        if self.n == 1 and problem.scheme.traits.typed_in and not self.moving:
+        if self.dim == 1 and problem.scheme.traits.typed_in and not self.walls_move:
             self._end_at_poles()
-        self.limits = self.ends.bounds.copy()
-        self.walls: dict[int, int] = {}  # by the side, its number among the problem's
-        for number, wall in enumerate(walls.at(self.frame.reference).sides if walls else ()):
-            if walls and walls.active and self._is_in_reach(float(wall.level)):
-                side = int(wall.sign > 0)
-                self.limits[side, 0] = wall.level
-                self.walls[side] = number
 
-        logs = np.where(self.ends.quiet, self.ends.bounds, [[-np.inf], [np.inf]])
-        self.charts, self.atoms = [Chart(*pair) for pair in logs.T], np.full((2, self.n), np.nan)
+        # A wall that paths can meet is the limit of its side. This has its number in the problem.
+        self.walls: dict[int, int] = {}
+        self.limits = self.ends.bounds.copy()
+        if walls and walls.active:
+            for number, wall in enumerate(walls.at(self.frame.reference).sides):
+                if self._is_in_reach(float(wall.level)):
+                    side = OUTWARD.index(wall.sign)
+                    self.limits[side, 0] = wall.level
+                    self.walls[side] = number
+
+        quiet_bounds = np.where(self.ends.quiet, self.ends.bounds, [[-np.inf], [np.inf]])
+        self.charts = [LogChart(*pair) for pair in quiet_bounds.T]
+        # These are the places of the ends that keep their paths, and NaN for the others.
+        self.atoms = np.full((2, self.dim), np.nan)
         for end in self.absorbing:
-            self.atoms[int(end.place == self.ends.bounds[1, end.axis]), end.axis] = end.place
-        self.terminal = terminal(problem.claim, self.n, self.atoms)
-        self.switches = [np.zeros(0)] * self.n  # where coefficients break, once that is known
-        # For an endless time, once they are known: the law itself, or else where it gathers.
-        self.known_law: feller.Settled | None = None
-        self.wells: list[Well] = []
+            side = 1 if end.place == self.ends.bounds[1, end.axis] else 0
+            self.atoms[side, end.axis] = end.place
+        self.payoff = projected_payoff(problem.claim, self.atoms)
 
     def _end_at_poles(self) -> None:
         """A pole of the drift that paths do not pass is an end, if it stands still."""
         self.ends = ends = Ends(*(np.array(each) for each in self.ends))
         starts = self.starts[:, 0]
+        times = self.maturity * (_POLE_SHARES if self.is_timed else _POLE_SHARES[:1])
         with np.errstate(all="ignore"):
-            found, *others = (
-                poles.nearest(self.along(t, self.starts[0]), starts[0], ends.bounds[:, 0])
-                for t in self.maturity * (_SHARES[::5] if self.timed else _SHARES[:1])
-            )
-        for side, place, holds in found:
-            beyond = (2 * side - 1) * (starts - place) >= 0
-            if beyond.any() or any((side, place, holds) not in later for later in others):
+            readers = [self.along(t, self.starts[0]) for t in times]
+            first, *later = (_nearest_poles(read, starts[0], ends.bounds[:, 0]) for read in readers)
+        for pole in first:
+            side, place, holds = pole
+            has_start_beyond = np.any(OUTWARD[side] * (starts - place) >= 0)
+            if has_start_beyond or any(pole not in found for found in later):
                 continue
             if place != ends.bounds[side, 0] or (holds and not ends.holding[side, 0]):
                 ends.bounds[side, 0] = place
-                ends.quiet[side, 0] = ends.holding[side, 0] = holds
-                self.absorbing += [Boundary(0, place, 1.0)] if holds else []
+                ends.quiet[side, 0] = holds
+                ends.holding[side, 0] = holds
+                if holds:
+                    self.absorbing.append(Boundary(0, place, 1.0))
 
     def _is_in_reach(self, level: float) -> bool:
         """Whether paths can meet a wall. On a bound of the domain, Feller's test decides."""
@@ -98,14 +199,20 @@ class Equation:
         start = self.starts[0]
         if level not in (low, high) or level == start[0]:
             return bool(low <= level <= high)
-        states = start + np.outer(_OTHERS if self.n > 1 else 0, np.where(start == 0, 1, start))
+        states = start + np.outer(_OTHERS if self.dim > 1 else 0, np.where(start == 0, 1, start))
         inside = (self.ends.bounds[0] <= states) & (states <= self.ends.bounds[1])
         states = states[inside[:, 1:].all(axis=1)]
-        shares = _SHARES if self.timed else _SHARES[:1]
-        times = self.breaks[:-1, None] + np.outer(np.diff(self.breaks), shares)
+        shares = _SHARES if self.is_timed else _SHARES[:1]
+        times = self.times[:-1, None] + np.outer(np.diff(self.times), shares)
         readers = (self.along(t, state) for t in times.ravel() for state in states)
         fates = (feller.fate_at(read, start[0], level) for read in readers)
         return any(fate in (feller.Fate.STAY, None) for fate in fates)
+
+    def has_wall(self, i: int, side: int) -> bool:
+        return i == 0 and side in self.walls
+
+    def has_atom(self, i: int, side: int) -> bool:
+        return not np.isnan(self.atoms[side, i])
 
     @cached_property
     def landscape(self) -> Landscape:
@@ -113,100 +220,41 @@ class Equation:
 
     @cached_property
     def is_steady(self) -> bool:
-        """Whether the generator stays the same between breaks, and so do its derivatives."""
-        if self.moving or not self.timed:
-            return not self.moving
-        return not self.landscape.graph.varies_between_jumps(TIME)
+        """Whether the generator stays the same on each piece, and so do its derivatives."""
+        if self.walls_move:
+            return False
+        return not (self.is_timed and self.landscape.graph.varies_between_jumps(TIME))
 
-    def inputs_at(self, t: float, x: np.ndarray, piece: int | None = None) -> np.ndarray:
-        """For the states x[:, ...]. `piece` counts the breaks before the time."""
+    def inputs(self, t: float, x: np.ndarray, piece: int | None = None) -> np.ndarray:
+        """Those of `coefficients.table` for the states x[:, ...], as points on no edge."""
         if piece is None:
-            piece = min(int(np.searchsorted(self.breaks, t, "right")), len(self.breaks) - 1) - 1
-        rows = TIMES + self.n + 3 * self.wall_count + 2 * self.n * self.noise_jumps
-        found = np.zeros((rows, *x.shape[1:]))
+            piece = min(int(np.searchsorted(self.times, t, "right")), len(self.times) - 1) - 1
+        for_jumps = PER_JUMP * self.dim if self.noise_jumps else 0
+        found = np.zeros((TIMES + self.dim + PER_WALL * self.wall_count + for_jumps, *x.shape[1:]))
         found[0] = t
-        (found[1], found[2]) = self.breaks[piece : piece + 2]
-        found[TIMES : TIMES + self.n] = x
+        found[1] = self.times[piece]
+        found[2] = self.times[piece + 1]
+        found[TIMES : TIMES + self.dim] = x
         if self.noise_jumps:
-            found[-2 * self.n :: 2] = x
+            found[-for_jumps::PER_JUMP] = x
         return found
 
     def at(self, t: float, x: np.ndarray) -> np.ndarray:
-        """The coefficients at the states x[:, ...]."""
-        return self.program(self.inputs_at(t, x))
+        """The table of the coefficients at the states x[:, ...]."""
+        return self.table(self.inputs(t, x))
 
     def along(self, t: float, state: np.ndarray, i: int = 0) -> Read:
         """One coordinate's drift and half its variance, with the other held at this state."""
 
         def read(x: np.ndarray) -> np.ndarray:
-            states = [x if k == i else np.full(x.shape, own) for k, own in enumerate(state)]
-            return self.at(t, np.array(states))[[i, self.n + i]]
+            states = [x if k == i else np.full(x.shape, held) for k, held in enumerate(state)]
+            return self.at(t, np.array(states))[[i, self.dim + i]]
 
         return read
 
-    def carried(self, side: int) -> float:
+    def carried_to(self, first_axis: Partition, side: int) -> float:
         """How far from a wall a derivative takes nodes along: to the first thing that must stay."""
-        places = np.concatenate([self.starts[:, 0], self.terminal.kinks[0], self.switches[0]])
-        distances = (1 - 2 * side) * (places - self.limits[side, 0])
-        distances[distances <= 1e-9 * np.abs(places)] = np.inf
+        places = np.concatenate([self.starts[:, 0], first_axis.kinks, first_axis.switches])
+        distances = INWARD[side] * (places - self.limits[side, 0])
+        distances[distances <= _ON_WALL * np.abs(places)] = np.inf
         return float(places[distances.argmin()])
-
-    def carrying(self, mesh: Mesh, side: int) -> np.ndarray:
-        """[derivative, element, node]: the share of a wall's movement that each node makes."""
-        axis = mesh.axes[0]
-        wall = self.limits[side, 0]
-        length = self.carried(side) - wall
-        left = np.maximum(1 - (axis.x - wall) / length, 0) * (axis.edges[-side] == wall)
-        return np.array([left**3, -3 * left**2 / length, 6 * left / length**2])
-
-    def inputs(self, mesh: Mesh, t: float, piece: int) -> np.ndarray:
-        """Those of the mesh's nodes. Each is read from just inside its element."""
-        x = np.empty((self.n, *mesh.index.shape))
-        others = []
-        for i, axis in enumerate(mesh.axes):
-            inside = axis.x.copy()
-            widths = np.diff(axis.edges)[:, None]
-            inside[:, [0, -1]] += _INSIDE * (np.abs(inside[:, [0, -1]]) + widths) * [1, -1]
-            x[i] = mesh.along(i, inside)
-            across = inside.copy()
-            across[1:, 0] = inside[:-1, -1]
-            across[:-1, -1] = inside[1:, 0]
-            others += [mesh.along(i, across), mesh.along(i, 1 - axis.shares)]
-        found = self.inputs_at(t, x, piece)
-        for side, number in self.walls.items():
-            found[TIMES + self.n + 3 * number :][:3] = mesh.along(0, self.carrying(mesh, side))
-        for k, other in enumerate(others if self.noise_jumps else (), -2 * self.n):
-            found[k] = other
-        return found
-
-    def walled(self, mesh: Mesh) -> list[int]:
-        """The sides on which the mesh reaches a wall."""
-        return [side for side in self.walls if mesh.axes[0].edges[-side] == self.limits[side, 0]]
-
-    def kept(self, mesh: Mesh, table: np.ndarray, lines: Sequence[Line]) -> np.ndarray:
-        """Which entries count. On a wall nothing moves.
-
-        At a far end that stops, and where the noise dies out, that coordinate has no noise, and no
-        drift outwards. Stopping the other coordinate there too would cost digits. Any other end
-        reflects. If it is far it must make no layer, so it has no drift outwards, and no noise
-        where the drift is strong enough to turn paths back by itself.
-        """
-        keep = np.ones(table.shape, bool)
-        orders = np.array(ORDERS[self.n])
-        for i, side in np.ndindex(self.n, 2):
-            face = (slice(None),) * (1 + 2 * i) + (-side, -side)
-            edges = mesh.axes[i].edges
-            inward = (1 - 2 * side) * table[face][i]
-            half_variance = table[face][self.n + i]
-            on_bound = edges[-side] == self.ends.bounds[side, i]
-            holds = on_bound and self.ends.holding[side, i]
-            if on_bound:
-                noisy = not (holds or self.ends.quiet[side, i])
-            elif noisy := side in lines[i].reflecting:
-                noisy = inward * np.diff(edges)[-side] < _TURNING * half_variance
-            keep[face][:-1][(orders[:, i] > 0) & (orders.sum(axis=1) == 2)] &= noisy
-            reflects = on_bound & noisy & (half_variance > 0)
-            keep[face][i] &= (reflects | (inward >= 0)) & (not holds)
-            if i == 0 and side in self.walled(mesh):
-                keep[face] = False
-        return keep

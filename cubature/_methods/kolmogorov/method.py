@@ -11,7 +11,9 @@ from cubature._methods.estimate import Estimate, Readout, WithZ
 from cubature._problem.grid import Grid
 from cubature._problem.problem import Problem
 
-_MOST_OUTPUTS = 2000  # of a payoff; each is a vector on the mesh
+# A payoff may have so many values. Each is a vector on the mesh, so memory sets the limit.
+_MOST_OUTPUTS = 2000
+
 NO_STEPS = (
     "method is Kolmogorov(), which is the limit of many steps, so it takes no scheme and no steps. "
     "Use it in price, greeks or law, and leave those out."
@@ -23,6 +25,7 @@ class Unserved(ValueError):
 
     def __init__(self, reason: str, other: str = "Lattice()") -> None:
         super().__init__(f"method is Kolmogorov(), but {reason}. Leave it out, or use {other}.")
+        self.reason = reason
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,6 @@ class Stationary(Kolmogorov):
 def require_served(problem: Problem, readout: Readout) -> None:
     nature = problem.nature
     kinks = problem.claim.kinks
-    undefined = problem.model.facts().undefined_derivatives if readout.differentiates else None
     names = readout.names(problem)
     if problem.mean_field:
         raise Unserved("the model is a mean field", "Recombination()")
@@ -65,19 +67,16 @@ def require_served(problem: Problem, readout: Readout) -> None:
         raise Unserved("the payoff may be exercised early")
     if nature.driven and problem.starts is not None and isinstance(readout, WithZ):
         raise Unserved("it gives Z at one start only")
-    broken = nature.driven and "maturity" in names and len(problem.stops(resolve=True).breaks)
-    if broken or (nature.driven and "maturity" in readout.second_order):
-        raise Unserved("this derivative by the maturity is not known for a BSDE")
+    if nature.driven and "maturity" in names:
+        has_breaks = len(problem.stops(resolve=True).breaks) > 0
+        if has_breaks or "maturity" in readout.second_order:
+            raise Unserved("this derivative by the maturity is not known for a BSDE")
     if nature.dates.count:
         raise Unserved("the payoff is monitored on dates")
     if kinks.roughness < Roughness.SMOOTH and not kinks.along_axes:
         raise Unserved("the payoff may have kinks or jumps that do not lie along the axes")
     if prod(problem.claim.shape) > _MOST_OUTPUTS:
         raise Unserved(f"the payoff has over {_MOST_OUTPUTS:,} values")
-    if (
-        undefined
-        and "rho" in names
-        and not problem.scheme.traits.typed_in
-        and "rho" in undefined(True)
-    ):
+    by_correlation = "rho" in names and not problem.scheme.traits.typed_in
+    if by_correlation and "rho" in problem.model.facts().undefined_derivatives(along_paths=True):
         raise Unserved("rho is 1 or -1, where the noise has no derivative by it")

@@ -4,52 +4,50 @@ The mass at an end says nothing where the value grows there, where a driver shif
 time is endless. Solving again with the ends drawn well in sees all of these.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 
-from cubature._methods.kolmogorov import Line
+from cubature._methods.kolmogorov import Partition
 from cubature._refinement import margins
 
-Solve = Callable[[Sequence[Line]], np.ndarray]  # the numbers of a question, on other lines
-End = tuple[int, int]  # an axis and a side
+# This is an axis and a side.
+_End: TypeAlias = tuple[int, ...]
 
-AIM = 0.1  # of the tolerance, for each end
-OF_ELEMENTS = 0.3  # of the tolerance, for the elements that are left as they are
+# Refinement aims at these shares of the tolerance: for each end, and for the elements that it
+# leaves as they are. With four ends that leaves room for rounding.
+_OF_EACH_END = 0.1
+OF_ELEMENTS = 0.3
 
 
-def worth_moving(spatial: float) -> float:
+def worth_moving(of_elements: float) -> float:
     """The error from which an end moves out, if the elements have this one. Both in tolerances.
 
     A change that is smaller than the elements' error may be only the echo of that, which goes
     when they are split.
     """
-    return margins.DRAWN_IN * spatial if spatial > OF_ELEMENTS else AIM
+    return margins.DRAWN_IN * of_elements if of_elements > OF_ELEMENTS else _OF_EACH_END
 
 
-def small(distance: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+def negligible(distance: np.ndarray, allowed: np.ndarray) -> np.ndarray:
     """An error of all the ends together that needs none of them to move."""
-    spatial = float(np.max(distance / allowed))
-    return allowed * max(worth_moving(spatial), 1 - AIM - spatial)
-
-
-def _drawn_in(lines: Sequence[Line], ends: Iterable[End], reflecting: bool) -> list[Line]:
-    found = list(lines)
-    for i, side in ends:
-        line = found[i].drawn_in(side)
-        found[i] = replace(line, reflecting=(*line.reflecting, side)) if reflecting else line
-    return found
+    of_elements = float(np.max(distance / allowed))
+    return allowed * max(worth_moving(of_elements), 1 - _OF_EACH_END - of_elements)
 
 
 def measured(
-    solve: Solve,
-    lines: Sequence[Line],
+    solve: Callable[[Sequence[Partition]], np.ndarray],
+    partitions: Sequence[Partition],
     known: np.ndarray,
+    *,
     small: np.ndarray | None,
     reflecting: bool,
-) -> np.ndarray:
-    """[axis, side, number], where `known` is what `solve` gives on the lines themselves.
+) -> tuple[np.ndarray, int]:
+    """The errors as [axis, side, number], and the solves that they took.
+
+    `known` is what `solve` gives on the partitions themselves.
 
     An end that stops paths keeps the mean of a local martingale wherever it stands, though the mean
     of a strict one falls. So the ends that are drawn in may be `reflecting`.
@@ -57,22 +55,26 @@ def measured(
     Where a solve is dear, all ends move at once, and then one by one only if the change is not
     `small`. With None for that they always move one by one, and no two changes can cancel.
     """
-    found = np.zeros((len(lines), 2, len(known)))
-    ends = [end for end in np.ndindex(len(lines), 2) if _moves(lines, end)]
 
-    def change(some: Iterable[End]) -> np.ndarray:
-        moved = np.abs(solve(_drawn_in(lines, some, reflecting)) - known)
-        return margins.DRAWN_IN * moved
+    def error_of(moving: Sequence[_End]) -> np.ndarray:
+        moved = list(partitions)
+        for i, side in moving:
+            moved[i] = moved[i].drawn_in(side)
+            if reflecting:
+                moved[i] = replace(moved[i], reflecting=(*moved[i].reflecting, side))
+        return margins.DRAWN_IN * np.abs(solve(moved) - known)
 
-    if small is not None and len(ends) > 1 and np.all((together := change(ends)) <= small):
-        for end in ends:
-            found[end] = together / len(ends)
-        return found
+    every = np.ndindex(len(partitions), 2)
+    ends = [(i, side) for i, side in every if partitions[i].drawn_in(side) is not partitions[i]]
+    found = np.zeros((len(partitions), 2, len(known)))
+    solves = 0
+    if small is not None and len(ends) > 1:
+        together = error_of(ends)
+        solves += 1
+        if np.all(together <= small):
+            for end in ends:
+                found[end] = together / len(ends)
+            return found, solves
     for end in ends:
-        found[end] = change([end])
-    return found
-
-
-def _moves(lines: Sequence[Line], end: tuple[int, ...]) -> bool:
-    i, side = end
-    return lines[i].drawn_in(side) is not lines[i]
+        found[end] = error_of([end])
+    return found, solves + len(ends)

@@ -36,7 +36,12 @@ def test_a_payment_so_far_out_that_more_stages_gain_nothing():
     holds(found, 1e16 * (stats.norm.sf(8) - stats.norm.sf(8.1)))
 
 
-@pytest.mark.parametrize(("depth", "width"), [(20, 0.1), (20, 0.003)])
+def test_the_theta_of_a_payment_that_far_out():
+    found = cb.greeks(line("dW"), cb.Payoff("1e15 (X > 8)"), 1, wrt=["maturity"])
+    assert abs(found["maturity"] - 4e15 * stats.norm.pdf(8)) <= found.error["maturity"] < 1e-4
+
+
+@pytest.mark.parametrize(("depth", "width"), [(20, 0.1), (20, 0.003), (60, 1e-4)])
 def test_a_narrow_well_far_from_the_start(depth, width):
     model = plane(f"(-X - {2 * depth / width} (X - 6) exp(-(X - 6)^2 / {width}))")
     x = np.linspace(-8, 8, 160_000, endpoint=False) + 5e-5
@@ -47,9 +52,16 @@ def test_a_narrow_well_far_from_the_start(depth, width):
 
 def test_a_finite_mean_time_that_no_mesh_holds_is_not_called_infinite():
     """With the drift -c / X the mean is 3 / (2 c - 1), and infinite up to c = 1/2."""
-    with pytest.raises(ValueError, match="moments of an exit cannot be resolved"):
-        _ = cb.exit_time(plane("-0.75/X", 2), lower=1).mean
+    escape = cb.exit_time(plane("-0.75/X", 2), lower=1)
+    with pytest.warns(match="not converged"):
+        assert abs(escape.mean - 6) <= escape.errors["mean"] < 0.06
     assert cb.exit_time(plane("-0.25/X", 2), lower=1).mean == np.inf
+
+
+def test_a_mean_time_with_no_digit_is_refused():
+    """It is 30, of which a mesh holds 23."""
+    with pytest.raises(ValueError, match="moments of an exit cannot be resolved"):
+        _ = cb.exit_time(plane("-0.55/X", 2), lower=1).mean
 
 
 def test_a_slow_drift_away_from_the_barrier():
@@ -59,7 +71,7 @@ def test_a_slow_drift_away_from_the_barrier():
 
 @pytest.mark.parametrize(
     ("right", "payoff", "true"),
-    [("(1 - 0.1 X) dt + X dW", "X", 10), ("-1.6 X/(1 + X^2) dt + dW", "X^2", 5)],
+    [("(1 - 0.1 X) dt + X dW", "X", 10), ("-1.57 X/(1 + X^2) dt + dW", "X^2", 1 / 0.14)],
 )
 def test_a_stationary_mean_that_barely_exists(right, payoff, true):
     with pytest.warns(match="not converged"):
@@ -67,9 +79,27 @@ def test_a_stationary_mean_that_barely_exists(right, payoff, true):
     assert abs(found.value - true) <= found.error < 0.01 * true
 
 
-def test_cauchys_law_has_no_mean():
+@pytest.mark.parametrize(("strength", "payoff"), [(1, "X"), (1.51, "X^2"), (1.51, "1e-4 X^2")])
+def test_a_stationary_mean_with_no_digit_is_refused(strength, payoff):
+    """Cauchy's law has no mean. The other has the variance 50, of which a mesh holds 30."""
     with pytest.raises(ValueError, match="perhaps there is none"):
-        cb.law(line("-X/(1 + X^2) dt + dW"), np.inf).expectation(cb.Payoff("X"))
+        cb.law(line(f"-{strength} X/(1 + X^2) dt + dW"), np.inf).expectation(cb.Payoff(payoff))
+
+
+@pytest.mark.parametrize(
+    ("payoff", "cause"), [("1/abs(X)", "power -1 of the distance"), ("1/X", "has a pole near")]
+)
+def test_a_pole_that_has_no_mean_is_refused(payoff, cause):
+    with pytest.raises(ValueError, match=cause):
+        cb.law(line("-X dt + dW", 1), np.inf).expectation(cb.Payoff(payoff))
+
+
+def test_a_pole_whose_place_is_found_twice_with_different_rounding():
+    found = cb.price(line("-X dt + dW", 1), cb.Payoff("abs(X)^(-0.98)"), 1)
+    mean = np.exp(-1)
+    variance = (1 - np.exp(-2)) / 2
+    size = (2 * variance) ** -0.49 * special.gamma(0.01) / np.sqrt(np.pi)
+    holds(found, size * special.hyp1f1(0.49, 0.5, -(mean**2) / (2 * variance)))
 
 
 @pytest.mark.parametrize(("power", "place"), [(-0.5, 0.0), (-0.9, 0.3), (-0.2, -4.0)])

@@ -11,8 +11,8 @@ from pytest import approx as near
 
 import cubature as cb
 from cubature._core import blas
-from cubature._methods.kolmogorov import exponential, resolvent
-from cubature._methods.kolmogorov.elements import Axis, Chart, Mesh
+from cubature._methods.kolmogorov import coefficients, exponential, resolvent
+from cubature._methods.kolmogorov.elements import ElementAxis, ElementMesh, LogChart
 from papers import _fourier
 from papers._problems import Draw, lipton
 
@@ -31,8 +31,8 @@ def holds(result, true, tol):
 @pytest.mark.parametrize("dim", [1, 2])
 def test_the_condensed_solve_and_the_fit_are_the_dense_exponential(dim):
     rng = np.random.default_rng(dim)
-    mesh = Mesh([Axis(np.array([0.0, 0.4, 1.0, 2.5]), 4, Chart(0.0))] * dim)
-    table = rng.uniform(0.1, 0.2, (len(resolvent.ORDERS[dim]) + 1, *mesh.index.shape))
+    mesh = ElementMesh([ElementAxis(np.array([0.0, 0.4, 1.0, 2.5]), 4, LogChart(0.0))] * dim)
+    table = rng.uniform(0.1, 0.2, (len(coefficients.ORDERS[dim]) + 1, *mesh.index.shape))
     dense = resolvent.applied(mesh, table, np.eye(mesh.size + 1)).T
     np.testing.assert_allclose(
         resolvent.applied(mesh, table, np.eye(len(dense)), True), dense, atol=1e-11
@@ -42,8 +42,8 @@ def test_the_condensed_solve_and_the_fit_are_the_dense_exponential(dim):
         rng.random((2, len(dense))),
     )
     for transposed, matrix in enumerate((dense.T, dense)):
-        stages = exponential.powers(lambda u, t=transposed: solve(u, t), u, 40)
-        found = np.tensordot(exponential.fitted(40), [power for _, power in stages][1:], 1)
+        _, terms = exponential.powers(lambda u, t=transposed: solve(u, t), u, 40)
+        found = np.tensordot(exponential.fitted(40), terms, 1)
         np.testing.assert_allclose(found, u @ scipy.linalg.expm(matrix), atol=1e-8)
 
 
@@ -51,7 +51,7 @@ def test_the_order_is_twice_the_degree():
     """For Brownian motion reflected in (0, pi), the cosine decays at the rate 1/2."""
     errors = []
     for count in (2, 4):
-        mesh = Mesh([Axis(np.linspace(0, np.pi, count + 1), 3, Chart())])
+        mesh = ElementMesh([ElementAxis(np.linspace(0, np.pi, count + 1), 3, LogChart())])
         table = np.array([0, 0.5, 0, 0]).reshape(-1, 1, 1, 1, 1) + np.zeros(mesh.index.shape)
         dense = resolvent.applied(mesh, table, np.eye(mesh.size + 1))
         errors.append(np.abs(np.linalg.eigvals(dense) + 0.5).min())
