@@ -144,13 +144,21 @@ class SteadyExit:
             found = meshes.refined(question, setting, _DEGREE, Budget(1.0), patient=True)
         except TooLarge:
             raise ValueError(_TOO_RARE.format("no mesh resolves the ridges on the way")) from None
+        last = found.by_ends[-1]
+        if found.excess > 1 and np.all(last.distance + last.rounding <= found.error):
+            # Elements that do not converge may agree by luck. The last round is as good a witness.
+            apart = np.abs(found.value - last.value) + last.distance
+            found = replace(found, error=np.maximum(found.error, apart))
         found = meshes.with_slow_tail(found)
         # A tail that has not begun to fall may do so further out, so Feller's integral decides.
         is_growing = order > 0 and np.isinf(found.error).any()
         if is_growing and kolmogorov.returns_slowly(self._equation, first, order):
             return replace(found, value=np.full(1, np.inf), error=np.zeros(1))
         if not np.all(found.error < max(_HOPELESS, tol) * (found.value if order else 1)):
-            if found.obstacle is Obstacle.ROUNDING:
+            # Rounding that spoils even the first ends makes their errors seem large too.
+            nearest = found.by_ends[0]
+            is_rounded = np.any(nearest.rounding > question.allowed(nearest.value))
+            if is_rounded or found.obstacle is Obstacle.ROUNDING:
                 raise ValueError(_TOO_RARE.format("rounding loses the paths first"))
             raise ValueError(
                 f"the {'moments' if order else 'chance'} of an exit cannot be resolved, as "

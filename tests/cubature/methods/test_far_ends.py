@@ -64,6 +64,21 @@ def test_a_mean_time_with_no_digit_is_refused():
         _ = cb.exit_time(plane("-0.55/X", 2), lower=1).mean
 
 
+def test_an_exit_with_no_noise_takes_the_time_of_its_flow():
+    assert cb.exit_time(line("(2 - X) dt + 0 dW"), upper=1).mean == pytest.approx(np.log(2), 1e-8)
+
+
+def test_an_exit_whose_elements_agree_by_luck_is_refused():
+    """X - t is a martingale, so the mean is 1. One round gives 0.89, and so does its check."""
+    with pytest.raises(ValueError, match="moments of an exit cannot be resolved"):
+        _ = cb.exit_time(line("dt + max(X - 0.5, 0) dW"), upper=1).mean
+
+
+def test_an_exit_that_is_too_rare_for_a_mesh_says_so():
+    with pytest.raises(ValueError, match="so rare that rounding"):
+        cb.exit_time(plane("-X"), upper=6.1).probability()
+
+
 def test_a_slow_drift_away_from_the_barrier():
     escape = cb.exit_time(plane("0.1"), lower=-1)
     assert escape.probability() == pytest.approx(np.exp(-0.2), abs=escape.tol)

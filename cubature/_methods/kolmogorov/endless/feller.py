@@ -76,9 +76,14 @@ def _is_reached(panels: Panels, side: int, limit: float) -> bool:
     return panels.tail(-np.log(pace), side) < np.inf
 
 
+def _last_marks(origin: float, limit: float) -> np.ndarray:
+    """The ends of just enough octaves for a tail."""
+    return octaves(origin, limit, abs(origin) or 1.0)[-5:]
+
+
 def _last_octaves(read: Read, origin: float, limit: float) -> tuple[Panels, int]:
-    """Just enough panels for a tail, and the side on which that lies."""
-    marks = octaves(origin, limit, abs(origin) or 1.0)[-5:]
+    """A panel on each of those, and the side on which they lie."""
+    marks = _last_marks(origin, limit)
     return Panels(read, np.sort(marks), (marks, marks), marks[0]), 1 if limit > origin else 0
 
 
@@ -91,7 +96,10 @@ def fate_at(read: Read, origin: float, limit: float) -> Fate | None:
     try:
         panels, side = _last_octaves(read, origin, limit)
     except NoScale:
-        return None
+        # Where there is no noise, a drift that points away from the end keeps all paths off it.
+        drift, half_variance = read(_last_marks(origin, limit))
+        keeps_off = not half_variance.any() and np.all(np.sign(origin - limit) * drift > 0)
+        return Fate.RETURN if keeps_off else None
     if not _attracts(panels, side):
         return Fate.RETURN
     return Fate.STAY if _is_reached(panels, side, limit) else Fate.LOST
