@@ -58,7 +58,7 @@ _LONGEST_STEP = 0.2
 _NOTHING = Payoff(expression="0")
 
 
-class _Reading(NamedTuple):
+class _Statistic(NamedTuple):
     """The mean or the deviation."""
 
     value: float
@@ -272,14 +272,14 @@ class ExitTime(Printable):
 
     # Moments
 
-    def _moment(self, order: int) -> _Reading:
+    def _moment(self, order: int) -> _Statistic:
         """On a mesh, ten times as accurately as was asked, since the variance is a difference."""
         tol = self.tol / 10
         if 1 - self.probability() > 2 * self._chance_error + self.tol:
-            return _Reading(np.inf)
+            return _Statistic(np.inf)
         if self._is_steady:
             value, error, cause = self._for_ever.moment(order, tol)
-            return _Reading(float(value), float(error), cause)
+            return _Statistic(float(value), float(error), cause)
 
         # The power of the time is the integral of its derivative, as a running cost.
         cost = "1" if order == 1 else "2t"
@@ -288,18 +288,20 @@ class ExitTime(Printable):
         near, _ = self._solved(self._problem(horizon, cost=cost), goal)
         far, _ = self._solved(self._problem(_MARGIN * horizon, cost=cost), goal)
         cause = "late exits add too much, and it may be infinite"
-        return _Reading(float(far.value), float(far.error + abs(far.value - near.value)), cause)
+        return _Statistic(float(far.value), float(far.error + abs(far.value - near.value)), cause)
 
     @cached_property
-    def _integrals(self) -> list[_Reading]:
+    def _integrals(self) -> list[_Statistic]:
         """The mean and the deviation, if Feller's integrals give them."""
         found = self._for_ever.mean_and_deviation() if self._is_steady else None
         if found is None:
             return []
-        return [_Reading(float(found.value[k]), float(found.error[k]), found.cause) for k in (0, 1)]
+        return [
+            _Statistic(float(found.value[k]), float(found.error[k]), found.cause) for k in (0, 1)
+        ]
 
     @cached_property
-    def _mean(self) -> _Reading:
+    def _mean(self) -> _Statistic:
         return self._integrals[0] if self._integrals else self._moment(1)
 
     @property
@@ -312,7 +314,7 @@ class ExitTime(Printable):
         return mean
 
     @cached_property
-    def _deviation(self) -> _Reading:
+    def _deviation(self) -> _Statistic:
         if self._integrals:
             return self._integrals[1]
         mean = self._mean
@@ -320,10 +322,10 @@ class ExitTime(Printable):
             return mean
         second = self._moment(2)
         if np.isinf(second.value):
-            return _Reading(np.inf)
+            return _Statistic(np.inf)
         deviation = max(second.value - mean.value**2, 0.0) ** 0.5
         of_variance = second.error + 2 * mean.value * mean.error
-        return _Reading(deviation, of_variance / (deviation + of_variance**0.5), second.cause)
+        return _Statistic(deviation, of_variance / (deviation + of_variance**0.5), second.cause)
 
     @property
     @in_float64
