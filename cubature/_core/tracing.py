@@ -28,6 +28,26 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_differentiated_twice(tree: PyTree) -> bool:
+    """Whether a second derivative is under way, for numbers that are known.
+
+    JAX hands a rule of differentiation plain numbers, unless another derivative encloses it.
+    """
+    nested = []
+
+    @jax.custom_jvp
+    def same(leaves: list[Array]) -> list[Array]:
+        return leaves
+
+    @same.defjvp
+    def _(primals: PyTree, tangents: PyTree) -> tuple[list[Array], list[Array]]:
+        nested.append(is_traced(primals))
+        return primals[0], tangents[0]
+
+    same([leaf for leaf in jax.tree.leaves(tree) if is_traced(leaf)])
+    return any(nested)
+
+
 def concrete(value: Given | np.generic) -> np.ndarray | None:
     """The numbers in `value`: known under `jax.grad`, but None under `jit` and `vmap`."""
     # The usual case comes first, since it is much quicker to tell.

@@ -12,7 +12,7 @@ import numpy as np
 
 from cubature._core import checks
 from cubature._core.noise import Rule
-from cubature._core.tracing import frozen
+from cubature._core.tracing import frozen, is_differentiated_twice
 from cubature._core.types import Numbers
 from cubature._graph.expression import Roughness
 from cubature._methods.base import AbstractMethod, as_difference
@@ -125,8 +125,7 @@ class Recombination(AbstractMethod):
             tree = Tree(reduction.points, sparse=reduction.sparse)
             return tree._estimate(problem, grid, readout, context)
 
-        # Under a transformation it is not known how many derivatives will be taken.
-        curved = bool(readout.second_order) or context.traced
+        curved = bool(readout.second_order) or is_differentiated_twice(problem)
         growth = forward.Growth(reduction, self.tolerance, fixed, grid, backward, curved)
         try:
             levels, reports = _grown(growth, context, keep_all=backward)
