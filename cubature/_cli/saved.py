@@ -25,7 +25,7 @@ def heading(command: str, label: str, inputs: dict[str, Data]) -> dict[str, Data
 def account(command: str, spec: Specification, result: Result) -> dict[str, Data]:
     """All but the numbers."""
     given = "model", "payoff", "maturity", "steps", "tol", "starts"
-    used = "converged", "scheme", "method", "steps", "smooth", "paths", "seconds"
+    used = "converged", "scheme", "method", "steps", "smooth", "paths", "seconds", "edge_share"
     return {
         **heading(command, spec.label, {name: getattr(spec, name) for name in given}),
         **{name: records.describe(getattr(result, name)) for name in used},
@@ -84,6 +84,10 @@ def _summary(stored: dict[str, Data]) -> str:
         if method != "Kolmogorov":
             used.append(f"{stored['steps']} steps")
         parts.append(", ".join(used))
+    if stored.get("edge_share"):
+        parts.append(
+            f"{tables.percent(stored['edge_share'])} of the weight took the step for edges"
+        )
     return "; ".join(parts)
 
 

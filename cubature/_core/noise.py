@@ -30,6 +30,9 @@ class Noise:
     On a tree, a rule's nodes stand in for the normals. When z[0] is a Gauss-Hermite node,
     `points` is the size of that rule and `node` its index. While only z[0] is being varied,
     `others` may stand still, so work on z[1:] can be shared. `first` is a rule for means over z[0].
+
+    `counts` is None for true normals. It has the size of each normal's Gauss-Hermite rule on a tree
+    that is their product, and is empty for any other rule.
     """
 
     z: Float[Array, "normals paths"]
@@ -38,6 +41,7 @@ class Noise:
     node: Int[Array, " paths"] | None = None
     others: Float[Array, "normals paths"] | None = None
     first: Quadrature | None = None
+    counts: tuple[int, ...] | None = None
 
 
 @cache
@@ -109,7 +113,8 @@ class Rule:
             z = xp.stack([xp.take(gauss_hermite(n).nodes, row, mode="clip") for n, row in rows])
         else:
             z = xp.zeros((0, branch.shape[1]))
-        return Noise(z if xp is np else materialize(z), choices, self.points, branch[0])
+        z = z if xp is np else materialize(z)
+        return Noise(z, choices, self.points, branch[0], counts=self.counts)
 
     def shown(self) -> str:
         """Its nodes per normal, or else its branches."""

@@ -123,7 +123,14 @@ def with_euler(
     return euler, end
 
 
-def embedded(field: Callable[[Scalar, Array], Array], y: Array) -> tuple[Array, Array]:
-    """Dormand and Prince's step of order 5 from s = 0 to 1, and its estimate of the error."""
-    end, other = _looped(field, y, _DORMAND_PRINCE[:7], _DORMAND_PRINCE[6:])
+def embedded(field: Callable[[Scalar, Array], Array], y: Array, order: int) -> tuple[Array, Array]:
+    """Dormand and Prince's step of order 5 or 8 from s = 0 to 1, and an estimate of its error."""
+    a = _DORMAND_PRINCE[:7]
+    b = _DORMAND_PRINCE[6:]
+    if order == 8:
+        from scipy.integrate import DOP853
+
+        a = DOP853.A
+        b = np.array([DOP853.B, DOP853.E5[:-1]])
+    end, other = _looped(field, y, a, b)
     return end, other - y

@@ -159,12 +159,23 @@ def aligned(numbers: Sequence[str]) -> list[str]:
     return [f"{whole:>{before}}{decimals:<{after}}{bar}".rstrip() for whole, decimals, bar in parts]
 
 
+# With a larger error, most of the digits of a whole number would mean nothing.
+_WHOLE = 1e4
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.3g}%"
+
+
 def with_error(value: float, error: float) -> str:
     """A number to the digits that its error supports."""
     if error == 0:
         return f"{value:.14g}"
     if not 0 < error < np.inf:
         return f"{value:.14g} ± inf"
+    if error > _WHOLE:
+        digits = int(np.clip(1 + np.floor(np.log10(max(abs(value), error) / error)), 1, 13))
+        return f"{value:.{digits}e} ± {error:.1e}"
     decimals = int(np.clip(1 - np.floor(np.log10(error)), 0, 15))
     return f"{value:.{decimals}f} ± {error:.1e}"
 

@@ -13,6 +13,7 @@ from cubature._methods.context import Context
 from cubature._methods.estimate import Estimate, Readout
 from cubature._methods.paths.whole import Integrand
 from cubature._problem import problem as problems
+from cubature._problem.advice import LATTICE_DIM
 from cubature._problem.grid import Grid
 from cubature._problem.problem import Problem, with_flows
 from cubature._schemes.base import AbstractScheme
@@ -76,6 +77,10 @@ class AbstractMethod:
         """The problem, with the closed flows that this method will take."""
         return with_flows(problem)
 
+    def _follows_scheme(self, problem: Problem) -> bool:
+        """Whether it takes the scheme's steps, and not ones of its own."""
+        return True
+
     def _points(self, problem: Problem) -> str:
         """The nodes of its rule for each normal, as a table shows them."""
         return ""
@@ -86,7 +91,8 @@ class AbstractMethod:
 
     def _missed_kink(self, problem: Problem) -> str | None:
         """Why second derivatives through early exercise would be wrong, if they would."""
-        return "autodiff misses the kink at the exercise boundary. Use Lattice()."
+        cure = "Lattice()" if problem.dim <= LATTICE_DIM else "first derivatives only"
+        return f"autodiff misses the kink at the exercise boundary. Use {cure}."
 
 
 def as_difference(

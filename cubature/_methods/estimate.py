@@ -1,7 +1,7 @@
 """What a method is asked for, and what it answers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
@@ -12,6 +12,10 @@ from jaxtyping import Array
 from cubature._core.tracing import is_traced
 from cubature._core.types import Numbers
 from cubature._problem.problem import Problem
+
+# A sum rests on few paths if it has fewer than this in effect, and under a hundredth of all. Their
+# scatter then tells neither its error nor its law.
+_FEW = 10
 
 # A key has no name for the price, one for a derivative, and two for a second derivative.
 Key: TypeAlias = tuple[str, ...]
@@ -130,6 +134,33 @@ class LevelReport(NamedTuple):
     residual: float
 
 
+class Tally(NamedTuple):
+    """Sums over a run's paths, or over the nodes of a tree's last level, that say what it rests on.
+
+    The last two are of each one's part in the expectation.
+    """
+
+    paths: float
+    weight: float
+    # Paths of this weight took the step for edges at least once.
+    edge_weight: float
+    parts: float
+    squares: float
+
+    @property
+    def edge_share(self) -> float | None:
+        share = self.edge_weight / self.weight if self.weight else 0.0
+        return None if np.isnan(share) else float(share)
+
+    @property
+    def dominant_paths(self) -> int | None:
+        """About so many hold most of the sum, if they are few."""
+        if not self.parts > 0:
+            return None
+        effective = self.parts / self.squares * self.parts
+        return max(round(effective), 1) if effective < min(_FEW, self.paths / _FEW**2) else None
+
+
 @dataclass(frozen=True)
 class Estimate:
     """A readout's vector, integrated."""
@@ -143,6 +174,8 @@ class Estimate:
     levels: tuple[LevelReport, ...] = ()
     # `stderr` comes from these independent estimates, which have a row each.
     replicates: Numbers | None = None
+    # Trees and samplers keep one, unless they are traced.
+    tally: Tally | None = None
 
     @classmethod
     def of_replicates(cls, rows: Numbers, paths: int) -> "Estimate":
@@ -151,6 +184,12 @@ class Estimate:
             fixed = jax.lax.stop_gradient(rows) if is_traced(rows) else rows
             stderr = fixed.std(axis=0) / np.sqrt(max(freedom, 1))
             return cls(rows.mean(axis=0), stderr, paths, freedom, replicates=rows)
+
+
+def joined(parts: Iterable[Estimate]) -> Tally | None:
+    """The tally of several runs together."""
+    tallies = [part.tally for part in parts]
+    return None if None in tallies else Tally(*np.sum(np.array(tallies), axis=0))
 
 
 class TooLarge(ValueError):

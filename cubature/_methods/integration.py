@@ -3,6 +3,7 @@
 from functools import reduce
 from math import prod
 from operator import add
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,12 +12,9 @@ import numpy as np
 from cubature._core.tracing import concrete, frozen, replaced
 from cubature._methods.base import AbstractMethod
 from cubature._methods.context import Context
-from cubature._methods.estimate import Estimate, Readout
-from cubature._payoffs.built_in import Unit
-from cubature._problem.discounting import Discounting
+from cubature._methods.estimate import Estimate, Readout, joined
 from cubature._problem.grid import Grid
-from cubature._problem.operation import Operations
-from cubature._problem.problem import Problem, variants
+from cubature._problem.problem import NO_OPERATIONS, Problem, bare, variants
 
 BAD_PAYOFF = (
     "the payoff is NaN or infinite on some path. Make it, and any cost, finite for every state "
@@ -26,6 +24,8 @@ _BAD_DERIVATIVE = (
     "a derivative is NaN or infinite on some path, though the value is finite. Guard roots and "
     "powers at zero on both sides of jnp.where, or leave that parameter out of wrt."
 )
+_BAD_STATE = "the state became NaN or infinite on some path"
+_BAD_BSDE = "Y or Z became NaN or infinite, or the iteration for Y did not converge"
 _MORE_STEPS = "Check that the equation has a solution until the maturity; then try more steps."
 
 
@@ -34,14 +34,10 @@ class NotFinite(ValueError):
 
 
 class BlewUp(NotFinite):
-    """The state did, or the solution of a `backward` equation. Shorter steps may cure that."""
+    """The state did, or the solution of a backward equation. Shorter steps may cure that."""
 
-    def __init__(self, problem: Problem, steps: int, backward: bool = False) -> None:
+    def __init__(self, problem: Problem, steps: int, what: str = _BAD_STATE) -> None:
         self.steps = steps
-        if backward:
-            what = "Y or Z became NaN or infinite, or the iteration for Y did not converge"
-        else:
-            what = "the state became NaN or infinite on some path"
         advice = problem.model.facts().trouble(problem.maturity) or _MORE_STEPS
         super().__init__(f"the solution blew up: {what}, with {steps} steps. {advice}")
 
@@ -65,7 +61,7 @@ def _combined(
     paths = sum(part.paths for _, part in parts)
     freedom = min(part.freedom for _, part in parts)
     _, last = parts[-1]
-    return Estimate(value, stderr, paths, freedom, last.levels)
+    return Estimate(value, stderr, paths, freedom, last.levels, tally=joined(p for _, p in parts))
 
 
 def integrate(
@@ -91,16 +87,36 @@ def integrate(
     return integrate(method, problem, grid, narrowed, context)
 
 
+def reported(problem: Problem, method: AbstractMethod, estimate: Estimate) -> dict[str, Any]:
+    """The `edge_share` and the `dominant_paths` of a result."""
+    share = problem.scheme.edge_share if method._follows_scheme(problem) else 0.0
+    tally = estimate.tally
+    if tally is None:
+        return {"edge_share": share, "dominant_paths": None}
+    counted = tally.edge_share if share is None else share
+    return {"edge_share": counted, "dominant_paths": tally.dominant_paths}
+
+
 def _cause(method: AbstractMethod, problem: Problem, grid: Grid, context: Context) -> NotFinite:
     """Why a value is not finite, found by running the problem again with less in it."""
-    no_operations = Operations((Discounting({}, False, False),))
     if problem.nature.driven:
         # If the state or the payoff is to blame, this run raises its own error.
-        integrate(method, replaced(problem, operations=no_operations), grid, Readout(), context)
-        return BlewUp(problem, grid.steps, backward=True)
-    bare = replaced(
-        problem, claim=Unit({}), operations=no_operations, smooth=False, maturities=None
-    )
-    if np.isfinite(_combined(method, bare, grid, Readout(), context).value).all():
-        return NotFinite(BAD_PAYOFF)
-    return BlewUp(problem, grid.steps)
+        integrate(method, replaced(problem, operations=NO_OPERATIONS), grid, Readout(), context)
+        return BlewUp(problem, grid.steps, _BAD_BSDE)
+    if not np.isfinite(_combined(method, bare(problem), grid, Readout(), context).value).all():
+        return BlewUp(problem, grid.steps)
+    if _overflows(method, problem, grid, context):
+        return BlewUp(problem, grid.steps, "a step took some path so far that the payoff overflows")
+    return NotFinite(BAD_PAYOFF)
+
+
+def _overflows(method: AbstractMethod, problem: Problem, grid: Grid, context: Context) -> bool:
+    """Whether the payoff is infinite where the steps went, though finite along plain paths."""
+    paths = None if problem.claim.average.size else context.pilot(problem).fine
+    if paths is None:
+        return False
+    final = paths.states[-1]
+    if not np.isfinite(problem.claim.value(final, final[:0])).all():
+        return False
+    plain = _combined(method, replaced(problem, smooth=False), grid, Readout(), context)
+    return bool(np.isposinf(plain.value).any())

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from math import log10
+from operator import itemgetter
 from typing import TypeAlias
 
 import jax
@@ -20,7 +21,7 @@ from cubature._core.noise import Rule
 from cubature._core.types import Numbers
 from cubature._methods.base import AbstractMethod
 from cubature._methods.context import Context
-from cubature._methods.estimate import Estimate, Readout, TooLarge, WithZ
+from cubature._methods.estimate import Estimate, Readout, Tally, TooLarge, WithZ
 from cubature._methods.paths import execution, induction, mean_field
 from cubature._methods.paths.dynamics import Dynamics
 from cubature._methods.paths.rules import rules
@@ -29,15 +30,17 @@ from cubature._methods.paths.simulation import (
     Drawn,
     Paths,
     Simulation,
+    Sums,
     branching,
     last_values,
     leaf_cost,
     summed_over_paths,
 )
 from cubature._methods.paths.smoothing import NODE_COUNT
+from cubature._problem.advice import other_methods
 from cubature._problem.grid import Grid
-from cubature._problem.problem import Problem
-from trees import Walk
+from cubature._problem.problem import Problem, bare, with_flows
+from trees import Walk, node_count
 
 # The nodes for every normal, or those of each.
 PointCounts: TypeAlias = int | tuple[int, ...]
@@ -80,11 +83,15 @@ class Tree(AbstractMethod):
     ) -> Estimate:
         levels = _Levels.of(problem, self.points, self.sparse, grid.intervals)
         self._require_small(problem, levels)
-        if problem.needs_induction:
-            value = self._by_induction(problem, levels, readout, context)
-        else:
-            value = self._by_leaves(problem, levels, readout, context)
-        return Estimate(value, np.zeros(value.shape), levels.leaves)
+        if not problem.needs_induction:
+            (value,), tally = self._by_leaves(problem, levels, readout, context)
+            return Estimate(value, np.zeros(value.shape), levels.leaves, tally=tally)
+        value = self._by_induction(problem, levels, readout, context)
+        tally = None
+        # Induction keeps no path's past, so the steps for edges are counted on the bare tree.
+        if problem.scheme.edge_share is None and not context.traced:
+            tally = self._estimate(bare(problem), grid, Readout(), context).tally
+        return Estimate(value, np.zeros(value.shape), levels.leaves, tally=tally)
 
     def _require_small(self, problem: Problem, levels: "_Levels") -> None:
         branches = levels.rule.size
@@ -92,37 +99,40 @@ class Tree(AbstractMethod):
         if levels.leaves > self.max_leaves:
             raise TooLarge(
                 f"the tree has {_shown(levels.leaves)} leaves ({branches:,} branches, {steps} "
-                f"steps), and max_leaves is {self.max_leaves:,}. Use Lattice(), Recombination(), "
-                "Sobol(samples) or TreeSampling(samples), or raise it with Tree(max_leaves=...)."
+                f"steps), and max_leaves is {self.max_leaves:,}. Use "
+                f"{other_methods(problem, 'Tree')}, or raise it with Tree(max_leaves=...)."
             )
         if problem.mean_field and branches**steps * problem.dim > _MOST_HELD:
             raise TooLarge(
                 f"the tree has {branches**steps:,} leaves, and a mean field must hold them "
-                f"all, in at most {_MOST_HELD:,} numbers. Use Recombination() or Sobol(samples)."
+                f"all, in at most {_MOST_HELD:,} numbers. Use {other_methods(problem)}."
             )
 
     def _by_leaves(
         self, problem: Problem, levels: "_Levels", readout: Readout, context: Context
-    ) -> Numbers:
+    ) -> execution.Totals:
         nodes = max(levels.most // levels.last.size, _LEAST_NODES)
         walk = Walk.plan(levels.rule.size, levels.final, nodes)
         if _fuses(problem, levels, readout, context):
             job = _FusedChunk(self.points, self.sparse, walk)
-            return execution.fused(job, readout, problem, levels.rows, context, walk.chunks)[0]
+            return execution.fused(job, readout, problem, levels.rows, context, walk.chunks)
         if problem.mean_field:
-            return execution.from_host(partial(_by_levels, levels), readout, problem, context, 1)[0]
+            return execution.from_host(partial(_by_levels, levels), readout, problem, context, 1)
         chunk = partial(_chunk, levels, walk)
-        return execution.from_host(chunk, readout, problem, context, walk.chunks)[0]
+        return execution.from_host(chunk, readout, problem, context, walk.chunks)
 
     def _by_induction(
         self, problem: Problem, levels: "_Levels", readout: Readout, context: Context
     ) -> Numbers:
         if problem.nature.driven:
-            context.require_numbers("a BSDE on a Tree", "Use greeks, or Lattice().")
+            context.require_numbers("a BSDE on a Tree", "Use greeks.")
         elif _fuses(problem, levels, readout, context):
             return _fused_induction(self.points, self.sparse, readout, problem, levels.rows)
         root_value = partial(_root_value, levels, isinstance(readout, WithZ))
-        return execution.from_host(root_value, readout, problem, context, 1)[0]
+        return execution.from_host(root_value, readout, problem, context, 1).groups[0]
+
+    def _with_flows(self, problem: Problem) -> Problem:
+        return with_flows(problem, exact=True)
 
     def _points(self, problem: Problem) -> str:
         return self._rule(problem).shown()
@@ -185,34 +195,37 @@ def _fuses(problem: Problem, levels: _Levels, readout: Readout, context: Context
 # The sum over the leaves.
 
 
-def _leaf_sums(levels: _Levels, simulation: Simulation, level: int, nodes: Paths) -> PathArray:
-    """For each of these nodes of a level, the sum of the weighted leaves below it."""
+def _leaf_sums(levels: _Levels, simulation: Simulation, level: int, nodes: Paths) -> Sums:
+    """The sum of the weighted leaves below these nodes of a level."""
+    row = levels.rows[level]
 
-    def of_part(nodes: Paths) -> PathArray:
-        row = levels.rows[level]
-        if level == levels.final:
-            return simulation.last_values(levels.last, row, nodes, levels.most)
-        children = simulation.children(levels.rule, row, nodes)
-        below = _leaf_sums(levels, simulation, level + 1, children)
-        return jax.tree.map(lambda a: a.reshape(len(a), levels.rule.size, -1).sum(axis=1), below)
+    def of_part(nodes: Paths) -> Sums:
+        if level < levels.final:
+            children = simulation.children(levels.rule, row, nodes)
+            return _leaf_sums(levels, simulation, level + 1, children)
+        paid = simulation.last_values(levels.last, row, nodes, levels.most)
+        return Sums(summed_over_paths(paid), simulation.tally(row, nodes, paid))
 
-    return simulation.run.in_parts(of_part, nodes, levels.at_once(level))
+    most = levels.at_once(level)
+    firsts = range(0, node_count(nodes), most)
+    parts = [jax.tree.map(itemgetter((..., slice(k, k + most))), nodes) for k in firsts]
+    return jax.tree.map(lambda *sums: np.sum(sums, axis=0), *map(of_part, parts))
 
 
-def _chunk(levels: _Levels, walk: Walk, number: int, simulation: Simulation) -> PathArray:
+def _chunk(levels: _Levels, walk: Walk, number: int, simulation: Simulation) -> Sums:
     """Follow one chunk's stems down from the root, and add up all that hangs on them."""
     rule = levels.rule
     stem_length = walk.depth - walk.shared
     first = number * walk.stems
     stems = np.arange(first, min(first + walk.stems, rule.size**stem_length))
-    paths = simulation.start()
+    paths = simulation.start(tallied=True)
     for level in range(stem_length):
         # A stem's branches are the digits of its number.
         digits = stems // rule.size ** (stem_length - 1 - level) % rule.size
         choice, weight = rule.branches(digits)
         drawn = Drawn.of(rule.noise(choice))
         paths = simulation.advance(levels.rows[level], paths.times(weight), drawn, rule.points)
-    return summed_over_paths(_leaf_sums(levels, simulation, stem_length, paths))
+    return _leaf_sums(levels, simulation, stem_length, paths)
 
 
 @dataclass(frozen=True)
@@ -223,21 +236,23 @@ class _FusedChunk:
     sparse: bool
     walk: Walk
 
-    def __call__(self, problem: Problem, rows: Array, number: Array) -> Array:
+    def __call__(self, problem: Problem, rows: Array, number: Array) -> Sums:
         rule, last = rules(problem, self.points, self.sparse)
         root = Dynamics(problem).start()
         state, weight = self.walk.chunk(branching(problem, rule, rows), root, number)
-        return last_values(problem, last, rows[-1], state) @ weight
+        paid = last_values(problem, last, rows[-1], state) * weight[None]
+        tally = Simulation.inline(problem).tally(rows[-1], Paths(state, weight), paid)
+        return Sums(paid.sum(axis=1), tally)
 
 
-def _by_levels(levels: _Levels, number: int, simulation: Simulation) -> PathArray:
+def _by_levels(levels: _Levels, number: int, simulation: Simulation) -> Sums:
     """The one chunk of a mean field, whose every level must be known before the next."""
     rule = levels.rule
-    paths = simulation.start()
+    paths = simulation.start(tallied=True)
     for row in levels.rows[:-1]:
         paths = mean_field.for_tree(simulation, rule, row, paths).children(rule, row, paths)
     coupled = mean_field.for_tree(simulation, rule, levels.rows[-1], paths)
-    return summed_over_paths(_leaf_sums(levels, coupled, levels.final, paths))
+    return _leaf_sums(levels, coupled, levels.final, paths)
 
 
 # Backward induction, from the host or inside a program.
@@ -266,14 +281,14 @@ def _node_values(levels: _Levels, simulation: Simulation, level: int, nodes: Pat
     return simulation.run.in_parts(of_part, opened, levels.at_once(level))
 
 
-def _root_value(levels: _Levels, with_z: bool, number: int, simulation: Simulation) -> PathArray:
+def _root_value(levels: _Levels, with_z: bool, number: int, simulation: Simulation) -> Sums:
     """The one chunk of an induction."""
     values = _node_values(levels, simulation, 0, simulation.start())
     wanted = slice(None)
     if simulation.has_driver:
         values = simulation.run(induction.bsde_reported, whole_problem)(values)
         wanted = slice(None) if with_z else slice(1)
-    return jax.tree.map(lambda a: a[wanted, 0], values)
+    return Sums(jax.tree.map(lambda a: a[wanted, 0], values), np.zeros(len(Tally._fields)))
 
 
 @kernel(static=3)
@@ -282,6 +297,6 @@ def _fused_induction(
 ) -> Array:
     def root_value(problem: Problem) -> Array:
         levels = _Levels.of(problem, points, sparse, rows)
-        return _root_value(levels, False, 0, Simulation.inline(problem))
+        return _root_value(levels, False, 0, Simulation.inline(problem)).values
 
     return readout(root_value, problem)

@@ -70,6 +70,10 @@ class Traits:
     spot_noise: int | None = 0
     # Near a boundary another step, driven by normals, replaces the flows.
     beyond_flows: bool = False
+    # Paths near an edge of a user's equation may take the step for edges.
+    has_edges: bool = False
+    # Every step of a splitting scheme is one for edges.
+    is_all_edge: bool = False
     # All that is known of the model was read off a user's coefficients.
     typed_in: bool = False
     # Some flow has no closed form.
@@ -145,8 +149,11 @@ class Model(eqx.Module):
         """For code that reverse mode will not enter, where its solvers may use plain loops."""
         return self
 
-    def prepared(self, use: Use | None, maturity: Scalar) -> Self:
-        """With the gamma and the closed flows that suit this use, or with none that were sought."""
+    def prepared(self, use: Use | None, maturity: Scalar, exact: bool = False) -> Self:
+        """With the gamma and the closed flows that suit this use, or with none that were sought.
+
+        With `exact`, the flows that are not closed will be solved to ten digits.
+        """
         return self
 
     def rates(self) -> Rates:

@@ -3,7 +3,6 @@
 Jumps and kinks are the switches that read the time and no state.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -153,11 +152,10 @@ def find(
     known = [tracing.concrete(leaf) for leaf in leaves]
     if end is None or any(known[place] is None for place in leaves_of(s.node for s in timed)):
         if (timed and not len(listed)) or (end is None and len(listed)):
-            warnings.warn(
-                "the coefficients may jump in time, but under jit or vmap it is not known where, "
-                "so the time grid may step over a jump. Keep the maturity static, and list the "
-                "times in breakpoints.",
-                stacklevel=2,
+            raise TypeError(
+                "the coefficients jump or kink in time, and the time grid must stop there, but "
+                "under jit or vmap it is not known where that is. Keep the maturity static, and "
+                "list the times in breakpoints."
             )
         return np.zeros(0) if end is None else distinct(listed, float(end))
     filled = [np.zeros(a.shape) if b is None else b for a, b in zip(leaves, known, strict=True)]

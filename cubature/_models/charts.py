@@ -57,7 +57,7 @@ class Chart(ABC):
         return y
 
     def odds(
-        self, h: Scalar, y: State, points: int, splits: bool
+        self, t: Scalar, h: Scalar, y: State, points: int, splits: bool
     ) -> Float[Array, "points paths"] | None:
         """The probabilities of the first normal's nodes, if the state changes them.
 
@@ -114,6 +114,10 @@ class Flows(Chart):
             return self.velocity(t + u * dt, y, dt, dw, trick)
 
         return self.constrain(ode.solve(field, y, order))
+
+    def near_edge(self, t: Scalar, h: Scalar, y: State, splits: bool) -> Bool[Array, " paths"]:
+        """The paths on which a step for edges replaces the scheme's own."""
+        return jnp.zeros(1, bool)
 
     def near_boundary(
         self, step: StepFunction, t: Scalar, h: Scalar, y: State, noise: Noise, splits: bool

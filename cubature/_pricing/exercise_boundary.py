@@ -6,7 +6,8 @@ from cubature._core.tracing import in_float64
 from cubature._graph.expression import Roughness
 from cubature._methods.context import Context
 from cubature._methods.estimate import TooLarge
-from cubature._methods.lattice import MAX_DIM, Lattice, exercise_gains
+from cubature._methods.lattice import Lattice, exercise_gains
+from cubature._problem.advice import LATTICE_DIM
 from cubature._problem.problem import Problem
 from cubature._results.quotes import ExerciseBoundary
 from cubature._schemes.classical import Strang
@@ -45,10 +46,10 @@ def exercise_boundary(problem: Problem) -> ExerciseBoundary:
     """An American's is extrapolated in the step, with order 1, or 1/2 if the payoff jumps."""
     stops = problem.stops(resolve=True)
     always = problem.nature.continuous
-    if problem.dim > MAX_DIM or stops.pieces > _MOST_DATES:
+    if problem.dim > LATTICE_DIM or stops.pieces > _MOST_DATES:
         raise TooLarge(
             f"the state has {problem.dim} dimensions and the grid {stops.pieces:,} dates; an "
-            f"exercise boundary is found for up to {MAX_DIM} and {_MOST_DATES:,}."
+            f"exercise boundary is found for up to {LATTICE_DIM} and {_MOST_DATES:,}."
         )
     method = Lattice(_NODES[problem.dim - 1])
     problem = method._with_flows(problem.with_scheme(Strang()))

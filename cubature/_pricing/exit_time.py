@@ -15,9 +15,10 @@ from cubature._methods.estimate import Readout, TooLarge
 from cubature._methods.kolmogorov import BackwardEquation, Kolmogorov, next_threat
 from cubature._models.public import AbstractModel
 from cubature._payoffs.custom import Payoff
+from cubature._problem.advice import require_ordinary
 from cubature._problem.barrier import Barrier, Level
 from cubature._problem.discounting import NoDiscounting
-from cubature._problem.problem import Problem, require_ordinary
+from cubature._problem.problem import Problem
 from cubature._problem.running import Running
 from cubature._refinement import limit
 from cubature._refinement.goal import Goal

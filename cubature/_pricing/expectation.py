@@ -1,7 +1,6 @@
 """The researcher's calls: exactly what was named."""
 
 import time
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import TypeVar
@@ -15,7 +14,7 @@ from cubature._core.types import Given, Numbers
 from cubature._methods.base import AbstractMethod
 from cubature._methods.context import Context
 from cubature._methods.estimate import Readout, TooLarge, WithZ, plain_readout
-from cubature._methods.integration import integrate
+from cubature._methods.integration import integrate, reported
 from cubature._methods.paths.cluster import Client
 from cubature._methods.tree import Tree
 from cubature._models.public import AbstractModel
@@ -42,23 +41,22 @@ def shaped(vector: Numbers, shape: tuple[int, ...]) -> Numbers:
 
 
 def on_named_grid(problem: Problem, steps: Given, run: Callable[[Grid], T]) -> tuple[Grid, T]:
-    """Run on these steps and the model's breaks, or without the breaks if that is too large."""
+    """Run on these steps, and on the times at which the coefficients break."""
     stops = problem.stops()
     grid = stops.named(steps, problem.maturity)
     try:
         return grid, run(grid)
-    except TooLarge:
-        bare = replace(stops, breaks=stops.breaks[:0]).named(steps, problem.maturity)
-        if bare.steps == grid.steps:
+    except TooLarge as refusal:
+        if (
+            replace(stops, breaks=stops.breaks[:0]).named(steps, problem.maturity).steps
+            == grid.steps
+        ):
             raise
-    found = run(bare)
-    warnings.warn(
-        f"the coefficients jump or kink at {len(stops.breaks)} times, and this method cannot take "
-        f"the {grid.steps} steps that stop at them all. These {bare.steps} steps pass over them. "
-        "Use another method, or price.",
-        stacklevel=5,
-    )
-    return bare, found
+        raise TooLarge(
+            f"the coefficients jump or kink at {len(stops.breaks)} times, and steps that passed "
+            f"over those would give a wrong value. With the {grid.steps} steps that stop at them "
+            f"all, {refusal}"
+        ) from None
 
 
 @in_float64
@@ -115,4 +113,5 @@ def expectation(
         seconds=time.perf_counter() - started,
         levels=estimate.levels,
         z=z,
+        **reported(problem, method, estimate),
     )

@@ -169,7 +169,8 @@ def tree(
         method = replaced(method, points=Tree(points, sparse=method.sparse).points)
     anywhere = OnCoordinate({"strike": np.float64(0)}, "call", focused=False)
     claim = anywhere if payoff is None else payoff
-    problem = with_flows(pose(model, claim, maturity, scheme, smooth=False, discounted=False))
+    problem = pose(model, claim, maturity, scheme, smooth=False, discounted=False)
+    problem = with_flows(problem, exact=True)
     if _needs_whole_paths(problem.claim, problem.operations):
         raise ValueError(
             f"payoff is {payoff!r:.200}, but a tree holds only states and averages. Pass the "

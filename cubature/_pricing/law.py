@@ -22,7 +22,6 @@ from cubature._methods.kolmogorov import (
     Unresolved,
     require_recurrence,
 )
-from cubature._methods.lattice import MAX_DIM
 from cubature._models.facts import Boundary
 from cubature._models.public import AbstractModel
 from cubature._models.sde.subclassed import as_model
@@ -33,6 +32,7 @@ from cubature._payoffs.vanilla import OnCoordinate
 from cubature._pricing import law_plot
 from cubature._pricing.decoupling import decoupled
 from cubature._pricing.price import PriceCall
+from cubature._problem.advice import LATTICE_DIM
 from cubature._refinement.goal import Goal, Tolerances
 from cubature._refinement.request import Entry, Request
 from cubature._results.result import Printable, Result
@@ -156,10 +156,10 @@ class Law(Printable):
         self._request = Request(method=method, discounted=False, budget=_BUDGET, context=context)
         self._problem = self._request.pose(model, OnCoordinate.above(0.0, 0), self._horizon)[0]
         self.names = self._problem.model.names
-        if len(self.names) > MAX_DIM:
+        if len(self.names) > LATTICE_DIM:
             raise TooLarge(
-                f"the state has {len(self.names)} dimensions, and law serves up to {MAX_DIM}. Use "
-                "expectation with Sobol(samples)."
+                f"the state has {len(self.names)} dimensions, and law serves up to "
+                f"{LATTICE_DIM}. Use expectation with Sobol(samples)."
             )
         tol = _TOL[len(self.names)] if tol is None else tol
         self.tol = float(checks.number("tol", tol, checks.POSITIVE))

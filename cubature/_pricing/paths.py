@@ -18,7 +18,7 @@ from cubature._payoffs.built_in import Call
 from cubature._pricing.explicit import tree_levels
 from cubature._problem.grid import Grid, StepRow
 from cubature._problem.posing import pose
-from cubature._problem.problem import Problem, variants, with_flows
+from cubature._problem.problem import Problem, variants
 from cubature._results.paths import SampledPaths
 from cubature._schemes.base import AbstractScheme
 
@@ -86,7 +86,8 @@ def paths(
             "Sobol(samples), TreeSampling(samples) or Tree()."
         )
     scheme = method._scheme() if scheme is None else scheme
-    problem = with_flows(pose(model, Call(0.0), maturity, scheme, smooth=False, discounted=False))
+    problem = pose(model, Call(0.0), maturity, scheme, smooth=False, discounted=False)
+    problem = method._with_flows(problem)
     grid = problem.stops().named(steps, problem.maturity)
     each = variants(problem)
     count = sum(_count(variant, grid, method) for _, variant in each)

@@ -14,6 +14,7 @@ from cubature._core.types import Given
 from cubature._methods.base import AbstractMethod
 from cubature._methods.context import Context
 from cubature._methods.estimate import Key, Readout, WithZ, Z
+from cubature._methods.integration import reported
 from cubature._methods.kolmogorov import Kolmogorov
 from cubature._methods.paths.cluster import Client
 from cubature._models.public import AbstractModel
@@ -139,6 +140,7 @@ class PriceCall:
             seconds=time.perf_counter() - self.started,
             order=None if np.isnan(order) else float(order),
             levels=answer.estimate.levels,
+            **reported(answer.problem, answer.run.method, answer.estimate) if stepped else {},
         ), entries
 
 
@@ -194,6 +196,8 @@ def price(
     starts: Given | None = None,
 ) -> Result:
     """The discounted price, to an absolute error of `tol` (by default 1e-5 x spot).
+
+    With no `tol`, a sampled answer aims at 1e-4 x spot.
 
     `error` estimates the errors of the steps, of the method and of the tails together. Whatever is
     named is used as named: with `steps` there is no extrapolation, and other step counts only

@@ -17,6 +17,7 @@ from cubature._core.types import Numbers, Scalar
 from cubature._graph.expression import Roughness
 from cubature._models.base import Model, Use
 from cubature._models.breakpoints import distinct
+from cubature._payoffs.built_in import Unit
 from cubature._payoffs.claim import Claim
 from cubature._problem.discounting import Discounting
 from cubature._problem.grid import GridStep, Stops, times
@@ -25,6 +26,7 @@ from cubature._schemes.base import AbstractScheme
 from cubature._schemes.fitted import FittedScheme
 
 _STATIC = {"static": True}
+NO_OPERATIONS = Operations((Discounting({}, to_start=False, random=False),))
 
 
 @jax.tree_util.register_dataclass
@@ -162,13 +164,13 @@ def unseen_by_operations(problem: Problem, lattice: bool) -> list[Unseen]:
     ]
 
 
-def with_flows(problem: Problem, by_factors: bool = False) -> Problem:
+def with_flows(problem: Problem, by_factors: bool = False, exact: bool = False) -> Problem:
     """With the gamma and the closed flows for its scheme, or for the lattice's own factors."""
     scheme = problem.scheme
     if not scheme.traits.typed_in:
         return problem
     use = Use.LATTICE if by_factors else scheme.use_of_flows(problem.model)
-    model = problem.model.prepared(use, problem.maturity)
+    model = problem.model.prepared(use, problem.maturity, exact)
     traits = replace(scheme.traits, solved=model.traits().solved)
     return replace(problem, model=model, scheme=replace(scheme, traits=traits))
 
@@ -207,27 +209,13 @@ def european(problem: Problem) -> Problem:
     return replace(problem, operations=operations, smooth=smooth)
 
 
+def bare(problem: Problem) -> Problem:
+    """The model and the scheme alone, with a payoff of 1."""
+    return replace(problem, claim=Unit({}), operations=NO_OPERATIONS, smooth=False, maturities=None)
+
+
 def each_maturity(problem: Problem) -> list[Problem]:
     if problem.maturities is None:
         return [problem]
     maturities = problem.maturity * problem.maturities
     return [replace(problem, maturity=maturity, maturities=None) for maturity in maturities]
-
-
-def require_ordinary(problem: Problem, what: str) -> None:
-    """For the methods and the calls that serve no mean field."""
-    if problem.mean_field:
-        raise ValueError(
-            f"the model is a mean field, which {what} does not serve. Use Recombination(), Tree() "
-            "or Sobol(samples), in price, greeks or expectation."
-        )
-
-
-def require_forwards(problem: Problem) -> None:
-    """For the methods that only follow paths."""
-    if problem.needs_induction:
-        what = "has a driver" if problem.nature.driven else "may be exercised early"
-        raise ValueError(
-            f"the payoff {what}, and that needs backward induction, which sampled paths cannot "
-            "do. Use Lattice(), Recombination() or Tree()."
-        )

@@ -108,5 +108,9 @@ class _Cost(Operation):
         if lattice and kinks.located and both_on_first_axis:
             return Unseen(names=names)
         what = "jump" if kinks.roughness == Roughness.JUMP else "kink"
-        cure = "Use a smooth cost" if lattice else "Use Lattice(), or a smooth cost"
+        cure = (
+            "Use a smooth cost"
+            if lattice
+            else "Use a smooth cost, or Lattice() in up to three dimensions"
+        )
         return Unseen(kinks.roughness, f"autodiff misses the cost's {what}. {cure}.", names)

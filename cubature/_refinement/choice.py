@@ -15,16 +15,17 @@ from cubature._methods.context import Context
 from cubature._methods.estimate import TooLarge
 from cubature._methods.integration import NotFinite
 from cubature._methods.kolmogorov import Kolmogorov, Unserved
-from cubature._methods.lattice import MAX_DIM, Lattice
+from cubature._methods.lattice import Lattice
 from cubature._methods.sampling import Sobol
 from cubature._methods.tree import Tree
 from cubature._models.facts import Followed
 from cubature._models.piecewise import integral
 from cubature._payoffs.vanilla import Vanilla
+from cubature._problem.advice import LATTICE_DIM, other_methods
 from cubature._problem.grid import Stops
 from cubature._problem.problem import Problem, unseen_by_operations, variants
 from cubature._refinement import audit, limit, margins
-from cubature._refinement.goal import Answer, Budget, Goal, Run
+from cubature._refinement.goal import USUAL_WORK, Answer, Budget, Goal, Run
 from cubature._refinement.lattice import default_lattice
 from cubature._refinement.recombination import default_recombination
 from cubature._refinement.refiner import Refiner
@@ -35,7 +36,14 @@ from cubature._schemes.classical import Strang
 # Beyond so many dimensions recombination is slower than Sobol points.
 _LOW = 3
 # These samples and replicates take milliseconds a step, and give a steady stderr.
-_FIRST_POINTS = 2**16, 16
+_FIRST_SAMPLES = 2**16
+_REPLICATES = 16
+# A step of a user's equation may cost ten times as much, so it starts with fewer.
+_FIRST_TYPED = 2**13
+# Compiling a lattice for a user's equation with three states takes about as long as this much work.
+_COMPILING = USUAL_WORK / 3
+# So Sobol points may spend up to this share of the budget on sparing it.
+_TRIAL = 0.5
 # A Gauss-Hermite product rule with up to so many nodes is quicker than Sobol points.
 _MOST_NODES = 4e5
 # Recombination reaches this share of the spot where a lattice has struggled.
@@ -52,7 +60,10 @@ def takes_lattice(
     """Whether the model's own factors on a lattice, or their limit, are named or may be tried."""
     named = method is None or isinstance(method, Lattice | Kolmogorov)
     return (
-        named and problem.dim <= MAX_DIM and scheme in (None, Strang()) and not problem.mean_field
+        named
+        and problem.dim <= LATTICE_DIM
+        and scheme in (None, Strang())
+        and not problem.mean_field
     )
 
 
@@ -96,11 +107,11 @@ def _needs_lattice(problem: Problem, goal: Goal, context: Context) -> bool:
 def _require_few_dates(problem: Problem, steps: Given | None) -> None:
     nature = problem.nature
     often = nature.continuous or nature.dates.count > _FEW_DATES
-    if nature.free_boundary and often and problem.dim > MAX_DIM and steps is None:
+    if nature.free_boundary and often and problem.dim > LATTICE_DIM and steps is None:
         raise TooLarge(
             f"the state has {problem.dim} dimensions, and early exercise needs backward induction, "
-            f"whose cost grows exponentially with them. The lattice serves up to {MAX_DIM}. Use "
-            "fewer assets, or name a method such as Recombination(2.0, degree=3) and wait."
+            f"whose cost grows exponentially with them. The lattice serves up to "
+            f"{LATTICE_DIM}. Use fewer assets or dates, or name {other_methods(problem)} and wait."
         )
 
 
@@ -117,8 +128,9 @@ def solve(
 
     1. A quadrature rule, if one step is exact.
     2. `Kolmogorov`, unless a scheme or steps are named.
-    3. The lattice, in up to three dimensions.
-    4. Sobol points, or recombination for backward induction and for few dimensions.
+    3. For a user's equation with three states, Sobol points while they cost less than a lattice.
+    4. The lattice, in up to three dimensions.
+    5. Sobol points, or recombination for backward induction and for few dimensions.
 
     `problem` has the named `scheme`, or else Ninomiya and Victoir's.
     """
@@ -163,25 +175,46 @@ def _tried(
             if goal.excess(solved).max() * goal.tol < _BEYOND_STEPS * goal.size:
                 return
     goal = featured()
+    method = _first_method(problem, goal, steps)
+    slack = goal.sampled_slack if isinstance(method, Sobol) else 1.0
+    last = problem
+    if isinstance(method, Sobol) and _better_unsmoothed(problem, goal, doubted):
+        last = replaced(problem, smooth=False)
+    refiner = cache(lambda: Refiner(last, goal.scaled(slack), budget, method, True, context))
+
+    def by_last_method(on_trial: bool) -> Answer:
+        answer = refiner().solve(stops, steps, on_trial)
+        return replace(audit.audited(answer, goal.scaled(slack), stops, context), slack=slack)
+
     if takes_lattice(problem, scheme, None):
+        is_needed = _needs_lattice(problem, goal, context)
+        has_rival = _has_dear_lattice(problem, steps) and not is_needed
+        if has_rival:
+            with contextlib.suppress(NotFinite, TooLarge), budget.sparing(1 - _TRIAL):
+                trial = by_last_method(on_trial=True)
+                yield trial
         split = problem.with_scheme(Strang())
         found = None
-        first = default_lattice(split, goal, context)
-        refiner = Refiner(split, goal, budget, first, True, context)
         # A lattice also holds states that no path reaches, where a coefficient may be undefined.
         # But a driver's solution that blows up there would take minutes to do so again.
         passed = [TooLarge] if problem.nature.driven else [NotFinite, TooLarge]
-        is_needed = _needs_lattice(problem, goal, context)
-        with contextlib.suppress(*([] if is_needed else passed)):
-            found = refiner.solve(stops, steps)
+        if not has_rival or budget.left > _COMPILING:
+            first = default_lattice(split, goal, context)
+            on_lattice = Refiner(split, goal, budget, first, True, context)
+            with contextlib.suppress(*([] if is_needed else passed)):
+                if not has_rival or on_lattice.is_affordable(stops):
+                    found = on_lattice.solve(stops, steps)
         if found is not None:
             yield audited(found)
             if is_needed or not goal.excess(found).any() or _suits_lattice(found, goal, steps):
                 return
-    method = _first_method(problem, goal, steps)
-    if isinstance(method, Sobol) and _better_unsmoothed(problem, goal, doubted):
-        problem = replaced(problem, smooth=False)
-    yield audited(Refiner(problem, goal, budget, method, True, context).solve(stops, steps))
+    yield by_last_method(on_trial=False)
+
+
+def _has_dear_lattice(problem: Problem, steps: Given | None) -> bool:
+    """Whether Sobol points are a lattice's rival: on a user's equation with three states."""
+    is_large = problem.scheme.traits.typed_in and len(problem.model.names) == LATTICE_DIM
+    return is_large and steps is None and not problem.needs_induction
 
 
 def _suits_lattice(answer: Answer, goal: Goal, steps: Given | None) -> bool:
@@ -195,8 +228,13 @@ def _first_method(problem: Problem, goal: Goal, steps: Given | None) -> Abstract
     forwards = not problem.needs_induction
     sampled = not low or problem.nature.walls or (problem.one_step_is_exact and steps is None)
     needs_particles = problem.nature.pays or bool(goal.worth_resolving())
-    sampled = sampled or (problem.mean_field and needs_particles)
-    sobol = Sobol(*_FIRST_POINTS, time_reversal=not problem.scheme.traits.commuting)
+    if problem.mean_field:
+        sampled = sampled or needs_particles
+    else:
+        sampled = sampled or _has_dear_lattice(problem, steps)
+    traits = problem.scheme.traits
+    samples = _FIRST_TYPED if traits.typed_in and not problem.mean_field else _FIRST_SAMPLES
+    sobol = Sobol(samples, _REPLICATES, time_reversal=not traits.commuting)
     if sampled and forwards:
         return sobol
     method = default_recombination(problem, goal.readout, goal.tol)

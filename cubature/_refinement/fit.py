@@ -15,7 +15,7 @@ from cubature._refinement.extrapolation import Limit, observed_order
 # Three levels give the limit and two terms of the bias, and one more tests them.
 LEVELS = 4
 # The variance of Sobol points falls at this rate, between chance's 1 and the ideal 2.
-_RATE = 1.3
+RATE = 1.3
 # A level with so many times fewer points than the largest could no longer test the fit.
 _SPREAD = 16
 
@@ -27,7 +27,7 @@ class Fit(NamedTuple):
 
     def _weights(self, terms: int) -> np.ndarray:
         """[coefficient, level]. They follow the counts, since measured errors would bias them."""
-        scale = (self.samples / self.samples.max()) ** (_RATE / 2)
+        scale = (self.samples / self.samples.max()) ** (RATE / 2)
         return np.linalg.pinv(self._terms(terms) * scale[:, None]) * scale
 
     def _terms(self, terms: int) -> np.ndarray:
@@ -57,7 +57,7 @@ class Fit(NamedTuple):
 
         def variance(growth: np.ndarray) -> float:
             weights = self._replace(samples=self.samples * growth)._weights(2)[0]
-            return float(weights**2 @ (stderr**2 / growth**_RATE))
+            return float(weights**2 @ (stderr**2 / growth**RATE))
 
         now = variance(np.ones(LEVELS))
         return int(np.argmax([now - variance(growth) for growth in 1 + np.eye(LEVELS)] / costs))

@@ -59,6 +59,15 @@ class Goal:
     size: float
     # Each comes with what missing it may cost.
     features: tuple[tuple[Feature, np.ndarray], ...] = ()
+    # A sampled answer is allowed so many times the tolerances.
+    sampled_slack: float = 1.0
+
+    def scaled(self, factor: float) -> "Goal":
+        """With so many times the tolerances, whatever the method."""
+        allowed = self.allowed
+        return replace(
+            self, allowed=lambda v: factor * allowed(v), tol=factor * self.tol, sampled_slack=1.0
+        )
 
     def worth_resolving(self) -> list[Feature]:
         """The features that matter at this tolerance, and that enough steps can be taken for."""
@@ -77,7 +86,7 @@ class Goal:
 
     def excess(self, answer: "Answer") -> np.ndarray:
         """Each error over its tolerance, or zero where no more can or need be done."""
-        allowed = self.allowed(answer.value)
+        allowed = answer.slack * self.allowed(answer.value)
         done = answer.error <= np.maximum(allowed, margins.HOPELESS * self.rounding(answer.value))
         return np.where(done, 0, answer.error / allowed)
 
@@ -116,6 +125,8 @@ class Answer:
     sight: Sight
     # This says why it stopped, if it is short of its goal.
     obstacle: str = "rounding allows no more; raise tol"
+    # It was allowed so many times the tolerances.
+    slack: float = 1.0
 
     def raised(self, goal: Goal, error: np.ndarray, obstacle: str) -> "Answer":
         """With at least this error, whose obstacle takes the blame if it is the worst."""

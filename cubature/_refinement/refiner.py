@@ -14,7 +14,7 @@ from cubature._methods.estimate import TooLarge
 from cubature._methods.integration import BlewUp
 from cubature._problem.grid import MAX_STEPS, Grid, Stops
 from cubature._problem.problem import Problem
-from cubature._refinement import extrapolation, margins, scatter
+from cubature._refinement import extrapolation, fit, margins, scatter
 from cubature._refinement.goal import USUAL_WORK, Answer, Budget, Feature, Goal, Run
 from cubature._refinement.policy import OwnError, Shortfall, least_steps
 from cubature._refinement.runs import RunRecord, policy_for
@@ -99,9 +99,16 @@ class Refiner:
             least_steps(problem, context), *(f.steps for f in stepped if adjustable), 0.0
         )
 
-    def solve(self, stops: Stops, steps: Given | None) -> Answer:
-        """With `steps`, the value is that of exactly those, and other grids measure its error."""
-        answer = self._refined(stops, steps)
+    def is_affordable(self, stops: Stops) -> bool:
+        """Whether the budget that is left pays for the first levels."""
+        return self._foreseen(self._ladder(stops, None).window()) <= self.budget.left
+
+    def solve(self, stops: Stops, steps: Given | None, on_trial: bool = False) -> Answer:
+        """With `steps`, the value is that of exactly those, and other grids measure its error.
+
+        A sampler that is `on_trial` stops as soon as the budget looks too small for its noise.
+        """
+        answer = self._refined(stops, steps, on_trial)
         if not answer.sight.complete:
             # It will be checked against a method whose sight is complete.
             return answer
@@ -118,7 +125,7 @@ class Refiner:
                     answer = replace(answer, own=own)
         return answer.raised(self.goal, self.goal.spread(answer.value, missed), obstacle)
 
-    def _refined(self, stops: Stops, steps: Given | None) -> Answer:
+    def _refined(self, stops: Stops, steps: Given | None, on_trial: bool) -> Answer:
         ladder = self._ladder(stops, steps)
         answer = None
         refused = ""
@@ -149,8 +156,15 @@ class Refiner:
                 continue
             if not self.goal.excess(answer).any():
                 return answer
+            if on_trial and self._work_for_noise(answer, window) > self.budget.left:
+                return replace(answer, obstacle=_SPENT)
             if obstacle := self._advance(ladder, answer, levels, own, refused):
                 return replace(answer, obstacle=own.cause or obstacle)
+
+    def _work_for_noise(self, answer: Answer, grids: list[Grid]) -> float:
+        """What it would take to bring the noise of Sobol points within the tolerance."""
+        excess = np.max(answer.own / self.goal.allowed(answer.value))
+        return self.runs.dearest(grids) * excess ** (2 / fit.RATE)
 
     def _method(self, grid: Grid) -> AbstractMethod:
         """A new level starts with that of the finest so far."""

@@ -15,6 +15,7 @@ from cubature._methods.base import AbstractMethod
 from cubature._methods.context import Context
 from cubature._methods.estimate import Key, TooLarge
 from cubature._methods.kolmogorov import NO_STEPS, Kolmogorov
+from cubature._methods.sampling import Sampler
 from cubature._models.public import AbstractModel
 from cubature._payoffs.base import AnyPayoff
 from cubature._payoffs.claim import Claim
@@ -35,6 +36,8 @@ from cubature._schemes.drift_trick import NinomiyaVictoir
 _CLOSER = 3
 # This share of the spot is a tenth of a basis point.
 DEFAULT_TOL = 1e-5
+# Where no tol is given, a sampler aims at a digit less, since the fifth costs it forty times more.
+_SAMPLED_SLACK = 10.0
 # Early exercise shows orders from 1 to 3/2, and these allow for the next term.
 _GAINING = 0.9, 1.7
 
@@ -72,7 +75,7 @@ def _against_default(
     method = answer.run.method
     needed = np.maximum(goal.allowed(answer.value), answer.error) / _CLOSER
     scale = np.min(needed / goal.allowed(answer.value))
-    finer = replace(goal, allowed=lambda values: scale * goal.allowed(values), tol=scale * goal.tol)
+    finer = goal.scaled(scale)
     try:
         problem = answer.problem.with_scheme(NinomiyaVictoir())
         default = choice.solve(problem, finer, budget, stops, context)
@@ -130,13 +133,16 @@ class Request:
         context = self.context
         stops = problem.stops(resolve=True)
         before = budget.paths
+        if self.tol is None:
+            goal = replace(goal, sampled_slack=_SAMPLED_SLACK)
         if self.method is None:
             answer = choice.solve(problem, goal, budget, stops, context, self.steps, self.scheme)
             return answer, budget.paths - before
         if isinstance(self.method, Kolmogorov):
             answer = limit.answer(problem, goal, budget, self.method, context, named=True)
             return answer, budget.paths - before
-        goal = audit.with_features(problem, goal, context)
+        slack = goal.sampled_slack if isinstance(self.method, Sampler) else 1.0
+        goal = audit.with_features(problem, goal, context).scaled(slack)
         sampled = policy_for(self.method, problem, goal.readout, False, context).gaussian
         # No stderr shows a kink that is missed. At a barrier, more paths cost less.
         plain = problem.nature.walls and not goal.readout.differentiates
@@ -147,7 +153,7 @@ class Request:
         )
         paths = budget.paths - before
         answer = _against_default(answer, goal, budget, stops, context)
-        return audit.audited(answer, goal, stops, context), paths
+        return replace(audit.audited(answer, goal, stops, context), slack=slack), paths
 
     def _european(
         self, problem: Problem, goal: Goal, answer: Answer, budget: Budget
@@ -169,9 +175,8 @@ class Request:
             table = np.array([value, 0 * np.abs(value), 0 * np.abs(value), goal.allowed(value)])
         else:
             answer, paths = self.answer(problem, goal, budget)
-            table = np.array(
-                [answer.value, answer.error, answer.stderr, goal.allowed(answer.value)]
-            )
+            allowed = answer.slack * goal.allowed(answer.value)
+            table = np.array([answer.value, answer.error, answer.stderr, allowed])
             prices = table[0, : prod(problem.shape)]
             if self.steps is None and problem.starts is None:
                 # A limit may overshoot a bound a little.

@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 
 from cubature._methods.base import AbstractMethod
-from cubature._methods.estimate import Estimate
+from cubature._methods.estimate import Estimate, joined
 from cubature._methods.sampling import NextPoints, Sampler, Sobol
 from cubature._refinement import fit
 from cubature._refinement.extrapolation import Limit
@@ -29,7 +29,8 @@ class SamplerPolicy(Policy):
             return integrate(run.method)
         second = integrate(NextPoints(**vars(half)))
         assert second.replicates is not None
-        return Estimate.of_replicates((first.replicates + second.replicates) / 2, second.paths)
+        both = Estimate.of_replicates((first.replicates + second.replicates) / 2, second.paths)
+        return replace(both, tally=joined([first, second]))
 
     def advice(self, short: Shortfall, runs: Runs) -> Advice:
         # Twice the steps, and perhaps both halves of the points where the last run took one.

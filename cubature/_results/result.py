@@ -42,6 +42,10 @@ class Result(Printable):
     whose error is over its tolerance. For a `BSDE`, `z` is Z at time 0, with a last axis for the
     Brownian motions, and `z_error` its error.
 
+    `edge_share` is the weight of the paths that took the step for edges at least once. Trees and
+    samplers count it, and it is None where such steps may have gone uncounted. `dominant_paths` is
+    None, unless about so few paths hold most of the sum.
+
     As a pytree its leaves are `value`, `stderr` and `error`. `jax.tree.map` over several results
     keeps the first one's account of how it was made, and refuses to mix converged with not.
     """
@@ -63,6 +67,8 @@ class Result(Printable):
     quotes: Quotes | None = None
     z: Any = None
     z_error: Any = None
+    edge_share: float | None = 0.0
+    dominant_paths: int | None = None
 
     def _quoted(self) -> Quotes:
         if self.quotes is None:
@@ -188,7 +194,12 @@ class Result(Printable):
         steps = "1 step" if self.steps == 1 else f"{self.steps} steps"
         if self.smooth:
             steps += ", smoothed"
-        return f"{self.scheme}, {self.method}, {steps}; {self.paths:,} paths, {self.seconds:.3g} s"
+        used = f"{self.scheme}, {self.method}, {steps}; {self.paths:,} paths, {self.seconds:.3g} s"
+        if self.edge_share:
+            used += f"; {tables.percent(self.edge_share)} of the weight took the step for edges"
+        if self.dominant_paths:
+            used += f"; a few paths (about {self.dominant_paths}) hold most of the sum"
+        return used
 
 
 def _label_column(name: str, labels: np.ndarray) -> Column:

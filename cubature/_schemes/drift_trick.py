@@ -196,7 +196,7 @@ class LyonsVictoir(AbstractScheme):
         if len(noise.z):
             return noise
         increments = self._pieces(fields, noise)[1]
-        return _OnPath(increments.sum(axis=0), noise.choices)
+        return _OnPath(increments.sum(axis=0), noise.choices, counts=())
 
     def _for_smoothing(self) -> AbstractScheme:
         # One step of it errs by h^3, which orders up to 3 do not see.

@@ -23,6 +23,8 @@ _ROUNDING = 1e-12
 # The cost of a step whose flows are solved numerically, over that of one in closed form. Each flow
 # reads the coefficients four or six times, and checks its own step.
 _SOLVED_COST = 10.0
+# The step for edges solves the drift four times, and reads the diffusion thrice for each noise.
+_EDGE_COST = 30.0
 
 # A user's step is tried on so many paths. Few other axes have this size, so a mix-up shows.
 _TRIAL_PATHS = 7
@@ -66,7 +68,9 @@ class Stepper:
         fields = Fields(model, traits, scheme.ito, scheme.order)
         sampled = Demand.of(scheme.normals(fields), scheme.choices(fields))
         on_tree = Demand.of(*scheme._tree_noise(fields))
-        if traits.beyond_flows and not scheme.ito and on_tree.normals < model.noises:
+        has_increments = type(scheme)._with_increments is not AbstractScheme._with_increments
+        needs_normals = traits.beyond_flows or (traits.has_edges and not has_increments)
+        if needs_normals and not scheme.ito and on_tree.normals < model.noises:
             raise ValueError(
                 f"{type(scheme).__name__} takes fewer normals than there are Brownian motions, but "
                 "the step that replaces the flows near this model's boundary needs them all. Use "
@@ -230,7 +234,19 @@ class FittedScheme:
         """That of a step, over that of a built-in model's with as many dimensions."""
         scheme = self.stepper.scheme
         solves = self.traits.solved or (self.traits.typed_in and not scheme.splits)
-        return _SOLVED_COST if solves and not scheme.ito else 1.0
+        if scheme.ito:
+            return 1.0
+        if self.traits.has_edges:
+            return _EDGE_COST
+        return _SOLVED_COST if solves else 1.0
+
+    @property
+    def edge_share(self) -> float | None:
+        """The share of the paths that take a step for edges, if it is known without counting."""
+        scheme = self.stepper.scheme
+        if scheme.ito or not (self.traits.has_edges or self.traits.beyond_flows):
+            return 0.0
+        return 1.0 if self.traits.is_all_edge and scheme.splits else None
 
     def use_of_flows(self, model: Model) -> Use | None:
         """Whether it takes the model's flows with the drift trick, without it, or not at all."""

@@ -18,7 +18,7 @@ from cubature._core.types import Given
 from cubature._methods.base import AbstractMethod
 from cubature._methods.context import Context
 from cubature._methods.estimate import Estimate, Readout, TooLarge
-from cubature._methods.integration import integrate
+from cubature._methods.integration import integrate, reported
 from cubature._methods.lattice import Lattice
 from cubature._methods.paths import execution
 from cubature._methods.paths.cluster import Client
@@ -79,7 +79,8 @@ class _Job:
         if not self.place:
             numbers = np.asarray(at_start(problem, numbers, Linearity.NONLINEAR))
         return Row(
-            **self.curve.names,
+            scheme=self.curve.names["scheme"],
+            method=self.curve.names["method"],
             steps=grid.steps,
             value=float(numbers[0]),
             error=0.0,
@@ -93,6 +94,7 @@ class _Job:
             support=self._support(found),
             evaluations=self._evaluations(grid.steps, found),
             settings=self._settings(),
+            **reported(problem, self.method, found),
         )
 
     def _variants(self) -> list[Problem]:

@@ -69,6 +69,14 @@ class Comparison:
             yield "This model's gamma is zero, so the drift trick changes nothing."
         if any(row.support for row in self.rows):
             yield "The support is the most points that recombination kept on a level."
+        if any(row.edge_share for row in self.rows):
+            yield "The edge share is the weight of the paths that took the step for edges."
+        for curve in curves(self.rows):
+            if counts := [str(row.steps) for row in curve if row.dominant_paths]:
+                yield (
+                    f"{curve[0].scheme}, {curve[0].method}: at K = {', '.join(counts)} a few paths "
+                    "hold most of the sum."
+                )
         for curve in filter(is_sweep, curves(self.rows)):
             if all(0 < row.stderr < inf for row in curve):
                 sizes = np.log([row.paths for row in curve])
@@ -122,8 +130,9 @@ class Comparison:
         """A booktabs table with its notes, which fits an `article` page; also written to `path`.
 
         `columns` names some of scheme, method, points, K, value, error, stderr, order, paths,
-        evaluations, support and seconds. Those of the first three that are left out head each
-        group of rows. `digits` is the number of significant digits of every value. By default an
+        evaluations, support, edge_share and seconds. Those of the first three that are left out
+        head each group of rows.
+        `digits` is the number of significant digits of every value. By default an
         exact tree has ten, and a sampled value ends at the first that its `stderr` touches.
         """
         notes = ["; ".join(self._title()) + ".", *self._notes()]
@@ -182,6 +191,8 @@ def _stored_row(entries: dict[str, Data], version: int) -> Row:
         entries["support"] = settings.pop("support", None)
         entries["evaluations"] = settings.pop("evaluations", None)
         entries["settings"] = settings
+        entries["edge_share"] = None
+        entries["dominant_paths"] = None
     # A standard error that was not finite is stored as nothing.
     if entries["stderr"] is None:
         entries["stderr"] = nan

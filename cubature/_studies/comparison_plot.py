@@ -16,6 +16,10 @@ if TYPE_CHECKING:
 _WIDE = 8
 # The guides to the slope stay under the lowest curve by this factor.
 _CLEAR = 2.5
+# An error so many times the median has blown up. It runs off the top, so that the others stay
+# apart, with this factor around them.
+_WILD = 1e6
+_MARGIN = 30
 AXES = {
     "steps": "steps K",
     "seconds": "seconds, once compiled",
@@ -118,6 +122,10 @@ def draw(
         elif swept:
             _rates(ax, swept, name)
     axes[0].set_ylabel("absolute error")
+    errors = [_error(row) for row in table]
+    if errors and max(errors) > _WILD * np.median(errors):
+        tame = [error for error in errors if error <= _WILD * np.median(errors)]
+        axes[0].set_ylim(min(tame) / _MARGIN, max(tame) * _MARGIN)
     axes[0].plot([], [], "ko", mfc="white", ms=5, label="hollow: within the noise")
     if swept:
         axes[0].plot([], [], "k", alpha=0.35, label="faint: the standard error")

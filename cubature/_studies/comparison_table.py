@@ -24,11 +24,14 @@ _FIELDS = {
     "paths": "paths",
     "evaluations": "evaluations",
     "support": "support",
+    "edge_share": "edge_share",
     "seconds": "seconds",
 }
 _WORDS = ("scheme", "method", "points")
-# A tree's value is exact, but flows that are solved numerically leave no more digits than this.
+# A tree's value is exact, but flows that are solved numerically have about so many digits.
 _EXACT_DIGITS = 10
+# A larger value has blown up, and its digits would not fit the page.
+_HUGE = 1e12
 # A tabular of this many lines in small type leaves an article's page room for the notes.
 _PAGE_LINES = 44
 
@@ -41,7 +44,7 @@ class Row:
     `points` gives the nodes of the rule for each normal, and is empty for Gaussian increments.
     `support` is the most points that recombination kept on a level. `evaluations` is how often the
     scheme's step was taken, which early files do not say. `settings` holds the scheme and the
-    method in full, and what the run used.
+    method in full, and what the run used. The last two are as in `Result`.
     """
 
     scheme: str
@@ -59,6 +62,8 @@ class Row:
     support: int | None
     evaluations: int | None
     settings: dict[str, Data]
+    edge_share: float | None = None
+    dominant_paths: int | None = None
 
 
 def curves(rows: Sequence[Row]) -> list[list[Row]]:
@@ -82,6 +87,12 @@ def _text_count(count: int) -> str:
     return f"{count:.1e}" if count >= 1e5 else str(count)
 
 
+def _share(share: float | None) -> str:
+    if share is None:
+        return "not counted"
+    return tables.percent(share) if share else ""
+
+
 def _latex_count(count: int | None) -> str:
     if not count:
         return ""
@@ -100,6 +111,14 @@ def _last_digit(row: Row, reference_error: float, digits: int | None) -> float:
     return 1.5 * 10 ** (first_digit + 1 - (digits or _EXACT_DIGITS))
 
 
+def _supported(values: Sequence[float], last_digits: Sequence[float]) -> list[str]:
+    """A row that has blown up must not set the width of the others."""
+    tame = [abs(value) <= _HUGE for value in values]
+    return latex.supported(
+        np.where(tame, values, 0).tolist(), np.where(tame, last_digits, 1).tolist()
+    )
+
+
 def table(rows: Sequence[Row], reference_error: float = 0.0, digits: int | None = None) -> Table:
     """A column for each field of a row. The last two arguments set the digits in LaTeX."""
 
@@ -110,7 +129,11 @@ def table(rows: Sequence[Row], reference_error: float = 0.0, digits: int | None 
         return lambda number: "" if number is None else form.format(number)
 
     def latex_values(values: Sequence[float]) -> list[str]:
-        return latex.supported(values, [_last_digit(row, reference_error, digits) for row in rows])
+        last_digits = [_last_digit(row, reference_error, digits) for row in rows]
+        return [
+            latex.two_digits(value) if abs(value) > _HUGE else cell
+            for value, cell in zip(values, _supported(values, last_digits), strict=True)
+        ]
 
     def seconds(form: str) -> Style:
         stars = ["*" if row.compile_seconds is None else "" for row in rows]
@@ -132,7 +155,10 @@ def table(rows: Sequence[Row], reference_error: float = 0.0, digits: int | None 
     }
     if any(row.support for row in rows):
         in_text["support"] = style("support", lambda support: str(support or ""))
+    if any(row.edge_share for row in rows):
+        in_text["edge_share"] = style("edge share", _share)
     in_latex = {
+        "edge_share": style("edge share", lambda share: latex.escaped(_share(share))),
         **{name: style(name, latex.escaped) for name in _WORDS},
         "steps": style("$K$", str),
         "value": Style("value", latex_values),
@@ -156,14 +182,16 @@ def for_terminal(rows: Sequence[Row]) -> Table:
 def _paper_columns(rows: Sequence[Row], given: Sequence[str] | None) -> list[str]:
     """The fields that the user has asked for, or else the usual ones that are not empty."""
     if given is None:
-        usual = ["steps", "value", "error", "stderr", "order", "support", "seconds"]
+        usual = ["steps", "value", "error", "stderr", "order", "support", "edge_share", "seconds"]
         if any(map(is_sweep, curves(rows))):
-            usual = ["steps", "paths", "value", "error", "stderr", "seconds"]
+            usual = ["steps", "paths", "value", "error", "stderr", "edge_share", "seconds"]
         columns = table(rows).columns
 
         def has_cells(column: Column) -> bool:
             return column.latex is not None and any(column.latex.cells(column.listed()))
 
+        if not any(row.edge_share for row in rows):
+            usual.remove("edge_share")
         return [name for name in usual if name == "value" or has_cells(columns[name])]
     if isinstance(given, str) or not isinstance(given, Sequence) or not given:
         raise ValueError(f"columns is {given!r}; pass a list such as ['K', 'value', 'error'].")

@@ -17,12 +17,13 @@ from cubature._methods.context import Context
 from cubature._methods.derivatives import Derivatives
 from cubature._methods.estimate import Key, Readout, plain_readout
 from cubature._methods.kolmogorov import Kolmogorov
-from cubature._methods.lattice import MAX_DIM, Lattice
+from cubature._methods.lattice import Lattice
 from cubature._methods.recombination import Recombination
 from cubature._methods.sampling import MonteCarlo, Sampler, Sobol
 from cubature._methods.tree import Tree
 from cubature._models.base import Use
 from cubature._pricing import greeks
+from cubature._problem.advice import LATTICE_DIM
 from cubature._problem.problem import Problem
 from cubature._refinement.goal import price_goal
 from cubature._refinement.request import Request
@@ -197,7 +198,7 @@ def _default_methods(problem: Problem, sweep: bool) -> list[AbstractMethod]:
             return [*methods, MonteCarlo(_SAMPLES)]
     if small and problem.dim <= _LOW:
         # Recombination shares the tree's compiled step, but the lattice is better going backwards.
-        fits = problem.dim < MAX_DIM and problem.model.noises < _LOW and not problem.mean_field
+        fits = problem.dim < LATTICE_DIM and problem.model.noises < _LOW and not problem.mean_field
         methods.append(Lattice() if fits and not problem.is_linear else Recombination())
     return methods
 

@@ -30,9 +30,10 @@ Data: TypeAlias = Any
 
 _TEXTS = "format", "label", "command", "quantity", "scheme", "method", "points"
 _STRUCTURED = "inputs", "reference", "versions", "skipped", "settings"
-_COUNTS = "version", "steps", "paths", "seed", "support", "evaluations"
+_COUNTS = "version", "steps", "paths", "seed", "support", "evaluations", "dominant_paths"
 _NUMBERS = (
     "value error stderr order seconds compile_seconds maturity strike complete converged missed"
+    " edge_share"
 )
 _COLUMNS = {*_TEXTS, *_STRUCTURED, *_COUNTS, *_NUMBERS.split()}
 _INNER_FORMULA = re.compile(r"([;\t\r\n])(?=[\s\"']*[=+@-])")

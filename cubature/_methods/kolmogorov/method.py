@@ -8,6 +8,7 @@ from cubature._graph.expression import Roughness
 from cubature._methods.base import AbstractMethod
 from cubature._methods.context import Context
 from cubature._methods.estimate import Estimate, Readout, WithZ
+from cubature._problem.advice import other_methods
 from cubature._problem.grid import Grid
 from cubature._problem.problem import Problem
 
@@ -57,12 +58,13 @@ def require_served(problem: Problem, readout: Readout) -> None:
     nature = problem.nature
     kinks = problem.claim.kinks
     names = readout.names(problem)
+    other = other_methods(problem)
     if problem.mean_field:
-        raise Unserved("the model is a mean field", "Recombination()")
+        raise Unserved("the model is a mean field", other)
     if problem.claim.average.size:
-        raise Unserved("the payoff reads a time average")
+        raise Unserved("the payoff reads a time average", other)
     if problem.dim > 2:
-        raise Unserved(f"the state has {problem.dim} dimensions, and it serves one or two")
+        raise Unserved(f"the state has {problem.dim} dimensions, and it serves one or two", other)
     if nature.free_boundary:
         raise Unserved("the payoff may be exercised early")
     if nature.driven and problem.starts is not None and isinstance(readout, WithZ):

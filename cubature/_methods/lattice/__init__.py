@@ -8,7 +8,7 @@ boundary. `table` works out the children of a user's equation beforehand.
 
 from cubature._methods.lattice.axes import Layout, escaping, focus, reach
 from cubature._methods.lattice.method import LEAST_NODES, Lattice, exercise_gains
-from cubature._methods.lattice.sizes import MAX_DIM, Sizes, usual_nodes
+from cubature._methods.lattice.sizes import Sizes, usual_nodes
 from cubature._methods.lattice.space import cell_width
 from cubature._methods.lattice.sweep import FORWARD_COST, GRADIENT_COST, goes_forward
 
@@ -16,7 +16,6 @@ __all__ = [
     "FORWARD_COST",
     "GRADIENT_COST",
     "LEAST_NODES",
-    "MAX_DIM",
     "Lattice",
     "Layout",
     "Sizes",

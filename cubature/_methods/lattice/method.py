@@ -23,8 +23,9 @@ from cubature._methods.tree import MAX_POINTS
 from cubature._models.base import Traits
 from cubature._models.sde.model import SdeModel
 from cubature._payoffs.vanilla import OnCoordinate
+from cubature._problem.advice import require_ordinary
 from cubature._problem.grid import Grid, padded
-from cubature._problem.problem import Problem, require_ordinary, with_flows
+from cubature._problem.problem import Problem, with_flows
 from cubature._schemes.base import AbstractScheme
 from cubature._schemes.classical import Strang
 from cubature._schemes.fitted import FittedScheme
@@ -87,6 +88,9 @@ class Lattice(AbstractMethod):
 
     def _missed_kink(self, problem: Problem) -> None:
         return None
+
+    def _follows_scheme(self, problem: Problem) -> bool:
+        return not self._sizes(problem).splits
 
     def _with_flows(self, problem: Problem) -> Problem:
         return with_flows(problem, by_factors=self._sizes(problem).splits)

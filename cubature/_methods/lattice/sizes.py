@@ -16,12 +16,11 @@ from cubature._core.types import Numbers
 from cubature._methods.estimate import TooLarge
 from cubature._methods.lattice.steps import NormalRules
 from cubature._methods.paths.rules import rules
+from cubature._problem.advice import LATTICE_DIM, other_methods
 from cubature._problem.grid import Grid
 from cubature._problem.problem import Problem
 from cubature._schemes.classical import Strang
 
-# With four axes, the smallest useful lattice has millions of nodes.
-MAX_DIM = 3
 _MAX_BYTES = 4 * 2**30
 # A child takes so much memory for its cells and its weight, and for their copies in a loop.
 _CHILD_BYTES = 120
@@ -85,11 +84,10 @@ class Sizes(NamedTuple):
         cls, problem: Problem, nodes: int | tuple[int, ...] | None, points: int | None
     ) -> "Sizes":
         """The defaults filled in, or a refusal."""
-        if problem.dim > MAX_DIM:
-            way = "Recombination()" if problem.needs_induction else "Sobol(samples)"
+        if problem.dim > LATTICE_DIM:
             raise TooLarge(
                 f"the state has {problem.dim} dimensions, time averages counted, and a lattice "
-                f"serves up to {MAX_DIM}. Use {way}."
+                f"serves up to {LATTICE_DIM}. Use {other_methods(problem)}."
             )
         counts = (nodes,) * problem.dim if isinstance(nodes, int) else nodes
         if counts is not None and len(counts) != problem.dim:

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Protocol, TypeAlias, TypeVar
+from typing import NamedTuple, Protocol, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,19 +21,19 @@ from cubature._core.compilation import kernel
 from cubature._core.tracing import float64
 from cubature._core.types import Numbers, PyTree
 from cubature._methods.context import Context
-from cubature._methods.estimate import Passes, Readout
+from cubature._methods.estimate import Passes, Readout, Tally
 from cubature._methods.paths import cluster
 from cubature._methods.paths.runners import FromHost, PathArray
-from cubature._methods.paths.simulation import Simulation
+from cubature._methods.paths.simulation import Simulation, Sums
 from cubature._problem.problem import Problem
 
 A = TypeVar("A")
 B = TypeVar("B")
 
 # A chunk's sums, from the problem, any other numbers, and the chunk's number. It must be hashable.
-FusedChunk: TypeAlias = Callable[[Problem, PyTree, Array], Array]
+FusedChunk: TypeAlias = Callable[[Problem, PyTree, Array], Sums]
 # A chunk's sums, from its number. It must hold nothing of the model or the payoff.
-HostChunk: TypeAlias = Callable[[int, Simulation], PathArray]
+HostChunk: TypeAlias = Callable[[int, Simulation], Sums]
 
 # Work is the steps of all paths, times n (n + 2) in n dimensions. From this much on, a value gets a
 # program of its own, as calls from the host would take a third of a second more than closed flows.
@@ -86,8 +86,16 @@ def fuses(problem: Problem, readout: Readout, steps: int, context: Context) -> b
     cost = problem.scheme.cost
     if readout.differentiates:
         return work * cost * readout.pass_count(problem) > _LONG_FORWARD
-    # Beside a step that solves ODEs, the calls from the host cost nothing.
-    return cost == 1 and work > _LONG
+    # Beside a step that solves ODEs, the calls from the host cost nothing. Only the host counts the
+    # steps for edges.
+    return cost == 1 and work > _LONG and problem.scheme.edge_share is not None
+
+
+class Totals(NamedTuple):
+    """The sums of equal runs of consecutive chunks, a row each, and the tally of them all."""
+
+    groups: Numbers
+    tally: Tally | None
 
 
 class _Task(Protocol):
@@ -98,8 +106,8 @@ class _Task(Protocol):
         """The same with compiled programs, and none of the Python that made them."""
 
 
-def _summed(task: _Task, context: Context, chunks: int, groups: int) -> np.ndarray:
-    """The sums of `groups` equal runs of consecutive chunks, a row each."""
+def _summed(task: _Task, context: Context, chunks: int, groups: int) -> Totals:
+    """A task's rows end with the entries of a tally."""
     sums = None
     done = 0
     for rows in _results(task, context.client, chunks):
@@ -114,7 +122,8 @@ def _summed(task: _Task, context: Context, chunks: int, groups: int) -> np.ndarr
         done += len(rows)
         context.progress.report(done / chunks)
     assert sums is not None
-    return sums
+    values, tallies = np.split(sums, [-len(Tally._fields)], axis=1)
+    return Totals(values, Tally(*tallies.sum(axis=0)))
 
 
 def _results(task: _Task, client: cluster.Client | None, chunks: int) -> Iterator[np.ndarray]:
@@ -140,7 +149,10 @@ def _task(
     # With `jit` it is traced once, for its shape and for the loop.
     @jax.jit
     def read(number: Array) -> Array:
-        return readout(lambda problem: chunk(problem, data, number), problem)
+        if not readout.differentiates:
+            return jnp.concatenate(chunk(problem, data, number))
+        vector = readout(lambda problem: chunk(problem, data, number).values, problem)
+        return jnp.append(vector, np.full(len(Tally._fields), np.nan))
 
     def add_row(i: Array, rows: Array) -> Array:
         return rows.at[i].set(read(first + i))
@@ -167,7 +179,8 @@ def _traced(chunk: FusedChunk, chunks: int, groups: int, problem: Problem, data:
     """For the user's own transformation. Its reverse pass stores one chunk at a time."""
 
     def group_sum(numbers: Array) -> Array:
-        return jax.lax.map(jax.checkpoint(partial(chunk, problem, data)), numbers).sum(axis=0)
+        one_chunk = jax.checkpoint(lambda number: chunk(problem, data, number).values)
+        return jax.lax.map(one_chunk, numbers).sum(axis=0)
 
     return jax.lax.map(group_sum, jnp.arange(chunks).reshape(groups, -1))
 
@@ -180,10 +193,10 @@ def fused(
     context: Context,
     chunks: int,
     groups: int = 1,
-) -> Numbers:
-    """The sums of `groups` equal runs of consecutive chunks, a row each, by one program."""
+) -> Totals:
+    """By one program."""
     if context.traced:
-        return _traced(chunk, chunks, groups, problem, data)
+        return Totals(_traced(chunk, chunks, groups, problem, data), None)
     task = _FusedTask(partial(_task, chunk, readout), (problem, data))
     return _summed(task, context, chunks, groups)
 
@@ -229,7 +242,18 @@ class _HostTask:
 
     def __call__(self, span: cluster.Span) -> np.ndarray:
         numbers = range(span.first, span.first + span.chunks)
-        return np.array([self.reading(partial(self.chunk, number)) for number in numbers])
+        return np.array([self._row(number) for number in numbers])
+
+    def _row(self, number: int) -> np.ndarray:
+        tallies = []
+
+        def piece(simulation: Simulation) -> PathArray:
+            values, tally = self.chunk(number, simulation)
+            tallies.append(tally)
+            return values
+
+        # Every pass of the derivatives has the same tally.
+        return np.append(self.reading(piece), tallies[0])
 
     def exported(self) -> "_HostTask":
         # Running one chunk here shows which programs the chunks call.
@@ -247,6 +271,6 @@ def from_host(
     context: Context,
     chunks: int,
     groups: int = 1,
-) -> np.ndarray:
+) -> Totals:
     """The same sums as `fused` gives, by calls of the compiled step."""
     return _summed(_HostTask(chunk, Reading.of(problem, readout)), context, chunks, groups)

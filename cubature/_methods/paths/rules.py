@@ -14,11 +14,16 @@ _LAST_POINTS = 7
 _TENSOR_NOISES = 3
 
 
+def smooths_spot(problem: Problem) -> bool:
+    """Whether all the kinks and jumps at the maturity lie in the first coordinate."""
+    kinks = problem.claim.kinks
+    only_walls = bool(problem.nature.walls) and kinks.roughness == Roughness.SMOOTH
+    return kinks.on_spot or only_walls
+
+
 def smoothed_normal(problem: Problem) -> int | None:
     """The normal along which to smooth, if one serves every path."""
-    kinks = problem.claim.kinks
-    only_walls = problem.nature.walls and kinks.roughness == Roughness.SMOOTH
-    return problem.scheme.traits.spot_noise if kinks.on_spot or only_walls else None
+    return problem.scheme.traits.spot_noise if smooths_spot(problem) else None
 
 
 def rules(

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from math import prod
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ from cubature._methods.paths.dynamics import (
     claim_on_paths,
     first_past,
 )
-from cubature._methods.paths.rules import smoothed_normal
+from cubature._methods.paths.rules import smoothed_normal, smooths_spot
 from cubature._methods.paths.runners import (
     FromHost,
     Inline,
@@ -32,9 +32,11 @@ from cubature._methods.paths.runners import (
     Static,
     paying,
     whole_problem,
+    without_derivatives,
 )
+from cubature._models.charts import Flows
 from cubature._payoffs.vanilla import Vanilla
-from cubature._problem.grid import StepRow
+from cubature._problem.grid import StepRow, times
 from cubature._problem.problem import Problem, forward_only
 from cubature._schemes.fitted import Demand
 from trees import Branching, node_count, widen
@@ -47,10 +49,19 @@ class Paths(NamedTuple):
 
     state: tuple[PathArray, ...]
     weight: PathArray
+    # They have taken a step for edges. It is None where that is not counted.
+    met_edge: PathArray | None = None
 
     def times(self, factor: Numbers) -> "Paths":
         """With their weights multiplied by constants."""
-        return Paths(self.state, jax.tree.map(lambda a: a * factor, self.weight))
+        return self._replace(weight=jax.tree.map(lambda a: a * factor, self.weight))
+
+
+class Sums(NamedTuple):
+    """What a chunk adds to the outputs, and to the entries of a `Tally`."""
+
+    values: PathArray
+    tally: Numbers
 
 
 class Drawn(NamedTuple):
@@ -60,10 +71,11 @@ class Drawn(NamedTuple):
     choices: tuple[PathArray, ...]
     node: PathArray | None = None
     others: PathArray | None = None
+    counts: Static[tuple[int, ...] | None] = Static(None)
 
     @classmethod
     def of(cls, noise: Noise) -> "Drawn":
-        return cls(noise.z, noise.choices, noise.node)
+        return cls(noise.z, noise.choices, noise.node, counts=Static(noise.counts))
 
 
 def _started(scheme_step: SchemeStep, weight: Array) -> State:
@@ -79,9 +91,17 @@ def _stepped(
     paths: Paths,
     drawn: Drawn,
 ) -> Paths:
-    noise = Noise(drawn.z, drawn.choices, points.value, drawn.node, drawn.others, first)
+    noise = Noise(
+        drawn.z, drawn.choices, points.value, drawn.node, drawn.others, first, drawn.counts.value
+    )
     y, weight = scheme_step.take(row, paths.state, paths.weight, noise)
     return Paths(y, jnp.atleast_1d(weight))
+
+
+def _near_edge(scheme_step: SchemeStep, row: StepRow, y: State) -> Array:
+    t, h = times(row, scheme_step.maturity)
+    flows = cast(Flows, scheme_step.fields(row).chart)
+    return flows.near_edge(t, h, y, scheme_step.stepper.scheme.splits)
 
 
 def _natural(scheme_step: SchemeStep, y: State) -> Array:
@@ -125,6 +145,7 @@ def _smoothing_line(problem: Problem) -> smoothing.Line:
         by_moments=isinstance(claim, Vanilla) and not reweights,
         lognormal=problem.scheme.exact and not claim.average.size,
         terms=claim.kinks.terms,
+        on_spot=smooths_spot(problem),
     )
 
 
@@ -146,6 +167,10 @@ class Simulation:
     has_driver: bool
     # The step depends on the size of a tree's rule, and so compiles for each.
     reads_nodes: bool
+    # The step for edges may be taken, which reads what kind of rule the normals come from.
+    has_edges: bool
+    # This is as in `FittedScheme`.
+    edge_share: float | None
     # A sampled step takes the first noise, and the last step the second.
     demands: tuple[Demand, Demand]
     # The last step is smoothed along this line.
@@ -168,6 +193,8 @@ class Simulation:
             gathers=acts and not nature.driven,
             has_driver=nature.driven,
             reads_nodes=bool(scheme.traits.hermite_only) or users_scheme,
+            has_edges=scheme.traits.has_edges and not scheme.stepper.scheme.ito,
+            edge_share=scheme.edge_share,
             demands=(scheme.stepper.sampled, scheme.last_stepper(problem.smooth).sampled),
             line=_smoothing_line(problem) if problem.smooth else None,
             leaf_cost=leaf_cost(problem),
@@ -186,11 +213,38 @@ class Simulation:
     def on_host(self) -> bool:
         return isinstance(self.run, FromHost)
 
-    def start(self, count: int = 1) -> Paths:
+    def start(self, count: int = 1, tallied: bool = False) -> Paths:
         """So many paths at time 0. On the host they share one column until their first step."""
         one = self.run.xp.ones(1)
         paths = Paths((*self.run(_started, SchemeStep.usual)(one), *self.past), one)
-        return paths if self.on_host else widen(paths, count)
+        if not self.on_host:
+            return widen(paths, count)
+        if tallied and self.edge_share is None:
+            return paths._replace(met_edge=np.zeros(1, bool))
+        return paths
+
+    def _met_edge(self, row: StepRow, paths: Paths) -> PathArray | None:
+        """Once they have taken this step."""
+        if paths.met_edge is None:
+            return None
+        is_near = self.run(_near_edge, SchemeStep.usual, row)(self._scheme_blocks(paths))
+        return paths.met_edge | is_near
+
+    def tally(
+        self, row: StepRow, paths: Paths, paid: PathArray, counted: Numbers | bool = True
+    ) -> Numbers:
+        """The entries of a `Tally`, for paths that pay this much after their last step."""
+        xp = self.run.xp
+        parts = xp.where(counted, xp.abs(without_derivatives(paid)).sum(axis=0), 0.0)
+        counted = xp.broadcast_to(counted, parts.shape)
+        weight = xp.where(counted, without_derivatives(paths.weight), 0.0)
+        met_edge = self._met_edge(row, paths)
+        if met_edge is not None:
+            edge_weight = xp.where(met_edge, weight, 0.0).sum()
+        else:
+            edge_weight = weight.sum() * (np.nan if self.edge_share is None else self.edge_share)
+        count = xp.count_nonzero(counted)
+        return xp.stack([count, weight.sum(), edge_weight, parts.sum(), (parts**2).sum()])
 
     def stored(self, paths: Paths) -> tuple[PathArray, ...]:
         """Their state without its account."""
@@ -228,12 +282,22 @@ class Simulation:
             # Without these, one program serves every rule, and the samplers too.
             points = None
             drawn = drawn._replace(node=None)
+        if not self.has_edges:
+            drawn = drawn._replace(counts=Static(None))
+        elif self.has_driver or (last and self.line is not None and drawn.others is None):
+            # Z needs the normals to stay the Brownian increments, and smoothing moves them.
+            drawn = drawn._replace(counts=Static(()))
         scheme_step = SchemeStep.last if last else SchemeStep.usual
         stepped = self.run(_stepped, scheme_step, row, Static(points), first)
         moved = stepped(Paths(self._scheme_blocks(paths), paths.weight), drawn)
         if self.gathers:
             moved = self.run(_gathered, whole_problem, row)(paths.state, moved)
-        return moved if self.on_host else widen(moved, node_count((moved, drawn.z)))
+        if not self.on_host:
+            return widen(moved, node_count((moved, drawn.z)))
+        # The tally looks at the last step itself, which smoothing takes many times.
+        if last or (met_edge := self._met_edge(row, paths)) is None:
+            return moved
+        return moved._replace(met_edge=np.broadcast_to(met_edge, node_count(moved)))
 
     def finish(
         self,
@@ -252,6 +316,8 @@ class Simulation:
             return self.run(_paid, whole_problem)(ends)
         if self.line.axis == 0 and not self.on_host:
             # Only z[0] varies along the line, so a program can share its work on the others.
+            drawn = drawn._replace(others=drawn.z)
+        if self.has_edges and self.line.on_spot and not self.has_driver:
             drawn = drawn._replace(others=drawn.z)
 
         def outcome(z: Array, given: tuple[Paths, Drawn]) -> smoothing.Outcome:
@@ -330,7 +396,8 @@ def branching(problem: Problem, rule: Rule, rows: Array | None = None) -> Branch
     def branch(level: Array, state: State, choice: Array) -> tuple[State, Scalar]:
         row = level if rows is None else rows[level]
         drawn = Drawn.of(rule.noise(choice))
-        return simulation.advance(row, Paths(state, jnp.ones(1)), drawn, rule.points)
+        moved = simulation.advance(row, Paths(state, jnp.ones(1)), drawn, rule.points)
+        return moved.state, moved.weight
 
     return Branching(rule.factors, branch)
 

@@ -15,8 +15,9 @@ from cubature._methods.estimate import Readout, TooLarge
 from cubature._methods.paths import execution, mean_field
 from cubature._methods.paths.runners import PathArray
 from cubature._methods.paths.simulation import Drawn, Paths, Simulation
+from cubature._problem.advice import require_forwards, require_ordinary
 from cubature._problem.grid import Grid
-from cubature._problem.problem import Problem, require_forwards, require_ordinary
+from cubature._problem.problem import Problem
 from cubature._schemes.fitted import Demand
 
 # From a step's number, known or traced, to its normals and its uniforms, a column per path.
@@ -133,10 +134,13 @@ def _drawn(demand: Demand, z: Array, u: Array) -> Drawn:
     return Drawn(z[: demand.normals], choices)
 
 
-def values(
-    simulation: Simulation, rows: Numbers, steps: int | Array, count: int, source: RandomNumbers
-) -> PathArray:
-    """The weighted payoffs (outputs, paths) of `count` paths. Reverse mode must know `steps`."""
+def followed(
+    simulation: Simulation, rows: Numbers, steps: int | Array, paths: Paths, source: RandomNumbers
+) -> tuple[Paths, PathArray]:
+    """The paths before their last step, and their weighted payoffs (outputs, paths).
+
+    Reverse mode must know `steps`.
+    """
     usual, last = simulation.demands
     run = simulation.run
 
@@ -146,13 +150,19 @@ def values(
         coupled = mean_field.for_particles(simulation, row, paths, drawn, None, last=False)
         return run.repeatable(partial(coupled.advance, row, drawn=drawn))(paths)
 
-    paths = simulation.start(count)
     if len(rows) > 1:
         paths = run.loop(steps - 1, step, paths)
     row = rows[steps - 1]
     drawn = _drawn(last, *source(steps - 1))
     coupled = mean_field.for_particles(simulation, row, paths, drawn, None, last=True)
-    return coupled.finish(row, paths, drawn)
+    return paths, coupled.finish(row, paths, drawn)
+
+
+def values(
+    simulation: Simulation, rows: Numbers, steps: int | Array, count: int, source: RandomNumbers
+) -> PathArray:
+    """The weighted payoffs of `count` paths from the start."""
+    return followed(simulation, rows, steps, simulation.start(count), source)[1]
 
 
 def _given_values(rows: Numbers, z: Numbers, u: Numbers, simulation: Simulation) -> PathArray:

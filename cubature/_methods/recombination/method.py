@@ -25,12 +25,12 @@ from cubature._methods.recombination.backward import BackwardPass
 from cubature._methods.recombination.clouds import Split
 from cubature._methods.recombination.tangents import Tangents
 from cubature._methods.tree import Tree
+from cubature._problem.advice import RECOMBINED_DIM, other_methods
 from cubature._problem.grid import Grid, GridStep
 from cubature._problem.problem import Problem
 from trees import Level
 
 # Beyond any of these, one level takes minutes.
-_MAX_DIM = 5
 _MAX_MOMENTS = 130
 _MAX_BRANCHES = 2000
 _MAX_DEGREE = 11
@@ -88,13 +88,13 @@ class Recombination(AbstractMethod):
         degree = self.degree or (5 if dim <= 3 else 3)
         reduction = forward.Reduction(points, self.sparse, degree, split=self.split)
         if (
-            dim > _MAX_DIM
+            dim > RECOMBINED_DIM
             or reduction.moments(problem) > _MAX_MOMENTS
             or reduction.branches(problem) > _MAX_BRANCHES
         ):
             raise TooLarge(
                 f"the state has {dim} dimensions and {problem.model.noises} Brownian motions, with "
-                f"degree {degree} and {points} points. Recombination serves up to {_MAX_DIM} "
+                f"degree {degree} and {points} points. Recombination serves up to {RECOMBINED_DIM} "
                 f"dimensions, {_MAX_MOMENTS} moments and {_MAX_BRANCHES:,} branches, so "
                 f"{forward.way_out(problem)}."
             )
@@ -116,7 +116,8 @@ class Recombination(AbstractMethod):
         if fixed is None:
             raise TypeError(
                 "method is Recombination, whose sizes depend on the numbers, so it cannot run "
-                "under jax.jit or jax.vmap. Use jax.grad alone, or Lattice() or Sobol(samples)."
+                "under jax.jit or jax.vmap. Use jax.grad alone, or "
+                f"{other_methods(problem, 'Recombination')}."
             )
         reduction = self._reduction(fixed)
         differentiates = context.traced or readout.differentiates

@@ -21,9 +21,9 @@ from cubature._methods.paths.dynamics import Dynamics, SchemeStep
 from cubature._methods.paths.execution import power_of_two
 from cubature._methods.paths.rules import rules
 from cubature._methods.paths.runners import PathArray, Static, whole_problem
-from cubature._methods.paths.simulation import Drawn, Paths, Simulation, leaf_cost
+from cubature._methods.paths.simulation import Drawn, Paths, Simulation, Sums, leaf_cost
 from cubature._methods.paths.smoothing import NODE_COUNT
-from cubature._methods.paths.whole import MAX_BRIDGED, NoiseLayout, RandomNumbers, bridge, values
+from cubature._methods.paths.whole import MAX_BRIDGED, NoiseLayout, RandomNumbers, bridge, followed
 from cubature._methods.sampling.draws import (
     MAX_DIMENSION,
     WINDOW,
@@ -34,8 +34,9 @@ from cubature._methods.sampling.draws import (
     group_size,
     scrambles,
 )
+from cubature._problem.advice import require_forwards
 from cubature._problem.grid import Grid, StepRow, padded
-from cubature._problem.problem import Problem, require_forwards
+from cubature._problem.problem import Problem
 from trees import Branching, Particles, descend
 
 # Fewer paths than this are not worth a call.
@@ -83,7 +84,8 @@ def _chosen(
             return None
         chart = SchemeStep.usual(problem).fields(row).chart
         y, _ = Dynamics(problem).split(state)
-        return chart.odds(problem.step(row).length, y, rule.points, scheme.splits)
+        step = problem.step(row)
+        return chart.odds(step.start, step.length, y, rule.points, scheme.splits)
 
     # The children of this tree are the choices themselves. The step is taken afterwards.
     choosing = Branching(rule.factors, lambda row, state, choice: (choice, 1.0), odds)
@@ -110,7 +112,7 @@ class _Chunk:
     # It is None if the steps may change without compiling.
     steps: int | None
 
-    def __call__(self, problem: Problem, data: tuple[Array, Seeds], number: Array) -> Array:
+    def __call__(self, problem: Problem, data: tuple[Array, Seeds], number: Array) -> Sums:
         """Compiled whole."""
         rows, seeds = data
         if self.steps is not None:
@@ -127,7 +129,7 @@ class _Chunk:
         seeds: Seeds,
         number: int | Array,
         simulation: Simulation,
-    ) -> PathArray:
+    ) -> Sums:
         draws = self.draws
         xp = simulation.run.xp
         if simulation.on_host:
@@ -135,11 +137,15 @@ class _Chunk:
         else:
             source = draws.inline(seeds, jnp.asarray(number))
         index, count = draws.samples(seeds, number)
+        paths = simulation.start(draws.size * draws.ways, tallied=True)
         if rules is None:
-            found = values(simulation, rows, seeds.steps, draws.size * draws.ways, source)
+            paths, found = followed(simulation, rows, seeds.steps, paths, source)
         else:
             particles = first_particles(draws, seeds, number) if self.branching else None
-            found = self._on_tree(simulation, rules, rows, seeds.steps, source, particles)
+            walkers = _Walkers(paths, particles)
+            paths, found = self._on_tree(simulation, rules, rows, seeds.steps, source, walkers)
+        counted = xp.tile(index < count, draws.ways)
+        tally = simulation.tally(rows[seeds.steps - 1], paths, found, counted)
 
         def total(paid: Array) -> Array:
             if draws.time_reversal:
@@ -150,7 +156,7 @@ class _Chunk:
                 paid = xp.concatenate([paid, paid**2])
             return paid.sum(axis=1)
 
-        return jax.tree.map(total, found)
+        return Sums(jax.tree.map(total, found), tally)
 
     def _on_tree(
         self,
@@ -159,9 +165,9 @@ class _Chunk:
         rows: Numbers,
         steps: int,
         source: RandomNumbers,
-        particles: Particles | None,
-    ) -> PathArray:
-        """The weighted payoffs (outputs, paths) of paths that choose a branch at each step."""
+        walkers: _Walkers,
+    ) -> tuple[Paths, PathArray]:
+        """As `followed`, for paths that choose a branch at each step."""
         usual_rule, last_rule = rules
 
         def choose(level: Array | int, walkers: _Walkers, last: bool) -> tuple[Drawn, _Walkers]:
@@ -169,9 +175,9 @@ class _Chunk:
                 _chosen, whole_problem, rows[level], Static(self.points), Static(last)
             )
             guide = source(level)[1] if walkers.particles is None else walkers.particles
-            choice, weight, particles = chosen(walkers.paths, guide)
+            choice, weight, particles = chosen(walkers.paths._replace(met_edge=None), guide)
             noise = (last_rule if last else usual_rule).noise(choice)
-            return Drawn.of(noise), _Walkers(Paths(walkers.paths.state, weight), particles)
+            return Drawn.of(noise), _Walkers(walkers.paths._replace(weight=weight), particles)
 
         def step(level: Array, walkers: _Walkers) -> _Walkers:
             drawn, (paths, particles) = choose(level, walkers, last=False)
@@ -180,13 +186,13 @@ class _Chunk:
             coupled = mean_field.for_particles(simulation, row, paths, drawn, points, last=False)
             return _Walkers(coupled.advance(row, paths, drawn, points), particles)
 
-        walkers = _Walkers(simulation.start(self.draws.size), particles)
         walkers = simulation.run.loop(steps - 1, step, walkers)
         drawn, (paths, _) = choose(steps - 1, walkers, last=True)
         row = rows[steps - 1]
         points = last_rule.points
         coupled = mean_field.for_particles(simulation, row, paths, drawn, points, last=True)
-        return coupled.finish(row, paths, drawn, points, turned=last_rule.skipped is not None)
+        paid = coupled.finish(row, paths, drawn, points, turned=last_rule.skipped is not None)
+        return walkers.paths, paid
 
 
 class _Plan(NamedTuple):
@@ -292,15 +298,14 @@ def sample(
     """The mean of the readout over the design's paths, with its standard error."""
     chunk, seeds, fused, room = _planned(problem, grid, readout, design, context)
     chunks = seeds.chunks * design.groups
-    sums: Numbers
     if fused:
         data = (padded(grid.intervals, room), seeds)
-        sums = execution.fused(chunk, readout, problem, data, context, chunks, design.groups)
+        sums, tally = execution.fused(chunk, readout, problem, data, context, chunks, design.groups)
     else:
         summed = partial(chunk.summed, chunk.rules(problem), grid.intervals, seeds)
-        sums = execution.from_host(summed, readout, problem, context, chunks, design.groups)
+        sums, tally = execution.from_host(summed, readout, problem, context, chunks, design.groups)
     found = _statistics(sums, design, prod(problem.claim.shape) if chunk.squares else None)
-    return replace(found, paths=chunk.draws.ways * found.paths)
+    return replace(found, paths=chunk.draws.ways * found.paths, tally=tally)
 
 
 def each_chunk(

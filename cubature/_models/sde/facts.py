@@ -25,8 +25,6 @@ from cubature._models.sde.flows.fields import SdeFlows
 
 # A parameter is moved by this share, to see whether a boundary moves with it.
 _NUDGE = 1e-4
-# Extrapolation divides by 2^order - 1, so an order must stay clear of zero.
-_LEAST_ORDER = 0.05
 # So many switches are tried for whether they flip, at some milliseconds each. Any others may.
 _MOST_TRIED = 200
 
@@ -64,18 +62,17 @@ class SdeFacts(Facts):
     def boundary_order(self, lattice: bool) -> float:
         """The layer within a step of an end holds h^(dimension / 2) of the paths that it releases.
 
-        Euler's step misses their law. The lattice misses only their variance, and nothing if the
-        end is degenerate. Of an end that absorbs, the SABR family's facts give the account.
+        The lattice misses their variance, unless the end is degenerate. Of an end that absorbs, the
+        SABR family's facts give the account. Along paths, each edge knows its own order.
         """
+        if not lattice:
+            return min((edge.order for edge in self.flows.edges if edge.is_watched), default=np.inf)
         domain = self.domain
         absorbs = np.asarray(domain.absorbing) > 0
-        errs = np.asarray(domain.crossed) > 0
-        orders = np.where(absorbs, 1.0, np.asarray(domain.dimension) / 2)
-        if lattice:
-            absorbed = ((2 if len(self.names) == 1 else 1) + 1 / np.asarray(domain.exponent)) / 2
-            orders = np.where(absorbs, absorbed, 1 + orders)
-            errs &= absorbs | (np.asarray(domain.degenerate) == 0)
-        return float(np.where(errs, np.maximum(orders, _LEAST_ORDER), np.inf).min())
+        absorbed = ((2 if len(self.names) == 1 else 1) + 1 / np.asarray(domain.exponent)) / 2
+        orders = np.where(absorbs, absorbed, 1 + np.asarray(domain.dimension) / 2)
+        errs = (np.asarray(domain.crossed) > 0) & (absorbs | (np.asarray(domain.degenerate) == 0))
+        return float(np.where(errs, orders, np.inf).min())
 
     def as_written(self, z: Array) -> Array:
         mixing = self.flows.equation.mixing

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from functools import partial
 from typing import Self, TypeVar
 
@@ -22,8 +23,9 @@ from cubature._models.base import Model, Rates, Traits, Use, first_coordinate
 from cubature._models.factors import Factors
 from cubature._models.facts import Facts
 from cubature._models.parameters import Parameters, has_singular_correlation
-from cubature._models.sde.boundaries import invariance, kinds
+from cubature._models.sde.boundaries import invariance, kinds, watching
 from cubature._models.sde.boundaries.domain import Domain
+from cubature._models.sde.boundaries.edges import FLOOR, Edge
 from cubature._models.sde.equation import Equation
 from cubature._models.sde.facts import SdeFacts
 from cubature._models.sde.flows import search
@@ -58,7 +60,9 @@ class SdeModel(Model):
     # Those of a mean field's observables, at the two ends of the `span`.
     means: Numbers | None = None
     span: tuple[Scalar, Scalar] | None = None
-    # These two are as in `SdeFlows`.
+    # These four are as in `SdeFlows`.
+    floor: Scalar | None = None
+    edges: tuple[Edge, ...] = eqx.field(default=(), static=True)
     closed: ClosedFlows = eqx.field(default=NONE_CLOSED, static=True)
     reversible: bool = eqx.field(default=True, static=True)
 
@@ -101,10 +105,10 @@ class SdeModel(Model):
         return super().started(x, maturity).with_boundaries(maturity)
 
     def drift(self, t: Scalar, x: Array) -> Array:
-        return self.flows().drift_at(t, x, ito=True)
+        return self._coefficients().drift_at(t, x, ito=True)
 
     def diffusion(self, t: Scalar, x: Array) -> Array:
-        return self.flows().diffusion_at(t, x)
+        return self._coefficients().diffusion_at(t, x)
 
     def breaks(self, maturity: Scalar, resolve: bool) -> np.ndarray:
         listed = np.append(self.equation.breakpoints, self.parameters.piece_starts()[1:])
@@ -123,17 +127,22 @@ class SdeModel(Model):
     def forward_only(self) -> Self:
         return tracing.replaced(self, reversible=False)
 
-    def closed_flows(self, use: Use, maturity: Scalar) -> ClosedFlows:
+    def closed_flows(self, use: Use, maturity: Scalar, exact: bool = False) -> ClosedFlows:
         """Those that the search finds and these numbers admit. Term structures are read at 0."""
         first = super().during(0.0, 0.0)
         singular = has_singular_correlation(first.parameters, self.noises)
-        return search.admitted(first.flows(), use, maturity, singular)
+        return search.admitted(first._coefficients(), use, maturity, singular, exact)
 
-    def prepared(self, use: Use | None, maturity: Scalar) -> Self:
+    def prepared(self, use: Use | None, maturity: Scalar, exact: bool = False) -> Self:
         plain = tracing.replaced(self, closed=NONE_CLOSED)
         if use is None:
             return plain
-        closed = plain._remembered(use, maturity, lambda: plain.closed_flows(use, maturity))
+        search_now = partial(plain.closed_flows, use, maturity, exact)
+        closed = plain._remembered((use, exact), maturity, search_now)
+        traits = tracing.replaced(plain, closed=closed).traits()
+        if not (traits.solved or traits.has_edges):
+            # No solver runs, so trees and samplers share one program.
+            closed = replace(closed, is_exact=False)
         if closed.no_gamma and use == Use.TRICK:
             warnings.warn(
                 f"the drift trick's gamma does not exist here, as {closed.no_gamma}. The drift is "
@@ -144,7 +153,7 @@ class SdeModel(Model):
 
     def rates(self) -> Rates:
         if self.equation.has("rate"):
-            short = partial(per_path, self.flows().rate_at)
+            short = partial(per_path, self._coefficients().rate_at)
             return Rates(random=short, of_bond=short)
         if self.equation.has("constant rate"):
             known = self.equation.of_params("constant rate", self.params)
@@ -158,7 +167,7 @@ class SdeModel(Model):
         return Traits(
             commuting=self.noises == 1,
             spot_noise=None,
-            beyond_flows=bool(self.domain and any(self.domain.may_cross)),
+            has_edges=any(edge.is_watched for edge in self.edges),
             typed_in=True,
             solved=len(unsolved) <= self.noises,
             autonomous=TIME not in structure.graph.reads,
@@ -168,6 +177,14 @@ class SdeModel(Model):
         )
 
     def flows(self, mode: Hashable = None) -> SdeFlows:
+        floor = FLOOR if self.floor is None else self.floor
+        flows = self._coefficients()
+        if watching.stands_alone(self.equation, self.edges):
+            flows = tracing.replaced(flows, domain=Domain.everywhere(len(self.names)))
+        return tracing.replaced(flows, edges=self.edges, floor=floor)
+
+    def _coefficients(self) -> SdeFlows:
+        """As they were written. Only paths have edges, since a lattice treats them otherwise."""
         if self.domain is None:
             domain = Domain.everywhere(len(self.names))
         else:
@@ -189,20 +206,22 @@ class SdeModel(Model):
     def survey(self, maturity: Array, pilot: Pilot | None) -> Survey:
         sparsity = self.equation.structure.sparsity
         if pilot is None:
-            return SdeSurvey(explored(self.flows(), maturity, np.zeros(0), None), sparsity)
+            return SdeSurvey(explored(self._coefficients(), maturity, np.zeros(0), None), sparsity)
         found = self._remembered(
             Survey,
             maturity,
-            lambda: explored(self.flows(), maturity, self.breaks(maturity, True), pilot),
+            lambda: explored(self._coefficients(), maturity, self.breaks(maturity, True), pilot),
         )
         found.require_no_explosion(lambda: self.facts().trouble(maturity))
         return SdeSurvey(found, sparsity)
 
     def factors(self, frame: Scales) -> Factors:
-        return SdeFactors(lambda start, end: self.during(start, end).flows(), self.flows(), frame)
+        return SdeFactors(
+            lambda start, end: self.during(start, end)._coefficients(), self._coefficients(), frame
+        )
 
     def facts(self) -> Facts:
-        return SdeFacts(self.parameters, self.flows())
+        return SdeFacts(self.parameters, tracing.replaced(self._coefficients(), edges=self.edges))
 
     def require_start_inside(self) -> None:
         bounds = self.equation.bounds
@@ -216,15 +235,19 @@ class SdeModel(Model):
                 )
 
     def with_boundaries(self, maturity: Scalar) -> Self:
-        """With its domain as the coefficients show it until the maturity."""
+        """With its domain and its edges, as the coefficients show them until the maturity."""
         self.require_start_inside()
         model = self
         for _ in range(self.equation.nesting):
             first = model.observed(0.0, model.start()[:, None]).T
             means = jnp.tile(jnp.where(first == 0, _SOME_MEAN, first), (2, 1))
             model = tracing.replaced(model, means=means)
-        domain = model._remembered(Domain, maturity, lambda: _domain(model.flows(), maturity))
-        return tracing.replaced(model, domain=domain)
+        flows = model._coefficients
+        domain, edges = model._remembered(Domain, maturity, lambda: _boundaries(flows(), maturity))
+        floor = None
+        if edges and tracing.frozen((model, maturity)) is None:
+            floor = watching.floor_of_roots(flows().bare(), edges, maturity)
+        return tracing.replaced(model, domain=domain, edges=edges, floor=floor)
 
     def _remembered(self, what: Hashable, maturity: Scalar, compute: Callable[[], T]) -> T:
         if tracing.is_traced((self, maturity)) or staging():
@@ -232,7 +255,7 @@ class SdeModel(Model):
         return _worked_out.get((what, tracing.ByValue((self, maturity))), compute)
 
 
-def _domain(flows: SdeFlows, maturity: Scalar) -> Domain:
+def _boundaries(flows: SdeFlows, maturity: Scalar) -> tuple[Domain, tuple[Edge, ...]]:
     equation = flows.equation
     flows = flows.bare()
     known = tracing.frozen((flows, maturity))
@@ -243,4 +266,5 @@ def _domain(flows: SdeFlows, maturity: Scalar) -> Domain:
     else:
         bounds = invariance.bounds(*known)
     domain = kinds.classified(flows, maturity, bounds, equation.absorbing)
-    return tracing.replaced(domain, holds_kinks=kinds.has_kinked_noise(flows, maturity, bounds))
+    domain = tracing.replaced(domain, holds_kinks=kinds.has_kinked_noise(flows, maturity, bounds))
+    return domain, watching.watched(flows, domain, maturity)

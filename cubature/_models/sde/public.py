@@ -11,13 +11,14 @@ import numpy as np
 from jaxtyping import Array
 
 from cubature._core import checks, tracing
+from cubature._core.compilation import staging
 from cubature._core.types import Given, PyTree, Scalar
 from cubature._models.parameters import Parameters, Roles
 from cubature._models.public import PackagedModel
 from cubature._models.sde import shapes, structure
 from cubature._models.sde.boundaries.domain import Box, checked_bounds
 from cubature._models.sde.equation import Equation, checked_breakpoints, checked_names
-from cubature._models.sde.flows.checks import check_given
+from cubature._models.sde.flows.checks import check_given, if_given_are_right
 from cubature._models.sde.model import SdeModel
 from cubature._models.sde.params import WithMeans, reading_means
 from cubature._models.sde.shapes import Function
@@ -246,9 +247,14 @@ class SDE(PackagedModel):
 
     def _posed(self, maturity: Scalar) -> SdeModel:
         model = self._model()
-        if model.equation.structure.given_flows and (known := tracing.frozen(model)) is not None:
+        if not model.equation.structure.given_flows:
+            return model.with_boundaries(maturity)
+        known = None if staging() else tracing.frozen(model)
+        if known is not None:
             check_given(known.flows(), _FLOW_TOLERANCE)
-        return model.with_boundaries(maturity)
+            return model.with_boundaries(maturity)
+        parameters = if_given_are_right(model.parameters, model.flows(), _FLOW_TOLERANCE)
+        return tracing.replaced(model.with_boundaries(maturity), parameters=parameters)
 
 
 # Text reads no globals, so its one trace stands. This many serve any study of several equations.

@@ -10,7 +10,7 @@ from cubature._core.special import exprel, exprel2, root
 from cubature._core.types import Scalar, State
 from cubature._models.charts import Flows, ItoForm, StepFunction, column
 from cubature._models.parameters import Parameters
-from cubature._models.square_root.step import Transition
+from cubature._models.transition import Transition
 
 # These are the modes of a step. It follows the flows, or it matches the transition's moments, or
 # both are compiled and the numbers choose between them.
@@ -87,24 +87,24 @@ class RootFlows(Flows, ItoForm):
     def _transition(self, h: Scalar, y: State) -> Transition:
         # Where the matched step is not taken, it must still be finite.
         xi = jnp.where(self._splitting_fails(), self.xi, 1.0)
-        return Transition(self.kappa, self.theta, xi, _truncated(y[-1]), h)
+        return Transition.after(self.kappa, self.theta, xi, _truncated(y[-1]), h)
 
     def _matched_step(self, h: Scalar, y: State, noise: Noise) -> tuple[State, Scalar]:
         law = self._transition(h, y)
         deviation, ratio = law.draw(noise)
         return (law.mean + deviation,), ratio
 
-    def _is_matched(self, h: Scalar, y: State, splits: bool) -> Array:
+    def near_edge(self, t: Scalar, h: Scalar, y: State, splits: bool) -> Array:
         """Where the matched step is taken. A scheme that follows paths needs it only near zero."""
         near_zero = y[-1][0] < h * (_LAYER * self.xi / 2) ** 2
         return self._splitting_fails() & (splits | near_zero)
 
-    def odds(self, h: Scalar, y: State, points: int, splits: bool) -> Array | None:
+    def odds(self, t: Scalar, h: Scalar, y: State, points: int, splits: bool) -> Array | None:
         if self.mode == SPLIT:
             return None
         _, matched = self._transition(h, y).gauss_rule(points)
         normal = gauss_hermite(points).weights[:, None]
-        return jnp.where(self._is_matched(h, y, splits)[None], matched, normal)
+        return jnp.where(self.near_edge(t, h, y, splits)[None], matched, normal)
 
     def near_boundary(
         self, step: StepFunction, t: Scalar, h: Scalar, y: State, noise: Noise, splits: bool
@@ -115,7 +115,7 @@ class RootFlows(Flows, ItoForm):
         if self.mode == MATCHED and splits:
             return matched, matched_ratio
         by_flows, flows_ratio = step(self, y, noise)
-        is_matched = self._is_matched(h, y, splits)
+        is_matched = self.near_edge(t, h, y, splits)
         moved = tuple(
             jnp.where(is_matched[None], one, other)
             for one, other in zip(matched, by_flows, strict=True)

@@ -14,8 +14,8 @@ from cubature._core.special import exprel, log, root
 from cubature._core.types import Scalar
 from cubature._models.factors import Factors, Move, Point, Stage, moved, own_share
 from cubature._models.parameters import Parameters, forward_price, log_growth
-from cubature._models.square_root.step import MAX_NODES, Transition
 from cubature._models.survey import MARGIN, WIDTH, Extent, Survey, shortened
+from cubature._models.transition import MAX_NODES, Transition
 
 # This much variance keeps the axes from collapsing where nothing moves.
 _NO_VARIANCE = 1e-20
@@ -83,7 +83,7 @@ def _children(
     """The next v, its deviation from the mean over xi, and the weights."""
     # Adding the floor, where `maximum` would replace xi, keeps the derivative by xi.
     xi = xi + jnp.where(xi < _NO_NOISE, _NO_NOISE, 0.0)
-    law = Transition(kappa, theta, xi, v.reshape(1, -1), stage.length)
+    law = Transition.after(kappa, theta, xi, v.reshape(1, -1), stage.length)
     deviation, weight = law.gauss_rule(min(len(stage.z), MAX_NODES))
     children = law.mean + xi * deviation
     shape = (-1, *v.shape[1:])

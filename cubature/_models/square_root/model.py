@@ -116,7 +116,7 @@ def _traits(kappa: Array, theta: Array, xi: Array, xi_name: str, noises: int) ->
     reason = f"{xi_name}^2 = {xi**2:.6g} exceeds 4 kappa theta = {4 * kappa * theta:.6g}"
     traits = replace(traits, beyond_flows=True, hermite_only=reason)
     if fails.all():
-        return replace(traits, mode=MATCHED, commuting=True)
+        return replace(traits, mode=MATCHED, commuting=True, is_all_edge=True)
     return replace(traits, mode=EITHER)
 
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.stats import ncx2, norm
 
 import cubature as cb
-from cubature._models.square_root.step import Transition
+from cubature._models.transition import Transition
 from cubature._studies.closed_forms import closed_form
 from papers._problems import schroder
 
@@ -15,7 +15,7 @@ from papers._problems import schroder
 @pytest.mark.parametrize("v", [0.0, 1e-4, 0.04, 3.0])
 def test_the_variance_step_has_the_exact_moments(x64, v):
     kappa, theta, xi, h = 0.5, 0.04, 1.0, 0.1
-    law = Transition(kappa, theta, xi, np.full((1, 1), v), h)
+    law = Transition.after(kappa, theta, xi, np.full((1, 1), v), h)
     deviation, weights = map(np.ravel, law.gauss_rule(3))
     scale = xi**2 * -np.expm1(-kappa * h) / (4 * kappa)
     exact = ncx2(4 * kappa * theta / xi**2, v * np.exp(-kappa * h) / scale + 1e-300, scale=scale)

@@ -45,6 +45,8 @@ class Line(NamedTuple):
     lognormal: bool
     # The payoff has so many terms.
     terms: int
+    # It breaks in the first coordinate alone.
+    on_spot: bool
     # z[0] is a placeholder, and the others span the remaining directions.
     turned: bool = False
 

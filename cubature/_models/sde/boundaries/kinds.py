@@ -102,9 +102,9 @@ def classified(flows: SdeFlows, maturity: Scalar, bounds: np.ndarray, absorbing:
     xp: ModuleType = np if known else jnp
     flows, maturity = known or jax.lax.stop_gradient((flows, maturity))
     bound = np.where(exists, bounds, 0.0)
-    size = size_at(bound, flows.x0)
-    distances = size * _OFFSETS[:, None, None, None]
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), jax.numpy_rank_promotion("allow"):
+        size = size_at(bound, flows.x0)
+        distances = size * _OFFSETS[:, None, None, None]
         places = xp.where(exists, bound + INWARD * distances, flows.x0)
         drift, noise, columns = _read(flows, maturity, xp, places)
         push = INWARD * drift
@@ -124,7 +124,10 @@ def classified(flows: SdeFlows, maturity: Scalar, bounds: np.ndarray, absorbing:
         # This is how far the other coordinates move for each unit toward the end.
         lean = (columns / noise).max(axis=1)
     degenerate = _VANISHES * lean[0] < lean[1]
-    crossed = absorbs | (dimension < 1 - 1e-5)
+    # A push that reads other coordinates may be weaker anywhere but at the start.
+    drifts = flows.equation.structure.graph.entries[0]
+    is_coupled = np.array([bool(entry.reads - {i, TIME}) for i, entry in enumerate(drifts)])[None]
+    crossed = absorbs | (dimension < 1 - 1e-5) | (accessible & vanishes & releases & is_coupled)
 
     def possible(flag: np.ndarray) -> tuple[bool, ...]:
         return tuple(bool(ends.any()) for ends in (flag if known else exists).T)

@@ -36,6 +36,8 @@ class ClosedFlows:
     # The trick refers to the noises in the order that papers take.
     in_order: bool = False
     on_lattice: bool = False
+    # The other flows are solved to ten digits.
+    is_exact: bool = False
 
     @cached_property
     def fields(self) -> tuple[int, ...]:
@@ -54,7 +56,7 @@ class ClosedFlows:
 
     @property
     def _key(self) -> Hashable:
-        return self.fields, self.has_gamma, self.in_order, self.on_lattice
+        return self.fields, self.has_gamma, self.in_order, self.on_lattice, self.is_exact
 
     def __hash__(self) -> int:
         return hash(self._key)

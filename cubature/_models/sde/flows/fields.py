@@ -3,6 +3,7 @@
 Fields are numbered as in the papers: 0 is the drift, and j is column j - 1 of the diffusion. A flow
 is closed if the user gave it or the search found it. Any other is solved by one Runge-Kutta
 step, or by adaptive ones on the paths where that step goes astray.
+On an exact tree the steps are always adaptive.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,13 +20,15 @@ from cubature._core import adaptive, ode, once
 from cubature._core.noise import Noise
 from cubature._core.tracing import frozen, replaced
 from cubature._core.types import Numbers, PyTree, Scalar, State
-from cubature._graph.expression import Expr
+from cubature._graph.expression import TIME, Expr
 from cubature._graph.per_path import per_path
 from cubature._models.charts import Flows, ItoForm, StepFunction, column
 from cubature._models.sde.boundaries.domain import Domain
+from cubature._models.sde.boundaries.edges import FLOOR, Edge, Locator, floored
 from cubature._models.sde.equation import Equation
 from cubature._models.sde.flows import solver
 from cubature._models.sde.flows.closed import NONE_CLOSED, ClosedFlows
+from cubature._models.sde.flows.edge_step import EdgeStep
 from cubature._models.sde.flows.solver import DRIFT, NOISE, Accuracy
 from cubature._models.sde.structure import flow_name
 from trees import node_count, widen
@@ -34,22 +37,23 @@ from trees import node_count, widen
 # to coarse steps, whose own error is far larger.
 _TOLERANCE = 1e-6
 
+# On an exact tree every flow takes steps of order 8. The estimate of their error has order 5, so
+# this tolerance on it leaves over ten digits.
+_EXACT_TOLERANCE = 1e-9
+
 # A step that bends away from Euler's by less than this share of a coordinate has not gone astray.
 _SMALL = 0.05
 
 # One step toward the zero of a root loses its accuracy if it ends more than this many times closer.
 _CLOSER = 2.5
 
-# Within this many of a step's deviations from a boundary, the flows might cross it.
-_LAYER = 4.0
-
 _STATIC = {"static": True}
 
 
 class _Leg(NamedTuple):
-    """What the solver follows: the drift, one noise at a time, or a straight Brownian path."""
+    """What the solver follows: either drift, one noise at a time, or a straight Brownian path."""
 
-    name: Literal["drift", "noise", "straight"]
+    name: Literal["drift", "ito", "noise", "straight"]
     order: int
     trick: bool = False
 
@@ -99,6 +103,9 @@ class SdeFlows(Flows, ItoForm):
     # The coefficients are read at times within this step, so that a break at either end of it is
     # seen from the inside.
     step: tuple[Scalar, Scalar] | None = None
+    edges: tuple[Edge, ...] = field(default=(), metadata=_STATIC)
+    # Beyond one of the edges, its roots read this.
+    floor: Scalar = FLOOR
     found: ClosedFlows = field(default=NONE_CLOSED, metadata=_STATIC)
     # Without this the solver uses plain loops, which reverse mode cannot enter.
     reversible: bool = field(default=True, metadata=_STATIC)
@@ -136,7 +143,15 @@ class SdeFlows(Flows, ItoForm):
         return (column(self.x0),)
 
     def natural(self, y: State) -> Array:
-        return self.domain.clipped(y[0])
+        """A step may leave a debt beyond an edge, which payoffs must not see."""
+        x = self.domain.clipped(y[0])
+        edges = [
+            edge
+            for edge in self.edges
+            if edge.roots and not (edge.is_bound or edge.is_guarded or TIME in edge.g.reads)
+        ]
+        locator = self._locator if edges else None
+        return x if locator is None else locator.inside(edges, self.domain.clipped, x)
 
     def unclipped(self, y: State) -> Array:
         return y[0]
@@ -174,8 +189,19 @@ class SdeFlows(Flows, ItoForm):
     def _within_step(self, t: Scalar) -> Scalar:
         return t if self.step is None else jnp.clip(t, *self.step)
 
+    def _coefficient(self, name: str, t: Scalar, x: Array) -> Array:
+        """The drift or the diffusion. Beyond an edge that is no bound, its roots read as zero."""
+        t = self._within_step(t)
+        roots = frozenset(root for edge in self.edges if not edge.is_bound for root in edge.roots)
+        if roots:
+            return jnp.asarray(
+                floored(self.equation.structure, name, roots, self.floor, t, x, self.params)
+            )
+        at = self.equation.drift_at if name == "drift" else self.equation.diffusion_at
+        return at(t, x, self.params)
+
     def _diffusion(self, t: Scalar, x: Array) -> Array:
-        return self.equation.diffusion_at(self._within_step(t), x, self.params)
+        return self._coefficient("diffusion", t, x)
 
     def diffusion_at(self, t: Scalar, x: Array) -> Array:
         return self._diffusion(t, self.domain.inside(x))
@@ -192,7 +218,7 @@ class SdeFlows(Flows, ItoForm):
 
     def drift_at(self, t: Scalar, x: Array, ito: bool) -> Array:
         """The Itô drift, or else the Stratonovich drift."""
-        given = self.equation.drift_at(self._within_step(t), self.domain.inside(x), self.params)
+        given = self._coefficient("drift", t, self.domain.inside(x))
         if ito == self.equation.is_ito:
             return given
         correction = sum(self.correction(t, x, j) for j in range(self.equation.noises))
@@ -301,24 +327,66 @@ class SdeFlows(Flows, ItoForm):
             x, _ = jax.lax.scan(take_turn, x, jnp.asarray(turns))
         return (x,)
 
+    # These serve paths near an edge.
+
+    @property
+    def _locator(self) -> Locator:
+        return Locator(jnp, self.params, self.x0)
+
+    def _edge_step(self, t: Scalar, h: Scalar) -> EdgeStep | None:
+        watched = [edge for edge in self.edges if edge.is_watched]
+        if not watched:
+            return None
+
+        def drifted(t: Scalar, x: Array) -> Array:
+            return self._along(_Leg("ito", self.order), (x,), _Piece(t, h / 2))[0]
+
+        # A noise's flow goes back along its own line at a bound, or by its formula at any level.
+        by_formulas = len(self.closed - {0}) == self.equation.noises
+        return EdgeStep(
+            watched,
+            self._locator,
+            drift=partial(per_path, partial(self.drift_at, ito=True)),
+            diffusion=partial(per_path, self.diffusion_at),
+            drifted=drifted,
+            reflects=[edge.is_bound or (edge.is_upright and by_formulas) for edge in watched],
+            absorbs=[edge.is_bound and self.equation.absorbing for edge in watched],
+            t=t,
+            h=h,
+        )
+
+    def odds(self, t: Scalar, h: Scalar, y: State, points: int, splits: bool) -> Array | None:
+        edge_step = self._edge_step(t, h)
+        return None if edge_step is None or points < 2 else edge_step.odds(y[0], points)
+
+    def near_edge(self, t: Scalar, h: Scalar, y: State, splits: bool) -> Array:
+        edge_step = self._edge_step(t, h)
+        if edge_step is None:
+            return super().near_edge(t, h, y, splits)
+        return edge_step.layer(y[0]).is_near.any(axis=0)
+
     def near_boundary(
         self, step: StepFunction, t: Scalar, h: Scalar, y: State, noise: Noise, splits: bool
     ) -> tuple[State, Scalar]:
-        """Where flows would cross a boundary, Euler's step with full truncation keeps the mean."""
-        domain = self.domain
+        """The scheme's own step, or the step for edges on the paths that are near one."""
         (x,) = y
-        if not any(domain.may_cross):
+        edge_step = self._edge_step(t, h)
+        if edge_step is None:
             return self._pooled(step, x, noise, splits)
-        (by_flows,), ratio = self._pooled(step, domain.clipped(x), noise, splits)
+        x = widen(x, node_count((x, noise.z, noise.choices)))
+        layer = edge_step.layer(x)
+        is_near = layer.is_near.any(axis=0)
+        # Any state will do for the paths whose result is not used, but one at the edge may be slow.
+        away = jnp.where(is_near[None], column(self.x0), self.domain.clipped(x))
+        (by_flows,), ratio = self._pooled(step, away, noise, splits)
 
-        end = domain.nearest(x)
-        variance = per_path(lambda x: (self.diffusion_at(t, x) ** 2).sum(axis=1), x) * h
-        layer = _LAYER * domain.at(end, domain.exponent) * jnp.sqrt(variance)
-        near = ((domain.at(end, domain.crossed) > 0) & (end.distance <= layer)).any(axis=0)
+        def unmoved() -> tuple[Array, Array]:
+            return x, jnp.ones(x.shape[1])
 
-        dw = jnp.sqrt(h) * noise.z[: self.equation.noises]
-        by_euler = x + self.increment(t, y, h, dw)[0]
-        return (jnp.where(near[None], by_euler, by_flows),), jnp.where(near, 1.0, ratio)
+        # Without the checkpoint, reverse mode fills the step's arrays even where it is skipped.
+        taken = jax.checkpoint(lambda: edge_step(layer, x, noise))
+        at_edge, edge_ratio = jax.lax.cond(adaptive.anywhere(is_near), taken, unmoved)
+        return (jnp.where(is_near[None], at_edge, by_flows),), jnp.where(is_near, edge_ratio, ratio)
 
     # These solve the flows that are not closed.
 
@@ -358,8 +426,9 @@ class SdeFlows(Flows, ItoForm):
             return self.velocity(t, (x,), piece.dt, jnp.asarray(piece.dw), leg.trick)[0]
 
         def of_one_path(t: Scalar, x: Array) -> Array:
-            drift = self.field_at(0, t, x) if leg.trick else self.drift_at(t, x, ito=False)
-            return drift * piece.dt
+            if leg.trick:
+                return self.field_at(0, t, x) * piece.dt
+            return self.drift_at(t, x, ito=leg.name == "ito") * piece.dt
 
         return per_path(of_one_path, piece.t + u * piece.dt, x)
 
@@ -377,22 +446,30 @@ class SdeFlows(Flows, ItoForm):
         # Under `jit` each right side is traced once, for both solvers.
         sides = [jax.jit(partial(self._right_side, leg, piece)) for leg in legs]
 
+        start = column(jax.lax.stop_gradient(self.x0))
+        unit = jnp.where(start == 0, 1.0, _SMALL * jnp.abs(start))
+        side = partial(jax.lax.switch, which, sides)
+
+        def followed(accuracy: Accuracy, wanted: Array, euler: Array) -> Array:
+            found = solver.follow(self.domain, side, x, kind, accuracy, wanted, self.reversible)
+            # A noise's flow may explode where the equation does not, as in the 3/2 model.
+            return jnp.where(jnp.isnan(found) & (kind == NOISE), euler, found)
+
+        # A straight path takes one Runge-Kutta step by the definition of its scheme.
+        if self.found.is_exact and all(leg.name != "straight" for leg in legs):
+            accuracy = Accuracy(_EXACT_TOLERANCE, _SMALL * unit, order=8)
+            euler = x + side(jnp.zeros(x.shape[1]), x)
+            return self.domain.clipped(followed(accuracy, jnp.isfinite(x).all(axis=0), euler))
+
         def one_step(side: solver.RightSide, order: int) -> tuple[Array, Array]:
             return ode.with_euler(lambda u, x: side(jnp.full(x.shape[1], u, float), x), x, order)
 
         steps = [partial(one_step, side, leg.order) for side, leg in zip(sides, legs, strict=True)]
         euler, end = jax.lax.switch(which, steps)
-
-        start = column(jax.lax.stop_gradient(self.x0))
-        unit = jnp.where(start == 0, 1.0, _SMALL * jnp.abs(start))
         astray = _astray(self.domain, x, euler, end, unit)
 
         def rescued() -> Array:
-            side = partial(jax.lax.switch, which, sides)
-            accuracy = Accuracy(_TOLERANCE, _SMALL * unit)
-            found = solver.follow(self.domain, side, x, kind, accuracy, astray, self.reversible)
-            # A noise's flow may explode where the equation does not, as in the 3/2 model.
-            found = jnp.where(jnp.isnan(found) & (kind == NOISE), euler, found)
+            found = followed(Accuracy(_TOLERANCE, _SMALL * unit), astray, euler)
             return jnp.where(astray[None], found, end)
 
         return self.domain.clipped(jax.lax.cond(adaptive.anywhere(astray), rescued, lambda: end))

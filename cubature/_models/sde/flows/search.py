@@ -87,7 +87,10 @@ def searched(equation: Equation, use: Use) -> ClosedFlows:
 
 
 def _at_these_numbers(found: ClosedFlows, flows: SdeFlows, maturity: Scalar) -> ClosedFlows:
-    """Without the flows that these numbers and boundaries rule out."""
+    """Without the flows that these numbers and boundaries rule out, or that they might.
+
+    Under `jit` a flow that might be right is solved to ten digits, so the value is the same.
+    """
     if found.trick is None:
         return found
     domain = flows.domain
@@ -95,18 +98,22 @@ def _at_these_numbers(found: ClosedFlows, flows: SdeFlows, maturity: Scalar) -> 
     if (known := frozen(domain)) is not None:
         walled = np.asarray((np.isfinite(known.bounds) & known.regular).any(axis=0))
     meeting = [j for j, flow in enumerate(found.trick.flows) if walled[list(flow.kinds)].any()]
-    found = found.without(
+    kept = found.without(
         meeting, "it meets an end of the domain at which the noise does not die out"
     )
     if found.on_lattice and (any(domain.may_cross) or domain.holds_kinks):
-        found = found.without([0], "near a boundary the lattice splits the drift otherwise")
+        kept = kept.without([0], "near a boundary the lattice splits the drift otherwise")
 
     equation = found.equation_for(flows.equation)
-    numbers = frozen((SdeFlows(equation, flows.x0, flows.params, domain, found=found), maturity))
-    if numbers is None:
-        return found
-    wrong = checks.failing(*numbers)
-    return found.without(wrong, "its formula does not agree with its ODE at these numbers")
+    numbers = frozen((SdeFlows(equation, flows.x0, flows.params, domain, found=kept), maturity))
+    if numbers is not None:
+        wrong = checks.failing(*numbers)
+        return kept.without(wrong, "its formula does not agree with its ODE at these numbers")
+    if found.on_lattice:
+        return kept
+    if found.by_rule:
+        kept = kept.without([0], "the drift may be too stiff for its Gauss rule")
+    return replace(kept, is_exact=found.is_exact or kept.fields != found.fields)
 
 
 def _why_no_gamma(found: ClosedFlows, flows: SdeFlows, singular: bool) -> str:
@@ -121,29 +128,33 @@ def _why_no_gamma(found: ClosedFlows, flows: SdeFlows, singular: bool) -> str:
     return ""
 
 
-def admitted(flows: SdeFlows, use: Use, maturity: Scalar, singular: bool) -> ClosedFlows:
+def admitted(
+    flows: SdeFlows, use: Use, maturity: Scalar, singular: bool, exact: bool
+) -> ClosedFlows:
     """What the user has given wins, except on the lattice, which has its own factors."""
     equation = flows.equation
     on_lattice = use == Use.LATTICE
 
-    def of_use(use: Use) -> ClosedFlows:
-        return replace(searched(equation, use), on_lattice=on_lattice)
+    def marked(found: ClosedFlows) -> ClosedFlows:
+        return replace(found, on_lattice=on_lattice, is_exact=exact)
 
     if not equation.seeks_flows:
-        return replace(_none_closed(equation, "gamma=0 asks for the solver"), on_lattice=on_lattice)
+        return marked(_none_closed(equation, "gamma=0 asks for the solver"))
     is_fixed = 0 in flows.given_flows or flows.numeric_gamma is not None
     is_users = equation.has("gamma") and use == Use.TRICK and not is_fixed
     is_sought = not equation.has("gamma") and use != Use.PLAIN and not is_fixed
     no_gamma = ""
     if is_users or is_sought:
-        found = of_use(use)
+        found = marked(searched(equation, use))
         if is_sought:
             no_gamma = _why_no_gamma(found, flows, singular)
         if found.trick and not no_gamma:
-            found = _at_these_numbers(found, flows, maturity)
-            if is_users or 0 in found.fields or not found.has_gamma:
-                return found
-    found = _at_these_numbers(of_use(Use.PLAIN), flows, maturity)
+            kept = _at_these_numbers(found, flows, maturity)
+            # Along paths gamma is part of the scheme, which must be the same under `jit`.
+            closes_drift = 0 in (kept if on_lattice else found).fields
+            if is_users or closes_drift or not found.has_gamma:
+                return kept
+    found = _at_these_numbers(marked(searched(equation, Use.PLAIN)), flows, maturity)
     if flows.has_gamma and not on_lattice:
         found = found.without([0], "gamma is given as numbers, which cancel no term for certain")
     return replace(found, no_gamma=no_gamma)

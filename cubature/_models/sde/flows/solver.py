@@ -34,6 +34,8 @@ class Accuracy(NamedTuple):
     tolerance: Scalar
     unit: Float[Numbers, "n 1"]
     box: PerEnd | None = None
+    # The steps have this order, which is 5 or 8.
+    order: int = 5
 
 
 def follow(
@@ -66,7 +68,7 @@ def follow(
             natural = materialize(field(time + u * step, point.x))
             return natural * point.slope * (direction * step[None])
 
-        w, miss_in_chart = ode.embedded(velocity, chart.start)
+        w, miss_in_chart = ode.embedded(velocity, chart.start, accuracy.order)
         end, _, turn = chart.at(w)
         miss = jnp.abs(miss_in_chart) * chart.stretch(w, end)
         relative = miss / (jnp.abs(end - x) + accuracy.unit)

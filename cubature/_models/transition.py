@@ -1,8 +1,9 @@
-"""A second-order step for dv = kappa (theta - v) dt + xi sqrt(v) dW, for all parameters.
+"""The law of a square-root diffusion after one step, which stands in for a normal near an edge.
 
-When xi^2 > 4 kappa theta the Stratonovich drift pushes v below zero, so splitting fails. Here
-the next v is a non-negative variable with the exact transition's moments instead. There is no
-threshold at which the construction switches, so it can be differentiated.
+When xi^2 > 4 kappa theta, the Stratonovich drift of dv = kappa (theta - v) dt + xi sqrt(v) dW
+pushes v below zero, so splitting fails. The next v is then a non-negative variable with the exact
+transition's moments. There is no threshold at which the construction switches, so it can be
+differentiated.
 """
 
 from functools import cache
@@ -24,7 +25,11 @@ MAX_NODES = 7
 
 # With psi = variance / mean^2, this is the range of log(psi) that the tables cover. Below it
 # (b + z)^2 is never cut off, and above it v is nil.
-_LOG_PSI = (np.log(0.08), np.log(1e7))
+MOST_PSI = 1e7
+_LOG_PSI = (np.log(0.08), np.log(MOST_PSI))
+
+# The square of a normal has psi = 2 at most, and at 2 itself no derivative by psi.
+_MOST_QUADRATIC = 1.9
 
 # This much inflow, in units of the step's noise, keeps the law from degenerating where v and theta
 # are both zero.
@@ -52,6 +57,13 @@ def _cut_off_tables() -> tuple[np.ndarray, np.ndarray]:
     return fitted(b), fitted(np.log(second_moment))
 
 
+def _quadratic(psi: Array, z: Array) -> Array:
+    """a (b + z)^2 - 1, of mean 0 and variance psi."""
+    half_psi = psi / 2
+    over_b = jnp.sqrt(half_psi / (1 - half_psi + jnp.sqrt(1 - half_psi)))
+    return over_b * (2 * z + over_b * (z**2 - 1)) / (1 + over_b**2)
+
+
 class Transition:
     """The law of v after a time h: a scaled non-central chi-square.
 
@@ -59,13 +71,23 @@ class Transition:
     u = xi^2 half_span, its j-th cumulant is (j - 1)! u^(j - 1) (inflow + j carried).
     """
 
-    def __init__(self, kappa: Array, theta: Array, xi: Array, v: Array, h: Scalar) -> None:
-        span = h * exprel(-kappa * h)
+    def __init__(self, inflow: Array, carried: Array, half_span: Array, xi: Scalar) -> None:
+        self.inflow = inflow
+        self.carried = carried
+        self.half_span = half_span
         self.xi = xi
-        self.half_span = span / 2
-        self.inflow = kappa * theta * span + _LEAST_INFLOW * xi**2 * self.half_span
-        self.carried = v * jnp.exp(-kappa * h)
-        self.mean = self.inflow + self.carried
+        self.mean = inflow + carried
+
+    @classmethod
+    def after(cls, kappa: Array, theta: Array, xi: Array, v: Array, h: Scalar) -> "Transition":
+        span = h * exprel(-kappa * h)
+        inflow = kappa * theta * span + _LEAST_INFLOW * xi**2 * span / 2
+        return cls(inflow, v * jnp.exp(-kappa * h), span / 2, xi)
+
+    @property
+    def psi(self) -> Array:
+        """The variance over the squared mean."""
+        return self.xi**2 * self.half_span / self.mean * (1 + self.carried / self.mean)
 
     def gauss_rule(self, points: int) -> tuple[Array, Array]:
         """Deviations from the mean over xi, and weights, that match 2 * points - 1 moments.
@@ -107,18 +129,24 @@ class Transition:
         where QE switches to another law, keeps it differentiable in v.
         """
         low, high = _LOG_PSI
-        psi = self.xi**2 * self.half_span / self.mean * (1 + self.carried / self.mean)
+        psi = self.psi
         far = psi < np.exp(low)
 
         # Elsewhere any small psi will do, which keeps the branch that is not taken finite.
-        half_psi = jnp.where(far, psi, 0.05) / 2
-        over_b = jnp.sqrt(half_psi / (1 - half_psi + jnp.sqrt(1 - half_psi)))
-        whole = over_b * (2 * z + over_b * (z**2 - 1)) / (1 + over_b**2)
+        whole = _quadratic(jnp.where(far, psi, 0.05), z)
 
         position = 2 * (jnp.clip(log(psi), low, high) - low) / (high - low) - 1
         b, log_norm = (horner(table, position) for table in _cut_off_tables())
         cut_off = jnp.maximum(b + z, 0) ** 2 * jnp.exp(-log_norm) - 1
         return self.mean * jnp.where(far, whole, cut_off)
+
+    def from_quadratic(self, z: Array) -> tuple[Array, Array]:
+        """The deviation of a (b + z)^2, and its variance, which falls short very near zero.
+
+        It is a polynomial, so any rule of degree 4 for z keeps the mean and that variance.
+        """
+        psi = jnp.minimum(self.psi, _MOST_QUADRATIC)
+        return self.mean * _quadratic(psi, z), self.mean**2 * psi
 
     def draw(self, noise: Noise) -> tuple[Array, Scalar]:
         """The deviation that the first normal stands for, and its branch's weight multiplier.

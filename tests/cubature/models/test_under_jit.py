@@ -1,0 +1,67 @@
+"""A call gives the same value under `jit` as outside it, or an error."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import cubature as cb
+
+slow = pytest.mark.slow
+DRIFTS = "a*(0.3 - X)", "a*X*(1 - X)", "-a*X"
+NOISES = "0.6*sqrt(X)", "sqrt(X - X^2)", "0.5*X^0.7", "0.5*sqrt(abs(X))"
+
+
+def assert_same(value, number):
+    assert jax.jit(value)(number) == pytest.approx(value(number), rel=1e-9)
+
+
+@slow
+@pytest.mark.parametrize("seed", range(4))
+def test_random_equations(x64, seed):
+    rng = np.random.default_rng(seed)
+    text = f"dX = {rng.choice(DRIFTS)}*dt + {NOISES[seed % len(NOISES)]}*dW"
+    domain = {"X": (0, None)} if seed % 3 == 0 else None
+    start = rng.uniform(0.05, 0.5)
+
+    def value(a):
+        model = cb.SDE.from_text(text, {"X": start}, {"a": a}, domain=domain)
+        return cb.expectation(model, cb.Call(start), 1.0, steps=3).value
+
+    assert_same(value, rng.uniform(0.1, 1))
+
+
+@slow
+def test_the_drift_trick_is_kept_where_a_domain_is_given(x64):
+    def value(beta):
+        text = ["dX = Y*X^beta*dW1", "dY = 0.499*Y*dW2"]
+        domain = dict.fromkeys("XY", (0, None))
+        model = cb.SDE.from_text(text, {"X": 1, "Y": 0.3}, {"beta": beta}, -0.7, domain)
+        return cb.expectation(model, cb.Call(1.05), 1.0, steps=3).value
+
+    assert_same(value, 0.7)
+
+
+def test_a_stiff_drift_is_too_much_for_a_gauss_rule(x64):
+    def mean(k):
+        model = cb.SDE.from_text("dX = k*(cos(t) - X)*dt + dW", {"X": 0}, {"k": k})
+        return cb.expectation(model, lambda x: x[0], 1.0, steps=2).value
+
+    k = 1000.0
+    assert jax.jit(mean)(k) == pytest.approx(k * (k * np.cos(1) + np.sin(1)) / (k**2 + 1), abs=1e-8)
+
+
+def test_a_wrong_flow_is_refused(x64):
+    def value(sigma):
+        flows = {1: lambda t, x, p, s: x * jnp.exp(2 * p * s)}
+        model = cb.SDE(1.0, 0.0, lambda t, x, p: p * x, sigma, flows=flows)
+        return cb.expectation(model, cb.Call(1.0), 1.0, steps=2).value
+
+    with pytest.raises(jax.errors.JaxRuntimeError, match=r"flows\[1\] is not the flow"):
+        jax.jit(value)(0.3).block_until_ready()
+
+
+def test_a_jump_in_time_needs_a_static_maturity(x64):
+    model = cb.SDE(1.0, 0.0, lambda t, x, p: jnp.where(t < 0.3, 0.1, 0.5) * x)
+    with pytest.raises(TypeError, match="Keep the maturity static"):
+        jax.jit(lambda t: cb.expectation(model, cb.Call(1.0), t, steps=2).value)(1.0)
