@@ -20,6 +20,7 @@ PARTS = {  # a module of this package, and its arguments; {} is the folder of pi
     "published": "references",
     "errors": "error_bars",
     "two-methods": "two_methods",
+    "many-states": "many_states",
     "far-ends": "far_ends",
     "far-sabr": "far_ends sabr",
     "stopping": "stopping",

@@ -60,6 +60,23 @@ def four():
     ]
     return SDE.from_text(lines, dict(S=1, s=0.2, m=0.2, r=0.03), rate="r"), Call(1.0), 1.0
 
+def double_heston():
+    lines = [
+        "dS/S = 0.03*dt + sqrt(u)*dW1 + sqrt(v)*dW2",
+        "du = 0.9*(0.1 - u)*dt + 0.1*sqrt(u)*dW3",
+        "dv = 1.2*(0.15 - v)*dt + 0.2*sqrt(v)*dW4",
+    ]
+    rho = [[1, 0, -0.5, 0], [0, 1, 0, -0.5], [-0.5, 0, 1, 0], [0, -0.5, 0, 1]]
+    return SDE.from_text(lines, dict(S=61.9, u=0.36, v=0.49), None, rho, rate=0.03), Call(61.9), 1.0
+
+def lorenz():
+    lines = [
+        "dx = 10*(y - x)*dt + 0.1*x*dW",
+        "dy = (x*(2.33 - z) - y)*dt + 0.1*y*dW",
+        "dz = (x*y - 26*z)*dt + 0.1*z*dW",
+    ]
+    return SDE.from_text(lines, dict(x=1, y=0, z=0)), lambda x: x[2], 1.0
+
 found, start = {{}}, time.process_time()
 threading.Thread(target=watch, daemon=True).start()
 found["converged"] = getattr({work}, "converged", None) is not False
@@ -81,6 +98,8 @@ WORK = {
     "Built-in Heston: `greeks`, by `Kolmogorov`": "greeks(*heston())",
     "Typed in: Greeks on the lattice": "greeks(*typed(), method=Lattice()).price",
     "Typed in: a call on four factors to 1e-4, by Sobol": "price(*four(), tol=1e-4)",
+    "Typed in: double Heston, with no `tol`": "price(*double_heston())",
+    "Typed in: Lorenz's equations, with no `tol`": "price(*lorenz())",
     "Built in: the basket to 1e-5, by Sobol": "price(*given('basket'), tol=1e-5)",
 }
 

@@ -29,8 +29,10 @@ State = tuple[Array, ...]  # log-spots and perhaps volatilities, each (assets, p
 
 SOLVERS = diffrax.Euler(), diffrax.Heun(), diffrax.GeneralShARK()
 _STEPS = 8, 24, 72
-_REPLICATES, _CHUNK = 8, 1024  # a chunk of paths fits the cache
-_TRIAL, _LONGEST = 0.15, 1.5  # seconds for each setting, and for the one that does best in that
+_REPLICATES = 8
+_CHUNK = 1024  # a chunk of paths fits the cache
+_TRIAL = 0.15
+_LONGEST = 1.5  # seconds for each setting, and for the one that does best in that
 _OPTIONS: Loose = {  # ours too: the threads use every core, and short loops are left to XLA
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_experimental_ynn_fusion_type": "",
