@@ -14,9 +14,9 @@ def other_methods(problem: Problem, *left_out: str) -> str:
     """Those that serve the problem, in words. The exact tree is named only for induction."""
     is_small = problem.dim <= RECOMBINED_DIM and problem.model.noises <= _RECOMBINED_NOISES
     serves = {
-        "Sobol(samples)": not problem.needs_induction,
         "Lattice()": problem.dim <= LATTICE_DIM and not problem.mean_field,
         "Recombination()": is_small and not (problem.mean_field and problem.nature.pays),
+        "Sobol(samples)": not problem.needs_induction,
     }
     names = [name for name, does in serves.items() if does and not name.startswith(left_out)]
     if problem.needs_induction and not "Tree".startswith(left_out):

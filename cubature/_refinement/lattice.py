@@ -103,6 +103,8 @@ _CHILD_COST = 0.008
 _JOINT_COST = 2.5
 # Solving a user's equation for one child costs this.
 _SOLVED_COST = 0.5
+# Beside an edge in three dimensions it costs so many times more, as measured on Heston-Hull-White.
+_AT_EDGE_COST = 7
 
 # Among the axes that a lattice can be coarser along, this one stands for the points of its rules.
 _POINTS = -1
@@ -384,7 +386,12 @@ class LatticePolicy(Policy):
                 per_child *= _JOINT_COST
             # Its children are solved for once, or else at every step.
             solved_once = traits.autonomous and self.symmetric
-            per_child += _SOLVED_COST / run.grid.steps if solved_once else _SOLVED_COST
+            if solved_once:
+                per_child += _SOLVED_COST / run.grid.steps
+            elif traits.has_edges and len(problem.model.names) == 3:
+                per_child += _SOLVED_COST * _AT_EDGE_COST
+            else:
+                per_child += _SOLVED_COST
         outputs = prod(problem.shape)
         per_output = sum(prod(shape) for shape in self.readout.layout(problem).values()) / outputs
         sweeps = FORWARD_COST if goes_forward(problem) else outputs

@@ -85,9 +85,10 @@ class Sizes(NamedTuple):
     ) -> "Sizes":
         """The defaults filled in, or a refusal."""
         if problem.dim > LATTICE_DIM:
+            way = other_methods(problem) if problem.needs_induction else "Sobol(samples)"
             raise TooLarge(
                 f"the state has {problem.dim} dimensions, time averages counted, and a lattice "
-                f"serves up to {LATTICE_DIM}. Use {other_methods(problem)}."
+                f"serves up to {LATTICE_DIM}. Use {way}."
             )
         counts = (nodes,) * problem.dim if isinstance(nodes, int) else nodes
         if counts is not None and len(counts) != problem.dim:
