@@ -142,7 +142,7 @@ class Tally(NamedTuple):
 
     paths: float
     weight: float
-    # Paths of this weight took the step for edges at least once.
+    # Paths of this weight took the step for edges at least once. It is NaN if none counted.
     edge_weight: float
     parts: float
     squares: float

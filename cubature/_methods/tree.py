@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from math import log10
-from operator import itemgetter
 from typing import TypeAlias
 
 import jax
@@ -25,7 +24,7 @@ from cubature._methods.estimate import Estimate, Readout, Tally, TooLarge, WithZ
 from cubature._methods.paths import execution, induction, mean_field
 from cubature._methods.paths.dynamics import Dynamics
 from cubature._methods.paths.rules import rules
-from cubature._methods.paths.runners import PathArray, whole_problem
+from cubature._methods.paths.runners import PathArray, parts_of, whole_problem
 from cubature._methods.paths.simulation import (
     Drawn,
     Paths,
@@ -40,7 +39,7 @@ from cubature._methods.paths.smoothing import NODE_COUNT
 from cubature._problem.advice import other_methods
 from cubature._problem.grid import Grid
 from cubature._problem.problem import Problem, bare, with_flows
-from trees import Walk, node_count
+from trees import Walk
 
 # The nodes for every normal, or those of each.
 PointCounts: TypeAlias = int | tuple[int, ...]
@@ -206,10 +205,8 @@ def _leaf_sums(levels: _Levels, simulation: Simulation, level: int, nodes: Paths
         paid = simulation.last_values(levels.last, row, nodes, levels.most)
         return Sums(summed_over_paths(paid), simulation.tally(row, nodes, paid))
 
-    most = levels.at_once(level)
-    firsts = range(0, node_count(nodes), most)
-    parts = [jax.tree.map(itemgetter((..., slice(k, k + most))), nodes) for k in firsts]
-    return jax.tree.map(lambda *sums: np.sum(sums, axis=0), *map(of_part, parts))
+    parts = map(of_part, parts_of(nodes, levels.at_once(level)))
+    return jax.tree.map(lambda *sums: np.sum(sums, axis=0), *parts)
 
 
 def _chunk(levels: _Levels, walk: Walk, number: int, simulation: Simulation) -> Sums:

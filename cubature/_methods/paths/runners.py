@@ -11,7 +11,7 @@ of that through `jax.tree.map`. Then they may be `HyperDual`s, which carry deriv
 
 import copy
 import operator
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial, reduce
 from types import ModuleType
@@ -92,6 +92,12 @@ def _path_count(arrays: PyTree) -> int:
         if array.shape[-1] != 1:
             return array.shape[-1]
     return 1
+
+
+def parts_of(paths: T, most: int) -> Iterator[T]:
+    """Paths on the host, at most so many at a time."""
+    for first in range(0, _path_count(paths), most):
+        yield jax.tree.map(operator.itemgetter((..., slice(first, first + most))), paths)
 
 
 class Inline:
@@ -369,13 +375,9 @@ class FromHost:
         return reduce(partial(jax.tree.map, np.add), terms)
 
     def in_parts(self, function: Callable[[T], PathArray], paths: T, most: int) -> PathArray:
-        count = _path_count(paths)
-        if count <= most:
+        if _path_count(paths) <= most:
             return function(paths)
-        parts = []
-        for first in range(0, count, most):
-            columns = operator.itemgetter((..., slice(first, first + most)))
-            parts.append(function(jax.tree.map(columns, paths)))
+        parts = map(function, parts_of(paths, most))
         return jax.tree.map(lambda *found: np.hstack(found), *parts)
 
     def exported(self) -> "FromHost":

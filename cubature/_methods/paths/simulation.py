@@ -239,10 +239,7 @@ class Simulation:
         counted = xp.broadcast_to(counted, parts.shape)
         weight = xp.where(counted, without_derivatives(paths.weight), 0.0)
         met_edge = self._met_edge(row, paths)
-        if met_edge is not None:
-            edge_weight = xp.where(met_edge, weight, 0.0).sum()
-        else:
-            edge_weight = weight.sum() * (np.nan if self.edge_share is None else self.edge_share)
+        edge_weight = np.nan if met_edge is None else xp.where(met_edge, weight, 0.0).sum()
         count = xp.count_nonzero(counted)
         return xp.stack([count, weight.sum(), edge_weight, parts.sum(), (parts**2).sum()])
 

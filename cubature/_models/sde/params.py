@@ -19,13 +19,17 @@ from cubature._models.piecewise import Piecewise
 _TINY = 1e-300
 
 
-def is_piecewise(leaf: object) -> bool:
+def _is_piecewise(leaf: object) -> bool:
     return isinstance(leaf, Piecewise)
+
+
+def has_term_structure(params: PyTree) -> bool:
+    return any(map(_is_piecewise, jax.tree.leaves(params, _is_piecewise)))
 
 
 def at_time(params: PyTree, t: Scalar) -> PyTree:
     """With the values that term structures have then."""
-    return jax.tree.map(lambda p: p(t) if is_piecewise(p) else p, params, is_leaf=is_piecewise)
+    return jax.tree.map(lambda p: p(t) if _is_piecewise(p) else p, params, is_leaf=_is_piecewise)
 
 
 class WithMeans(NamedTuple):

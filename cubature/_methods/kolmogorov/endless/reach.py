@@ -125,7 +125,9 @@ def _on_slopes(
     places = partition.chart.between(partition.edges, np.linspace(0, 1, _SAMPLES + 1))
     middles = (places[:, 1:] + places[:, :-1]) / 2
     states = np.array([np.interp(middles, stops[i], coordinate) for coordinate in stops])
-    drift, half_variance = equation.at(0.0, states)[[i, equation.dim + i]]
+    coefficients = equation.at(0.0, states)
+    drift = coefficients[i]
+    half_variance = coefficients[equation.dim + i]
     climbs = np.nan_to_num(np.abs(drift / half_variance) * np.diff(places), posinf=0)
     climbs[(middles < stops[i, 0]) | (middles > stops[i, -1])] = 0
     new: list[float] = []

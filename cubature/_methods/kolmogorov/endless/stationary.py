@@ -60,7 +60,9 @@ def require_recurrence(equation: BackwardEquation) -> None:
         places = [x[inside] for x, inside in zip(anywhere, is_inside, strict=True)]
         places[i] = OUTWARD[side] * units[i] * _FAR
         x = np.array(np.meshgrid(*places)).reshape(equation.dim, -1)
-        drift, half_variance = equation.at(0.0, x)[[i, equation.dim + i]]
+        coefficients = equation.at(0.0, x)
+        drift = coefficients[i]
+        half_variance = coefficients[equation.dim + i]
         if np.all((x[i] * drift > half_variance) & (half_variance > 0)):
             raise NoLaw
 

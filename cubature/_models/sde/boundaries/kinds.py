@@ -22,7 +22,7 @@ from cubature._graph.graph import Graph, Landscape, batches
 from cubature._graph.values import Values
 from cubature._models.sde.boundaries.domain import INWARD, Domain
 from cubature._models.sde.flows.fields import SdeFlows, drift_and_noises
-from cubature._models.sde.params import at_time, is_piecewise
+from cubature._models.sde.params import at_time, has_term_structure
 
 # The coefficients are read at these shares of the maturity.
 _TIMES = np.linspace(0.001, 0.999, 16)
@@ -54,8 +54,7 @@ class _Reading(NamedTuple):
 def _read(flows: SdeFlows, maturity: Scalar, xp: ModuleType, at: Numbers) -> _Reading:
     """The coefficients where each coordinate alone is moved from the start to `at`."""
     nodes = drift_and_noises(flows.equation, ito=True)
-    has_pieces = any(map(is_piecewise, jax.tree.leaves(flows.params, is_piecewise)))
-    is_timed = has_pieces or TIME in flows.equation.structure.graph.reads
+    is_timed = has_term_structure(flows.params) or TIME in flows.equation.structure.graph.reads
     shares = _TIMES if is_timed else _TIMES[:1]
     t, at, axis = xp.broadcast_arrays(
         shares[:, None, None] * maturity, at, np.arange(len(flows.x0))

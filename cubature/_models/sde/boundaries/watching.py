@@ -33,7 +33,7 @@ from cubature._models.sde.boundaries.edges import (
 )
 from cubature._models.sde.equation import Equation
 from cubature._models.sde.flows.fields import SdeFlows, drift_and_noises
-from cubature._models.sde.params import at_time, is_piecewise
+from cubature._models.sde.params import at_time, has_term_structure
 
 # Edges are read at this share of the maturity, since a coefficient may be singular at time 0.
 _EARLY = 1e-3
@@ -48,6 +48,11 @@ _CONSTANT = 1e-11
 _SMOOTH = 0.95
 # Extrapolation divides by 2^order - 1, so an order must stay clear of zero.
 _LEAST_ORDER = 0.05
+
+
+def _are_gentle(powers: np.ndarray) -> bool:
+    """Whether flows need no help with noises that die as these powers, rounded as in `beside`."""
+    return bool((np.round(1 - powers, 3) <= GENTLE).all())
 
 
 def _first_foot(locator: Locator, edge: Edge, t: Scalar) -> Foot:
@@ -101,9 +106,7 @@ class _Known:
 
     def is_self_contained(self, edge: Edge) -> bool:
         """Whether its coordinate's equation reads nothing else, so that one reading tells all."""
-        if not edge.is_upright or any(
-            map(is_piecewise, jax.tree.leaves(self.flows.params, is_piecewise))
-        ):
+        if not edge.is_upright or has_term_structure(self.flows.params):
             return False
         (i,) = edge.coordinates
         drift, diffusion = self.flows.equation.structure.graph.entries[:2]
@@ -154,7 +157,7 @@ class _Known:
 
         absorbs = edge.is_bound and self.flows.equation.absorbing
         needs_step = edges.verdict(edge, found, edge.is_upright, absorbs).defeats_flows[0]
-        is_gentle = not is_pole and bool((np.round(1 - powers, 3) <= GENTLE).all())
+        is_gentle = not is_pole and _are_gentle(powers)
         is_spared = not needs_step and (is_gentle or self.is_self_contained(edge))
         return replace(edge, is_watched=not is_spared, order=self.order(foot, found)), end
 
@@ -171,7 +174,7 @@ def _unjudged(edge: Edge, flows: SdeFlows) -> Edge:
     known = [p for p in edge.powers if all(leaves[place] is not None for place in leaves_of([p]))]
     powers = np.array(Values(np, leaves, {}).of(known), float)
     is_pole = bool((powers < 0).any())
-    is_gentle = len(known) == len(edge.powers) and (np.round(1 - powers, 3) <= GENTLE).all()
+    is_gentle = len(known) == len(edge.powers) and _are_gentle(powers)
     return replace(edge, is_pole=is_pole, is_watched=not is_gentle)
 
 

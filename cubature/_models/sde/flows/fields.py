@@ -150,8 +150,7 @@ class SdeFlows(Flows, ItoForm):
             for edge in self.edges
             if edge.roots and not (edge.is_bound or edge.is_guarded or TIME in edge.g.reads)
         ]
-        locator = self._locator if edges else None
-        return x if locator is None else locator.inside(edges, self.domain.clipped, x)
+        return self._locator.inside(edges, self.domain.clipped, x) if edges else x
 
     def unclipped(self, y: State) -> Array:
         return y[0]
