@@ -16,8 +16,8 @@ if TYPE_CHECKING:
 _WIDE = 8
 # The guides to the slope stay under the lowest curve by this factor.
 _CLEAR = 2.5
-# An error so many times the median has blown up. It runs off the top, so that the others stay
-# apart, with this factor around them.
+# An error so many times the median has blown up, if it also exceeds the values by the margin. It
+# runs off the top, so that the others stay apart, with that margin around them.
 _WILD = 1e6
 _MARGIN = 30
 AXES = {
@@ -31,6 +31,17 @@ AXES = {
 def _error(row: Row) -> float:
     """An error of zero has no place on a logarithmic axis, so it goes just under rounding."""
     return max(abs(row.error), 1e-17)
+
+
+def _tame_errors(table: Sequence[Row]) -> list[float]:
+    """Those of the rows that have not blown up."""
+    if not table:
+        return []
+    errors = [_error(row) for row in table]
+    usual_value = np.median([abs(row.value) for row in table])
+    # Where most rows are exact, an ordinary error is far over the median too.
+    most = max(_WILD * np.median(errors), _MARGIN * usual_value)
+    return [error for error in errors if not error > most]
 
 
 def _guides(ax: "Axes", ends: Sequence[int], top: float, slopes: dict[float, str]) -> None:
@@ -122,9 +133,8 @@ def draw(
         elif swept:
             _rates(ax, swept, name)
     axes[0].set_ylabel("absolute error")
-    errors = [_error(row) for row in table]
-    if errors and max(errors) > _WILD * np.median(errors):
-        tame = [error for error in errors if error <= _WILD * np.median(errors)]
+    tame = _tame_errors(table)
+    if len(tame) < len(table):
         axes[0].set_ylim(min(tame) / _MARGIN, max(tame) * _MARGIN)
     axes[0].plot([], [], "ko", mfc="white", ms=5, label="hollow: within the noise")
     if swept:
