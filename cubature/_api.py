@@ -28,6 +28,7 @@ from cubature._payoffs.built_in import (
     ZeroCouponBond,
 )
 from cubature._payoffs.custom import PathPayoff, Payoff
+from cubature._pricing.derivatives import derivatives
 from cubature._pricing.exit_time import exit_time
 from cubature._pricing.expectation import expectation
 from cubature._pricing.explicit import tree
@@ -102,6 +103,7 @@ __all__ = [
     "TreeSampling",
     "ZeroCouponBond",
     "compare",
+    "derivatives",
     "exit_time",
     "expectation",
     "flows",

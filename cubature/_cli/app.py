@@ -120,7 +120,8 @@ def compare(
         str | None, _option("--samples", "Sweep the samplers' points at one K.", "N,N,...")
     ] = None,
     wrt: Annotated[
-        str | None, _option("--wrt", "Compare this derivative, as in spot or spot,spot.", "NAME")
+        list[str] | None,
+        _option("--wrt", "Compare this derivative, as in spot or spot,spot. Repeatable.", "NAME"),
     ] = None,
     against: Against = None,
     smooth: Smooth = True,
@@ -148,6 +149,12 @@ def tree(
     scheme: Scheme = None,
     method: Method = None,
     smooth: Smooth = False,
+    wrt: Annotated[
+        list[str] | None,
+        _option(
+            "--wrt", "Also this derivative, as in spot or spot,v0; or all. Repeatable.", "NAME"
+        ),
+    ] = None,
     sets: Sets = None,
     json: Json = False,
     output: Annotated[
@@ -166,7 +173,7 @@ def tree(
     picture = _commands().Picture(plot, size)
     run = _commands().Command("tree", problem, sets, json, output, picture, scheduler)
     run = run.named(scheme, method, steps=steps)
-    raise typer.Exit(run.tree(points, recombine, smooth, any_method=bool(method)))
+    raise typer.Exit(run.tree(points, recombine, smooth, any_method=bool(method), wrt=wrt))
 
 
 @app.command(epilog=_epilog('price heston --set "strike=[0.9, 1, 1.1]" --plot smile.pdf'))

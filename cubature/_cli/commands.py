@@ -29,6 +29,7 @@ from cubature._methods.context import Context
 from cubature._methods.paths.cluster import Client
 from cubature._methods.recombination import Recombination
 from cubature._methods.tree import Tree
+from cubature._pricing.derivatives import derivatives
 from cubature._pricing.expectation import expectation
 from cubature._pricing.explicit import tree
 from cubature._pricing.flows import flows
@@ -43,6 +44,8 @@ from cubature._studies.records import Data
 
 # A value's row of a CSV file begins with these.
 _NUMBERS = ("value", "stderr", "error")
+# After --wrt, this asks for the default of `derivatives`.
+_ALL = "all"
 
 
 def show(file: Path, picture: Picture, output: Path | None) -> None:
@@ -114,8 +117,7 @@ class Command:
 
     def _request(self, budget: float, client: Client | None) -> Request:
         spec = self.spec
-        context = Context(client, draft=True)
-        return Request(spec.tol, spec.steps, spec.scheme, spec.method, budget, context)
+        return Request(spec.tol, spec.steps, spec.scheme, spec.method, budget, Context(client))
 
     def _draw(self, drawable: Data) -> None:
         if self.picture:
@@ -147,7 +149,7 @@ class Command:
             files.written(records.as_csv(table.records(), common), self.output)
         elif ending == ".tex":
             found.to_latex(self.output)
-        return UNCONVERGED if result.converged is False else 0
+        return UNCONVERGED if result._falls_short else 0
 
     def compare(
         self,
@@ -156,11 +158,12 @@ class Command:
         methods: list[str] | None,
         smooth: bool,
         samples: str | None,
-        wrt: str | None,
+        wrt: list[str] | None,
     ) -> int:
         from cubature._studies.compare import compare
 
         spec = self.spec
+        keys = [_names(key) for key in wrt or ()]
         chosen = []
         own_steps: dict[Data, Data] = {}
         for given in methods or ():
@@ -181,7 +184,7 @@ class Command:
                 schemes=[choice("scheme", text) for text in schemes] if schemes else spec.scheme,
                 methods=chosen or spec.method,
                 samples=None if samples is None else _whole_numbers("--samples", samples),
-                wrt=None if wrt is None else _names(wrt),
+                wrt=keys[0] if len(keys) == 1 else keys or None,
                 smooth=smooth,
                 label=spec.label,
                 save=self.output,
@@ -212,7 +215,14 @@ class Command:
             "method": method if points is None else replace(method, points=points),
         }
 
-    def tree(self, points: int | None, recombine: bool, smooth: bool, any_method: bool) -> int:
+    def tree(
+        self,
+        points: int | None,
+        recombine: bool,
+        smooth: bool,
+        any_method: bool,
+        wrt: list[str] | None,
+    ) -> int:
         spec = self.spec
         settings = self._tree_settings(points, recombine, any_method)
         ending = ending_of(self.output)
@@ -223,9 +233,13 @@ class Command:
                 drawn = tree(spec.model, spec.maturity, **settings)
             if drawn and self.output and ending in GRAPHS:
                 drawn.save(self.output)
-            result = expectation(
-                spec.model, spec.payoff, spec.maturity, smooth=smooth, client=client, **settings
-            )
+            problem = spec.model, spec.payoff, spec.maturity
+            found: Result | Greeks
+            if wrt:
+                keys = None if wrt == [_ALL] else [_names(key) for key in wrt]
+                found = derivatives(*problem, smooth=smooth, wrt=keys, client=client, **settings)
+            else:
+                found = expectation(*problem, smooth=smooth, client=client, **settings)
             if ending == ".json" and isinstance(settings["method"], Tree | Recombination):
                 try:
                     graph = (drawn or tree(spec.model, spec.maturity, **settings)).node_link_data()
@@ -233,6 +247,17 @@ class Command:
                     warnings.warn(
                         f"{self.output} holds the value but no graph: {refusal}", stacklevel=1
                     )
+        if isinstance(found, Greeks):
+            title = f"{spec.label}: the undiscounted expectation, and its derivatives by"
+            more = {"derivatives": _listed(found, "stderr")}
+            code = self._emit(f"{title}\n{found}", found, found._table(), more, graph)
+        else:
+            code = self._emit_tree(found, graph)
+        self._draw(drawn)
+        return code
+
+    def _emit_tree(self, result: Result, graph: Data) -> int:
+        spec = self.spec
         table = result._table({}).only(_NUMBERS)
         *values, summary = repr(result).splitlines()
         more = {}
@@ -250,9 +275,7 @@ class Command:
             lines += [
                 "{:8.4g} {:10,} {:8,} {:8,} {:9.0e}".format(*level) for level in result.levels
             ]
-        code = self._emit("\n".join(lines), result, table, more, graph)
-        self._draw(drawn)
-        return code
+        return self._emit("\n".join(lines), result, table, more, graph)
 
     def price(self, budget: float) -> int:
         spec = self.spec
@@ -282,14 +305,6 @@ class Command:
             found = in_float64(differentiated)(
                 request, spec.model, spec.payoff, spec.maturity, keys, spec.starts
             )
-        derivatives = [
-            {
-                "wrt": np.ravel(key).tolist(),
-                "value": value.tolist(),
-                "error": found.error[key].tolist(),
-            }
-            for key, value in found.items()
-        ]
         text = f"{spec.label}: the price, and its derivatives by\n{found}"
         table = found._table()
         quotes = found.result.quotes
@@ -303,7 +318,16 @@ class Command:
             text += f"\n  the first indices run over the {', then '.join(listed)}"
             labels = quotes.labels(found.price.shape)
             table = table.with_data({name: _by_row(found, a) for name, a in labels.items()})
-        return self._emit(text, found, table, {"derivatives": derivatives})
+        return self._emit(text, found, table, {"derivatives": _listed(found, "error")})
+
+
+def _listed(found: Greeks, bar: str) -> list[dict[str, Data]]:
+    """The derivatives for JSON, each with its "error" or its "stderr"."""
+    bars = getattr(found, bar)
+    return [
+        {"wrt": np.ravel(key).tolist(), "value": value.tolist(), bar: bars[key].tolist()}
+        for key, value in found.items()
+    ]
 
 
 def _by_row(found: Greeks, labels: np.ndarray) -> list[float]:

@@ -44,11 +44,12 @@ def _rows(stored: dict[str, Data]) -> list[dict[str, Data]]:
         return stored["quantities"]
     if "derivatives" in stored:
         rows = []
-        for entry in [{"wrt": ["price"], **stored}, *stored["derivatives"]]:
-            errors = np.array(entry["error"])
+        first, bar = ("value", "stderr") if stored["converged"] is None else ("price", "error")
+        for entry in [{"wrt": [first], **stored}, *stored["derivatives"]]:
+            errors = np.array(entry[bar])
             for index, value in np.ndenumerate(entry["value"]):
                 quantity = ", ".join(entry["wrt"]) + index_label(index)
-                rows.append({"quantity": quantity, "value": value, "error": errors[index]})
+                rows.append({"quantity": quantity, "value": value, bar: errors[index]})
         return rows
     names = [*_labels(stored), *(n for n in ("value", "error", "stderr", "missed") if n in stored)]
     columns = np.broadcast(*(np.array(stored[name], dtype=object) for name in names))

@@ -1,16 +1,22 @@
-"""Compilation with the settings that suit many small calls from several threads."""
+"""Turn a function into a program: by XLA, with our settings, or for small work by NumPy."""
 
 import contextlib
 import gc
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cache, lru_cache, wraps
+from functools import cache, lru_cache, partial, wraps
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax.tree_util import PyTreeDef
+from jaxtyping import Array
+
+from cubature._core.interpreter import Interpreted, NoRule
+from cubature._core.memory import Memory
+from cubature._core.types import PyTree
 
 T = TypeVar("T")
 
@@ -35,11 +41,6 @@ _lock = threading.Lock()
 _traced = threading.Event()
 # Up to this share of the maps that a process may have, one call's programs fit in the rest.
 _CROWDED = 0.6
-# XLA's older code generator, unoptimised, takes under half the time. Its code is ten times slower.
-_DRAFT: dict[str, str | int] = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 0,
-}
 
 
 def materialize(values: T) -> T:
@@ -63,12 +64,8 @@ def _if_known(options: dict[str, str | int]) -> dict[str, str | int]:
 
 def staging() -> bool:
     """Whether an enclosing `jit`, or the like, is recording operations instead of running them."""
-    return isinstance(_zero(), jax.core.Tracer)
-
-
-@jax.jit
-def _zero() -> jax.Array:
-    return jax.numpy.int32(0)
+    # This one operation is recorded like any other, but is run without being compiled.
+    return isinstance(jax.lax.stop_gradient(np.float32(0)), jax.core.Tracer)
 
 
 def make_room() -> None:
@@ -85,17 +82,17 @@ def make_room() -> None:
     except OSError:
         return
     if maps > _CROWDED * limit:
-        _program.cache_clear()
+        _place.cache_clear()
         gc.collect()
 
 
 @contextlib.contextmanager
 def compilations() -> Iterator[list[str]]:
-    """A list that gains an entry whenever any thread compiles a program, or reads a stored one."""
+    """A list that gains an entry whenever any thread traces, compiles or loads a program."""
     found: list[str] = []
 
     def listen(event: str, duration_secs: float, **_: object) -> None:
-        if event.endswith("/backend_compile_duration"):
+        if event.endswith(("/jaxpr_trace_duration", "/backend_compile_duration")):
             found.append(event)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
@@ -113,7 +110,7 @@ def _transformed(leaves: list[object]) -> bool:
 class _Fixed:
     """What a call fixes of its program.
 
-    All compare equal, as `_program` has told them apart already. They still come with each call,
+    All compare equal, as `_place` has told them apart already. They still come with each call,
     since JAX may trace again, and an equal one may hold a function that has since changed.
     """
 
@@ -121,14 +118,35 @@ class _Fixed:
     structure: PyTreeDef = field(compare=False)
 
 
+class InNumPy:
+    """A function of pytrees, traced for arguments like these and run by the interpreter.
+
+    `any_count` is as in `Interpreted`.
+    """
+
+    def __init__(
+        self, function: Callable[..., PyTree], like: Sequence[PyTree], any_count: bool = False
+    ) -> None:
+        # A function of its own keeps JAX from holding on to the trace.
+        program, shapes = jax.make_jaxpr(partial(function), return_shape=True)(*like)
+        self._program = Interpreted(program, any_count)
+        self._results = jax.tree.structure(shapes)
+
+    def __call__(self, leaves: Sequence[np.ndarray], paths: int = 0) -> PyTree:
+        return jax.tree.unflatten(self._results, map(np.asarray, self._program(leaves, paths)))
+
+
 @lru_cache(maxsize=KEPT)
-def _program(
-    function: Callable[..., T], signature: Hashable, transformed: bool, draft: bool
-) -> Callable[..., T]:
-    """A jitted function for this signature alone.
+def _place(function: Hashable, signature: Hashable) -> Memory:
+    """Where the programs of one function and one signature are kept, until this cache drops it."""
+    return Memory()
+
+
+def _jitted(function: Callable[..., T], transformed: bool) -> Callable[..., T]:
+    """A jitted function for one signature alone.
 
     JAX keeps a program as long as the function that was jitted lives, and cannot drop one program
-    of several. So each has a function of its own, and goes when this cache drops that.
+    of several. So each has a function of its own, and goes with its `_place`.
     """
 
     def flat(fixed: _Fixed, *leaves: object) -> T:
@@ -137,10 +155,40 @@ def _program(
 
     flat.__name__ = function.__name__
     # JAX refuses options within a transformation.
-    options = None
-    if not transformed:
-        options = _if_known(_OPTIONS | (_DRAFT if draft else {}))
+    options = None if transformed else _if_known(_OPTIONS)
     return jax.jit(flat, static_argnums=0, compiler_options=options)
+
+
+def _kept(function: Hashable, signature: Hashable, kind: Hashable, make: Callable[[], T]) -> T:
+    # Threads that ask at the same time get the same program, and so make it once.
+    with _lock:
+        place = _place(function, signature)
+    return place.get(kind, make)
+
+
+def in_numpy(
+    function: Callable[..., PyTree],
+    fixed: tuple[Hashable, ...],
+    like: Sequence[PyTree],
+    any_count: bool = False,
+) -> InNumPy | None:
+    """`function(*fixed, ...)` for arguments like these, or None if only XLA can run it."""
+    leaves, structure = jax.tree.flatten(like)
+
+    def made() -> InNumPy | None:
+        try:
+            return InNumPy(partial(function, *fixed), like, any_count)
+        except NoRule:
+            return None
+
+    types = tuple([a.dtype for a in leaves])
+    return _kept(function, _signature(fixed, structure, leaves), types, made)
+
+
+def _signature(fixed: tuple[Hashable, ...], structure: PyTreeDef, leaves: list[Any]) -> Hashable:
+    shapes = tuple([getattr(leaf, "shape", ()) for leaf in leaves])
+    # The types tell 1 from 1.0 and from True, which are equal.
+    return fixed, tuple(map(type, fixed)), structure, shapes
 
 
 def kernel(static: int = 0, nested: bool = True) -> Callable[[Callable[..., T]], Callable[..., T]]:
@@ -150,23 +198,56 @@ def kernel(static: int = 0, nested: bool = True) -> Callable[[Callable[..., T]],
     for each equation or payoff must be a kernel, or it would be kept for ever.
 
     `nested=False` promises that no transformation encloses a call, which saves looking. A call
-    with `draft=True` is compiled in haste, which suits brief work that is done once.
+    with `small=True` runs in NumPy, if the interpreter has a rule for all that it does.
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
         @wraps(function)
-        def call(*arguments: object, draft: bool = False) -> T:
+        def call(*arguments: PyTree, small: bool = False) -> T:
             fixed = arguments[:static]
             leaves, structure = jax.tree.flatten(arguments[static:])
-            shapes = tuple([getattr(leaf, "shape", ()) for leaf in leaves])
-            # The types tell 1 from 1.0 and from True, which are equal.
-            signature = fixed, tuple(map(type, fixed)), structure, shapes
             transformed = nested and _transformed(leaves)
-            # Threads that ask at the same time get the same function, and so compile once.
-            with _lock:
-                program = _program(function, signature, transformed, draft)
+            if small and not transformed:
+                arrays = [np.asarray(leaf) for leaf in leaves]
+                like = jax.tree.unflatten(structure, arrays)
+                if interpreted := in_numpy(function, fixed, like):
+                    return interpreted(arrays)
+            signature = _signature(fixed, structure, leaves)
+            program = _kept(
+                function, signature, transformed, lambda: _jitted(function, transformed)
+            )
             return program(_Fixed(fixed, structure), *leaves)
 
         return call
 
     return decorate
+
+
+class Exported:
+    """A function as a program for another process, for arguments like those in `example`."""
+
+    def __init__(self, function: Callable[..., PyTree], example: Sequence[PyTree]) -> None:
+        arrays, structure = jax.tree.flatten(example)
+
+        def flat(*arrays: Array) -> list[Array]:
+            results = function(*jax.tree.unflatten(structure, arrays))
+            found, self._results = jax.tree.flatten(results)
+            return found
+
+        # A worker may lack the GPU that this process has.
+        platforms = sorted({"cpu", jax.export.default_export_platform()})
+        exported = jax.export.export(jax.jit(flat), platforms=platforms)(*arrays)
+        self._program = bytes(exported.serialize())
+
+    def compiled(self, *arguments: PyTree) -> PyTree:
+        found = _imported(self._program)(*jax.tree.leaves(arguments))
+        return jax.tree.unflatten(self._results, found)
+
+
+@lru_cache(maxsize=64)
+def _imported(program: bytes) -> Callable[..., Array]:
+    exported = jax.export.deserialize(bytearray(program))
+    compiled = kernel(nested=False)(lambda *arguments: exported.call(*arguments))
+    if jax.export.default_export_platform() in exported.platforms:
+        return compiled
+    return jax.default_device(jax.devices("cpu")[0])(compiled)

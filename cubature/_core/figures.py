@@ -46,8 +46,8 @@ def checked_size(name: str, size: object) -> Size:
     return float(both[0]), float(both[1])
 
 
-def subplots(size: Size, columns: int = 1, **keywords: Any) -> tuple["Figure", Any]:
+def subplots(size: Size, columns: int = 1, rows: int = 1, **keywords: Any) -> tuple["Figure", Any]:
     from matplotlib import pyplot
 
     settings = {"figsize": checked_size("size", size), "FigureClass": _embedding(), **keywords}
-    return pyplot.subplots(1, columns, layout="constrained", **settings)
+    return pyplot.subplots(rows, columns, layout="constrained", **settings)

@@ -15,7 +15,6 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jaxtyping import Array
 
-from cubature._core.tracing import is_traced
 from cubature._core.types import Scalar
 
 AnyJaxpr: TypeAlias = Jaxpr | ClosedJaxpr
@@ -70,6 +69,17 @@ def inner(equation: JaxprEqn) -> list[AnyJaxpr]:
     return [leaf for leaf in leaves if hasattr(leaf, "eqns")]
 
 
+def scan_counts(equation: JaxprEqn) -> tuple[int, int]:
+    """How many of a scan's operands are constant, and how many it carries. The rest have rows."""
+    body = inner(equation)[0]
+
+    def unsliced(outside: Sequence[Var | Literal], inside: Sequence[Var | Literal]) -> int:
+        return sum(shape(a) == shape(b) for a, b in zip(outside, inside, strict=True))
+
+    carried = unsliced(equation.outvars, body.outvars)
+    return unsliced(equation.invars, body.invars) - carried, carried
+
+
 def nested(program: AnyJaxpr) -> list[AnyJaxpr]:
     """The program, and all those inside it."""
     return [program, *(p for e in program.eqns for part in inner(e) for p in nested(part))]
@@ -116,7 +126,8 @@ def digest(programs: Sequence[AnyJaxpr], orders: int = _ORDERS) -> str:
         for part in nested(program):
             literals = (v.val for e in part.eqns for v in e.invars if isinstance(v, Literal))
             for value in (*getattr(part, "consts", ()), *literals):
-                hashed.update(np.asarray(id(value) if is_traced(value) else value).tobytes())
+                is_traced = isinstance(value, jax.core.Tracer)
+                hashed.update(np.asarray(id(value) if is_traced else value).tobytes())
             rules = [rule for e in part.eqns if orders and (rule := _rule(part, e)) is not None]
             hashed.update(digest(rules, orders - 1).encode() if rules else b"")
     return hashed.hexdigest()

@@ -205,8 +205,10 @@ def error_column(heading: str, errors: Values, missed: Sequence[bool] = ()) -> C
     return Column(errors, latex=Style(heading, marked))
 
 
-def of_quantities(rows: Iterable[tuple[str, float, float]], missed: Sequence[bool] = ()) -> Table:
-    """The table of these names, each with its value and its error."""
+def of_quantities(
+    rows: Iterable[tuple[str, float, float]], missed: Sequence[bool] = (), bar: str = "error"
+) -> Table:
+    """The table of these names, each with its value and its `bar`, which is "error" or "stderr"."""
     names, values, errors = zip(*rows, strict=True)
     quantity = Column(
         names,
@@ -216,6 +218,8 @@ def of_quantities(rows: Iterable[tuple[str, float, float]], missed: Sequence[boo
     columns = {
         "quantity": quantity,
         "value": value_column("value", values, errors),
-        "error": error_column("error", errors, missed),
+        bar: error_column("error" if bar == "error" else "standard error", errors, missed),
     }
+    if bar == "stderr" and not any(errors):
+        columns[bar] = Column(errors)
     return Table(columns, missed)

@@ -180,13 +180,7 @@ class _Reader:
         if not 0 < work <= self.unrolling_left or equation.effects:
             return None
         self.unrolling_left -= work
-        # What is scanned over, and what is collected, has one axis more outside the loop.
-        sliced = [
-            len(a.shape) > len(programs.shape(v)) for a, v in zip(args, body.invars, strict=True)
-        ]
-        pairs = zip(equation.outvars, body.outvars, strict=True)
-        carried = sum(programs.shape(outer) == programs.shape(own) for outer, own in pairs)
-        first = sliced.count(False) - carried
+        first, carried = programs.scan_counts(equation)
         carry = args[first : first + carried]
         rows: dict[int, list[Expr]] = {}
         for turn in sorted(range(length), reverse=equation.params["reverse"]):

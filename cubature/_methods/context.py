@@ -26,8 +26,6 @@ class Context:
     traced: bool = False
     # It lies inside a `jit`, so that no computation gives a number yet.
     staged: bool = False
-    # What is compiled serves this call only, as in a command.
-    draft: bool = False
     # Many payoffs of the final state will follow, so a method should keep its law.
     many_payoffs: bool = False
     memory: Memory = field(default_factory=Memory)

@@ -1,7 +1,8 @@
 """The readout of derivatives, by autodiff.
 
-Inside a program, JAX differentiates the whole piece. A piece that is `Reversible` brings its own
-reverse mode. From the host, each of the `passes` carries two directions forwards through the steps.
+On trees and samplers the host takes `passes` through the steps: one backwards for the first
+derivatives, and one forwards for each second. A grid method's piece is `Reversible`, and brings its
+own reverse mode. JAX differentiates any other piece whole.
 """
 
 from collections.abc import Callable, Iterable
@@ -16,9 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from cubature._core.types import Numbers
 from cubature._methods.estimate import Key, Passes, Readout, Reversible, Shifts
-from cubature._problem.parameters import moved, shapes
+from cubature._problem.parameters import MovingLeaves, moved, shapes
 from cubature._problem.problem import Problem, forward_only
 
 # One number of a parameter: its name, and the place in its flattened array.
@@ -67,8 +67,10 @@ class Derivatives(Readout):
 
     first: tuple[str, ...]
     second: tuple[tuple[str, str], ...]
-    # Forward mode lets these move too, at a speed of zero, so that one program serves any keys.
+    # The host lets these move too, so that one program serves any keys.
     others: tuple[str, ...] = field(default=(), compare=False)
+    # The host may go backwards.
+    reversible: bool = field(default=True, compare=False)
 
     @property
     def differentiates(self) -> bool:
@@ -91,7 +93,9 @@ class Derivatives(Readout):
         return Derivatives(first, second)
 
     def narrowed(self) -> Readout:
-        return replace(self, others=()) if set(self.others) - set(self.first) else self
+        if self.reversible or set(self.others) - set(self.first):
+            return replace(self, others=(), reversible=False)
+        return self
 
     def entries(self, problem: Problem) -> list[list[tuple[_Entry, ...]]]:
         known = shapes(problem)
@@ -102,50 +106,44 @@ class Derivatives(Readout):
             parts.append([tuple(sorted(entries)) for entries in product(*by_name)])
         return parts
 
-    def _pairs(self, problem: Problem) -> list[tuple[_Entry, ...]]:
-        """A pass for each second derivative, and one for every two first ones that are left."""
-        wanted = dict.fromkeys(entries for part in self.entries(problem) for entries in part)
+    def passes(self, problem: Problem, reversible: bool) -> Passes:
+        outputs = prod(problem.shape)
+        parts = self.entries(problem)
+        wanted = dict.fromkeys(entries for part in parts for entries in part)
         pairs = [entries for entries in wanted if len(entries) == 2]
         met = {entry for pair in pairs for entry in pair}
         left = [entries[0] for entries in wanted if len(entries) == 1 and entries[0] not in met]
-        if len(left) % 2:
-            left.append(left[-1])
-        return [*pairs, *zip(left[::2], left[1::2], strict=True)]
+        # Going back from one output costs about as much as going forwards in two directions.
+        goes_back = reversible and self.reversible and len(left) > 2 * outputs
+        if not goes_back:
+            # An odd one out is paired with itself.
+            pairs += zip(left[::2], left[1::2] + left[-1:], strict=False)
 
-    def pass_count(self, problem: Problem) -> int:
-        return len(self._pairs(problem))
-
-    def passes(self, problem: Problem) -> Passes:
-        known = shapes(problem)
-        # A shift is linear, so in a problem of zeros it shows how each leaf moves.
-        zeros = jax.tree.map(np.zeros_like, problem)
-
-        def leaves_moved(shifts: dict[str, np.ndarray]) -> list[np.ndarray]:
-            return jax.device_get(jax.tree.leaves(moved(zeros, shifts)))
-
-        names = {*self.first, *self.others, *self.second_order}
-        moving = [leaf.any() for leaf in leaves_moved({n: np.ones(known[n]) for n in names})]
-
-        def direction(name: str, place: int) -> list[Numbers | None]:
-            unit = np.zeros(known[name])
-            unit.flat[place] = 1
-            leaves = zip(leaves_moved({name: unit}), moving, strict=True)
-            return [leaf if moves else None for leaf, moves in leaves]
-
-        # Each pass gives four rows: the value, both first derivatives, and the mixed second.
-        pairs = self._pairs(problem)
-        rows: dict[tuple[_Entry, ...], int] = {(): 0}
+        leaves = MovingLeaves(problem, {*self.first, *self.others, *self.second_order})
+        # Each entry has an array [output, term] of places among the results of the passes.
+        by_output = np.arange(outputs)[:, None]
+        rows: dict[tuple[_Entry, ...], np.ndarray] = {(): by_output}
         for number, (a, b) in enumerate(pairs):
-            rows[a,] = 4 * number + 1
-            rows[b,] = 4 * number + 2
-            rows[a, b] = 4 * number + 3
-        outputs = prod(problem.shape)
-        picks = [
-            outputs * rows[entries] + output
-            for part in self.entries(problem)
-            for output, entries in product(range(outputs), part)
+            for part, entries in enumerate([(a,), (b,), (a, b)], 1):
+                rows[entries] = (4 * number + part) * outputs + by_output
+        if goes_back:
+            starts = (4 * len(pairs) + 1) * outputs + leaves.size * by_output
+            rows |= {(entry,): starts + leaves.moved_by(*entry)[None] for entry in left}
+
+        picked = [rows[e][k] for part in parts for k, e in product(range(outputs), part)]
+        picks = np.full((len(picked), max(1, *map(len, picked))), -1)
+        for row, terms in zip(picks, picked, strict=True):
+            row[: len(terms)] = terms
+        # A pass that moves the start alone, as for gamma, has far less to carry through a step.
+        initial = set(problem.model.parameters.roles.initial)
+        carried = leaves
+        if all(name in initial for pair in pairs for name, _ in pair):
+            carried = MovingLeaves(problem, initial)
+        is_pure = carried is not leaves and all(a == b for a, b in pairs)
+        directions = [
+            (carried.direction(*a), None if is_pure else carried.direction(*b)) for a, b in pairs
         ]
-        return Passes([(direction(*a), direction(*b)) for a, b in pairs], np.array(picks))
+        return Passes(directions, leaves.sizes if goes_back else {}, picks)
 
     def __call__(self, piece: Callable[[Problem], Array], problem: Problem) -> Array:
         if isinstance(piece, Reversible):

@@ -1,8 +1,9 @@
 """What a method is asked for, and what it answers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from math import prod
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -48,12 +49,22 @@ class Reversible(ABC):
 
 
 class Passes(NamedTuple):
-    """How forward mode gets a readout's vector. Each pass gives a `HyperDual` of the outputs."""
+    """How the host gets a readout's vector.
 
-    # Each pass has two directions, with an entry for each of the problem's leaves.
-    directions: list[tuple[list[Numbers | None], list[Numbers | None]]]
-    # These are the vector's entries, among those of all the passes.
+    Each pass forwards gives the four parts of a `HyperDual` of the outputs. After those, the pass
+    backwards gives the outputs, and then the derivatives of each by the leaves that are `moving`.
+    """
+
+    # Each pass forwards has its directions, as `FromHost.along` takes them.
+    directions: Sequence[tuple[Sequence[Numbers | None], Sequence[Numbers | None] | None]]
+    # These are the places of some leaves, with their sizes. With none, no pass goes backwards.
+    moving: dict[int, int]
+    # An entry of the vector is the sum of the numbers that its row lists. -1 stands for none.
     picks: np.ndarray
+
+
+class Irreversible(Exception):
+    """JAX cannot differentiate some function in reverse mode, as a `while_loop` of the user's."""
 
 
 @dataclass(frozen=True)
@@ -71,6 +82,15 @@ class Readout:
         """The parts of the vector, and their shapes."""
         return {(): problem.shape}
 
+    def split(self, problem: Problem, vector: np.ndarray) -> dict[Key, np.ndarray]:
+        """The parts of a vector, or of several on leading axes, each in its shape."""
+        layout = self.layout(problem)
+        parts = np.split(vector, np.cumsum([prod(s) for s in layout.values()])[:-1], axis=-1)
+        return {
+            key: part.reshape((*vector.shape[:-1], *shape))[()]
+            for (key, shape), part in zip(layout.items(), parts, strict=True)
+        }
+
     def entries(self, problem: Problem) -> list[list[tuple[tuple[str, int], ...]]]:
         """For each part of the vector, what its numbers are derivatives by."""
         return [[()]]
@@ -79,19 +99,16 @@ class Readout:
         """The parameters that it differentiates by."""
         return {name for key in self.layout(problem) for name in key if self.differentiates}
 
-    def passes(self, problem: Problem) -> Passes | None:
+    def passes(self, problem: Problem, reversible: bool) -> Passes | None:
         """None if it takes no derivatives."""
         return None
-
-    def pass_count(self, problem: Problem) -> int:
-        return 1
 
     def renamed(self, problem: Problem, other: Problem) -> "Readout":
         """For a problem that has the same parameters in the same order, under other names."""
         return self
 
     def narrowed(self) -> "Readout":
-        """The same, without regard to sharing its programs with other readouts."""
+        """The same by the route that fails least, whatever that costs."""
         return self
 
     @property

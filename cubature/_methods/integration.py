@@ -12,7 +12,7 @@ import numpy as np
 from cubature._core.tracing import concrete, frozen, replaced
 from cubature._methods.base import AbstractMethod
 from cubature._methods.context import Context
-from cubature._methods.estimate import Estimate, Readout, joined
+from cubature._methods.estimate import Estimate, Irreversible, Readout, joined
 from cubature._problem.grid import Grid
 from cubature._problem.problem import NO_OPERATIONS, Problem, bare, variants
 
@@ -68,7 +68,10 @@ def integrate(
     method: AbstractMethod, problem: Problem, grid: Grid, readout: Readout, context: Context
 ) -> Estimate:
     """The method's estimate. A value that is not finite is an error that names its cause."""
-    estimate = _combined(method, problem, grid, readout, context)
+    try:
+        estimate = _combined(method, problem, grid, readout, context)
+    except Irreversible:
+        return integrate(method, problem, grid, readout.narrowed(), context)
     vector = concrete(estimate.value)
     fixed = frozen(problem)
     if vector is None or fixed is None:
@@ -80,7 +83,8 @@ def integrate(
     value = vector[: prod(problem.shape)]
     if not (readout.differentiates and np.isfinite(value).all()):
         raise _cause(method, fixed, grid, context)
-    # The derivative that failed may be one that nobody asked for.
+    # The derivative that failed may be one that nobody asked for. And reverse mode fails on a
+    # `where` that is guarded on one side only.
     narrowed = readout.narrowed()
     if narrowed is readout:
         raise NotFinite(_BAD_DERIVATIVE)

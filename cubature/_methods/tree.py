@@ -6,7 +6,7 @@ with decisions or a driver needs the value of every node, and is solved by backw
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from functools import partial
+from functools import partial, reduce
 from math import log10
 from typing import TypeAlias
 
@@ -112,23 +112,24 @@ class Tree(AbstractMethod):
     ) -> execution.Totals:
         nodes = max(levels.most // levels.last.size, _LEAST_NODES)
         walk = Walk.plan(levels.rule.size, levels.final, nodes)
-        if _fuses(problem, levels, readout, context):
+        if execution.fuses(problem, readout, levels.steps, context):
             job = _FusedChunk(self.points, self.sparse, walk)
-            return execution.fused(job, readout, problem, levels.rows, context, walk.chunks)
+            return execution.fused(job, problem, levels.rows, context, walk.chunks)
+        reading = execution.Reading.of(problem, readout, levels.steps)
         if problem.mean_field:
-            return execution.from_host(partial(_by_levels, levels), readout, problem, context, 1)
-        chunk = partial(_chunk, levels, walk)
-        return execution.from_host(chunk, readout, problem, context, walk.chunks)
+            return execution.from_host(partial(_by_levels, levels), reading, context, 1)
+        return execution.from_host(partial(_chunk, levels, walk), reading, context, walk.chunks)
 
     def _by_induction(
         self, problem: Problem, levels: "_Levels", readout: Readout, context: Context
     ) -> Numbers:
         if problem.nature.driven:
-            context.require_numbers("a BSDE on a Tree", "Use greeks.")
-        elif _fuses(problem, levels, readout, context):
-            return _fused_induction(self.points, self.sparse, readout, problem, levels.rows)
+            context.require_numbers("a BSDE on a Tree", "Use derivatives or greeks.")
+        elif execution.fuses(problem, readout, levels.steps, context):
+            return _fused_induction(self.points, self.sparse, problem, levels.rows)
         root_value = partial(_root_value, levels, isinstance(readout, WithZ))
-        return execution.from_host(root_value, readout, problem, context, 1).groups[0]
+        reading = execution.Reading.of(problem, readout, levels.steps)
+        return execution.from_host(root_value, reading, context, 1).groups[0]
 
     def _with_flows(self, problem: Problem) -> Problem:
         return with_flows(problem, exact=True)
@@ -165,11 +166,12 @@ class _Levels:
     rows: Numbers
     # So many leaves are made at a time.
     most: int
+    smooth: bool
 
     @classmethod
     def of(cls, problem: Problem, points: PointCounts, sparse: bool, rows: Numbers) -> "_Levels":
         rule, last = rules(problem, points, sparse)
-        return cls(rule, last, rows, max(_LEAVES // leaf_cost(problem), 1))
+        return cls(rule, last, rows, max(_LEAVES // leaf_cost(problem), 1), problem.smooth)
 
     @property
     def final(self) -> int:
@@ -180,15 +182,15 @@ class _Levels:
     def leaves(self) -> int:
         return self.rule.size**self.final * self.last.size
 
+    @property
+    def steps(self) -> int:
+        """About so many are taken in all."""
+        return self.leaves * (1 + NODE_COUNT if self.smooth else 1)
+
     def at_once(self, level: int) -> int:
         """How many nodes of a level may branch together."""
         rule = self.last if level == self.final else self.rule
         return max(self.most // rule.size, 1)
-
-
-def _fuses(problem: Problem, levels: _Levels, readout: Readout, context: Context) -> bool:
-    steps_per_leaf = 1 + NODE_COUNT if problem.smooth else 1
-    return execution.fuses(problem, readout, levels.leaves * steps_per_leaf, context)
 
 
 # The sum over the leaves.
@@ -206,13 +208,14 @@ def _leaf_sums(levels: _Levels, simulation: Simulation, level: int, nodes: Paths
         return Sums(summed_over_paths(paid), simulation.tally(row, nodes, paid))
 
     parts = map(of_part, parts_of(nodes, levels.at_once(level)))
-    return jax.tree.map(lambda *sums: np.sum(sums, axis=0), *parts)
+    return reduce(partial(jax.tree.map, np.add), parts)
 
 
-def _chunk(levels: _Levels, walk: Walk, number: int, simulation: Simulation) -> Sums:
+def _chunk(levels: _Levels, walk: Walk, numbers: range, simulation: Simulation) -> Sums:
     """Follow one chunk's stems down from the root, and add up all that hangs on them."""
     rule = levels.rule
     stem_length = walk.depth - walk.shared
+    (number,) = numbers
     first = number * walk.stems
     stems = np.arange(first, min(first + walk.stems, rule.size**stem_length))
     paths = simulation.start(tallied=True)
@@ -242,7 +245,7 @@ class _FusedChunk:
         return Sums(paid.sum(axis=1), tally)
 
 
-def _by_levels(levels: _Levels, number: int, simulation: Simulation) -> Sums:
+def _by_levels(levels: _Levels, numbers: range, simulation: Simulation) -> Sums:
     """The one chunk of a mean field, whose every level must be known before the next."""
     rule = levels.rule
     paths = simulation.start(tallied=True)
@@ -278,22 +281,17 @@ def _node_values(levels: _Levels, simulation: Simulation, level: int, nodes: Pat
     return simulation.run.in_parts(of_part, opened, levels.at_once(level))
 
 
-def _root_value(levels: _Levels, with_z: bool, number: int, simulation: Simulation) -> Sums:
+def _root_value(levels: _Levels, with_z: bool, numbers: range, simulation: Simulation) -> Sums:
     """The one chunk of an induction."""
     values = _node_values(levels, simulation, 0, simulation.start())
     wanted = slice(None)
     if simulation.has_driver:
         values = simulation.run(induction.bsde_reported, whole_problem)(values)
         wanted = slice(None) if with_z else slice(1)
-    return Sums(jax.tree.map(lambda a: a[wanted, 0], values), np.zeros(len(Tally._fields)))
+    return Sums(jax.tree.map(lambda a: a[wanted], values), np.zeros(len(Tally._fields)))
 
 
-@kernel(static=3)
-def _fused_induction(
-    points: PointCounts, sparse: bool, readout: Readout, problem: Problem, rows: Array
-) -> Array:
-    def root_value(problem: Problem) -> Array:
-        levels = _Levels.of(problem, points, sparse, rows)
-        return _root_value(levels, False, 0, Simulation.inline(problem)).values
-
-    return readout(root_value, problem)
+@kernel(static=2)
+def _fused_induction(points: PointCounts, sparse: bool, problem: Problem, rows: Array) -> Array:
+    levels = _Levels.of(problem, points, sparse, rows)
+    return _root_value(levels, False, range(1), Simulation.inline(problem)).values[:, 0]

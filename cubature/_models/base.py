@@ -9,6 +9,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from types import ModuleType
 from typing import NamedTuple, Self, TypeAlias
 
 import equinox as eqx
@@ -16,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cubature._core.tracing import replaced
+from cubature._core.tracing import is_traced, replaced
 from cubature._core.types import PyTree, Scalar
 from cubature._graph.expression import Roughness
 from cubature._models import piecewise
@@ -110,7 +111,9 @@ class Model(eqx.Module):
 
     def start(self) -> Float[Array, " n"]:
         p = self.parameters
-        return jnp.concatenate([jnp.ravel(p[name]) for name in p.roles.initial])
+        parts = [p[name] for name in p.roles.initial]
+        xp: ModuleType = jnp if is_traced(parts) else np
+        return xp.concatenate([xp.ravel(part) for part in parts])
 
     def started(self, x: np.ndarray, maturity: Scalar) -> Self:
         """The same model from another initial state."""

@@ -34,6 +34,8 @@ _PER_RATE = 4
 _GROWTH = 8
 # One call of compiled code takes so many steps.
 _BLOCK = 16
+# NumPy takes so many steps sooner than XLA compiles them.
+_BRIEF = 256
 # The drift's rate is read at these shares of the maturity.
 _LATE = np.array([0.5, 0.75, 0.99])
 # The paths tell the law at these normal scores, a unit apart for every other one.
@@ -111,11 +113,12 @@ class PlainPaths:
         spare = -len(dw) % _BLOCK
         padded = np.pad(times, (0, spare), "edge")
         dw = np.pad(dw, ((0, spare), (0, 0), (0, 0)))
-        y, first = jax.device_get(_start(self.model))
+        y, first = jax.device_get(_start(self.model, small=True))
         y = tuple(np.repeat(a, self.count, axis=1) for a in y)
         parts = []
         for k in range(0, len(dw), _BLOCK):
-            y, seen = _block(self.model, y, padded[k : k + _BLOCK + 1], dw[k : k + _BLOCK])
+            some = padded[k : k + _BLOCK + 1], dw[k : k + _BLOCK]
+            y, seen = _block(self.model, y, *some, small=len(dw) <= _BRIEF)
             parts.append(seen)
         states = np.concatenate([np.tile(first[None, :, None], self.count), *parts])
         return SamplePaths(times, states[: len(times)])

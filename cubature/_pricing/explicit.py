@@ -99,13 +99,13 @@ def tree_levels(
                 )
         return levels
     rule = method._rule(problem)
-    simulation = Simulation.from_host(problem)
     if grid.steps * np.log(rule.size) > np.log(most):
         leaves = f"{rule.size**grid.steps:,}" if grid.steps < 20 else f"{rule.size}^{grid.steps}"
         raise TooLarge(
             f"{grid.steps} steps of {rule.size:,} branches give {leaves} leaves, and a tree held "
             f"in memory may have {most:,}. Use fewer steps, or recombine it."
         )
+    simulation = Simulation.from_host(problem, rule.size**grid.steps)
     paths = simulation.start()
     numbers = np.zeros(0, int)
     above = 1

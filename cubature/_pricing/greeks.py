@@ -7,24 +7,20 @@ from math import prod
 
 import numpy as np
 
-from cubature._core import checks
 from cubature._core.tracing import in_float64
 from cubature._core.types import Given
 from cubature._methods.base import AbstractMethod
 from cubature._methods.context import Context
 from cubature._methods.derivatives import Derivatives
-from cubature._methods.estimate import Key
 from cubature._methods.paths.cluster import Client
 from cubature._models.public import AbstractModel
 from cubature._payoffs.base import AnyPayoff
-from cubature._pricing import guards
 from cubature._pricing.price import PriceCall
-from cubature._problem.parameters import shapes
+from cubature._pricing.wrt import wanted, wrong_derivative
 from cubature._problem.problem import Problem
-from cubature._refinement import choice
 from cubature._refinement.goal import Goal
 from cubature._refinement.request import Request
-from cubature._results.greeks import Greeks, Name, as_key, label_of
+from cubature._results.greeks import Greeks, Name
 from cubature._schemes.base import AbstractScheme
 
 # These are measured in spots.
@@ -32,49 +28,6 @@ _MONEY = "spot strike shift x0 lower upper rebate lower_rebate upper_rebate".spl
 # By the order of a derivative, its absolute and its relative tolerance, in units of the price's.
 _ABSOLUTE = 1, 1, 10
 _RELATIVE = 0, 3, 6
-
-
-def wanted(
-    problem: Problem,
-    wrt: Name | Sequence[Name] | None,
-    request: Request,
-    expires: bool = False,
-) -> Derivatives:
-    lattice = choice.takes_lattice(problem, request.scheme, request.method)
-    missed = guards.missed(problem, request.method, lattice, request.context)
-    undefined = guards.undefined(problem, lattice)
-    names = list(shapes(problem))
-
-    def why_wrong(key: Key) -> str:
-        return next((one.reason for one in missed if one.covers(key)), "")
-
-    if expires:
-        undefined["maturity"] = "it is zero, where the price need have no derivative by it"
-    if wrt is None:
-        keys: list[Key] = [(name,) for name in names if name not in undefined]
-        gamma = problem.model.parameters.roles.initial[:1] * 2
-        if why_wrong(gamma) and not why_wrong(gamma[:1]):
-            warnings.warn(f"gamma is left out: {why_wrong(gamma)}", UserWarning, stacklevel=5)
-        elif gamma[0] not in undefined:
-            keys.append(gamma)
-    else:
-        if not isinstance(wrt, str | list | tuple) or not wrt:
-            raise ValueError(f"wrt is {wrt!r}; pass a list such as ['spot', ('spot', 'spot')].")
-        keys = [as_key(given) for given in ([wrt] if isinstance(wrt, str) else wrt)]
-        if ("params",) in keys and "params" not in names and problem.scheme.traits.typed_in:
-            own = [(name,) for name in problem.model.parameters.table if name not in ("x0", "rate")]
-            keys = [key for key in keys if key != ("params",)] + own
-    for key in keys:
-        for name in key:
-            checks.one_of("a name in wrt", name, names)
-            if name in undefined:
-                raise ValueError(f"wrt holds {name!r}, but {undefined[name]}. Leave it out.")
-        if why := why_wrong(key):
-            raise ValueError(f"the derivative by {label_of(key)} would be wrong: {why}")
-    pairs = {frozenset(key): (key[0], key[1]) for key in keys if len(key) == 2}
-    first = [name for name in names if any(name in key for key in keys)]
-    defined = tuple(name for name in names if name not in undefined)
-    return Derivatives(tuple(first), tuple(pairs.values()), defined)
 
 
 def goal(readout: Derivatives, tol: float, problem: Problem) -> Goal:
@@ -130,6 +83,18 @@ def differentiated(
     starts: Given | None = None,
 ) -> Greeks:
     call = PriceCall(request, model, payoff, maturity, starts)
-    readout = wanted(call.last, wrt, request, expires=call.times[0] == 0)
+    readout, left_out = wanted(call.last, wrt, request, expires=call.times[0] == 0)
+    for key, why in left_out.items():
+        if len(key) == 1:
+            raise wrong_derivative(key, why)
+        warnings.warn(f"gamma is left out: {why}", UserWarning, stacklevel=4)
     result, entries = call.result(partial(goal, readout, call.tol))
-    return Greeks(entries, call.last.model.parameters.roles, result)
+    return Greeks(
+        {key: entry.value for key, entry in entries.items()},
+        {key: entry.stderr for key, entry in entries.items()},
+        call.last.model.parameters.roles,
+        result,
+        error={key: entry.error for key, entry in entries.items()},
+        missed={key: entry.error > entry.allowed for key, entry in entries.items()},
+        left_out=left_out,
+    )

@@ -37,7 +37,7 @@ class _Recording(Simulation):
 
 
 def _sampled(problem: Problem, grid: Grid, method: Sampler) -> tuple[np.ndarray, np.ndarray]:
-    plain = Simulation.from_host(problem)
+    plain = Simulation.from_host(problem, _count(problem, grid, method) * grid.steps)
     states = []
     weights = []
     simulation = _Recording(*(getattr(plain, each.name) for each in fields(plain)))

@@ -109,7 +109,7 @@ class PriceCall:
         }
         quotes = self._quotes(goal(self.last).readout)
         worst = max(rows, key=lambda row: row.excess)
-        if worst.excess > 1 and worst.answer:
+        if worst.excess > 1 and worst.answer and self.request.has_target:
             warnings.warn(
                 _complaint(entries, quotes, worst.answer.obstacle), stacklevel=self.depth + 2
             )
@@ -123,6 +123,7 @@ class PriceCall:
             method=self.request.method,
             missed=error > allowed,
             quotes=quotes,
+            has_target=self.request.has_target,
         )
         if isinstance(goal(self.last).readout, WithZ):
             result = replace(result, z=entries[Z].value, z_error=entries[Z].error)
@@ -202,7 +203,8 @@ def price(
     `error` estimates the errors of the steps, of the method and of the tails together. Whatever is
     named is used as named: with `steps` there is no extrapolation, and other step counts only
     measure the error. `budget` scales the work allowed; 1 is about 30 s on two cores.
-    If `tol` is not reached, it warns, `converged` is False, and `missed` says where.
+    If `tol` is not reached, it warns, `converged` is False, and `missed` says where. With `steps`
+    it warns only of a `tol` that was given.
 
     `maturity` may be a vector. Then `value[i, j]` belongs to maturity i and strike j.
     `starts` has a row for each of several initial states, and their axis comes first.

@@ -1,14 +1,15 @@
 """Every number of a problem that a derivative may be taken by, under one name each."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
+import jax
 import numpy as np
 from jaxtyping import Array
 
 from cubature._core.tracing import replaced
-from cubature._core.types import Scalar
+from cubature._core.types import PyTree, Scalar
 from cubature._payoffs.claim import Claim
 from cubature._problem.operation import Operation
 from cubature._problem.problem import Problem
@@ -110,3 +111,47 @@ def moved(problem: Problem, shifts: Mapping[str, Scalar]) -> Problem:
 def _within_correlations(shift: Array) -> Array:
     """An entry of a correlation matrix takes its mirror image along, and the diagonal stays."""
     return (shift + shift.T) * (1 - np.eye(len(shift)))
+
+
+class MovingLeaves:
+    """The leaves of a problem that these names move, with their entries counted in one row.
+
+    It says entry by entry what `moved` does.
+    """
+
+    def __init__(self, problem: Problem, names: Iterable[str]) -> None:
+        leaves, structure = jax.tree.flatten(problem)
+        self._shapes = [np.shape(leaf) for leaf in leaves]
+        self._named_shapes = shapes(problem)
+        self._correlation = problem.model.parameters.roles.correlation
+        numbered: PyTree = tables(jax.tree.unflatten(structure, range(len(leaves))))
+        named = places(problem)
+        self._leaves = {name: [numbered[t][key] for t, key in named[name]] for name in names}
+        in_order = sorted({leaf for each in self._leaves.values() for leaf in each})
+        # These are by the leaves' places in the problem.
+        self.sizes: dict[int, int] = {leaf: np.size(leaves[leaf]) for leaf in in_order}
+        starts = np.cumsum([0, *self.sizes.values()])
+        self._starts = dict(zip(in_order, starts, strict=False))
+        self.size = int(starts[-1])
+
+    def moved_by(self, name: str, entry: int) -> np.ndarray:
+        """Where in the row those lie that one entry of a parameter moves."""
+        shape = self._named_shapes[name]
+        own = np.array([entry])
+        if name == self._correlation and len(shape) == 2:
+            i, j = divmod(entry, shape[1])
+            own = own[:0] if i == j else np.append(own, j * shape[1] + i)
+        found = [
+            self._starts[leaf] + (own if shape else np.arange(self.sizes[leaf]))
+            for leaf in self._leaves[name]
+        ]
+        return np.concatenate(found)
+
+    def direction(self, name: str, entry: int) -> list[np.ndarray | None]:
+        """How each leaf of the problem then moves, or None for one that no name moves."""
+        row = np.zeros(self.size)
+        row[self.moved_by(name, entry)] = 1
+        found: list[np.ndarray | None] = [None for _ in self._shapes]
+        for leaf, start in self._starts.items():
+            found[leaf] = row[start : start + self.sizes[leaf]].reshape(self._shapes[leaf])
+        return found

@@ -124,6 +124,11 @@ class Request:
         tol = DEFAULT_TOL * problem.model.facts().size() if self.tol is None else self.tol
         return problem, float(checks.number("tol", tol, checks.POSITIVE))
 
+    @property
+    def has_target(self) -> bool:
+        """With named steps and no `tol`, the user has asked for no accuracy."""
+        return self.tol is not None or self.steps is None
+
     def new_budget(self) -> Budget:
         """For one call."""
         return Budget(float(checks.number("budget", self.budget, checks.POSITIVE)))
@@ -184,10 +189,5 @@ class Request:
             if problem.is_american:
                 prices[:] = at_start(problem, prices, Linearity.NONLINEAR)
                 prices[:] = np.maximum(prices, self._european(problem, goal, answer, budget))
-        layout = goal.readout.layout(problem)
-        parts = np.split(table, np.cumsum([prod(shape) for shape in layout.values()])[:-1], axis=1)
-        entries = {
-            key: Entry(*part.reshape(4, *shape))
-            for (key, shape), part in zip(layout.items(), parts, strict=True)
-        }
+        entries = {key: Entry(*part) for key, part in goal.readout.split(problem, table).items()}
         return Solved(entries, answer, paths)

@@ -18,15 +18,13 @@ from cubature._methods.sampling import Sampler, TreeSampling
 from cubature._methods.tree import Tree
 from cubature._problem.grid import Grid
 from cubature._problem.problem import Problem
-from cubature._refinement.goal import USUAL_WORK, Budget, Run
+from cubature._refinement.goal import Budget, Run
 from cubature._refinement.lattice import LatticePolicy
 from cubature._refinement.policy import Policy
 from cubature._refinement.recombination import RecombinationPolicy
 from cubature._refinement.sampling import SamplerPolicy, TreeSamplerPolicy
 from cubature._refinement.tree import TreePolicy
 
-# Slow code gets through this much work before good code would have been compiled.
-_BRIEF = USUAL_WORK / 300
 _POLICIES: dict[type, type[Policy]] = {
     Lattice: LatticePolicy,
     Recombination: RecombinationPolicy,
@@ -57,30 +55,26 @@ class RunRecord:
         self.budget = budget
         self._done: dict[Hashable, tuple[Run, Estimate]] = {}
 
-    def _make(self, context: Context, run: Run) -> Estimate:
+    def _make(self, run: Run) -> Estimate:
         policy = self.policy
         on_grid = partial(
             integrate,
             problem=policy.problem,
             grid=run.grid,
             readout=policy.readout,
-            context=context,
+            context=policy.context,
         )
         found = policy.estimate(run, self, on_grid)
         return replace(found, value=np.asarray(found.value), stderr=np.asarray(found.stderr))
 
     def __call__(self, wanted: Sequence[Run]) -> list[Estimate]:
         policy = self.policy
-        context = self.policy.context
         keys = list(map(_key, wanted))
         new = {key: run for key, run in zip(keys, wanted, strict=True) if key not in self._done}
         longest_first = sorted(new.values(), key=lambda run: -run.grid.steps)
-        foreseen = (policy.cost(run, None) for run in longest_first)
-        if context.draft and self.budget.spent + sum(foreseen) > _BRIEF:
-            context = replace(context, draft=False)
-        made: Iterator[Estimate] = map(partial(self._make, context), longest_first)
+        made: Iterator[Estimate] = map(self._make, longest_first)
         if policy.side_by_side and new:
-            made = execution.in_threads(partial(self._make, context), longest_first)
+            made = execution.in_threads(self._make, longest_first)
         for run, estimate in zip(longest_first, made, strict=True):
             self._done[_key(run)] = run, estimate
             self.budget.spend(policy.cost(run, estimate.paths), estimate.paths)

@@ -38,7 +38,7 @@ def _at_start(model: Model) -> tuple[Array, Array]:
 
 def _along_lines(problem: Problem, rows: np.ndarray) -> Float[np.ndarray, "outputs lines radii"]:
     model = problem.model
-    start, loading = map(np.asarray, _at_start(problem.model))
+    start, loading = map(np.asarray, _at_start(problem.model, small=True))
     relative = np.linalg.norm(loading, axis=1) / np.where(start == 0, 1.0, np.abs(start))
     lines = loading[np.argsort(-relative, kind="stable")[:_DIRECTIONS]]
     lines = np.vstack([lines, loading[: model.assets].sum(0)])
@@ -50,7 +50,7 @@ def _along_lines(problem: Problem, rows: np.ndarray) -> Float[np.ndarray, "outpu
         return np.sqrt(GridStep(*rows[level]).length) * ends, np.zeros((1, ends.shape[1]))
 
     # These paths are no law, so a mean field must not read them.
-    alone = replace(Simulation.from_host(problem), mean_field=0)
+    alone = replace(Simulation.from_host(problem, ends.shape[1] * len(rows)), mean_field=0)
     paid = whole.values(alone, rows, len(rows), ends.shape[1], source)
     return np.abs(paid).reshape(-1, 2 * len(lines), len(_RADII))
 

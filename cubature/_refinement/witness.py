@@ -59,8 +59,10 @@ def _paid(problem: Problem, paths: SamplePaths) -> Float[np.ndarray, "outputs pa
         for first in range(0, len(rows), _ROOM):
             some = rows[first : first + _ROOM]
             index = np.minimum(first + np.arange(_ROOM + 1), len(rows))
-            past = _carried(problem, past, padded(some, _ROOM), states[index], len(some))
-    return np.asarray(_final(problem, states[-1], past))
+            past = _carried(
+                problem, past, padded(some, _ROOM), states[index], len(some), small=True
+            )
+    return np.asarray(_final(problem, states[-1], past, small=True))
 
 
 def can_tell(problem: Problem) -> bool:

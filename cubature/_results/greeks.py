@@ -1,15 +1,14 @@
 """A price with its derivatives."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, TypeAlias
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from cubature._core import files, tables
 from cubature._methods.estimate import Key
 from cubature._models.parameters import Roles
-from cubature._refinement.request import Entry
 from cubature._results.result import Printable, Result
 
 if TYPE_CHECKING:
@@ -17,6 +16,7 @@ if TYPE_CHECKING:
 
 # A user names a derivative by a parameter, or by a pair of them.
 Name: TypeAlias = str | Sequence[str]
+Parts: TypeAlias = dict[Key, np.ndarray]
 
 
 def as_key(given: Name) -> Key:
@@ -44,15 +44,18 @@ def index_label(index: Sequence[int]) -> str:
 class ByKey:
     """Numbers by key: t["xi"], t["spot", "v0"], t.price, t.delta, t.gamma and t.vega."""
 
-    def __init__(self, entries: dict[Key, np.ndarray], spot: str, volatility: str | None) -> None:
+    def __init__(self, entries: Parts, roles: Roles, left_out: Mapping[Key, str]) -> None:
         self._entries = entries
-        self._spot = spot
-        self._volatility = volatility
+        self._spot = roles.initial[0]
+        self._volatility = roles.volatility
+        self._left_out = left_out
 
     def __getitem__(self, given: Name) -> np.ndarray:
         key = as_key(given)
         if key in self._entries:
             return self._entries[key]
+        if key in self._left_out:
+            raise KeyError(f"{given!r} was left out: {self._left_out[key]}")
         if key[::-1] not in self._entries:
             raise KeyError(f"{given!r} was not computed; add it to wrt. There are: {self.keys()}.")
         # The pair was computed in the other order, so its two parameters' axes change places.
@@ -80,7 +83,7 @@ class ByKey:
 
     @property
     def price(self) -> np.ndarray:
-        """The discounted price itself."""
+        """The value itself: discounted from `greeks`, and not from `derivatives`."""
         return self._entries[()]
 
     @property
@@ -102,23 +105,26 @@ class ByKey:
 
 
 class Greeks(ByKey, Printable):
-    """A price and its derivatives. `error`, `stderr` and `missed` take the same keys.
+    """A value and its derivatives. `error`, `stderr` and `missed` take the same keys.
 
-    `result` is the price with what was used and what it cost. `converged` covers every entry.
+    `result` is the value with what was used and what it cost. `converged` covers every entry.
+    From `derivatives`, which has no tolerance, it and `error` and `missed` are None.
     """
 
-    def __init__(self, entries: dict[Key, Entry], roles: Roles, result: Result) -> None:
-        spot = roles.initial[0]
-
-        def by_key(read: Callable[[Entry], np.ndarray]) -> ByKey:
-            numbers = {key: read(entry) for key, entry in entries.items()}
-            return ByKey(numbers, spot, roles.volatility)
-
-        values = {key: entry.value for key, entry in entries.items()}
-        super().__init__(values, spot, roles.volatility)
-        self.error = by_key(lambda entry: entry.error)
-        self.stderr = by_key(lambda entry: entry.stderr)
-        self.missed = by_key(lambda entry: entry.error > entry.allowed)
+    def __init__(
+        self,
+        values: Parts,
+        stderr: Parts,
+        roles: Roles,
+        result: Result,
+        left_out: Mapping[Key, str],
+        error: Parts | None = None,
+        missed: Parts | None = None,
+    ) -> None:
+        super().__init__(values, roles, left_out)
+        self.stderr = ByKey(stderr, roles, left_out)
+        self.error: Any = None if error is None else ByKey(error, roles, left_out)
+        self.missed: Any = None if missed is None else ByKey(missed, roles, left_out)
         self.result = result
         self.converged = result.converged
 
@@ -126,31 +132,41 @@ class Greeks(ByKey, Printable):
         return float(self.result)
 
     def rows(self) -> list[tuple[str, float, float]]:
-        """Every number, with its label and its error."""
+        """Every number, with its label and its error, or else its standard error."""
         rows = []
         for key, values in self._entries.items():
-            errors = self.error._entries[key]
+            errors = (self.stderr if self.error is None else self.error)._entries[key]
+            label = label_of(key) if key or self.error is not None else "value"
             for index, value in np.ndenumerate(values):
-                rows.append(
-                    (label_of(key) + index_label(index), float(value), float(errors[index]))
-                )
+                rows.append((label + index_label(index), float(value), float(errors[index])))
         return rows
 
+    def _all_missed(self) -> list[bool]:
+        return np.concatenate([np.ravel(flags) for flags in self.missed._entries.values()]).tolist()
+
     def _table(self) -> tables.Table:
-        missed = np.concatenate([np.ravel(flags) for flags in self.missed._entries.values()])
-        return tables.of_quantities(self.rows(), missed.tolist())
+        if self.error is None:
+            return tables.of_quantities(self.rows(), bar="stderr")
+        return tables.of_quantities(
+            self.rows(), self._all_missed() if self.result.has_target else ()
+        )
 
     def to_pandas(self) -> "DataFrame":
         """A row per number. It needs pandas."""
-        table = self._table()
-        return table.with_data({"missed": table.missed}).to_pandas()
+        more = {} if self.missed is None else {"missed": self._all_missed()}
+        return self._table().with_data(more).to_pandas()
 
     def to_latex(self, path: str | os.PathLike[str] | None = None) -> str:
         """A booktabs table with the digits that the errors support, also written to `path`."""
         return files.written(self._table().to_latex([self.result.summary()]), path)
 
     def __repr__(self) -> str:
-        summary = self.result.summary()
-        if not self.converged:
-            summary = f"NOT converged; {summary}"
-        return "\n".join([*self._table().lines(headings=False), f"  {summary}"])
+        notes = [self.result.summary()]
+        if self.result._falls_short:
+            notes[0] = f"NOT converged; {notes[0]}"
+        if self.error is None and any(np.any(part) for part in self.stderr._entries.values()):
+            notes[0] = f"± is a standard error; {notes[0]}"
+        for why in dict.fromkeys(self._left_out.values()):
+            keys = [label_of(key) for key, reason in self._left_out.items() if reason == why]
+            notes.append(f"left out, by {'; '.join(keys)}: {why}")
+        return "\n".join([*self._table().lines(headings=False), *(f"  {note}" for note in notes)])

@@ -69,6 +69,12 @@ class Result(Printable):
     z_error: Any = None
     edge_share: float | None = 0.0
     dominant_paths: int | None = None
+    # The user has asked for an accuracy, so a value that misses it is marked.
+    has_target: bool = True
+
+    @property
+    def _falls_short(self) -> bool:
+        return self.has_target and self.converged is False
 
     def _quoted(self) -> Quotes:
         if self.quotes is None:
@@ -118,7 +124,7 @@ class Result(Printable):
         """A row for each value, with what `_beside` gave."""
         bar_name = "stderr" if self.error is None else "error"
         bars = self._by_row(getattr(self, bar_name)).tolist()
-        missed = self._by_row(self.missed).astype(bool).tolist()
+        missed = (self._by_row(self.missed).astype(bool) & self.has_target).tolist()
 
         columns = {
             name: _label_column(name, np.ravel(labels))
@@ -178,7 +184,7 @@ class Result(Printable):
                 lines[-1] += " (standard error)"
         elif value.ndim and self.quotes and np.shape(self.missed) == value.shape:
             lines = self._quiet_table().lines()
-        elif not self.converged:
+        elif self._falls_short:
             lines[-1] += MISSED
         if self.z is not None and not value.ndim:
             pairs = np.broadcast(self.z, 0.0 if self.z_error is None else self.z_error)

@@ -1,13 +1,11 @@
 """Schemes against methods against steps."""
 
-import contextlib
 import os
 import time
 import warnings
-from collections.abc import Callable, Generator
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -20,15 +18,13 @@ from cubature._methods.context import Context
 from cubature._methods.estimate import Estimate, Readout, TooLarge
 from cubature._methods.integration import integrate, reported
 from cubature._methods.lattice import Lattice
-from cubature._methods.paths import execution
 from cubature._methods.paths.cluster import Client
 from cubature._methods.recombination import Recombination
 from cubature._methods.tree import Tree
 from cubature._models.public import AbstractModel
 from cubature._payoffs.base import AnyPayoff
+from cubature._pricing.derivatives import decided_at_start
 from cubature._pricing.expectation import on_named_grid
-from cubature._problem.operation import Linearity
-from cubature._problem.points import at_start
 from cubature._problem.posing import pose
 from cubature._problem.problem import Problem, variants
 from cubature._refinement.request import Request
@@ -39,7 +35,8 @@ from cubature._studies import records
 from cubature._studies.closed_forms import Reference, closed_form
 from cubature._studies.comparison import Comparison
 from cubature._studies.comparison_table import Row
-from cubature._studies.plan import Choices, Curve, Quantity, Steps, plan
+from cubature._studies.plan import Choices, Curve, Steps, plan
+from cubature._studies.quantities import Quantity, limits, quantities_of, readout_of
 from cubature._studies.records import Data
 
 # The times of runs under so many seconds scatter most, so the best of a few counts.
@@ -54,7 +51,7 @@ _ROUNDING = 1e-14
 class _Job:
     """One run. The `problem` has the scheme, and the flows that the method takes.
 
-    `place` is that of the number that is compared, in the readout's vector.
+    `places` are those of the numbers that are compared, in the readout's vector, by their labels.
     """
 
     curve: Curve
@@ -62,29 +59,28 @@ class _Job:
     method: AbstractMethod
     steps: int
     readout: Readout
-    place: int
+    places: dict[str, int]
 
-    def run(self, context: Context) -> Row | TooLarge:
-        """Its error is still to be filled in. `compile_seconds` is None if it may have compiled."""
+    def run(self, context: Context) -> list[Row] | TooLarge:
+        """A row for each number, with no error yet. `compile_seconds` is None if it compiled."""
         problem = self.problem
         started = time.perf_counter()
         on_grid = partial(integrate, self.method, problem, readout=self.readout, context=context)
         try:
             with compilations() as compiled:
                 grid, found = on_named_grid(problem, self.steps, on_grid)
-                numbers = np.asarray(found.value)[self.place :][:1]
+                found = replace(found, value=np.asarray(found.value))
         except TooLarge as refusal:
             return refusal
         seconds = time.perf_counter() - started
-        if not self.place:
-            numbers = np.asarray(at_start(problem, numbers, Linearity.NONLINEAR))
-        return Row(
+        found = decided_at_start(problem, self.readout, found)
+        row = Row(
             scheme=self.curve.names["scheme"],
             method=self.curve.names["method"],
             steps=grid.steps,
-            value=float(numbers[0]),
+            value=0.0,
             error=0.0,
-            stderr=float(found.stderr[self.place]),
+            stderr=0.0,
             order=None,
             paths=found.paths,
             seconds=seconds,
@@ -96,6 +92,10 @@ class _Job:
             settings=self._settings(),
             **reported(problem, self.method, found),
         )
+        return [
+            replace(row, quantity=label, value=float(found.value[k]), stderr=float(found.stderr[k]))
+            for label, k in self.places.items()
+        ]
 
     def _variants(self) -> list[Problem]:
         return [problem for _, problem in variants(self.problem)]
@@ -130,15 +130,16 @@ class _Job:
             settings["trick"] = self.curve.trick
         return settings
 
-    def timed(self, first: Row, context: Context) -> Row:
+    def timed(self, rows: list[Row], context: Context) -> list[Row]:
         """With a time in which nothing was compiled."""
+        first = rows[0]
         times = [] if first.compile_seconds is None else [first.seconds]
         while not times or (len(times) < _REPEATS and min(times) < _SHORT):
             again = self.run(context)
-            assert isinstance(again, Row)
-            times.append(again.seconds)
+            assert not isinstance(again, TooLarge)
+            times.append(again[0].seconds)
         waited = first.seconds - min(times) if first.compile_seconds is None else 0.0
-        return replace(first, seconds=min(times), compile_seconds=max(waited, 0.0))
+        return [replace(row, seconds=min(times), compile_seconds=max(waited, 0.0)) for row in rows]
 
 
 def _order(before: Row | None, row: Row, reference_error: float) -> float | None:
@@ -151,11 +152,22 @@ def _order(before: Row | None, row: Row, reference_error: float) -> float | None
     return float(np.log(before.error / row.error) / np.log(row.steps / before.steps))
 
 
-def _jobs(problem: Problem, curve: Curve, quantity: Quantity) -> list[_Job]:
+def _jobs(problem: Problem, curve: Curve, quantities: list[Quantity]) -> list[_Job]:
     method = curve.runs[0][0]
     problem = method._with_flows(problem.with_scheme(curve.scheme))
-    readout, place = quantity.readout(problem, Request(scheme=curve.scheme, method=method))
-    return [_Job(curve, problem, method, steps, readout, place) for method, steps in curve.runs]
+    readout, places = readout_of(quantities, problem, Request(scheme=curve.scheme, method=method))
+    by_label = {quantity.label: k for quantity, k in zip(quantities, places, strict=True)}
+    return [_Job(curve, problem, method, steps, readout, by_label) for method, steps in curve.runs]
+
+
+def _given_references(reference: Given, count: int) -> list[Reference]:
+    values = np.ravel(checks.number("reference", reference, max_rank=int(count > 1)))
+    if len(values) != count:
+        raise ValueError(
+            f"reference is {reference!r}, but wrt names {count} numbers. Pass one for each, in "
+            "the same order."
+        )
+    return [Reference(float(value), 0.0, "given") for value in values]
 
 
 @in_float64
@@ -168,9 +180,9 @@ def compare(
     schemes: Choices[AbstractScheme] | None = None,
     methods: Choices[AbstractMethod] | None = None,
     samples: Given | None = None,
-    wrt: Name | None = None,
+    wrt: Name | Sequence[Name] | None = None,
     smooth: bool = True,
-    reference: float | None = None,
+    reference: Given | None = None,
     label: str | None = None,
     save: str | os.PathLike[str] | None = None,
     client: Client | None = None,
@@ -179,8 +191,9 @@ def compare(
 
     `schemes` and `methods` are lists, or mappings from labels. `steps` lists counts, or maps a
     method, its class or its label to its own; the first key that fits counts. `samples` lists the
-    numbers of points for the samplers, at one K. With `wrt`, a name as in `greeks` or a pair of
-    them, that derivative of the expectation is compared; "x0[1]" names an entry of an array.
+    numbers of points for the samplers, at one K. With `wrt`, derivatives of the expectation are
+    compared: one for a name or a tuple of two, and several for a list, as in `greeks`. "x0[1]"
+    names an entry of an array.
 
     The reference is `reference`, else a closed form, else the limit as `price` finds it. Runs that
     are too large are listed as skipped. `save` names a .json, .csv or .tex file, rewritten after
@@ -189,32 +202,35 @@ def compare(
     problem = pose(model, payoff, maturity, NinomiyaVictoir(), smooth=True, discounted=False)
     if problem.claim.shape:
         raise ValueError(f"payoff has shape {problem.claim.shape}; compare one strike at a time.")
-    quantity = Quantity.of(wrt)
+    quantities = quantities_of(problem, wrt)
+    labels = [quantity.label for quantity in quantities]
     given = {"model": model, "payoff": payoff}
     inputs = records.describe(given | {"maturity": float(problem.maturity)})
     inputs["smooth"] = checks.flag("smooth", smooth)
-    if quantity.key:
-        inputs["wrt"] = quantity.label
+    if wrt is not None:
+        inputs["wrt"] = "; ".join(labels)
     label = ", ".join(inputs[name]["type"] for name in given) if label is None else str(label)
     # A label that cannot be saved fails here, before the work.
     label.encode()
     stepped = replaced(problem, smooth=problem.smooth and smooth)
-    groups = [_jobs(stepped, s, quantity) for s in plan(problem, schemes, methods, steps, samples)]
+    curves = plan(problem, schemes, methods, steps, samples)
+    groups = [_jobs(stepped, curve, quantities) for curve in curves]
 
-    known = None if quantity.key else closed_form(model, payoff, float(maturity))
+    known = None
     if reference is not None:
-        known = Reference(float(checks.number("reference", reference)), 0.0, "given")
-    work: list[list[Callable[[Context], Any]]] = [[job.run for job in jobs] for jobs in groups]
-    work.insert(0, [lambda context: known or quantity.limit(problem, context)])
-    # The default runs are short, and nearly all compilation, so they go side by side at first.
-    together = methods is None and steps is None and samples is None and client is None
-    with (
-        Context(client).entered() as context,
-        contextlib.closing(_outcomes(work, together, context)) as outcomes,
-    ):
-        table = Comparison(label, inputs, next(outcomes)._asdict(), records.versions())
+        known = _given_references(reference, len(quantities))
+    elif wrt is None and (exact := closed_form(model, payoff, float(maturity))):
+        known = [exact]
+    with Context(client).entered() as context:
+        known = known or limits(quantities, problem, context.part(0, 1 + len(groups)))
+        found = [limit._asdict() for limit in known]
+        table = Comparison(label, inputs, found[0], records.versions())
+        if len(labels) > 1:
+            table.references = dict(zip(labels, found, strict=True))
         try:
-            _fill(table, groups, outcomes, together, context, save)
+            for number, jobs in enumerate(groups, 1):
+                _add_curve(table, jobs, context.part(number, 1 + len(groups)), save)
+            table.complete = True
         except KeyboardInterrupt:
             table._save(save)
             warnings.warn(f"compare was interrupted after {len(table.rows)} rows.", stacklevel=3)
@@ -222,47 +238,27 @@ def compare(
     return table
 
 
-def _outcomes(
-    work: list[list[Callable[[Context], Any]]], together: bool, context: Context
-) -> Generator[Any, None, None]:
-    """The jobs of a group share their compiled code, and so a thread."""
-
-    def done(number: int) -> Generator[Any, None, None]:
-        part = context.part(number, len(work))
-        return (job(part.part(k, len(work[number]))) for k, job in enumerate(work[number]))
-
-    numbers = range(len(work))
-    groups = execution.in_threads(lambda k: [*done(k)], numbers) if together else map(done, numbers)
-    for found in groups:
-        yield from found
-
-
-def _fill(
-    table: Comparison,
-    groups: list[list[_Job]],
-    outcomes: Generator[Any, None, None],
-    together: bool,
-    context: Context,
-    save: str | os.PathLike[str] | None,
+def _add_curve(
+    table: Comparison, jobs: list[_Job], context: Context, save: str | os.PathLike[str] | None
 ) -> None:
-    """Runs that were made `together` are timed afterwards, one at a time."""
-    ran: list[_Job] = []
-    for group in groups:
-        row = None
-        for job, found in zip(group, outcomes, strict=False):
-            if isinstance(found, TooLarge):
-                reason = str(found).split(". ")[0] + "."
-                table.skipped.append({**job.curve.names, "steps": job.steps, "reason": reason})
-            else:
-                found = replace(found, error=found.value - table.reference["value"])
-                row = replace(found, order=_order(row, found, table.reference["error"]))
-                ran.append(job)
-                # The row goes in before it is timed, so that an interruption keeps it.
-                table.rows.append(replace(row, compile_seconds=None) if together else row)
-                if not together:
-                    table.rows[-1] = job.timed(row, context)
-            table._save(save)
-    if together:
-        for place, job in enumerate(ran):
-            table.rows[place] = job.timed(table.rows[place], context)
-    table.complete = True
+    before: dict[str, Row] = {}
+    for number, job in enumerate(jobs):
+        part = context.part(number, len(jobs))
+        found = job.run(part)
+        if isinstance(found, TooLarge):
+            reason = str(found).split(". ")[0] + "."
+            table.skipped.append({**job.curve.names, "steps": job.steps, "reason": reason})
+        else:
+            rows = [_judged(table, row, before.get(row.quantity)) for row in found]
+            before = {row.quantity: row for row in rows}
+            # The rows go in before they are timed, so that an interruption keeps them.
+            table.rows += rows
+            table.rows[-len(rows) :] = job.timed(rows, part)
+        table._save(save)
+
+
+def _judged(table: Comparison, row: Row, before: Row | None) -> Row:
+    """With its error and its order."""
+    reference = table.references.get(row.quantity, table.reference)
+    row = replace(row, error=row.value - reference["value"])
+    return replace(row, order=_order(before, row, reference["error"]))

@@ -1,6 +1,7 @@
 """A comparison's errors, against the steps and against the cost."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +15,8 @@ if TYPE_CHECKING:
 
 # From this width, in inches, the key fits beside the panels.
 _WIDE = 8
+# A line holds so many panels at most.
+_ACROSS = 4
 # The guides to the slope stay under the lowest curve by this factor.
 _CLEAR = 2.5
 # An error so many times the median has blown up, if it also exceeds the values by the margin. It
@@ -75,8 +78,12 @@ def _rates(ax: "Axes", swept: Sequence[Row], name: str) -> None:
     _guides(ax, ends, top, {0.5: "rate 1/2", 1: "rate 1"})
 
 
-def _panels(table: Sequence[Row], against: str | Sequence[str] | None, sweep: bool) -> list[str]:
-    usual = ["paths" if sweep else "steps", "seconds"]
+def _panels(
+    table: Sequence[Row], against: str | Sequence[str] | None, sweep: bool, several: bool
+) -> list[str]:
+    usual = ["paths" if sweep else "steps"]
+    if not several:
+        usual.append("seconds")
     names = usual if against is None else np.ravel(against).tolist() or [""]
     if "evaluations" in names and not all(row.evaluations for row in table):
         raise ValueError(
@@ -108,34 +115,53 @@ def _curves(ax: "Axes", table: Sequence[Row], name: str, reference_error: float)
             ax.axhline(errors[0], ls=line, color=colour, lw=0.6)
 
 
+def _panel(ax: "Axes", table: Sequence[Row], name: str, reference_error: float) -> None:
+    _curves(ax, table, name, reference_error)
+    ax.grid(alpha=0.3)
+    ax.set_xlabel(AXES[name])
+    if name == "steps":
+        _orders(ax, table)
+    elif name == "seconds":
+        from matplotlib.ticker import LogFormatterSciNotation
+
+        ax.xaxis.set_minor_formatter(LogFormatterSciNotation(minor_thresholds=(0.7, 0.2)))
+        if any(row.compile_seconds is None for row in table):
+            ax.set_xlabel("seconds, some with compiling")
+    elif swept := _swept(table):
+        _rates(ax, swept, name)
+    tame = _tame_errors(table)
+    if len(tame) < len(table):
+        ax.set_ylim(min(tame) / _MARGIN, max(tame) * _MARGIN)
+
+
+def _swept(table: Sequence[Row]) -> list[Row]:
+    return [row for curve in curves(table) if is_sweep(curve) for row in curve]
+
+
 def draw(
     table: Sequence[Row],
-    reference_error: float,
+    reference_errors: Mapping[str, float],
     title: str,
     against: str | Sequence[str] | None,
     size: figures.Size,
 ) -> "Figure":
-    from matplotlib.ticker import LogFormatterSciNotation
-
-    swept = [row for curve in curves(table) if is_sweep(curve) for row in curve]
-    names = _panels(table, against, bool(swept))
-    figure, (axes,) = figures.subplots(size, len(names), sharey=True, squeeze=False)
-    for ax, name in zip(axes, names, strict=True):
-        _curves(ax, table, name, reference_error)
-        ax.grid(alpha=0.3)
-        ax.set_xlabel(AXES[name])
-        if name == "steps":
-            _orders(ax, table)
-        elif name == "seconds":
-            ax.xaxis.set_minor_formatter(LogFormatterSciNotation(minor_thresholds=(0.7, 0.2)))
-            if any(row.compile_seconds is None for row in table):
-                ax.set_xlabel("seconds, some with compiling")
-        elif swept:
-            _rates(ax, swept, name)
-    axes[0].set_ylabel("absolute error")
-    tame = _tame_errors(table)
-    if len(tame) < len(table):
-        axes[0].set_ylim(min(tame) / _MARGIN, max(tame) * _MARGIN)
+    """`reference_errors` has an entry for each of several Greeks, or else one under any name."""
+    several = len(reference_errors) > 1
+    swept = _swept(table)
+    panels = list(product(reference_errors, _panels(table, against, bool(swept), several)))
+    lines = -(-len(panels) // _ACROSS)
+    columns = -(-len(panels) // lines)
+    figure, grid = figures.subplots(size, columns, lines, sharey=not several, squeeze=False)
+    axes = list(grid.flat)
+    for ax, (label, name) in zip(axes, panels, strict=False):
+        own = [row for row in table if row.quantity == label or not several]
+        _panel(ax, own, name, reference_errors[label])
+        if several:
+            ax.set_title(f"by {label}", parse_math=False, fontsize=9)
+    for ax in axes[len(panels) :]:
+        ax.remove()
+    for ax in grid[:, 0]:
+        ax.set_ylabel("absolute error")
     axes[0].plot([], [], "ko", mfc="white", ms=5, label="hollow: within the noise")
     if swept:
         axes[0].plot([], [], "k", alpha=0.35, label="faint: the standard error")

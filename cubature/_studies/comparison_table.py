@@ -1,6 +1,6 @@
 """The rows of a comparison, and their table for a terminal or a paper."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields
 from itertools import groupby, islice
 from typing import Any
@@ -44,7 +44,8 @@ class Row:
     `points` gives the nodes of the rule for each normal, and is empty for Gaussian increments.
     `support` is the most points that recombination kept on a level. `evaluations` is how often the
     scheme's step was taken, which early files do not say. `settings` holds the scheme and the
-    method in full, and what the run used. The last two are as in `Result`.
+    method in full, and what the run used. `edge_share` and `dominant_paths` are as in `Result`.
+    `quantity` names the derivative, if it is one. A run has a row for each.
     """
 
     scheme: str
@@ -64,6 +65,7 @@ class Row:
     settings: dict[str, Data]
     edge_share: float | None = None
     dominant_paths: int | None = None
+    quantity: str = ""
 
 
 def curves(rows: Sequence[Row]) -> list[list[Row]]:
@@ -214,7 +216,7 @@ def _groups(rows: Sequence[Row], shown: Table) -> Iterator[list[str]]:
         yield group
 
 
-def _pages(groups: Iterator[list[str]]) -> list[list[str]]:
+def pages_of(groups: Iterable[list[str]]) -> list[list[str]]:
     """A group is split only if it is longer than a page."""
     pages: list[list[str]] = [[]]
     for group in groups:
@@ -237,11 +239,13 @@ def for_paper(
 ) -> str:
     """A long table is several tabulars, between which a page may end."""
     names = _paper_columns(rows, columns)
-    if digits is not None:
-        digits = checks.whole("digits", digits, 1, 15)
     shown = table(rows, reference_error, digits).only(names)
+    pages = pages_of(_groups(rows, shown))
+    return in_small_type([shown.tabular(page) for page in pages], notes)
+
+
+def in_small_type(tabulars: Sequence[str], notes: Sequence[str]) -> str:
     lines = [r"{\small\setlength{\tabcolsep}{4pt}"]
-    for page in _pages(_groups(rows, shown)):
-        lines.append(rf"\noindent{shown.tabular(page)}\par\smallskip")
+    lines += [rf"\noindent{tabular}\par\smallskip" for tabular in tabulars]
     lines += [r"\footnotesize\raggedright", *map(latex.escaped, notes), r"\par}"]
     return "\n".join(lines) + "\n"

@@ -1,9 +1,7 @@
-"""What a comparison is about, and its runs with their names."""
+"""The runs of a comparison, with their names."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from math import prod
 from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
@@ -13,25 +11,17 @@ from cubature._core import checks, subclasses
 from cubature._core.compilation import kernel
 from cubature._core.types import Given
 from cubature._methods.base import AbstractMethod
-from cubature._methods.context import Context
-from cubature._methods.derivatives import Derivatives
-from cubature._methods.estimate import Key, Readout, plain_readout
 from cubature._methods.kolmogorov import Kolmogorov
 from cubature._methods.lattice import Lattice
 from cubature._methods.recombination import Recombination
 from cubature._methods.sampling import MonteCarlo, Sampler, Sobol
 from cubature._methods.tree import Tree
 from cubature._models.base import Use
-from cubature._pricing import greeks
 from cubature._problem.advice import LATTICE_DIM
 from cubature._problem.problem import Problem
-from cubature._refinement.goal import price_goal
-from cubature._refinement.request import Request
-from cubature._results.greeks import Name, as_key, index_label, label_of
 from cubature._schemes.base import AbstractScheme
 from cubature._schemes.classical import Euler
 from cubature._schemes.drift_trick import NinomiyaVictoir
-from cubature._studies.closed_forms import Reference
 
 T = TypeVar("T")
 # A mapping gives each choice its label.
@@ -48,78 +38,6 @@ _LOW = 3
 _SAMPLES = 2**16
 # The default tree takes a fraction of a second for so many leaves.
 _MOST_LEAVES = 3_000_000
-# These are a reference's tolerances, as shares of the spot. The loose one is for more than two
-# dimensions and for paths that stop, where the other would take long.
-_TOL = 2e-7
-_LOOSE_TOL = 1e-5
-# This gives a reference some seconds, like the rest of a default table.
-_BUDGET = 0.2
-
-
-class Quantity(NamedTuple):
-    """An expectation, or its derivative by `key`. `entry` indexes parameters that are arrays."""
-
-    key: Key = ()
-    entry: tuple[int, ...] = ()
-
-    @classmethod
-    def of(cls, wrt: Name | None) -> "Quantity":
-        """From names, each perhaps with an index, as in "x0[1]"."""
-        if wrt is None:
-            return cls()
-        names = []
-        entry: list[int] = []
-        for given in as_key(wrt):
-            indexed = re.fullmatch(r"(?s)(.*)\[([\d, ]+)\]", given)
-            names.append(indexed[1] if indexed else given)
-            if indexed:
-                entry += map(int, re.findall(r"\d+", indexed[2]))
-        return cls(tuple(names), tuple(entry))
-
-    @property
-    def label(self) -> str:
-        return label_of(self.key) + index_label(self.entry)
-
-    def readout(self, problem: Problem, request: Request) -> tuple[Readout, int]:
-        """With the place of the number in its vector."""
-        if not self.key:
-            return plain_readout(problem), 0
-        readout = greeks.wanted(problem, [self.key], request)
-        layout = readout.layout(problem)
-        checks.one_of("wrt", label_of(self.key), [label_of(key) for key in layout if key])
-        keys = list(layout)
-        before = keys[: keys.index(self.key)]
-        shape = layout[self.key]
-        index = self.entry
-        if not index and prod(shape) == 1:
-            index = (0,) * len(shape)
-        if len(index) != len(shape) or any(i >= n for i, n in zip(index, shape, strict=True)):
-            example = ", ".join(
-                repr(f"{name}[0]" if layout[(name,)] else name) for name in self.key
-            )
-            raise ValueError(
-                f"wrt is {self.label}, and the derivative has shape {shape}. Name one entry, as "
-                f"in {example}."
-            )
-        offset = int(np.ravel_multi_index(index, shape)) if shape else 0
-        return readout, sum(prod(layout[key]) for key in before) + offset
-
-    def limit(self, problem: Problem, context: Context) -> Reference:
-        """By the method that `price` would choose."""
-        is_slow = problem.dim > 2 or problem.nature.stops
-        tol = problem.model.facts().size() * (_LOOSE_TOL if is_slow else _TOL)
-        request = Request(budget=_BUDGET, context=context)
-        readout, place = self.readout(problem, request)
-        goal = price_goal(problem, tol)
-        if isinstance(readout, Derivatives):
-            goal = greeks.goal(readout, tol, problem)
-        answer = request.answer(problem, goal, request.new_budget())[0]
-        method = type(answer.run.method).__name__
-        steps = answer.run.grid.steps
-        source = f"a finer run, {method} to K = {steps}"
-        if method == "Kolmogorov":
-            source = "the limit in K, from Kolmogorov's equation"
-        return Reference(float(answer.value[place]), float(answer.error[place]), source)
 
 
 class Curve(NamedTuple):
@@ -161,7 +79,7 @@ def _has_trick(problem: Problem, method: AbstractMethod) -> bool | None:
         return None
     times = problem.model.parameters.piece_starts()
     problem = method._with_flows(problem)
-    return any(np.any(_gamma(problem, t) != 0) for t in times[times < problem.maturity])
+    return any(np.any(_gamma(problem, t, small=True) != 0) for t in times[times < problem.maturity])
 
 
 def _labelled(name: str, given: Choices[T], kind: type, example: str) -> list[tuple[str | None, T]]:

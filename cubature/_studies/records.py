@@ -29,7 +29,7 @@ from cubature._schemes.base import AbstractScheme
 Data: TypeAlias = Any
 
 _TEXTS = "format", "label", "command", "quantity", "scheme", "method", "points"
-_STRUCTURED = "inputs", "reference", "versions", "skipped", "settings"
+_STRUCTURED = "inputs", "reference", "references", "versions", "skipped", "settings"
 _COUNTS = "version", "steps", "paths", "seed", "support", "evaluations", "dominant_paths"
 _NUMBERS = (
     "value error stderr order seconds compile_seconds maturity strike complete converged missed"

@@ -13,10 +13,7 @@ from jax.extend.backend import get_backend
 
 import cubature as cb
 from cubature._core import compilation, progress
-from cubature._methods.context import Context
-from cubature._pricing.price import priced
-from cubature._refinement import runs
-from cubature._refinement.request import Request
+from cubature._methods.paths import simulation
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits the memory maps")
@@ -68,8 +65,9 @@ def test_the_programs_that_were_used_last_are_kept():
 )
 def test_an_equation_leaves_no_program_alive_outside_those_kept(call, monkeypatch):
     """XLA counts them, so this also sees one that is compiled by anything but a kernel."""
-    kept = cache(compilation._program.__wrapped__)
-    monkeypatch.setattr(compilation, "_program", kept)
+    kept = cache(compilation._place.__wrapped__)
+    monkeypatch.setattr(compilation, "_place", kept)
+    monkeypatch.setattr(simulation, "_SMALL", 0)
 
     def alive_after(speed):
         model = cb.SDE.from_text(f"dX = ({speed} cos(t) - X) dt + dW", {"X": 0})
@@ -87,30 +85,10 @@ def test_static_arguments_that_are_equal_but_of_other_types_are_told_apart():
     assert [scaled(factor, np.int32(2)).dtype.kind for factor in (1, 1.0)] == ["i", "f"]
 
 
-def test_only_brief_work_that_is_used_once_is_compiled_in_haste(monkeypatch, x64):
-    drafts, make = [], runs.RunRecord._make
-
-    def watched(self, context, run):
-        drafts.append(context.draft)
-        return make(self, context, run)
-
-    def price(draft):
-        drafts.clear()
-        given = cb.CIR(0.03, 0.5, 0.04, 0.1), cb.ZeroCouponBond(), 2.0
-        return priced(Request(method=cb.Lattice(), context=Context(draft=draft)), *given).value
-
-    monkeypatch.setattr(runs.RunRecord, "_make", watched)
-    usual = price(False)
-    assert set(drafts) == {False}
-    assert price(True) == pytest.approx(usual, abs=1e-13)
-    assert set(drafts) == {True}
-    monkeypatch.setattr(runs, "_BRIEF", 1.0)
-    assert price(True) == usual
-    assert set(drafts) == {False}
-
-
 @pytest.mark.parametrize("method", [cb.Tree(), cb.Sobol(1024), cb.TreeSampling(1024)], ids=repr)
-def test_a_few_more_steps_compile_nothing(method, compilations):
+def test_a_few_more_steps_compile_nothing(method, compilations, monkeypatch):
+    monkeypatch.setattr(simulation, "_SMALL", 0)
+
     def run(steps):
         model = cb.CIR(0.03, 0.5, 0.04, 0.1)
         return cb.expectation(model, cb.Call(0.03), 1.0, steps=steps, method=method).value

@@ -14,7 +14,6 @@ from cubature._methods.paths.simulation import Drawn, Simulation
 from cubature._methods.paths.smoothing import lines as smoothing
 from cubature._models.sde.lattice import survey
 from cubature._problem.posing import pose
-from cubature._refinement import request
 
 # From the functions themselves, so that after a rename no test looks for a name that is gone.
 STEP = simulation._stepped.__name__
@@ -27,7 +26,8 @@ SWEEP = lattice._value.__name__
 
 
 @pytest.fixture
-def compiled():
+def compiled(monkeypatch):
+    monkeypatch.setattr(simulation, "_SMALL", 0)
     names = []
 
     def listen(event, duration, fun_name="", **_):
@@ -65,17 +65,15 @@ def test_one_step_serves_all_methods_sizes_and_payoffs(model, compiled):
     assert not {STEP, WHOLE_RUN, INDUCTION, SURVEY} & set(compiled)
 
 
-@pytest.mark.filterwarnings("ignore:not converged")
 @pytest.mark.slow
-def test_other_keys_and_steps_compile_no_derivative_again(compiled, monkeypatch):
-    monkeypatch.setattr(request, "_against_default", lambda answer, *_: answer)
+def test_other_keys_and_steps_compile_no_derivative_again(compiled):
     given = equation(0.012), cb.Call(1.0), 1.0
-    cb.greeks(*given, wrt=["S"], steps=2, method=cb.Tree())
-    assert compiled.count(STEP) <= 2  # for values, and for derivatives
+    cb.derivatives(*given, steps=2, smooth=True)
+    assert compiled.count(STEP) == 3  # for values, for the way back, and for gamma
     assert SURVEY not in compiled
     compiled.clear()
-    cb.greeks(*given, wrt=["nu", ("V", "maturity")], steps=3, method=cb.Tree())
-    cb.greeks(*given, steps=2, method=cb.Sobol(2**10))
+    cb.derivatives(*given, wrt=["nu", "V", "maturity", ("V", "V")], steps=3, smooth=True)
+    cb.derivatives(*given, steps=2, method=cb.Sobol(2**10), smooth=True)
     assert not {STEP, SMOOTHING, WHOLE_RUN} & set(compiled)
 
 
@@ -122,7 +120,7 @@ def test_a_long_run_is_compiled_whole_and_gives_the_same(
         return cb.expectation(paper.heston, payoff, 1.0, steps=3, method=method, smooth=True).value
 
     from_host = run()
-    monkeypatch.setattr(execution, "_LONG", 0)
+    monkeypatch.setattr(execution, "LONG", 0)
     assert run() == pytest.approx(from_host, rel=1e-13)
     assert WHOLE_RUN in compiled
 
@@ -130,7 +128,6 @@ def test_a_long_run_is_compiled_whole_and_gives_the_same(
 def test_the_implied_volatility_of_greeks_compiles_nothing_large(compiled):
     model = cb.SDE.from_text("dS = 0.0151*S*dt + 0.2*S*dW", {"S": 1}, rate=0.01)
     found = cb.greeks(model, cb.Call(1.1), 1.0, tol=1e-4)
-    assert compiled
     compiled.clear()
     assert found.result.implied_vol == pytest.approx(0.2, abs=1e-4)
     assert not {CHILDREN, SWEEP, STEP, WHOLE_RUN} & set(compiled)

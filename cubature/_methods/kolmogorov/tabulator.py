@@ -1,11 +1,11 @@
-"""All that JAX compiles for this method: functions of a block of points, and their derivatives.
+"""All that JAX traces for this method: functions of many points, and their derivatives.
 
 A function reads a pytree, such as a payoff, and an array [input, point], and gives [row, point].
 The pytree's numbers go in as one vector, so that a call costs little and a direction is a vector
 too.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from math import prod
 from typing import Any, TypeAlias, TypeVar
@@ -15,10 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from cubature._core.compilation import kernel
-
-# Points go through a program in blocks of this size, so that every mesh shares one compilation.
-_BLOCK = 512
+from cubature._core.columns import ByColumn, ColumnProgram, Columns, Found
+from cubature._core.types import PyTree
 
 _Tree = TypeVar("_Tree")
 _Function: TypeAlias = Callable[[Any, Array], Array]
@@ -49,48 +47,39 @@ class _OfNumbers:
         return self.function(jax.tree.unflatten(self.structure, leaves), points)
 
 
-@kernel(static=1, nested=False)
-def _values(function: _OfNumbers, numbers: Array, points: Array) -> Array:
-    return function(numbers, points)
+def _values(function: _OfNumbers, given: Columns) -> Found:
+    return Found(function(given.shared, given.each))
 
 
-@kernel(static=1, nested=False)
-def _gradient(function: _OfNumbers, numbers: Array, points: Array, weights: Array) -> Array:
-    _, pull_back = jax.vjp(lambda numbers: function(numbers, points), numbers)
-    return pull_back(weights)[0]
+def _gradient(function: _OfNumbers, given: Columns) -> Found:
+    _, pull_back = jax.vjp(lambda numbers: function(numbers, given.each), given.shared)
+    return Found((), pull_back(given.weights)[0])
 
 
-@kernel(static=1, nested=False)
-def _derivatives(function: _OfNumbers, numbers: Array, points: Array, directions: Array) -> Array:
+def _derivatives(function: _OfNumbers, given: Columns) -> Found:
+    numbers, directions = given.shared
+
     def along_first(numbers: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda numbers: function(numbers, points), (numbers,), (directions[0],))
+        return jax.jvp(lambda numbers: function(numbers, given.each), (numbers,), (directions[0],))
 
     (_, slope), (_, mixed) = jax.jvp(along_first, (numbers,), (directions[1],))
-    return jnp.stack([slope, mixed])
+    return Found(jnp.stack([slope, mixed]))
 
 
-@kernel(static=1, nested=False)
-def _total_derivatives(
-    function: _OfNumbers, numbers: Array, points: Array, directions: Array
-) -> Array:
-    x, by_first, by_second, by_both = jnp.split(points, 4)
+def _total_derivatives(function: _OfNumbers, given: Columns) -> Found:
+    numbers, directions = given.shared
+    x, by_first, by_second, by_both = jnp.split(given.each, 4)
 
     def along_first(numbers: Array, x: Array, by_first: Array) -> tuple[Array, Array]:
         return jax.jvp(function, (numbers, x), (directions[0], by_first))
 
     tangents = directions[1], by_second, by_both
     (_, slope), (_, mixed) = jax.jvp(along_first, (numbers, x, by_first), tangents)
-    return jnp.stack([slope, mixed])
+    return Found(jnp.stack([slope, mixed]))
 
 
-def _blocks(points: np.ndarray, repeat_last: bool = True) -> np.ndarray:
-    """[block, input, point]. The last block is filled up with its last point, or with zeros."""
-    flat = points.reshape(len(points), -1)
-    count = points[0].size
-    padded = np.empty((len(flat), -(-count // _BLOCK) * _BLOCK))
-    padded[:, :count] = flat
-    padded[:, count:] = flat[:, -1:] if repeat_last else 0
-    return np.ascontiguousarray(padded.reshape(len(flat), -1, _BLOCK).swapaxes(0, 1))
+def _in_a_row(points: np.ndarray) -> np.ndarray:
+    return np.asarray(points, float).reshape(len(points), -1)
 
 
 class Tabulator:
@@ -101,33 +90,33 @@ class Tabulator:
         shapes_and_types = tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
         self._function = _OfNumbers(function, structure, shapes_and_types)
         self.numbers = flattened(leaves)
+        self._programs: dict[Hashable, ColumnProgram] = {}
 
-    def _run(
-        self, program: Callable[..., Array], points: np.ndarray, *more: np.ndarray
-    ) -> np.ndarray:
-        # All blocks are dispatched before the first is waited for.
-        parts = [
-            program(self._function, self.numbers, block, *more, draft=True)
-            for block in _blocks(points)
-        ]
-        found = np.concatenate([np.asarray(part) for part in parts], axis=-1)
-        return found[..., : points[0].size].reshape(*found.shape[:-1], *points.shape[1:])
+    def _run(self, way: ByColumn, given: Columns) -> Found:
+        key = way, len(given.each)
+        if key not in self._programs:
+            # Tabulating takes far less time than solving, so it is always small work.
+            self._programs[key] = ColumnProgram(way, (self._function,), given, True, way.__name__)
+        return self._programs[key](given)
+
+    def _at(self, way: ByColumn, points: np.ndarray, shared: PyTree) -> np.ndarray:
+        found = self._run(way, Columns(shared, _in_a_row(points))).each
+        return np.array(found).reshape(*found.shape[:-1], *points.shape[1:])
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        return self._run(_values, points)
+        return self._at(_values, points, self.numbers)
 
     def gradient(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The derivative of the weighted sum of the results, by every number."""
-        blocks = zip(_blocks(points), _blocks(weights, repeat_last=False), strict=True)
-        parts = [_gradient(self._function, self.numbers, *both, draft=True) for both in blocks]
-        return np.sum(parts, axis=0)
+        given = Columns(self.numbers, _in_a_row(points), _in_a_row(weights))
+        return self._run(_gradient, given).sums
 
     def derivative(self, points: np.ndarray, directions: list[np.ndarray]) -> np.ndarray:
         """Of the order 0, 1 or 2, along so many directions among the numbers."""
         if not directions:
             return self(points)
         both = np.array([directions[0], directions[-1]])
-        return self._run(_derivatives, points, both)[len(directions) - 1]
+        return self._at(_derivatives, points, (self.numbers, both))[len(directions) - 1]
 
     def total_derivative(
         self, points: list[np.ndarray], directions: list[np.ndarray]
@@ -137,4 +126,5 @@ class Tabulator:
         They come with their derivatives along the first direction, the last, and both.
         """
         both = np.array([directions[0], directions[-1]])
-        return self._run(_total_derivatives, np.concatenate(points), both)[len(directions) - 1]
+        found = self._at(_total_derivatives, np.concatenate(points), (self.numbers, both))
+        return found[len(directions) - 1]

@@ -120,12 +120,10 @@ class Lattice(AbstractMethod):
             # The law is found apart, so other strikes need neither its pass nor its compilation.
             shared = _for_any_payoff(run.problem, context.many_payoffs)
             laws = context.memory.get((self, grid, ByValue(shared)), lambda: run.laws(shared))
-            value = _paid(
-                run.blueprint, readout, run.problem, run.inputs, laws, draft=context.draft
-            )
+            value = _paid(run.blueprint, readout, run.problem, run.inputs, laws)
         else:
             readout, swept, inputs = run.prepared(run.problem, readout)
-            value = _value(run.blueprint, readout, swept, inputs, draft=context.draft)
+            value = _value(run.blueprint, readout, swept, inputs)
         return Estimate(value, np.zeros(value.shape), run.sizes.children(problem, grid))
 
 
@@ -190,7 +188,6 @@ class _Run:
             branches=self.branches,
             rows=self.grid.intervals,
             phase_starts=self.phase_starts,
-            draft=self.context.draft,
         )
         inputs = self.inputs._replace(table=table)
         reads_model = problem.nature.continuous or problem.nature.has_term or problem.claim.shared
@@ -201,7 +198,7 @@ class _Run:
     def laws(self, problem: Problem) -> Array:
         _, swept, inputs = self.prepared(problem, Readout())
         inputs = inputs._replace(itinerary=None)
-        return _laws(self.blueprint, swept, inputs, draft=self.context.draft)
+        return _laws(self.blueprint, swept, inputs)
 
 
 def exercise_gains(

@@ -244,7 +244,6 @@ def tabulated(
     branches: int,
     rows: np.ndarray,
     phase_starts: np.ndarray,
-    draft: bool,
 ) -> ChildTable | None:
     """The table for the steps in `rows`, or None where it would not serve.
 
@@ -262,7 +261,7 @@ def tabulated(
     if not problem.claim.average.size:
         # One program serves all payoffs of the final state.
         problem = replaced(problem, claim=OnCoordinate.above(0.0))
-    solve = partial(_children, capacity, kinks, forward_only(problem), layout, draft=draft)
+    solve = partial(_children, capacity, kinks, forward_only(problem), layout)
     units = list(_unit_directions(values))
     passes = [[units[entry] for entry in term] for term in terms] or [[]]
     # Children of no weight are not followed, so the same program can skip the fine rule's.

@@ -1,7 +1,7 @@
 """Run numbered chunks on threads, on a Dask cluster, or inside the user's JAX transformation.
 
 A chunk is either `fused`, which compiles all its steps into one program, or run `from_host`, by
-calls of the compiled step. Chunks and the order in which they are added never depend on where they
+calls of the step's program. Chunks and the order in which they are added never depend on where they
 run.
 """
 
@@ -17,14 +17,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from cubature._core.compilation import kernel
+from cubature._core.compilation import Exported, kernel
 from cubature._core.tracing import float64
 from cubature._core.types import Numbers, PyTree
 from cubature._methods.context import Context
 from cubature._methods.estimate import Passes, Readout, Tally
 from cubature._methods.paths import cluster
-from cubature._methods.paths.runners import FromHost, PathArray
-from cubature._methods.paths.simulation import Simulation, Sums
+from cubature._methods.paths.host import FromHost
+from cubature._methods.paths.runners import PathArray
+from cubature._methods.paths.simulation import LONG, Simulation, Sums, work
+from cubature._methods.paths.tape import Tape, untaped
 from cubature._problem.problem import Problem
 
 A = TypeVar("A")
@@ -32,15 +34,10 @@ B = TypeVar("B")
 
 # A chunk's sums, from the problem, any other numbers, and the chunk's number. It must be hashable.
 FusedChunk: TypeAlias = Callable[[Problem, PyTree, Array], Sums]
-# A chunk's sums, from its number. It must hold nothing of the model or the payoff.
-HostChunk: TypeAlias = Callable[[int, Simulation], Sums]
+# The sums (outputs, chunks) of chunks with these numbers, and their one tally. It must hold nothing
+# of the model or the payoff.
+HostChunk: TypeAlias = Callable[[range, Simulation], Sums]
 
-# Work is the steps of all paths, times n (n + 2) in n dimensions. From this much on, a value gets a
-# program of its own, as calls from the host would take a third of a second more than closed flows.
-_LONG = 2e7
-# For derivatives, work is counted once per pass and in closed steps. This much takes about as long
-# as reverse mode takes to compile.
-_LONG_FORWARD = 5e8
 # A task is a run of at most this many chunks, which one thread or worker takes in one go.
 _TASK = 32
 # A small job is cut into this many tasks, so that it still spreads over the cores.
@@ -78,17 +75,14 @@ def power_of_two(at_least: float) -> int:
 def fuses(problem: Problem, readout: Readout, steps: int, context: Context) -> bool:
     """Whether a run of so many steps, over all its paths, is compiled whole."""
     if problem.mean_field:
-        context.require_numbers("a mean field", "Use greeks.")
+        context.require_numbers("a mean field", "Use derivatives or greeks.")
         return False
     if context.traced:
         return True
-    work = steps * problem.dim * (problem.dim + 2)
-    cost = problem.scheme.cost
-    if readout.differentiates:
-        return work * cost * readout.pass_count(problem) > _LONG_FORWARD
     # Beside a step that solves ODEs, the calls from the host cost nothing. Only the host counts the
-    # steps for edges.
-    return cost == 1 and work > _LONG and problem.scheme.edge_share is not None
+    # steps for edges, and it takes all derivatives.
+    is_plain = problem.scheme.cost == 1 and problem.scheme.edge_share is not None
+    return is_plain and not readout.differentiates and work(problem, steps) > LONG
 
 
 class Totals(NamedTuple):
@@ -99,6 +93,14 @@ class Totals(NamedTuple):
 
 
 class _Task(Protocol):
+    @property
+    def together(self) -> int:
+        """It takes so many chunks through their steps at once."""
+
+    @property
+    def in_numpy(self) -> bool:
+        """Then it holds the interpreter's lock for most of its time, and threads only slow it."""
+
     def __call__(self, span: cluster.Span) -> np.ndarray:
         """The sums of these chunks, a row each."""
 
@@ -128,13 +130,13 @@ def _summed(task: _Task, context: Context, chunks: int, groups: int) -> Totals:
 
 def _results(task: _Task, client: cluster.Client | None, chunks: int) -> Iterator[np.ndarray]:
     """What the tasks return, in the order of their chunks."""
-    size = min(_TASK, -(-chunks // _LEAST_TASKS))
+    size = task.together * min(_TASK, -(-chunks // (task.together * _LEAST_TASKS)))
     packaged = None if client is None else cluster.package(task.exported)
     for start in range(0, chunks, size * _WAVE):
         stop = min(chunks, start + size * _WAVE)
         spans = [cluster.Span(first, min(size, stop - first)) for first in range(start, stop, size)]
         if client is None or packaged is None:
-            yield from in_threads(task, spans)
+            yield from map(task, spans) if task.in_numpy else in_threads(task, spans)
         else:
             yield from cluster.run(client, packaged, spans)
 
@@ -142,17 +144,12 @@ def _results(task: _Task, client: cluster.Client | None, chunks: int) -> Iterato
 # Chunks that are compiled whole.
 
 
-@kernel(static=2)
-def _task(
-    chunk: FusedChunk, readout: Readout, problem: Problem, data: PyTree, first: int, count: int
-) -> Array:
+@kernel(static=1)
+def _task(chunk: FusedChunk, problem: Problem, data: PyTree, first: int, count: int) -> Array:
     # With `jit` it is traced once, for its shape and for the loop.
     @jax.jit
     def read(number: Array) -> Array:
-        if not readout.differentiates:
-            return jnp.concatenate(chunk(problem, data, number))
-        vector = readout(lambda problem: chunk(problem, data, number).values, problem)
-        return jnp.append(vector, np.full(len(Tally._fields), np.nan))
+        return jnp.concatenate(chunk(problem, data, number))
 
     def add_row(i: Array, rows: Array) -> Array:
         return rows.at[i].set(read(first + i))
@@ -165,12 +162,14 @@ def _task(
 class _FusedTask:
     program: Callable[..., Array]
     arguments: Sequence[PyTree]
+    together: int = 1
+    in_numpy: bool = False
 
     def __call__(self, span: cluster.Span) -> np.ndarray:
         return np.asarray(self.program(*self.arguments, span.first, span.chunks))[: span.chunks]
 
     def exported(self) -> "_FusedTask":
-        program = cluster.Exported(self.program, (*self.arguments, 0, 0))
+        program = Exported(self.program, (*self.arguments, 0, 0))
         return _FusedTask(program.compiled, jax.device_get(jax.tree.leaves(self.arguments)))
 
 
@@ -187,7 +186,6 @@ def _traced(chunk: FusedChunk, chunks: int, groups: int, problem: Problem, data:
 
 def fused(
     chunk: FusedChunk,
-    readout: Readout,
     problem: Problem,
     data: PyTree,
     context: Context,
@@ -197,7 +195,7 @@ def fused(
     """By one program."""
     if context.traced:
         return Totals(_traced(chunk, chunks, groups, problem, data), None)
-    task = _FusedTask(partial(_task, chunk, readout), (problem, data))
+    task = _FusedTask(partial(_task, chunk), (problem, data))
     return _summed(task, context, chunks, groups)
 
 
@@ -212,8 +210,11 @@ class Reading:
     passes: Passes | None
 
     @classmethod
-    def of(cls, problem: Problem, readout: Readout) -> "Reading":
-        return cls(Simulation.from_host(problem), readout.passes(problem))
+    def of(cls, problem: Problem, readout: Readout, steps: float, summed: bool = True) -> "Reading":
+        """For so many steps over all the paths. A reverse pass needs them to be `summed`."""
+        # A mean field holds all its paths at once, and a tape would hold them at every step.
+        reversible = summed and not problem.mean_field
+        return cls(Simulation.from_host(problem, steps), readout.passes(problem, reversible))
 
     @cached_property
     def _differentiating(self) -> list[Simulation]:
@@ -225,35 +226,59 @@ class Reading:
             for first, second in self.passes.directions
         ]
 
+    def _reversed(self, piece: Callable[[Simulation], PathArray]) -> np.ndarray:
+        """The outputs, and then the derivatives of each by every entry of the moving leaves."""
+        run = self.simulation.run
+        assert self.passes and isinstance(run, FromHost)
+        moving = self.passes.moving
+        tape = Tape()
+        outputs = piece(replace(self.simulation, run=run.recording(tape, list(moving))))
+        parts = [untaped(outputs)]
+        for unit in np.eye(len(outputs)):
+            slopes = tape.slopes(outputs, unit[:, None])
+            for place, size in moving.items():
+                parts.append(np.reshape(slopes.get(place, np.zeros(size)), (size, 1)))
+        tape.clear()
+        return np.concatenate(parts)
+
     def __call__(self, piece: Callable[[Simulation], PathArray]) -> np.ndarray:
-        """The readout's vector, for a piece whose outputs are on its first axis."""
+        """The readout's vector, in a column for each column of the piece's outputs."""
         with np.errstate(invalid="ignore", over="ignore"):
             if self.passes is None:
                 return piece(self.simulation)
-            # The axes are the passes, the four parts of a `HyperDual`, and the piece's own.
-            found = np.array([piece(simulation) for simulation in self._differentiating])
-        return found.reshape(-1, *found.shape[3:])[self.passes.picks]
+            parts = []
+            for value, first, second, mixed in map(piece, self._differentiating):
+                parts += [value, first, first if second is None else second, mixed]
+            if self.passes.moving:
+                parts.append(self._reversed(piece))
+            found = np.concatenate([*parts, np.zeros_like(parts[0][:1])])
+            return found[self.passes.picks].sum(axis=1)
 
 
 @dataclass(frozen=True)
 class _HostTask:
     chunk: HostChunk
     reading: Reading
+    together: int
+
+    @property
+    def in_numpy(self) -> bool:
+        return self.reading.simulation.is_small
 
     def __call__(self, span: cluster.Span) -> np.ndarray:
         numbers = range(span.first, span.first + span.chunks)
-        return np.array([self._row(number) for number in numbers])
+        firsts = range(0, span.chunks, self.together)
+        return np.vstack([self._rows(numbers[k : k + self.together]) for k in firsts])
 
-    def _row(self, number: int) -> np.ndarray:
-        tallies = []
+    def _rows(self, numbers: range) -> np.ndarray:
+        tallies = np.zeros((len(numbers), len(Tally._fields)))
 
         def piece(simulation: Simulation) -> PathArray:
-            values, tally = self.chunk(number, simulation)
-            tallies.append(tally)
+            # Every pass of the derivatives has the same tally.
+            values, tallies[0] = self.chunk(numbers, simulation)
             return values
 
-        # Every pass of the derivatives has the same tally.
-        return np.append(self.reading(piece), tallies[0])
+        return np.hstack([self.reading(piece).T, tallies])
 
     def exported(self) -> "_HostTask":
         # Running one chunk here shows which programs the chunks call.
@@ -261,16 +286,21 @@ class _HostTask:
         simulation = self.reading.simulation
         assert isinstance(simulation.run, FromHost)
         sent = replace(simulation, run=simulation.run.exported())
-        return _HostTask(self.chunk, Reading(sent, self.reading.passes))
+        return replace(self, reading=Reading(sent, self.reading.passes))
 
 
 def from_host(
     chunk: HostChunk,
-    readout: Readout,
-    problem: Problem,
+    reading: Reading,
     context: Context,
     chunks: int,
     groups: int = 1,
+    together: int = 1,
 ) -> Totals:
-    """The same sums as `fused` gives, by calls of the compiled step."""
-    return _summed(_HostTask(chunk, Reading.of(problem, readout)), context, chunks, groups)
+    """The same sums as `fused` gives, or their derivatives, by calls of the step's program.
+
+    So many chunks may go `together`, unless a pass backwards would add up their derivatives.
+    """
+    if reading.passes and reading.passes.moving:
+        together = 1
+    return _summed(_HostTask(chunk, reading, together), context, chunks, groups)

@@ -14,7 +14,8 @@ from jaxtyping import Array
 
 from cubature._core.noise import Rule
 from cubature._methods.paths.dynamics import SchemeStep
-from cubature._methods.paths.runners import FromHost, PathArray, without_derivatives
+from cubature._methods.paths.host import FromHost
+from cubature._methods.paths.runners import PathArray, without_derivatives
 from cubature._methods.paths.simulation import Drawn, Paths, Simulation
 from cubature._models.sde.model import SdeModel
 from cubature._problem.grid import StepRow, times

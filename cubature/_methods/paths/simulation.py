@@ -1,7 +1,7 @@
 """Take many paths through a problem's steps, by small functions that a runner runs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
 from typing import NamedTuple, TypeVar, cast
@@ -23,12 +23,11 @@ from cubature._methods.paths.dynamics import (
     claim_on_paths,
     first_past,
 )
+from cubature._methods.paths.host import FromHost, Runner
 from cubature._methods.paths.rules import smoothed_normal, smooths_spot
 from cubature._methods.paths.runners import (
-    FromHost,
     Inline,
     PathArray,
-    Runner,
     Static,
     paying,
     whole_problem,
@@ -37,11 +36,17 @@ from cubature._methods.paths.runners import (
 from cubature._models.charts import Flows
 from cubature._payoffs.vanilla import Vanilla
 from cubature._problem.grid import StepRow, times
-from cubature._problem.problem import Problem, forward_only
+from cubature._problem.problem import Problem
 from cubature._schemes.fitted import Demand
 from trees import Branching, node_count, widen
 
 T = TypeVar("T")
+
+# Up to this much work in closed steps, NumPy is about as quick as calls of compiled code.
+_SMALL = 5e5
+# From this much on, compiling many steps into one program pays: calls from the host would take a
+# third of a second more than closed flows.
+LONG = 2e7
 
 
 class Paths(NamedTuple):
@@ -131,6 +136,23 @@ def _paid(problem: Problem, paths: Paths) -> Float[Array, "outputs paths"]:
     return claim_on_paths(problem).value(x, a) * weight[None]
 
 
+@paying
+def _finished(
+    problem: Problem,
+    row: StepRow,
+    points: Static[int | None],
+    turned: Static[bool],
+    paths: Paths,
+    drawn: Drawn,
+) -> Float[Array, "outputs paths"]:
+    return Simulation.inline(problem).finish(row, paths, drawn, points.value, turned.value)
+
+
+def work(problem: Problem, steps: float) -> float:
+    """That of so many steps of paths. One costs n (n + 2) in n dimensions."""
+    return steps * problem.dim * (problem.dim + 2)
+
+
 def leaf_cost(problem: Problem) -> int:
     """Roughly how many numbers one leaf takes to evaluate."""
     outputs = prod(problem.claim.shape)
@@ -178,6 +200,8 @@ class Simulation:
     leaf_cost: int
     # This is as in `Traits`.
     mean_field: int
+    # The host calls a smoothed last step as one program, and not once for each of its parts.
+    fuses_last: bool = False
 
     @classmethod
     def of(cls, problem: Problem, run: Runner) -> "Simulation":
@@ -206,12 +230,20 @@ class Simulation:
         return cls.of(problem, Inline(problem))
 
     @classmethod
-    def from_host(cls, problem: Problem) -> "Simulation":
-        return cls.of(problem, FromHost(forward_only(problem), prod(problem.claim.shape)))
+    def from_host(cls, problem: Problem, steps: float) -> "Simulation":
+        """For so many steps, over all the paths."""
+        amount = work(problem, steps)
+        found = cls.of(problem, FromHost(problem, small=amount * problem.scheme.cost <= _SMALL))
+        return replace(found, fuses_last=LONG < amount < np.inf and problem.scheme.cost == 1)
 
     @property
     def on_host(self) -> bool:
         return isinstance(self.run, FromHost)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether it runs in NumPy."""
+        return isinstance(self.run, FromHost) and self.run.small
 
     def start(self, count: int = 1, tallied: bool = False) -> Paths:
         """So many paths at time 0. On the host they share one column until their first step."""
@@ -311,6 +343,9 @@ class Simulation:
         if self.line is None:
             ends = self.advance(row, paths, drawn, points, last=True)
             return self.run(_paid, whole_problem)(ends)
+        if self.fuses_last:
+            whole = self.run(_finished, whole_problem, row, Static(points), Static(turned))
+            return whole(paths._replace(met_edge=None), drawn)
         if self.line.axis == 0 and not self.on_host:
             # Only z[0] varies along the line, so a program can share its work on the others.
             drawn = drawn._replace(others=drawn.z)
@@ -358,7 +393,8 @@ class Simulation:
 
         The host makes `most` leaves at a time. A program chooses for itself.
         """
-        if not self.on_host:
+        run = self.run
+        if not isinstance(run, FromHost):
             return self._last_values_inline(rule, row, paths.state) * paths.weight[None]
         width = max(most // node_count(paths), 1)
 
@@ -369,8 +405,11 @@ class Simulation:
             found = self.over_branches(rule, leaves, paths, slice(first, first + width))
             return jax.tree.map(lambda a: a.sum(axis=0), found)
 
+        if width >= rule.size:
+            return some_branches(0)
         firsts = np.arange(0, rule.size, width)
-        return self.run.total(some_branches, firsts, np.full(len(firsts), True))
+        wanted = np.full(len(firsts), True)
+        return run.total(lambda first: run.remade(partial(some_branches, first)), firsts, wanted)
 
     def _last_values_inline(self, rule: Rule, row: StepRow, state: State) -> Array:
         def branch(row: StepRow, state: State, choice: Array) -> tuple[Array, Scalar]:
@@ -382,8 +421,8 @@ class Simulation:
 
 
 def summed_over_paths(values: PathArray) -> PathArray:
-    """From (outputs, paths) to (outputs,)."""
-    return jax.tree.map(lambda a: a.sum(axis=1), values)
+    """From (outputs, paths) to (outputs, 1)."""
+    return jax.tree.map(lambda a: a.sum(axis=1)[:, None], values)
 
 
 def branching(problem: Problem, rule: Rule, rows: Array | None = None) -> Branching:

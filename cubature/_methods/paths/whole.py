@@ -187,7 +187,10 @@ class Integrand:
         self._rows = grid.intervals
         self._layout = NoiseLayout.of(problem)
         self._bridge = bridge(problem, grid, grid.steps)
-        self._reading = None if traced else execution.Reading.of(problem, readout)
+        self._reading = None
+        if not traced:
+            # Nothing says how many paths the method will ask for.
+            self._reading = execution.Reading.of(problem, readout, np.inf, summed=False)
         self.normals = grid.steps * self._layout.normals
         self.uniforms = grid.steps * self._layout.uniforms
         # These two are known once it has been called.

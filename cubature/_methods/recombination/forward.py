@@ -199,7 +199,7 @@ class Growth:
         self.tolerance = tolerance
         self.problem = problem
         self.grid = grid
-        self.simulation = Simulation.from_host(problem)
+        self.simulation = Simulation.from_host(problem, np.inf)
         self._labels = labels
         self._curved = curved
         self._rule, self._last_rule = reduction.rules(problem)
@@ -210,7 +210,7 @@ class Growth:
         outer_kinks = np.ones(2)
         if focus is not None:
             outer_kinks = np.array([np.min(focus.levels), np.max(focus.levels)])
-        root, placed_kinks = jax.device_get(_root(problem, outer_kinks))
+        root, placed_kinks = jax.device_get(_root(problem, outer_kinks, small=True))
         self._root = np.concatenate(root)
         # A level's states are one array. These are the rows at which its blocks begin.
         self._cuts = np.cumsum([len(block) for block in root])[:-1]

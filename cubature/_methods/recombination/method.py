@@ -104,7 +104,7 @@ class Recombination(AbstractMethod):
         self, problem: Problem, grid: Grid, readout: Readout, context: Context
     ) -> Estimate:
         if problem.mean_field:
-            context.require_numbers("a mean field", "Use greeks.")
+            context.require_numbers("a mean field", "Use derivatives or greeks.")
             if problem.nature.pays:
                 raise ValueError(
                     "method is Recombination, which takes no barrier and no running cost on a mean "
@@ -139,7 +139,7 @@ class Recombination(AbstractMethod):
         if not backward:
             value = growth.value(levels[-1])
         elif fixed.mean_field:
-            value = Reading.of(fixed, readout)(Tangents(growth, levels))
+            value = Reading.of(fixed, readout, np.inf)(Tangents(growth, levels))[:, 0]
         else:
             soft = differentiates and fixed.nature.free_boundary
             reduction = replace(reduction, soft=soft, with_z=isinstance(readout, WithZ))

@@ -1,10 +1,10 @@
 """Take sampled paths through their steps chunk by chunk, and add them up in independent groups."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -38,6 +38,8 @@ from cubature._problem.advice import require_forwards
 from cubature._problem.grid import Grid, StepRow, padded
 from cubature._problem.problem import Problem
 from trees import Branching, Particles, descend
+
+T = TypeVar("T")
 
 # Fewer paths than this are not worth a call.
 _FEWEST_PATHS = 64
@@ -117,7 +119,9 @@ class _Chunk:
         rows, seeds = data
         if self.steps is not None:
             seeds = seeds._replace(steps=self.steps)
-        return self.summed(self.rules(problem), rows, seeds, number, Simulation.inline(problem))
+        simulation = Simulation.inline(problem)
+        values, tally = self.summed(self.rules(problem), rows, seeds, [number], simulation)
+        return Sums(values[:, 0], tally)
 
     def rules(self, problem: Problem) -> tuple[Rule, Rule] | None:
         return None if self.points is None else rules(problem, self.points)
@@ -127,34 +131,48 @@ class _Chunk:
         rules: tuple[Rule, Rule] | None,
         rows: Numbers,
         seeds: Seeds,
-        number: int | Array,
+        numbers: Sequence[int | Array],
         simulation: Simulation,
     ) -> Sums:
+        """A column for each of these chunks, whose paths lie side by side."""
         draws = self.draws
         xp = simulation.run.xp
+        small = simulation.is_small
+
+        def side_by_side(parts: Sequence[T]) -> T:
+            return parts[0] if len(parts) == 1 else jax.tree.map(lambda *a: xp.hstack(a), *parts)
+
         if simulation.on_host:
-            source = draws.on_host(seeds, int(number))
+            sources = [draws.on_host(seeds, int(number), small) for number in numbers]
         else:
-            source = draws.inline(seeds, jnp.asarray(number))
-        index, count = draws.samples(seeds, number)
-        paths = simulation.start(draws.size * draws.ways, tallied=True)
+            sources = [draws.inline(seeds, jnp.asarray(number)) for number in numbers]
+
+        def source(level: int | Array) -> tuple[PathArray, PathArray]:
+            return side_by_side([each(level) for each in sources])
+
+        paths = simulation.start(len(numbers) * draws.size * draws.ways, tallied=True)
         if rules is None:
             paths, found = followed(simulation, rows, seeds.steps, paths, source)
         else:
-            particles = first_particles(draws, seeds, number) if self.branching else None
+            particles = None
+            if self.branching:
+                particles = side_by_side(
+                    [first_particles(draws, seeds, k, small=small) for k in numbers]
+                )
             walkers = _Walkers(paths, particles)
             paths, found = self._on_tree(simulation, rules, rows, seeds.steps, source, walkers)
-        counted = xp.tile(index < count, draws.ways)
-        tally = simulation.tally(rows[seeds.steps - 1], paths, found, counted)
+        # A group's last chunk may reach beyond its samples.
+        counted = xp.stack([draws.counted(seeds, number) for number in numbers])
+        tally = simulation.tally(
+            rows[seeds.steps - 1], paths, found, xp.tile(counted, draws.ways).ravel()
+        )
 
         def total(paid: Array) -> Array:
-            if draws.time_reversal:
-                paid = (paid[:, : draws.size] + paid[:, draws.size :]) / 2
-            # A group's last chunk may reach beyond its samples.
-            paid = xp.where((index < count)[None], paid, 0)
+            paid = paid.reshape(len(paid), len(numbers), draws.ways, draws.size)
+            paid = xp.where(counted[None], paid.sum(axis=2) / draws.ways, 0.0)
             if self.squares:
                 paid = xp.concatenate([paid, paid**2])
-            return paid.sum(axis=1)
+            return paid.sum(axis=2)
 
         return Sums(jax.tree.map(total, found), tally)
 
@@ -199,8 +217,12 @@ class _Plan(NamedTuple):
     chunk: _Chunk
     seeds: Seeds
     fused: bool
+    # All the paths together take about so many steps.
+    steps: int
     # The chunk's programs serve up to so many steps.
     room: int
+    # So many paths fill the cache.
+    full: int
 
 
 def _scrambles(
@@ -238,14 +260,18 @@ def _spare_room(problem: Problem, grid: Grid, design: Design, reverse_mode: bool
     return room
 
 
-def _chunk_size(problem: Problem, design: Design, layout: NoiseLayout, room: int, ways: int) -> int:
+def _numbers_per_path(problem: Problem, design: Design, room: int) -> int:
+    bridged = room * problem.model.noises if design.source == "sobol" else 0
+    return max(bridged, 2 * leaf_cost(problem), 2 * problem.dim)
+
+
+def _chunk_size(
+    problem: Problem, design: Design, layout: NoiseLayout, per_path: int, full: int, ways: int
+) -> int:
     """The samples in a chunk, each of which gives `ways` paths."""
     largest_group = -(-design.samples // design.groups)
-    bridged = room * problem.model.noises if design.source == "sobol" else 0
-    per_path = max(bridged, 2 * leaf_cost(problem), 2 * problem.dim)
     if not problem.mean_field:
-        paths = int(np.clip(power_of_two(_CACHED_NUMBERS / per_path), _FEWEST_PATHS, _MOST_PATHS))
-        return min(paths // ways, power_of_two(largest_group))
+        return min(full // ways, power_of_two(largest_group))
     # A chunk is a whole system of particles. Its size is even, as random bits come in pairs.
     size = largest_group + largest_group % 2
     if ways * size * max(per_path, WINDOW * layout.normals) > _MOST_HELD:
@@ -273,12 +299,14 @@ def _planned(
     ways = 2 if time_reversal else 1
 
     steps_per_path = grid.steps + NODE_COUNT if problem.smooth else grid.steps
-    fused = execution.fuses(problem, readout, ways * design.samples * steps_per_path, context)
-    reverse_mode = context.traced or (fused and readout.differentiates)
-    spare_room = _spare_room(problem, grid, design, reverse_mode)
+    steps = ways * design.samples * steps_per_path
+    fused = execution.fuses(problem, readout, steps, context)
+    spare_room = _spare_room(problem, grid, design, reverse_mode=context.traced)
     room = spare_room or grid.steps
 
-    size = _chunk_size(problem, design, layout, room, ways)
+    per_path = _numbers_per_path(problem, design, room)
+    full = int(np.clip(power_of_two(_CACHED_NUMBERS / per_path), _FEWEST_PATHS, _MOST_PATHS))
+    size = _chunk_size(problem, design, layout, per_path, full, ways)
     chunk = _Chunk(
         Draws(layout, size, points is None, time_reversal, problem.smooth),
         points,
@@ -289,21 +317,26 @@ def _planned(
     chunks = -(-design.samples // (design.groups * size))
     sobol = _scrambles(layout, problem, grid, design, room) if design.source == "sobol" else None
     seeds = Seeds(grid.steps, design.seed, chunks, design.samples, design.groups, sobol)
-    return _Plan(chunk, seeds, fused, room)
+    return _Plan(chunk, seeds, fused, steps, room, full)
 
 
 def sample(
     problem: Problem, grid: Grid, readout: Readout, design: Design, context: Context
 ) -> Estimate:
     """The mean of the readout over the design's paths, with its standard error."""
-    chunk, seeds, fused, room = _planned(problem, grid, readout, design, context)
+    chunk, seeds, fused, steps, room, full = _planned(problem, grid, readout, design, context)
     chunks = seeds.chunks * design.groups
     if fused:
         data = (padded(grid.intervals, room), seeds)
-        sums, tally = execution.fused(chunk, readout, problem, data, context, chunks, design.groups)
+        sums, tally = execution.fused(chunk, problem, data, context, chunks, design.groups)
     else:
         summed = partial(chunk.summed, chunk.rules(problem), grid.intervals, seeds)
-        sums, tally = execution.from_host(summed, readout, problem, context, chunks, design.groups)
+        reading = execution.Reading.of(problem, readout, steps)
+        # Short chunks share their calls. A system of particles must stay by itself.
+        together = (
+            1 if problem.mean_field else max(full // (chunk.draws.size * chunk.draws.ways), 1)
+        )
+        sums, tally = execution.from_host(summed, reading, context, chunks, design.groups, together)
     found = _statistics(sums, design, prod(problem.claim.shape) if chunk.squares else None)
     return replace(found, paths=chunk.draws.ways * found.paths, tally=tally)
 
@@ -312,11 +345,10 @@ def each_chunk(
     problem: Problem, grid: Grid, design: Design, simulation: Simulation
 ) -> Iterator[np.ndarray]:
     """Take `simulation` through the chunks of `sample`. After each, say which paths count."""
-    chunk, seeds, _, _ = _planned(problem, grid, Readout(), design, Context())
+    chunk, seeds, *_ = _planned(problem, grid, Readout(), design, Context())
     for number in range(seeds.chunks * design.groups):
-        chunk.summed(chunk.rules(problem), grid.intervals, seeds, number, simulation)
-        index, count = chunk.draws.samples(seeds, number)
-        yield np.tile(index < count, chunk.draws.ways)
+        chunk.summed(chunk.rules(problem), grid.intervals, seeds, [number], simulation)
+        yield np.tile(chunk.draws.counted(seeds, number), chunk.draws.ways)
 
 
 def _statistics(sums: Numbers, design: Design, squares_from: int | None) -> Estimate:

@@ -133,6 +133,11 @@ class Draws:
         index = place * self.size + np.arange(self.size)
         return index, group_size(seeds.samples, seeds.groups, group)
 
+    def counted(self, seeds: Seeds, number: Array | int) -> PathArray:
+        """Which of a chunk's samples its group has."""
+        index, count = self.samples(seeds, number)
+        return index < count
+
     def inline(self, seeds: Seeds, number: Array) -> RandomNumbers:
         """Those of a chunk, inside a program."""
         layout = self.layout
@@ -163,13 +168,13 @@ class Draws:
         # A smoothed last step is no part of the bridge, so it stays last.
         return layout.both_ways(source, seeds.steps - 1 if self.smooth else seeds.steps)
 
-    def on_host(self, seeds: Seeds, number: int) -> RandomNumbers:
-        """The same, drawn for several steps at a time."""
+    def on_host(self, seeds: Seeds, number: int, small: bool) -> RandomNumbers:
+        """The same, drawn for several steps at a time. `small` is as for a `kernel`."""
         room = WINDOW if seeds.sobol is None else seeds.sobol.shift.shape[1]
 
         @lru_cache(maxsize=1)
         def window(first: int) -> tuple[np.ndarray, np.ndarray]:
-            z, u = _window(self, room, seeds, number, first)
+            z, u = _window(self, room, seeds, number, first, small=small)
             return np.asarray(z), np.asarray(u)
 
         def source(level: int) -> tuple[np.ndarray, np.ndarray]:

@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 
 import cubature as cb
-from cubature._core import progress
-from cubature._methods.paths import cluster as shipping
+from cubature._core import compilation, progress
 
 distributed = pytest.importorskip("distributed")
 
@@ -108,6 +107,6 @@ def test_many_steps_make_no_large_graph():
 def test_a_caller_with_a_gpu_sends_what_a_worker_without_one_can_run(x64, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(jax.export, "default_export_platform", lambda: "cuda")
-        sent = shipping.Exported(lambda a, first: {"b": 2 * a + first}, (np.arange(3.0), 0))
+        sent = compilation.Exported(lambda a, first: {"b": 2 * a + first}, (np.arange(3.0), 0))
     assert jax.export.deserialize(bytearray(sent._program)).platforms == ("cpu", "cuda")
     assert sent.compiled(np.arange(3.0), 1)["b"].tolist() == [1, 3, 5]

@@ -208,3 +208,28 @@ def test_the_examples_of_a_driver_and_of_a_mean_field():
     found = cb.compare(swarm.model, swarm.payoff, swarm.maturity, **named)
     assert [row.method for row in found.rows[::2]] == ["Tree", "Sobol(65536)", "Recombination"]
     assert found.rows[1].order == pytest.approx(2, abs=0.2)
+
+
+def test_several_greeks_make_one_table(tmp_path):
+    """In Black-Scholes, E S^2 = S^2 exp(sigma^2 T)."""
+    problem = cb.BlackScholes(1.5, 0.2), lambda x: x[0] ** 2, 1.0
+    keys = ["spot", ("spot", "spot"), "sigma", "maturity"]
+    named = {"steps": [1, 2], "schemes": cb.Euler(), "methods": [cb.Tree(), cb.Sobol(64)]}
+    study = cb.compare(*problem, wrt=keys, **named)
+    limits = np.exp(0.04) * np.array([3, 2, 0.9, 0.09])
+    assert [each["value"] for each in study.references.values()] == pytest.approx(limits)
+    exact = cb.derivatives(*problem, steps=2, scheme=cb.Euler(), wrt=keys)
+    rows = [row for row in study.rows if (row.method, row.steps) == ("Tree", 2)]
+    assert [row.value for row in rows] == pytest.approx([exact[key] for key in keys])
+    assert [row.value - row.error for row in rows] == pytest.approx(limits)
+
+    lines = [line.split()[:3] for line in repr(study).splitlines()[4:9]]
+    assert [" ".join(line[1:]) for line in lines[:4]] == [
+        f"{steps} {method}" for steps in (1, 2) for method in ("Tree", "Sobol(64)")
+    ]
+    assert lines[4][0] == "limit"
+    assert study.to_latex().count(r"$\infty$ & limit") == 2
+    assert [ax.get_title() for ax in study.plot().axes][:2] == ["by spot", "by spot, spot"]
+    for name in ("study.json", "study.csv"):
+        study._save(tmp_path / name)
+        assert cb.Comparison.load(tmp_path / name) == study

@@ -11,10 +11,10 @@ from jaxtyping import Array, Float
 from cubature._core.compilation import materialize
 from cubature._core.types import Numbers, PyTree
 from cubature._methods.paths.dynamics import claim_on_paths
+from cubature._methods.paths.host import Runner
 from cubature._methods.paths.runners import (
     HyperDual,
     PathArray,
-    Runner,
     Static,
     no_part,
     paying,

@@ -15,7 +15,8 @@ from jaxtyping import Array, Float
 
 from cubature._core.types import Averages, Numbers, PyTree
 from cubature._methods.paths.dynamics import claim_on_paths
-from cubature._methods.paths.runners import PathArray, Runner, paying, without_derivatives
+from cubature._methods.paths.host import Runner
+from cubature._methods.paths.runners import PathArray, paying, without_derivatives
 from cubature._payoffs.claim import Claim
 
 # Beyond this many standard deviations, the Gaussian's mass is under rounding.

@@ -139,7 +139,7 @@ def failing(flows: SdeFlows, maturity: Scalar) -> Iterator[int]:
 def _given_errors(xp: ModuleType, flows: SdeFlows) -> dict[int, Numbers]:
     trials = _Trials(xp, flows, xp.asarray(flows.gamma())[:, 0])
     return {
-        j: trials.residual(j, _SOME_TIME, np.inf, partial(_given_flow, j, flows.bare()))
+        j: trials.residual(j, _SOME_TIME, np.inf, partial(_given_flow, j, flows.bare(), small=True))
         for j in flows.given_flows
     }
 
