@@ -196,12 +196,16 @@ def is_singular(matrix: np.ndarray) -> bool:
     return bool(np.linalg.eigvalsh(matrix)[0] <= _ROUNDING * len(matrix))
 
 
+def is_regular(matrix: Array) -> Array:
+    """For a correlation that may be traced."""
+    fixed = jax.lax.stop_gradient(jnp.asarray(matrix))
+    return (jnp.diag(jnp.linalg.cholesky(fixed)) ** 2 > _ROUNDING * len(matrix)).all()
+
+
 def cholesky(matrix: Array) -> Array:
     """A correlation's lower factor. A singular one is moved inwards, by as much as rounding may."""
-    fixed = jax.lax.stop_gradient(jnp.asarray(matrix))
     n = len(matrix)
-    regular = (jnp.diag(jnp.linalg.cholesky(fixed)) ** 2 > _ROUNDING * n).all()
-    shift = jnp.where(regular, 0.0, 2 * _ROUNDING * n)
+    shift = jnp.where(is_regular(matrix), 0.0, 2 * _ROUNDING * n)
     return jnp.linalg.cholesky((matrix + shift * np.eye(n)) / (1 + shift))
 
 

@@ -83,6 +83,8 @@ class Flows(Chart):
     """
 
     order: int = 2
+    # The caller knows that all the paths are `near_edge`, or that none is.
+    all_near: bool | None = None
 
     @abstractmethod
     def velocity(self, t: Scalar, y: State, dt: Scalar, dw: Array, trick: bool) -> State:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -107,3 +108,16 @@ def has_singular_correlation(p: Parameters, noises: int) -> bool:
         return False
     matrix = known if np.ndim(known) else np.where(np.eye(noises), 1, known)
     return checks.is_singular(matrix)
+
+
+def if_regular(p: Parameters, noises: int) -> Parameters:
+    """The parameters. Under `jit`, reading them raises if their correlation is singular."""
+    name = p.roles.correlation
+    if not name or noises == 1 or frozen(p[name]) is not None:
+        return p
+    matrix = checks.as_matrix(jax.lax.stop_gradient(p[name]), noises)
+    message = (
+        "the correlation is singular, so the drift trick's gamma does not exist. Under jit and "
+        "vmap, pass gamma=0."
+    )
+    return p.replaced({name: eqx.error_if(p[name], ~checks.is_regular(matrix), message)})

@@ -42,8 +42,6 @@ _REPLICATES = 16
 _FIRST_TYPED = 2**13
 # Compiling a lattice for a user's equation with three states takes about as long as this much work.
 _COMPILING = USUAL_WORK / 3
-# So Sobol points may spend up to this share of the budget on sparing it.
-_TRIAL = 0.5
 # A Gauss-Hermite product rule with up to so many nodes is quicker than Sobol points.
 _MOST_NODES = 4e5
 # Recombination reaches this share of the spot where a lattice has struggled.
@@ -128,7 +126,7 @@ def solve(
 
     1. A quadrature rule, if one step is exact.
     2. `Kolmogorov`, unless a scheme or steps are named.
-    3. For a user's equation with three states, Sobol points while they cost less than a lattice.
+    3. For a user's equation with three states, Sobol points while the budget looks enough for them.
     4. The lattice, in up to three dimensions.
     5. Sobol points, or recombination for backward induction and for few dimensions.
 
@@ -190,7 +188,7 @@ def _tried(
         is_needed = _needs_lattice(problem, goal, context)
         has_rival = _has_dear_lattice(problem, steps) and not is_needed
         if has_rival:
-            with contextlib.suppress(NotFinite, TooLarge), budget.sparing(1 - _TRIAL):
+            with contextlib.suppress(NotFinite, TooLarge):
                 trial = by_last_method(on_trial=True)
                 yield trial
         split = problem.with_scheme(Strang())

@@ -33,13 +33,16 @@ class Fit(NamedTuple):
     def _terms(self, terms: int) -> np.ndarray:
         return (self.steps[0] / self.steps[:, None]) ** np.append(0, self.powers[:terms])
 
+    def misfit(self, values: np.ndarray, stderr: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The distance to the limit of the fit that has one term more, and its standard error."""
+        change = self._weights(3)[0] - self._weights(2)[0]
+        return np.abs(change @ values), np.sqrt(change**2 @ stderr**2)
+
     def limit(self, values: np.ndarray, stderr: np.ndarray) -> Limit:
         """Its bias is measured against the fit that has one term more."""
         rows = self._weights(2)
         weights = rows[0]
-        change = self._weights(3)[0] - rows[0]
-        gap = np.abs(change @ values)
-        noise = np.sqrt(change**2 @ stderr**2)
+        gap, noise = self.misfit(values, stderr)
         # Noise may hide the gap. But no more is likely to be left than the fit has removed.
         removed = np.abs(self._terms(2)[weights.argmax(), 1:] @ rows[1:] @ values)
         hidden = np.minimum(margins.SERIES * removed, margins.COMPETING * (gap + noise))

@@ -12,8 +12,20 @@ from cubature._methods.sampling import NextPoints, Sampler, Sobol
 from cubature._refinement import fit
 from cubature._refinement.extrapolation import Limit
 from cubature._refinement.goal import Run, Sight
-from cubature._refinement.policy import Advice, Finer, OwnError, Policy, Runs, Shortfall
+from cubature._refinement.policy import (
+    Advice,
+    Finer,
+    Levels,
+    OwnError,
+    Policy,
+    Runs,
+    Shortfall,
+    least_steps,
+)
 from cubature._refinement.series import series
+
+# The first four levels then end on the first that resolves the drift.
+_BELOW_STIFF = 8
 
 
 class SamplerPolicy(Policy):
@@ -32,9 +44,26 @@ class SamplerPolicy(Policy):
         both = Estimate.of_replicates((first.replicates + second.replicates) / 2, second.paths)
         return replace(both, tally=joined([first, second]))
 
+    def levels(self, pieces: int, tol: float) -> Levels:
+        """Under a stiff drift, the coarsest levels are the dearest, and far from any series."""
+        parts = super().levels(pieces, tol).parts
+        least = least_steps(self.problem, self.context) / _BELOW_STIFF if self.adjustable else 0.0
+        first = min(sum(k * pieces < least for k in parts), len(parts) - fit.LEVELS)
+        return Levels(parts[first:])
+
     def advice(self, short: Shortfall, runs: Runs) -> Advice:
+        finer = super().advice(short, runs).finer and not self._has_clear_bias(short, runs)
         # Twice the steps, and perhaps both halves of the points where the last run took one.
-        return super().advice(short, runs)._replace(growth=4.0 if self.adjustable else 2.0)
+        return Advice(finer, growth=4.0 if self.adjustable else 2.0)
+
+    def _has_clear_bias(self, short: Shortfall, runs: Runs) -> bool:
+        """Whether the steps leave over half of the tolerance, which no more points could cure."""
+        found = self._fit(short.levels)
+        if found is None or (1 - short.share) * short.excess < 1 / 2:
+            return False
+        values = np.array([estimate.value for estimate in runs(short.levels[-fit.LEVELS :])])
+        gap, noise = found.misfit(values, short.own.noise[-fit.LEVELS :])
+        return bool((gap - short.own.cover * noise)[short.worst] > 0)
 
     def _fit(self, levels: list[Run]) -> fit.Fit | None:
         """Where the bias is one series in the step, and the points may be shared out."""

@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from cubature._core import checks, programs, subclasses
 from cubature._core.noise import Noise
+from cubature._core.tracing import replaced
 from cubature._core.types import Scalar, State
 from cubature._models.base import Model, Traits, Use
 from cubature._schemes.base import AbstractScheme, Fields
@@ -66,7 +67,10 @@ class Stepper:
     @classmethod
     def of(cls, scheme: AbstractScheme, model: Model, traits: Traits) -> "Stepper":
         fields = Fields(model, traits, scheme.ito, scheme.order)
-        sampled = Demand.of(scheme.normals(fields), scheme.choices(fields))
+        # Under `jit` it is not known that no step needs its coin, and a seed must give the same
+        # paths there. So a sampler tosses it anyway.
+        tossing = replaced(fields, commute=model.noises == 1) if traits.is_all_edge else fields
+        sampled = Demand.of(scheme.normals(fields), scheme.choices(tossing))
         on_tree = Demand.of(*scheme._tree_noise(fields))
         has_increments = type(scheme)._with_increments is not AbstractScheme._with_increments
         needs_normals = traits.beyond_flows or (traits.has_edges and not has_increments)

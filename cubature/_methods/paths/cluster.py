@@ -4,6 +4,7 @@ Workers receive the program, not the Python that made it. So they cannot price a
 user's module, and their own JAX settings cannot change a digit.
 """
 
+import contextlib
 import pickle
 import zlib
 from collections.abc import Callable, Iterator, Sequence
@@ -36,6 +37,10 @@ class Client(Protocol):
     ) -> list[Future]: ...
 
 
+class NotSent(Exception):
+    """A chunk needs a program that none before it did, as when its paths first meet an edge."""
+
+
 def package(exported: Callable[[], Callable[[Span], np.ndarray]]) -> bytes | None:
     """A task for workers, or None if its programs call back into this process."""
     try:
@@ -44,8 +49,8 @@ def package(exported: Callable[[], Callable[[Span], np.ndarray]]) -> bytes | Non
         return None
 
 
-def run(client: Client, work: bytes, spans: Sequence[Span]) -> Iterator[np.ndarray]:
-    """The results of a packaged task on each span, in their order."""
+def run(client: Client, work: bytes, spans: Sequence[Span]) -> Iterator[np.ndarray | None]:
+    """The results of a packaged task on each span, in their order. None if it was `NotSent`."""
     # As the result of a task of its own, it is sent once, and made again if its worker is lost.
     shared = client.submit(bytes, work)
     futures = client.map(_on_worker, spans, work=shared, pure=False)
@@ -57,6 +62,7 @@ def _unpacked(work: bytes) -> Callable[[Span], np.ndarray]:
     return pickle.loads(zlib.decompress(work))
 
 
-def _on_worker(span: Span, work: bytes) -> np.ndarray:
-    with float64():
+def _on_worker(span: Span, work: bytes) -> np.ndarray | None:
+    with float64(), contextlib.suppress(NotSent):
         return _unpacked(work)(span)
+    return None

@@ -66,8 +66,13 @@ class SchemeStep:
             model = model.during(t, t + h)
         return Fields(model, self.traits, self.stepper.scheme.ito, self.order)
 
-    def take(self, row: StepRow, y: State, weight: Scalar, noise: Noise) -> tuple[State, Scalar]:
-        """The next state in the scheme's chart, and the path's weight there."""
+    def take(
+        self, row: StepRow, y: State, weight: Scalar, noise: Noise, all_near: bool | None
+    ) -> tuple[State, Scalar]:
+        """The next state in the scheme's chart, and the path's weight there.
+
+        `all_near` is as in `Flows`.
+        """
         row = materialize(row)
         scheme = self.stepper.scheme
         t, h = times(row, self.maturity)
@@ -80,6 +85,7 @@ class SchemeStep:
 
         if not scheme.ito and isinstance(fields.chart, Flows):
             noise = scheme._with_increments(fields, noise)
+            fields.chart.all_near = all_near
             moved, ratio = fields.chart.near_boundary(by_scheme, t, h, y, noise, scheme.splits)
         else:
             moved, ratio = by_scheme(fields.chart, y, noise)

@@ -138,7 +138,8 @@ def _results(task: _Task, client: cluster.Client | None, chunks: int) -> Iterato
         if client is None or packaged is None:
             yield from map(task, spans) if task.in_numpy else in_threads(task, spans)
         else:
-            yield from cluster.run(client, packaged, spans)
+            for span, rows in zip(spans, cluster.run(client, packaged, spans), strict=True):
+                yield task(span) if rows is None else rows
 
 
 # Chunks that are compiled whole.

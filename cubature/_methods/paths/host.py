@@ -22,6 +22,7 @@ from jaxtyping import Array
 from cubature._core.columns import ColumnProgram, Columns, Found, column_count
 from cubature._core.types import Numbers, PyTree
 from cubature._methods.estimate import Irreversible
+from cubature._methods.paths import cluster
 from cubature._methods.paths.runners import (
     HyperDual,
     Inline,
@@ -30,6 +31,7 @@ from cubature._methods.paths.runners import (
     is_dual,
     no_part,
     parts_of,
+    without_derivatives,
 )
 from cubature._methods.paths.tape import Tape, Taped, add_slope, is_real, untaped
 from cubature._problem.problem import Problem, forward_only
@@ -169,6 +171,16 @@ class FromHost:
         other._moving = frozenset(moving)
         return other
 
+    def plain(self) -> "FromHost":
+        """With no derivatives."""
+        if self._dual is None and self._tape is None:
+            return self
+        other = copy.copy(self)
+        other._numbers = without_derivatives(self._numbers)
+        other._dual = None
+        other._tape = None
+        return other
+
     def having(self, leaf: Part, value: PathArray) -> "FromHost":
         """With another value in the place of one leaf of the problem."""
         if leaf not in self._leaf_places:
@@ -202,6 +214,8 @@ class FromHost:
         shared = jax.tree.structure(call.shared)
         key = (call.function, call.part, shared, structure, heights, self._dual)
         if key not in self._bound:
+            if self._structure is None:
+                raise cluster.NotSent
             self._bound.setdefault(key, self._bind(call, paths, slopes))
         program, places = self._bound[key]
         numbers = [self._numbers[place] for place in places]

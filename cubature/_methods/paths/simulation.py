@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from cubature._core import subclasses
 from cubature._core.compilation import materialize
 from cubature._core.noise import Noise, Quadrature, Rule, first_rule
-from cubature._core.types import Numbers, Scalar, State
+from cubature._core.types import Numbers, PyTree, Scalar, State
 from cubature._methods.paths import smoothing
 from cubature._methods.paths.dynamics import (
     NEW_ACCOUNT,
@@ -93,13 +93,14 @@ def _stepped(
     row: StepRow,
     points: Static[int | None],
     first: Quadrature,
+    all_near: Static[bool | None],
     paths: Paths,
     drawn: Drawn,
 ) -> Paths:
     noise = Noise(
         drawn.z, drawn.choices, points.value, drawn.node, drawn.others, first, drawn.counts.value
     )
-    y, weight = scheme_step.take(row, paths.state, paths.weight, noise)
+    y, weight = scheme_step.take(row, paths.state, paths.weight, noise, all_near.value)
     return Paths(y, jnp.atleast_1d(weight))
 
 
@@ -107,6 +108,21 @@ def _near_edge(scheme_step: SchemeStep, row: StepRow, y: State) -> Array:
     t, h = times(row, scheme_step.maturity)
     flows = cast(Flows, scheme_step.fields(row).chart)
     return flows.near_edge(t, h, y, scheme_step.stepper.scheme.splits)
+
+
+def _by_sides(stepped: Callable[[bool, T], Paths], is_near: PathArray, given: T) -> Paths:
+    """The host sorts the paths, so that each takes only one of the two steps."""
+    if is_near.all() or not is_near.any():
+        return stepped(bool(is_near.any()), given)
+
+    def taken(columns: np.ndarray, arrays: PyTree) -> PyTree:
+        return jax.tree.map(lambda a: a if a.shape[-1] <= 1 else a[..., columns], arrays)
+
+    far = np.flatnonzero(~is_near)
+    near = np.flatnonzero(is_near)
+    parts = stepped(False, taken(far, given)), stepped(True, taken(near, given))
+    places = np.argsort(np.concatenate([far, near]))
+    return taken(places, jax.tree.map(lambda *both: np.concatenate(both, axis=-1), *parts))
 
 
 def _natural(scheme_step: SchemeStep, y: State) -> Array:
@@ -255,12 +271,11 @@ class Simulation:
             return paths._replace(met_edge=np.zeros(1, bool))
         return paths
 
-    def _met_edge(self, row: StepRow, paths: Paths) -> PathArray | None:
-        """Once they have taken this step."""
-        if paths.met_edge is None:
-            return None
-        is_near = self.run(_near_edge, SchemeStep.usual, row)(self._scheme_blocks(paths))
-        return paths.met_edge | is_near
+    def _is_near(self, row: StepRow, paths: Paths, last: bool) -> PathArray:
+        """Which of the paths will take the step for edges. It has no derivative."""
+        scheme_step = SchemeStep.last if last else SchemeStep.usual
+        run = self.run.plain() if isinstance(self.run, FromHost) else self.run
+        return run(_near_edge, scheme_step, row)(without_derivatives(self._scheme_blocks(paths)))
 
     def tally(
         self, row: StepRow, paths: Paths, paid: PathArray, counted: Numbers | bool = True
@@ -270,8 +285,10 @@ class Simulation:
         parts = xp.where(counted, xp.abs(without_derivatives(paid)).sum(axis=0), 0.0)
         counted = xp.broadcast_to(counted, parts.shape)
         weight = xp.where(counted, without_derivatives(paths.weight), 0.0)
-        met_edge = self._met_edge(row, paths)
-        edge_weight = np.nan if met_edge is None else xp.where(met_edge, weight, 0.0).sum()
+        edge_weight = np.nan
+        if paths.met_edge is not None:
+            met_edge = paths.met_edge | self._is_near(row, paths, last=False)
+            edge_weight = xp.where(met_edge, weight, 0.0).sum()
         count = xp.count_nonzero(counted)
         return xp.stack([count, weight.sum(), edge_weight, parts.sum(), (parts**2).sum()])
 
@@ -317,16 +334,25 @@ class Simulation:
             # Z needs the normals to stay the Brownian increments, and smoothing moves them.
             drawn = drawn._replace(counts=Static(()))
         scheme_step = SchemeStep.last if last else SchemeStep.usual
-        stepped = self.run(_stepped, scheme_step, row, Static(points), first)
-        moved = stepped(Paths(self._scheme_blocks(paths), paths.weight), drawn)
+
+        def stepped(all_near: bool | None, given: tuple[Paths, Drawn]) -> Paths:
+            return self.run(_stepped, scheme_step, row, Static(points), first, Static(all_near))(
+                *given
+            )
+
+        given = Paths(self._scheme_blocks(paths), paths.weight), drawn
+        # The tally looks at the last step itself, which smoothing takes many times.
+        is_counted = paths.met_edge is not None and not last
+        is_sorted = self.has_edges and self.on_host
+        is_near = self._is_near(row, paths, last) if is_counted or is_sorted else None
+        moved = _by_sides(stepped, is_near, given) if is_sorted else stepped(None, given)
         if self.gathers:
             moved = self.run(_gathered, whole_problem, row)(paths.state, moved)
         if not self.on_host:
             return widen(moved, node_count((moved, drawn.z)))
-        # The tally looks at the last step itself, which smoothing takes many times.
-        if last or (met_edge := self._met_edge(row, paths)) is None:
+        if paths.met_edge is None or last:
             return moved
-        return moved._replace(met_edge=np.broadcast_to(met_edge, node_count(moved)))
+        return moved._replace(met_edge=np.broadcast_to(paths.met_edge | is_near, node_count(moved)))
 
     def finish(
         self,

@@ -192,10 +192,16 @@ class _Chunk:
             chosen = simulation.run(
                 _chosen, whole_problem, rows[level], Static(self.points), Static(last)
             )
-            guide = source(level)[1] if walkers.particles is None else walkers.particles
+            rule = last_rule if last else usual_rule
+            guide = (
+                source(level)[1][: len(rule.factors)]
+                if walkers.particles is None
+                else walkers.particles
+            )
             choice, weight, particles = chosen(walkers.paths._replace(met_edge=None), guide)
-            noise = (last_rule if last else usual_rule).noise(choice)
-            return Drawn.of(noise), _Walkers(walkers.paths._replace(weight=weight), particles)
+            return Drawn.of(rule.noise(choice)), _Walkers(
+                walkers.paths._replace(weight=weight), particles
+            )
 
         def step(level: Array, walkers: _Walkers) -> _Walkers:
             drawn, (paths, particles) = choose(level, walkers, last=False)
@@ -221,8 +227,6 @@ class _Plan(NamedTuple):
     steps: int
     # The chunk's programs serve up to so many steps.
     room: int
-    # So many paths fill the cache.
-    full: int
 
 
 def _scrambles(
@@ -294,7 +298,9 @@ def _planned(
         layout = NoiseLayout.of(problem)
     else:
         factors = max(len(rule.factors) for rule in rules(problem, points))
-        layout = NoiseLayout(increments=0, normals=0, uniforms=factors)
+        stepper = problem.scheme.stepper
+        unused = max(len(stepper.sampled.choices) - len(stepper.on_tree.choices), 0)
+        layout = NoiseLayout(increments=0, normals=0, uniforms=factors + unused)
     time_reversal = design.time_reversal and points is None
     ways = 2 if time_reversal else 1
 
@@ -308,7 +314,14 @@ def _planned(
     full = int(np.clip(power_of_two(_CACHED_NUMBERS / per_path), _FEWEST_PATHS, _MOST_PATHS))
     size = _chunk_size(problem, design, layout, per_path, full, ways)
     chunk = _Chunk(
-        Draws(layout, size, points is None, time_reversal, problem.smooth),
+        Draws(
+            layout,
+            size,
+            size if problem.mean_field else full // ways,
+            points is None,
+            time_reversal,
+            problem.smooth,
+        ),
         points,
         branching=design.source == "tbba",
         squares=design.source == "random" and not (readout.differentiates or problem.mean_field),
@@ -317,14 +330,14 @@ def _planned(
     chunks = -(-design.samples // (design.groups * size))
     sobol = _scrambles(layout, problem, grid, design, room) if design.source == "sobol" else None
     seeds = Seeds(grid.steps, design.seed, chunks, design.samples, design.groups, sobol)
-    return _Plan(chunk, seeds, fused, steps, room, full)
+    return _Plan(chunk, seeds, fused, steps, room)
 
 
 def sample(
     problem: Problem, grid: Grid, readout: Readout, design: Design, context: Context
 ) -> Estimate:
     """The mean of the readout over the design's paths, with its standard error."""
-    chunk, seeds, fused, steps, room, full = _planned(problem, grid, readout, design, context)
+    chunk, seeds, fused, steps, room = _planned(problem, grid, readout, design, context)
     chunks = seeds.chunks * design.groups
     if fused:
         data = (padded(grid.intervals, room), seeds)
@@ -333,9 +346,7 @@ def sample(
         summed = partial(chunk.summed, chunk.rules(problem), grid.intervals, seeds)
         reading = execution.Reading.of(problem, readout, steps)
         # Short chunks share their calls. A system of particles must stay by itself.
-        together = (
-            1 if problem.mean_field else max(full // (chunk.draws.size * chunk.draws.ways), 1)
-        )
+        together = chunk.draws.most // chunk.draws.size
         sums, tally = execution.from_host(summed, reading, context, chunks, design.groups, together)
     found = _statistics(sums, design, prod(problem.claim.shape) if chunk.squares else None)
     return replace(found, paths=chunk.draws.ways * found.paths, tally=tally)

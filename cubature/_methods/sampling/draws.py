@@ -4,7 +4,7 @@ Samples come in independent groups, and each group is cut into chunks of one siz
 draws depends only on the seed and on its own number.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, lru_cache
 from typing import NamedTuple
 
@@ -116,8 +116,9 @@ class Draws:
     """What a program must know of a chunk's random numbers. On a tree they are all uniforms."""
 
     layout: NoiseLayout
-    # A chunk has so many samples.
+    # A chunk has so many samples. It would have the `most` if its group had enough.
     size: int
+    most: int
     bridged: bool
     time_reversal: bool
     smooth: bool
@@ -171,11 +172,24 @@ class Draws:
     def on_host(self, seeds: Seeds, number: int, small: bool) -> RandomNumbers:
         """The same, drawn for several steps at a time. `small` is as for a `kernel`."""
         room = WINDOW if seeds.sobol is None else seeds.sobol.shift.shape[1]
+        drawing = self
+        offset = 0
+        if seeds.sobol is not None and self.size < self.most and not small:
+            # A short chunk is cut from a full one, or each number of samples would compile anew.
+            drawing = replace(self, size=self.most)
+            offset = seeds.sobol.skipped % self.most
+            seeds = seeds._replace(sobol=seeds.sobol._replace(skipped=seeds.sobol.skipped - offset))
+
+        def own(drawn: Array) -> np.ndarray:
+            by_way = np.asarray(drawn).reshape(*drawn.shape[:2], self.ways, drawing.size)
+            return by_way[..., offset : offset + self.size].reshape(
+                *drawn.shape[:2], self.ways * self.size
+            )
 
         @lru_cache(maxsize=1)
         def window(first: int) -> tuple[np.ndarray, np.ndarray]:
-            z, u = _window(self, room, seeds, number, first, small=small)
-            return np.asarray(z), np.asarray(u)
+            z, u = _window(drawing, room, seeds, number, first, small=small)
+            return own(z), own(u)
 
         def source(level: int) -> tuple[np.ndarray, np.ndarray]:
             place = level % room

@@ -22,7 +22,7 @@ from cubature._models import breakpoints
 from cubature._models.base import Model, Rates, Traits, Use, first_coordinate
 from cubature._models.factors import Factors
 from cubature._models.facts import Facts
-from cubature._models.parameters import Parameters, has_singular_correlation
+from cubature._models.parameters import Parameters, has_singular_correlation, if_regular
 from cubature._models.sde.boundaries import invariance, kinds, watching
 from cubature._models.sde.boundaries.domain import Domain
 from cubature._models.sde.boundaries.edges import FLOOR, Edge
@@ -149,7 +149,21 @@ class SdeModel(Model):
                 "solved numerically instead, at the same order. gamma=0 asks for that.",
                 stacklevel=2,
             )
+        if closed.has_gamma and use == Use.TRICK and not self.equation.has("gamma"):
+            plain = tracing.replaced(plain, parameters=if_regular(self.parameters, self.noises))
+        if use == Use.LATTICE:
+            plain._require_known_domain(maturity)
         return tracing.replaced(plain, closed=closed)
+
+    def _require_known_domain(self, maturity: Scalar) -> None:
+        """Paths judge an edge for themselves, but a lattice's axes must end on it."""
+        has_root = any(edge.roots and edge.is_watched for edge in self.edges)
+        if has_root and self.equation.bounds is None and tracing.frozen((self, maturity)) is None:
+            raise ValueError(
+                "domain is None, and the noise has a root or a power, whose zero a lattice must "
+                "know. Under jax.jit or vmap it cannot be found. Pass the domain, as in "
+                "domain={'v': (0, None)}."
+            )
 
     def rates(self) -> Rates:
         if self.equation.has("rate"):

@@ -65,3 +65,35 @@ def test_a_jump_in_time_needs_a_static_maturity(x64):
     model = cb.SDE(1.0, 0.0, lambda t, x, p: jnp.where(t < 0.3, 0.1, 0.5) * x)
     with pytest.raises(TypeError, match="Keep the maturity static"):
         jax.jit(lambda t: cb.expectation(model, cb.Call(1.0), t, steps=2).value)(1.0)
+
+
+@pytest.mark.parametrize(
+    "method", [cb.Sobol(64), pytest.param(cb.TreeSampling(64), marks=slow)], ids=repr
+)
+def test_a_seed_gives_the_same_paths_outside_the_feller_condition(x64, method):
+    def value(xi):
+        model = cb.Heston(1.0, 0.04, 0.5, 0.04, xi, -0.7)
+        return cb.expectation(model, cb.Call(1.0), 1.0, steps=2, method=method).value
+
+    assert_same(value, 1.0)
+
+
+def test_a_singular_correlation_has_no_gamma(x64):
+    def value(rho):
+        text = ["dX = Y*X^0.9*dW1", "dY = 0.4*Y*dW2"]
+        model = cb.SDE.from_text(text, {"X": 1, "Y": 0.3}, {"rho": rho}, "rho")
+        return cb.expectation(model, cb.Call(1.05), 1.0, steps=1).value
+
+    compiled = jax.jit(value)
+    assert compiled(-0.7) == pytest.approx(value(-0.7), rel=1e-9)
+    with pytest.raises(jax.errors.JaxRuntimeError, match="singular.*gamma=0"):
+        compiled(-1.0).block_until_ready()
+
+
+def test_a_lattice_must_be_told_where_a_root_vanishes(x64):
+    def value(a):
+        model = cb.SDE.from_text("dX = a*(0.3 - X)*dt + sqrt(X)*dW", {"X": 0.2}, {"a": a})
+        return cb.expectation(model, cb.Call(0.2), 1.0, steps=2, method=cb.Lattice()).value
+
+    with pytest.raises(ValueError, match="Pass the domain"):
+        jax.jit(value)(0.5)

@@ -11,6 +11,7 @@ from scipy.stats import norm
 
 import cubature as cb
 from cubature._files import problem_file
+from cubature._methods.paths import simulation
 from cubature._studies import compare as module
 
 MODEL = cb.SDE.from_text("dS = sigma S dW", {"S": 1.0}, {"sigma": 0.3})
@@ -48,6 +49,7 @@ def test_each_method_has_its_steps_its_label_and_its_counts(table):
 
 def test_a_time_comes_from_a_run_that_compiled_nothing(monkeypatch, compilations):
     """The clock counts a thousand seconds for each compilation."""
+    monkeypatch.setattr(simulation, "_SMALL", 0)
     ticks = iter(range(10**6))
     monkeypatch.setattr(
         module.time, "perf_counter", lambda: 1e3 * len(compilations) + 1e-6 * next(ticks)

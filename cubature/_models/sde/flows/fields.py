@@ -373,7 +373,12 @@ class SdeFlows(Flows, ItoForm):
         if edge_step is None:
             return self._pooled(step, x, noise, splits)
         x = widen(x, node_count((x, noise.z, noise.choices)))
+        if self.all_near is False:
+            return self._pooled(step, self.domain.clipped(x), noise, splits)
         layer = edge_step.layer(x)
+        if self.all_near:
+            at_edge, edge_ratio = edge_step(layer, x, noise)
+            return (at_edge,), edge_ratio
         is_near = layer.is_near.any(axis=0)
         # Any state will do for the paths whose result is not used, but one at the edge may be slow.
         away = jnp.where(is_near[None], column(self.x0), self.domain.clipped(x))
