@@ -146,6 +146,7 @@ BY_ENTRY: dict[str, Rule] = {
     "logistic": partial(_special, "expit"),
     "erf": partial(_special, "erf"),
     "erfc": partial(_special, "erfc"),
+    "erf_inv": partial(_special, "erfinv"),
     "lt": operator.lt,
     "le": operator.le,
     "gt": operator.gt,

@@ -37,6 +37,8 @@ class _Recording(Simulation):
 
 
 def _sampled(problem: Problem, grid: Grid, method: Sampler) -> tuple[np.ndarray, np.ndarray]:
+    if method._design().turned:
+        raise ValueError("turned is True, but paths has no payoff to turn toward. Leave it out.")
     plain = Simulation.from_host(problem, _count(problem, grid, method) * grid.steps)
     states = []
     weights = []

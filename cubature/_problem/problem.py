@@ -45,6 +45,8 @@ class Problem:
     maturities: Array | None = None
     # Many initial states, a row each, in place of the model's.
     starts: np.ndarray | None = None
+    # Smoothing takes one point on each side of a kink, which only Gaussian increments allow.
+    samples_pieces: bool = field(default=False, metadata=_STATIC)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -178,6 +178,9 @@ def _tried(
     last = problem
     if isinstance(method, Sobol) and _better_unsmoothed(problem, goal, doubted):
         last = replaced(problem, smooth=False)
+    elif isinstance(method, Sobol) and problem.smooth and not problem.one_step_is_exact:
+        is_gaussian = all(each.stepper.sampled.normals for each in problem.scheme.variants)
+        last = replaced(problem, samples_pieces=is_gaussian)
     refiner = cache(lambda: Refiner(last, goal.scaled(slack), budget, method, True, context))
 
     def by_last_method(on_trial: bool) -> Answer:
@@ -187,6 +190,7 @@ def _tried(
     if takes_lattice(problem, scheme, None):
         is_needed = _needs_lattice(problem, goal, context)
         has_rival = _has_dear_lattice(problem, steps) and not is_needed
+        spent_before = budget.spent
         if has_rival:
             with contextlib.suppress(NotFinite, TooLarge):
                 trial = by_last_method(on_trial=True)
@@ -196,7 +200,8 @@ def _tried(
         # A lattice also holds states that no path reaches, where a coefficient may be undefined.
         # But a driver's solution that blows up there would take minutes to do so again.
         passed = [TooLarge] if problem.nature.driven else [NotFinite, TooLarge]
-        if not has_rival or budget.left > _COMPILING:
+        # Sobol points that have got through half of the budget are the better use of the rest.
+        if not has_rival or budget.left > max(_COMPILING, budget.spent - spent_before):
             first = default_lattice(split, goal, context)
             on_lattice = Refiner(split, goal, budget, first, True, context)
             with contextlib.suppress(*([] if is_needed else passed)):

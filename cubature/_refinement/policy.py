@@ -5,6 +5,8 @@ tolerance, and on nothing else.
 """
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
+from math import prod
 from statistics import NormalDist
 from typing import NamedTuple, Protocol
 
@@ -14,7 +16,7 @@ from cubature._methods.base import AbstractMethod
 from cubature._methods.context import Context
 from cubature._methods.estimate import Estimate, Readout
 from cubature._methods.paths import smoothing
-from cubature._methods.paths.rules import smoothed_normal
+from cubature._methods.paths.simulation import smoothing_line, work
 from cubature._problem.problem import Problem
 from cubature._refinement import margins
 from cubature._refinement.extrapolation import Limit
@@ -23,8 +25,8 @@ from cubature._refinement.goal import Feature, Run, Sight, Tolerances
 # These costs were measured on two cores. In n dimensions a sampled step or a leaf takes n (n + 2)
 # times the first.
 _PATH_COST = 0.0033
-# A smoothed step is worth so many plain ones, and twice that if it seeks its direction.
-_SMOOTHING_COST = 10
+# A user's closed flows are guarded at every turn, and take so many times as long.
+_TYPED_COST = 4
 # A step with a barrier's bridge weight is worth so many.
 _BRIDGE_COST = 4
 # A pass with derivatives, and a pass forwards and then backwards, are worth so many plain ones.
@@ -91,6 +93,8 @@ class Shortfall(NamedTuple):
     share: float
     # This is the work that is left, over that of the dearest level.
     affordable: float
+    # These are the tolerances of all the quantities.
+    allowed: np.ndarray
 
 
 class Advice(NamedTuple):
@@ -145,6 +149,14 @@ class Policy:
         self.readout = readout
         self.adjustable = adjustable
         self.context = context
+
+    @cached_property
+    def path_passes(self) -> int:
+        """How many passes over the paths the readout takes."""
+        found = self.readout.passes(self.problem, reversible=not self.problem.mean_field)
+        if found is None:
+            return 1
+        return len(found.directions) + (prod(self.problem.shape) if found.moving else 0)
 
     def levels(self, pieces: int, tol: float) -> Levels:
         # Noise would hide the change between closer levels.
@@ -227,15 +239,18 @@ def solving(policy: Policy, run: Run) -> float:
     """The factor for flows that are solved. A stiff drift cuts each step into many."""
     if (cost := policy.problem.scheme.cost) == 1:
         return 1.0
-    return cost * min(1 + least_steps(policy.problem, policy.context) / run.grid.steps, _STIFFEST)
+    pieces = least_steps(policy.problem, policy.context) / run.grid.steps
+    return cost * min(max(pieces, 1.0), _STIFFEST)
 
 
 def path_cost(policy: Policy, run: Run, steps: int) -> float:
     """That of a path's last so many steps."""
     problem = policy.problem
     steps *= _BRIDGE_COST if problem.nature.mirrored else 1
+    searching = 0
     if problem.smooth:
-        steps += _SMOOTHING_COST * (2 if smoothed_normal(problem) is None else 1)
-    return (
-        passes(policy) * _PATH_COST * steps * problem.dim * (problem.dim + 2) * solving(policy, run)
-    )
+        searching, integrating = smoothing_line(problem).steps(problem.model.noises)
+        steps += integrating
+    typed = _TYPED_COST if problem.scheme.traits.typed_in else 1
+    of_one = _PATH_COST * work(problem, 1) * max(solving(policy, run), typed)
+    return of_one * policy.path_passes * (passes(policy) * steps + searching)

@@ -219,7 +219,8 @@ class Refiner:
         worst = int(excesses.argmax())
         excess = min(excesses[worst], 1e300)
         share = 1.0 if np.isinf(answer.own[worst]) else answer.own[worst] / answer.error[worst]
-        short = Shortfall(levels, own, worst, excess, share, self.budget.left / latest)
+        allowed = self.goal.allowed(answer.value)
+        short = Shortfall(levels, own, worst, excess, share, self.budget.left / latest, allowed)
         advice = policy.advice(short, self.runs)
         # With no level left, half of the tolerance is as much as the method may take.
         wanted = advice.finer or (ladder.exhausted and share * excess > 0.5)

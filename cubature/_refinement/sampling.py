@@ -8,7 +8,7 @@ import numpy as np
 
 from cubature._methods.base import AbstractMethod
 from cubature._methods.estimate import Estimate, joined
-from cubature._methods.sampling import NextPoints, Sampler, Sobol
+from cubature._methods.sampling import NextPoints, Sampler, Sobol, pilot_paths
 from cubature._refinement import fit
 from cubature._refinement.extrapolation import Limit
 from cubature._refinement.goal import Run, Sight
@@ -26,6 +26,10 @@ from cubature._refinement.series import series
 
 # The first four levels then end on the first that resolves the drift.
 _BELOW_STIFF = 8
+# With so many times its own work ahead, a trial that fails costs under a fifth more.
+_WORTH_A_TRIAL = 5
+# Two equal standard errors, each from 16 replicates, differ by this factor one time in five.
+_CLEARLY_LESS = 0.8
 
 
 class SamplerPolicy(Policy):
@@ -81,9 +85,30 @@ class SamplerPolicy(Policy):
         last = runs(levels[-fit.LEVELS :])
         return found.limit(np.array([e.value for e in last]), own.noise[-fit.LEVELS :])
 
+    def _turned(self, method: Sobol, short: Shortfall, runs: Runs) -> Sobol | None:
+        """The same with its normals turned, if a trial on the finest level shows that to pay.
+
+        There is one trial, before any level has more points, and only where much work lies ahead.
+        """
+        finest = short.levels[-1]
+        made = [cast(Sobol, run.method) for run in runs.made()]
+        is_first = all(each.samples == method.samples and not each.turned for each in made)
+        if not is_first or self.problem.mean_field:
+            return None
+        trial_work = 1 + pilot_paths(self.problem, finest.grid) / method.samples
+        if (short.share * short.excess) ** (2 / fit.RATE) < _WORTH_A_TRIAL * trial_work:
+            return None
+        turned = replace(method, turned=True)
+        before, after = runs([finest, Run(finest.grid, self.at_level(turned, finest.grid.steps))])
+        allowed = short.allowed
+        pays = np.max(after.stderr / allowed) < _CLEARLY_LESS * np.max(before.stderr / allowed)
+        return turned if pays else None
+
     def finer(self, method: AbstractMethod, short: Shortfall, runs: Runs) -> Finer | None:
         if not isinstance(method, Sobol):
             return None
+        if turned := self._turned(method, short, runs):
+            return Finer(turned, growth=1.0)
         if (found := self._fit(short.levels)) is None:
             return Finer(replace(method, samples=2 * method.samples), 2)
         last = short.levels[-fit.LEVELS :]

@@ -18,7 +18,7 @@ from cubature._core.compilation import kernel
 from cubature._core.interpreter import Interpreted
 
 UNARY = """neg abs sign floor ceil square sqrt rsqrt cbrt exp exp2 expm1 log log1p sin cos tan asin
-acos atan sinh cosh tanh asinh acosh atanh logistic erf erfc is_finite"""
+acos atan sinh cosh tanh asinh acosh atanh logistic erf erfc erf_inv is_finite"""
 BINARY = "add sub mul div rem max min pow atan2 lt le gt ge eq ne"
 BITWISE = """bitwise_and bitwise_or bitwise_xor shift_left shift_right_arithmetic
 shift_right_logical div rem add mul"""

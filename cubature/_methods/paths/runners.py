@@ -97,6 +97,10 @@ class Inline:
         """`function(part(problem), *shared, ...)`, as a function of the paths' arrays."""
         return partial(function, part(self._problem), *shared)
 
+    def plain(self) -> "Inline":
+        """With no derivatives. Here the functions stop them, and JAX drops what is unused."""
+        return self
+
     def across(self, function: Callable[[PyTree, PyTree], T], each: PyTree, paths: PyTree) -> T:
         """`function(each[i], paths)` for all i, stacked."""
         return jax.vmap(function, (0, None))(each, paths)

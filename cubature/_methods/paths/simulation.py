@@ -47,6 +47,8 @@ _SMALL = 5e5
 # From this much on, compiling many steps into one program pays: calls from the host would take a
 # third of a second more than closed flows.
 LONG = 2e7
+# A smoothed last step with derivatives takes so many times longer to compile as one program.
+_LONGER = 5
 
 
 class Paths(NamedTuple):
@@ -175,12 +177,15 @@ def leaf_cost(problem: Problem) -> int:
     return outputs + smoothing.NODE_COUNT if problem.smooth else outputs
 
 
-def _smoothing_line(problem: Problem) -> smoothing.Line:
+def smoothing_line(problem: Problem) -> smoothing.Line:
     claim = claim_on_paths(problem)
     reweights = problem.nature.has_term or problem.scheme.last_stepper(problem.smooth).reweights
     return smoothing.Line(
         smoothed_normal(problem),
-        by_moments=isinstance(claim, Vanilla) and not reweights,
+        # One exact step may be long, and a polynomial would not hold its weight.
+        by_moments=isinstance(claim, Vanilla) and not (reweights and problem.scheme.exact),
+        reweights=reweights,
+        sampled=problem.samples_pieces,
         lognormal=problem.scheme.exact and not claim.average.size,
         terms=claim.kinks.terms,
         on_spot=smooths_spot(problem),
@@ -236,7 +241,7 @@ class Simulation:
             has_edges=scheme.traits.has_edges and not scheme.stepper.scheme.ito,
             edge_share=scheme.edge_share,
             demands=(scheme.stepper.sampled, scheme.last_stepper(problem.smooth).sampled),
-            line=_smoothing_line(problem) if problem.smooth else None,
+            line=smoothing_line(problem) if problem.smooth else None,
             leaf_cost=leaf_cost(problem),
             mean_field=scheme.traits.mean_field,
         )
@@ -250,7 +255,7 @@ class Simulation:
         """For so many steps, over all the paths."""
         amount = work(problem, steps)
         found = cls.of(problem, FromHost(problem, small=amount * problem.scheme.cost <= _SMALL))
-        return replace(found, fuses_last=LONG < amount < np.inf and problem.scheme.cost == 1)
+        return replace(found, fuses_last=_LONGER * LONG < amount < np.inf and problem.scheme.cost == 1)
 
     @property
     def on_host(self) -> bool:
@@ -274,7 +279,7 @@ class Simulation:
     def _is_near(self, row: StepRow, paths: Paths, last: bool) -> PathArray:
         """Which of the paths will take the step for edges. It has no derivative."""
         scheme_step = SchemeStep.last if last else SchemeStep.usual
-        run = self.run.plain() if isinstance(self.run, FromHost) else self.run
+        run = self.run.plain()
         return run(_near_edge, scheme_step, row)(without_derivatives(self._scheme_blocks(paths)))
 
     def tally(
@@ -378,10 +383,11 @@ class Simulation:
         if self.has_edges and self.line.on_spot and not self.has_driver:
             drawn = drawn._replace(others=drawn.z)
 
-        def outcome(z: Array, given: tuple[Paths, Drawn]) -> smoothing.Outcome:
+        def outcome(run: Runner, z: Array, given: tuple[Paths, Drawn]) -> smoothing.Outcome:
             paths, drawn = given
-            ends = self.advance(row, paths, drawn._replace(z=z), points, last=True)
-            return self.run(_ended, whole_problem)(ends)
+            own = replace(self, run=run)
+            ends = own.advance(row, paths, drawn._replace(z=z), points, last=True)
+            return run(_ended, whole_problem)(ends)
 
         line = self.line._replace(turned=turned)
         all_but_z = (paths, drawn._replace(z=None))

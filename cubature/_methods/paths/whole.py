@@ -178,7 +178,9 @@ def _transformed(problem: Problem, rows: Array, z: Array, u: Array) -> Array:
 class Integrand:
     """The payoff of a path, as a function of `normals` normals and `uniforms` uniforms."""
 
-    def __init__(self, problem: Problem, grid: Grid, readout: Readout, traced: bool) -> None:
+    def __init__(
+        self, problem: Problem, grid: Grid, readout: Readout, traced: bool, paths: float = np.inf
+    ) -> None:
         require_forwards(problem)
         require_ordinary(problem, "a method of your own")
         if grid.steps > MAX_BRIDGED:
@@ -189,8 +191,7 @@ class Integrand:
         self._bridge = bridge(problem, grid, grid.steps)
         self._reading = None
         if not traced:
-            # Nothing says how many paths the method will ask for.
-            self._reading = execution.Reading.of(problem, readout, np.inf, summed=False)
+            self._reading = execution.Reading.of(problem, readout, paths * grid.steps, summed=False)
         self.normals = grid.steps * self._layout.normals
         self.uniforms = grid.steps * self._layout.uniforms
         # These two are known once it has been called.

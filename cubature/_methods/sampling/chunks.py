@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from cubature._core.noise import Rule
-from cubature._core.tracing import is_traced
+from cubature._core.tracing import ByValue, is_traced
 from cubature._core.types import Numbers, State
 from cubature._methods.context import Context
 from cubature._methods.estimate import Estimate, Readout, TooLarge
@@ -24,6 +24,7 @@ from cubature._methods.paths.runners import PathArray, Static, whole_problem
 from cubature._methods.paths.simulation import Drawn, Paths, Simulation, Sums, leaf_cost
 from cubature._methods.paths.smoothing import NODE_COUNT
 from cubature._methods.paths.whole import MAX_BRIDGED, NoiseLayout, RandomNumbers, bridge, followed
+from cubature._methods.sampling import turning
 from cubature._methods.sampling.draws import (
     MAX_DIMENSION,
     WINDOW,
@@ -34,7 +35,8 @@ from cubature._methods.sampling.draws import (
     group_size,
     scrambles,
 )
-from cubature._problem.advice import require_forwards
+from cubature._methods.sampling.turning import Turn
+from cubature._problem.advice import require_forwards, require_ordinary
 from cubature._problem.grid import Grid, StepRow, padded
 from cubature._problem.problem import Problem
 from trees import Branching, Particles, descend
@@ -66,6 +68,7 @@ class Design(NamedTuple):
     time_reversal: bool = False
     # Each group leaves out so many Sobol points: as many as it takes, or none.
     skipped: int = 0
+    turned: bool = False
 
 
 def _chosen(
@@ -143,14 +146,16 @@ class _Chunk:
             return parts[0] if len(parts) == 1 else jax.tree.map(lambda *a: xp.hstack(a), *parts)
 
         if simulation.on_host:
-            sources = [draws.on_host(seeds, int(number), small) for number in numbers]
+            samples = [draws.on_host(seeds, int(number), small) for number in numbers]
         else:
-            sources = [draws.inline(seeds, jnp.asarray(number)) for number in numbers]
+            samples = [draws.inline(seeds, jnp.asarray(number)) for number in numbers]
 
         def source(level: int | Array) -> tuple[PathArray, PathArray]:
-            return side_by_side([each(level) for each in sources])
+            return side_by_side([each.source(level) for each in samples])
 
         paths = simulation.start(len(numbers) * draws.size * draws.ways, tallied=True)
+        if samples[0].weight is not None:
+            paths = paths._replace(weight=side_by_side([each.weight for each in samples]))
         if rules is None:
             paths, found = followed(simulation, rows, seeds.steps, paths, source)
         else:
@@ -230,7 +235,7 @@ class _Plan(NamedTuple):
 
 
 def _scrambles(
-    layout: NoiseLayout, problem: Problem, grid: Grid, design: Design, room: int
+    layout: NoiseLayout, problem: Problem, grid: Grid, design: Design, room: int, context: Context
 ) -> Scrambles:
     dimension = grid.steps * layout.columns
     if (
@@ -246,9 +251,14 @@ def _scrambles(
         )
     directions, shift = scrambles(dimension, design.groups, design.seed)
     places = padded(layout.dealt(grid.steps), room)
-    return Scrambles(
-        directions[:, places], shift[:, places], bridge(problem, grid, room), design.skipped
-    )
+    turn = None
+    if design.turned and layout.increments:
+        context.require_numbers("turned Sobol points", "Leave turned out.")
+        require_ordinary(problem, "Sobol(turned=True)")
+        key = Turn, ByValue(problem), grid, room
+        turn = context.memory.get(key, lambda: turning.turn(problem, grid, room))
+    halvings = bridge(problem, grid, room)
+    return Scrambles(directions[:, places], shift[:, places], halvings, design.skipped, turn)
 
 
 def _spare_room(problem: Problem, grid: Grid, design: Design, reverse_mode: bool) -> int | None:
@@ -328,7 +338,11 @@ def _planned(
         steps=None if spare_room else grid.steps,
     )
     chunks = -(-design.samples // (design.groups * size))
-    sobol = _scrambles(layout, problem, grid, design, room) if design.source == "sobol" else None
+    sobol = (
+        _scrambles(layout, problem, grid, design, room, context)
+        if design.source == "sobol"
+        else None
+    )
     seeds = Seeds(grid.steps, design.seed, chunks, design.samples, design.groups, sobol)
     return _Plan(chunk, seeds, fused, steps, room)
 

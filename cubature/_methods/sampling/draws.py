@@ -18,6 +18,7 @@ from cubature._core.special import horner, log
 from cubature._core.types import Numbers
 from cubature._methods.paths.runners import PathArray
 from cubature._methods.paths.whole import Bridge, NoiseLayout, RandomNumbers
+from cubature._methods.sampling.turning import Turn
 from trees import Particles, Stream
 
 # Joe and Kuo's direction numbers go up to this dimension.
@@ -92,6 +93,7 @@ class Scrambles(NamedTuple):
     bridge: Bridge
     # So many points at the start of each sequence are left out.
     skipped: int
+    turn: Turn | None
 
 
 class Seeds(NamedTuple):
@@ -104,6 +106,13 @@ class Seeds(NamedTuple):
     samples: int
     groups: int
     sobol: Scrambles | None
+
+
+class Sample(NamedTuple):
+    """A chunk's random numbers, and the weights of its paths unless they are all 1."""
+
+    source: RandomNumbers
+    weight: PathArray | None = None
 
 
 def group_size(samples: int, groups: int, group: PathArray) -> PathArray:
@@ -139,7 +148,7 @@ class Draws:
         index, count = self.samples(seeds, number)
         return index < count
 
-    def inline(self, seeds: Seeds, number: Array) -> RandomNumbers:
+    def inline(self, seeds: Seeds, number: Array) -> Sample:
         """Those of a chunk, inside a program."""
         layout = self.layout
         sequence = seeds.sobol
@@ -157,19 +166,25 @@ class Draws:
             return normal(for_normals), uniform(for_uniforms)
 
         if sequence is None or not self.bridged:
-            return of_step
+            return Sample(of_step)
 
         def add_step(level: Array, numbers: Array) -> Array:
             return numbers.at[level].set(jnp.concatenate(of_step(level)))
 
-        blank = jnp.empty((sequence.shift.shape[1], layout.columns, self.size))
-        source = layout.bridged(sequence.bridge, jax.lax.fori_loop(0, seeds.steps, add_step, blank))
-        if not self.time_reversal:
-            return source
-        # A smoothed last step is no part of the bridge, so it stays last.
-        return layout.both_ways(source, seeds.steps - 1 if self.smooth else seeds.steps)
+        blank = jnp.zeros((sequence.shift.shape[1], layout.columns, self.size))
+        numbers = jax.lax.fori_loop(0, seeds.steps, add_step, blank)
+        weight = None
+        if sequence.turn is not None:
+            turned, weight = sequence.turn.applied(numbers[:, : layout.increments])
+            numbers = numbers.at[:, : layout.increments].set(turned)
+            weight = jnp.tile(weight, self.ways)
+        source = layout.bridged(sequence.bridge, numbers)
+        if self.time_reversal:
+            # A smoothed last step is no part of the bridge, so it stays last.
+            source = layout.both_ways(source, seeds.steps - 1 if self.smooth else seeds.steps)
+        return Sample(source, weight)
 
-    def on_host(self, seeds: Seeds, number: int, small: bool) -> RandomNumbers:
+    def on_host(self, seeds: Seeds, number: int, small: bool) -> Sample:
         """The same, drawn for several steps at a time. `small` is as for a `kernel`."""
         room = WINDOW if seeds.sobol is None else seeds.sobol.shift.shape[1]
         drawing = self
@@ -181,30 +196,28 @@ class Draws:
             seeds = seeds._replace(sobol=seeds.sobol._replace(skipped=seeds.sobol.skipped - offset))
 
         def own(drawn: Array) -> np.ndarray:
-            by_way = np.asarray(drawn).reshape(*drawn.shape[:2], self.ways, drawing.size)
-            return by_way[..., offset : offset + self.size].reshape(
-                *drawn.shape[:2], self.ways * self.size
-            )
+            leading = drawn.shape[:-1]
+            by_way = np.asarray(drawn).reshape(*leading, self.ways, drawing.size)
+            return by_way[..., offset : offset + self.size].reshape(*leading, self.ways * self.size)
 
         @lru_cache(maxsize=1)
-        def window(first: int) -> tuple[np.ndarray, np.ndarray]:
-            z, u = _window(drawing, room, seeds, number, first, small=small)
-            return own(z), own(u)
+        def window(first: int) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+            return jax.tree.map(own, _window(drawing, room, seeds, number, first, small=small))
 
         def source(level: int) -> tuple[np.ndarray, np.ndarray]:
             place = level % room
-            z, u = window(level - place)
+            z, u, _ = window(level - place)
             return z[place], u[place]
 
-        return source
+        return Sample(source, window(0)[2])
 
 
 @kernel(static=2, nested=False)
 def _window(
     draws: Draws, room: int, seeds: Seeds, number: Array, first: Array
-) -> tuple[Array, Array]:
-    """The normals and the uniforms of up to `room` steps, from step `first` on."""
-    source = draws.inline(seeds, number)
+) -> tuple[Array, Array, Array | None]:
+    """The normals and the uniforms of up to `room` steps from step `first` on, and any weights."""
+    source, weight = draws.inline(seeds, number)
 
     def add_step(i: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
         return jax.tree.map(lambda a, row: a.at[i].set(row), found, source(first + i))
@@ -212,7 +225,8 @@ def _window(
     paths = draws.size * draws.ways
     z = jnp.empty((room, draws.layout.normals, paths))
     u = jnp.empty((room, draws.layout.uniforms, paths))
-    return jax.lax.fori_loop(0, jnp.minimum(room, seeds.steps - first), add_step, (z, u))
+    z, u = jax.lax.fori_loop(0, jnp.minimum(room, seeds.steps - first), add_step, (z, u))
+    return z, u, weight
 
 
 @kernel(static=1)

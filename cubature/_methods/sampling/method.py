@@ -69,6 +69,9 @@ class Sobol(Sampler):
     With `time_reversal`, each point also gives its Brownian path with the steps in reverse order.
     That path ends at the same place with the opposite Lévy areas, so most of their noise cancels.
     Choose it where the fields do not commute, as in a basket with stochastic volatilities.
+
+    With `turned`, the normals are rotated so that the first of them move the payoff most, as a few
+    thousand paths show beforehand. Choose it for baskets, averages and swaptions.
     """
 
     samples: int
@@ -76,13 +79,16 @@ class Sobol(Sampler):
     seed: int = 0
     _: KW_ONLY
     time_reversal: bool = False
+    turned: bool = False
 
     def __post_init__(self) -> None:
         self._check(self.replicates, powers_of_two=True)
         checks.flag("time_reversal", self.time_reversal)
+        checks.flag("turned", self.turned)
 
     def _design(self) -> Design:
-        return Design("sobol", None, self.samples, self.replicates, self.seed, self.time_reversal)
+        design = Design("sobol", None, self.samples, self.replicates, self.seed)
+        return design._replace(time_reversal=self.time_reversal, turned=self.turned)
 
 
 class NextPoints(Sobol):

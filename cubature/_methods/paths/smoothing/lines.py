@@ -1,6 +1,7 @@
 """Choose a line through the last step's noise, and integrate along it."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -39,8 +40,12 @@ class Line(NamedTuple):
 
     # It runs along this normal. With None, each path finds a direction of its own.
     axis: int | None
-    # The payoff is a vanilla, and the weight is the same all along the line.
+    # The payoff is a vanilla.
     by_moments: bool
+    # The path's weight changes along the line.
+    reweights: bool
+    # Each piece of the line takes one point, which the path's own normals place.
+    sampled: bool
     # Each part of the underlying is exactly lognormal.
     lognormal: bool
     # The payoff has so many terms.
@@ -50,9 +55,16 @@ class Line(NamedTuple):
     # z[0] is a placeholder, and the others span the remaining directions.
     turned: bool = False
 
+    def steps(self, normals: int) -> tuple[int, int]:
+        """About how often the last step is taken: without derivatives, and with them."""
+        probes = 0 if self.axis is not None else 2 * normals
+        if self.by_moments:
+            return probes, partial_moments.NODE_COUNT
+        return probes + pieces.SEARCH_STEPS, pieces.SAMPLED_STEPS if self.sampled else pieces.STEPS
 
-# Where the last step ends, given its normals and whatever else the paths have.
-Outcomes: TypeAlias = Callable[[Array, PyTree], Outcome]
+
+# Where the last step ends, by a runner, given its normals and whatever else the paths have.
+Outcomes: TypeAlias = Callable[[Runner, Array, PyTree], Outcome]
 
 
 def reach(claim: Claim, lognormal: bool) -> float:
@@ -65,39 +77,46 @@ def integrate(
 ) -> Float[Array, "outputs paths"]:
     """The weighted payoff, averaged along the line through z."""
 
-    def through(direction: Numbers) -> Along:
+    # The line and its breaks are sought without derivatives.
+    plain = run.plain()
+
+    def along(runner: Runner, direction: Numbers) -> Along:
         foot = z
         if line.axis is None:
-            foot = without_derivatives(run(_foot, no_part, Static(line.turned))(z, direction))
+            foot = plain(_foot, no_part, Static(line.turned))(z, direction)
+        own = paths if runner is run else without_derivatives(paths)
 
-        def along(read: Callable[[Outcome], PyTree], places: Numbers) -> PyTree:
+        def at_places(read: Callable[[Outcome], PyTree], places: Numbers) -> PyTree:
             def at(place: Array, given: tuple[Array, Array, PyTree]) -> PyTree:
                 foot, direction, paths = given
-                return read(outcome(_point(run, line.axis, place, foot, direction), paths))
+                return read(outcome(runner, _point(run, line.axis, place, foot, direction), paths))
 
-            return run.across(at, places, (foot, direction, paths))
+            return run.across(at, places, (foot, direction, own))
 
-        return along
+        return at_places
 
     # There is a direction for each term of the payoff, or one for all.
     directions: Numbers
     if line.axis is None:
         probes = _PROBE * np.vstack([np.eye(len(z)), -np.eye(len(z))])[:, :, None]
-        ends = run.across(outcome, probes, paths)
-        directions = without_derivatives(run(_directions, claim_on_paths)(ends))
+        ends = run.across(partial(outcome, plain), probes, without_derivatives(paths))
+        directions = plain(_directions, claim_on_paths)(ends)
     else:
         directions = np.eye(len(z))[None, line.axis, :, None]
 
     if line.by_moments:
-        ends = through(directions[0])(lambda outcome: outcome, partial_moments.NODES[:, None])
-        return run(_by_moments, claim_on_paths, Static(line.lognormal))(ends)
-    if line.axis is not None or line.terms == 1:
-        return pieces.integrate(run, 0, through(directions[0]))
+        ends = along(run, directions[0])(lambda outcome: outcome, partial_moments.NODES[:, None])
+        return run(_by_moments, claim_on_paths, Static(line.lognormal), Static(line.reweights))(
+            ends
+        )
 
-    def of_term(term: tuple[Array, Array]) -> Array:
+    def of_term(term: tuple[Array | int, Numbers]) -> Array:
         number, direction = term
-        return pieces.integrate(run, number, through(direction))
+        own_place = (z * direction).sum(axis=0) if line.sampled else None
+        return pieces.integrate(run, number, partial(along, direction=direction), own_place)
 
+    if line.axis is not None or line.terms == 1:
+        return of_term((0, directions[0]))
     return run.total(of_term, (np.arange(line.terms), directions), np.full(line.terms, True))
 
 
@@ -124,11 +143,17 @@ def _foot(_: None, turned: Static[bool], z: Array, direction: Array) -> Array:
 
 
 @paying
-def _by_moments(claim: Vanilla, lognormal: Static[bool], ends: Outcome) -> Array:
+def _by_moments(
+    claim: Vanilla, lognormal: Static[bool], reweights: Static[bool], ends: Outcome
+) -> Array:
     # The second term carries the NaN of a state that has blown up at any node.
     values = jax.vmap(claim.parts)(ends.x, ends.a) + 0 * ends.weight[:, None]
-    expected = partial_moments.expected(claim, values, lognormal.value)
-    return expected * ends.weight[len(values) // 2][None]
+    weight = ends.weight[len(values) // 2][None]
+    factors = None
+    if reweights.value:
+        factors = jnp.where(weight != 0, ends.weight, 1.0) / jnp.where(weight != 0, weight, 1.0)
+        factors = jnp.broadcast_to(factors[:, None], (len(values), 1, values.shape[2]))
+    return weight * partial_moments.expected(claim, values, lognormal.value, factors)
 
 
 def _directions(claim: Claim, ends: Outcome) -> Float[Array, "terms normals paths"]:

@@ -129,10 +129,13 @@ def _root(p: list[Array], a: Array, rate: Array, strike: Array, guess: _Guess, j
     return r
 
 
-def _turned_back(claim: Vanilla, u: list[Array], strike: Array, r: Array) -> Array:
+def _turned_back(
+    claim: Vanilla, u: list[Array], strike: Array, r: Array, factors: Array | None
+) -> Array:
     """Where U turns back, the nodes on the wrong side of the strike count as they are."""
     total = jnp.zeros_like(r)
-    for node, weight, at_node in zip(NODES, _WEIGHTS, u, strict=True):
+    weights = _WEIGHTS if factors is None else _WEIGHTS[:, None, None] * factors
+    for node, weight, at_node in zip(NODES, weights, u, strict=True):
         above = at_node > strike
         gap = 1.0 if claim.kind == "digital" else at_node - strike
         left_out = above & (r > node + _CLEAR)
@@ -165,7 +168,7 @@ def _polynomial_fit(values: Array) -> tuple[list[Array], Array]:
 
 
 def _partial_mean(p: list[Array], a: Array, r: Array, side: float) -> Array:
-    """E[U; z > r] if `side` is 1, and -E[U; z < r] if it is -1, by the formula at the top."""
+    """E[U; z > r] if `side` is 1, and -E[U; z < r] if it is -1, for each part."""
     r = r[None]
     # The coefficients of q follow from the highest down. Two zeros start the recurrence.
     q = [0.0 * a, 0.0 * a]
@@ -174,18 +177,26 @@ def _partial_mean(p: list[Array], a: Array, r: Array, side: float) -> Array:
     mean = materialize((p[0] + a * q[0] + q[1]) * jnp.exp(a**2 / 2))
     q_at_root = horner(q[:-2] or q[:1], r)
     edge = materialize(q_at_root * jnp.exp(a * r - r**2 / 2)) / np.sqrt(2 * np.pi)
-    return (side * mean * materialize(normal_tail(side * (r - a))) + edge).sum(axis=0)
+    return side * mean * materialize(normal_tail(side * (r - a))) + edge
 
 
 def expected(
-    claim: Vanilla, values: Float[Array, "nodes parts paths"], lognormal: bool
+    claim: Vanilla,
+    values: Float[Array, "nodes parts paths"],
+    lognormal: bool,
+    factors: Float[Array, "nodes 1 paths"] | None = None,
 ) -> Float[Array, "strikes paths"]:
-    """If every part is `lognormal`, p is a constant, and this is exact at any variance."""
+    """If every part is `lognormal`, p is a constant, and this is exact at any variance.
+
+    The payoff may be multiplied by `factors` that change along the line, as a random discount does.
+    """
     strike = column(claim.strike)
     # The nodes are symmetric, so a line along which U falls can be read from its other end.
     values = materialize(values)
     falling = (values[_MIDDLE] - values[_MIDDLE - 1]).sum(axis=0) < 0
     values = materialize(jnp.where(falling[None, None], values[::-1], values))
+    if factors is not None:
+        factors = materialize(jnp.where(falling[None, None], factors[::-1], factors))
     u = list(jnp.unstack(materialize(values.sum(axis=1, keepdims=True))))
 
     p, a = _lognormal_fit(values) if lognormal else _polynomial_fit(values)
@@ -197,10 +208,16 @@ def expected(
     r = _root(p, a, rate, strike, guess, jump=claim.kind == "digital")
 
     side = -1.0 if claim.kind == "put" else 1.0
-    chance = materialize(normal_tail(side * r))
-    if claim.kind == "digital":
-        value = chance
+    is_digital = claim.kind == "digital"
+    if factors is None:
+        chance = materialize(normal_tail(side * r))
+        means = None if is_digital else _partial_mean(p, a, r, side)
     else:
-        value = _partial_mean(p, a, r, side) - side * strike * chance
-    value += materialize(_turned_back(claim, u, strike, r))
+        # The factor is fitted as one more part.
+        p, a = _polynomial_fit(jnp.concatenate([values * factors, factors], axis=1))
+        found = _partial_mean([coefficient[:, None] for coefficient in p], a[:, None], r, side)
+        chance = side * found[-1]
+        means = None if is_digital else found[:-1]
+    value = chance if means is None else means.sum(axis=0) - side * strike * chance
+    value += materialize(_turned_back(claim, u, strike, r, factors))
     return jnp.where(value < 0, 0.0, value)

@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from cubature._core.special import normal_tail
 from cubature._core.types import Averages, Numbers, PyTree
 from cubature._methods.paths.dynamics import claim_on_paths
 from cubature._methods.paths.host import Runner
-from cubature._methods.paths.runners import PathArray, paying, without_derivatives
+from cubature._methods.paths.runners import PathArray, Static, no_part, paying, without_derivatives
 from cubature._payoffs.claim import Claim
 
 # Beyond this many standard deviations, the Gaussian's mass is under rounding.
@@ -32,6 +33,13 @@ _SHIFT = 1e-5
 _NARROWINGS = 8
 # A chord step starts on the root. It goes no further than this, should the gap be flat or jump.
 _LONGEST_CHORD = 0.1
+# For one gap the last step is taken about so often: to find the breaks, and then for the integral,
+# by the rule or by a point on each piece.
+SEARCH_STEPS = len(_SCAN) + 2 * _NARROWINGS + 4
+STEPS = 4 + 4 * len(_NODES)
+SAMPLED_STEPS = 4 + 3
+# The inverse of erf is read no closer to 1, where it is infinite.
+_NEARLY_ONE = 1 - 1e-15
 
 
 class Outcome(NamedTuple):
@@ -112,10 +120,11 @@ def _chord(_: None, root: Array, slope: Array, gaps: Array) -> Array:
     return root - jnp.clip(step, -_LONGEST_CHORD, _LONGEST_CHORD)
 
 
-def _sorted_breaks(_: None, root: Array, slope: Array) -> Array:
+def _sorted_breaks(_: None, sampled: Static[bool], root: Array, slope: Array) -> Array:
     """A sort by ranks, since XLA's own is slow on many short columns."""
     roots = jnp.where(jnp.isinf(slope), REACH, jnp.clip(root, -REACH, REACH))
-    fixed = jnp.broadcast_to(_BREAKS[:, None], (len(_BREAKS), roots.shape[1]))
+    cuts = _BREAKS[[0, -1]] if sampled.value else _BREAKS
+    fixed = jnp.broadcast_to(cuts[:, None], (len(cuts), roots.shape[1]))
     breaks = jnp.concatenate([fixed, roots])
     index = np.arange(len(breaks))
     smaller = breaks[None] < breaks[:, None]
@@ -124,23 +133,41 @@ def _sorted_breaks(_: None, root: Array, slope: Array) -> Array:
     return jnp.where(rank[None] == index[:, None, None], breaks[None], 0).sum(axis=1)
 
 
-def _breaks(run: Runner, gaps: Callable[[Numbers], Array]) -> Float[Array, "breaks paths"]:
+def _breaks(
+    run: Runner, term: int | Array, along: Callable[[Runner], Along], sampled: bool
+) -> Float[Array, "breaks paths"]:
     """The ends of the pieces, in order. A root that does not exist lies at the line's far end."""
+    plain = run.plain()
+    plain_gaps = partial(along(plain), plain(_gaps, claim_on_paths, term))
+    gaps = partial(along(run), run(_gaps, claim_on_paths, term))
 
     def narrow(_: int, bracket: _Bracket) -> _Bracket:
-        return run(_narrowed)(bracket, gaps(bracket.trial))
+        return plain(_narrowed)(bracket, plain_gaps(bracket.trial))
 
-    bracket = run(_bracketed)(gaps(_SCAN[:, None]))
-    bracket = without_derivatives(run.loop(_NARROWINGS, narrow, bracket))
+    bracket = plain.loop(_NARROWINGS, narrow, plain(_bracketed)(plain_gaps(_SCAN[:, None])))
     beside = run.xp.concatenate([bracket.b - _SHIFT, bracket.b + _SHIFT])
-    slope = run(_slope)(bracket.found, gaps(beside))
+    slope = plain(_slope)(bracket.found, plain_gaps(beside))
 
     def chord(_: int, root: Array) -> Array:
         return run(_chord)(root, slope, gaps(root))
 
     # Each chord step from the root makes one more order of its derivatives right.
     root = run.loop(2, chord, bracket.b)
-    return run(_sorted_breaks)(root, slope)
+    return run(_sorted_breaks, no_part, Static(sampled))(root, slope)
+
+
+def _strata(_: None, breaks: Array, own_place: Array) -> tuple[Array, Array]:
+    """Each piece's mass, and the place that divides it as the path's own does the whole line."""
+    below = jax.lax.erf(breaks / np.sqrt(2))
+    lengths = below[1:] - below[:-1]
+    level = below[:-1] + lengths * normal_tail(-own_place)[None]
+    return lengths / 2, np.sqrt(2) * jax.lax.erf_inv(jnp.clip(level, -_NEARLY_ONE, _NEARLY_ONE))
+
+
+@paying
+def _by_strata(claim: Claim, term: int | Array, masses: Array, ends: Outcome) -> Array:
+    values = jax.vmap(partial(claim.term, term))(ends.x, ends.a)
+    return (values * (masses * ends.weight)[:, None]).sum(axis=0)
 
 
 @paying
@@ -150,15 +177,25 @@ def _piece(claim: Claim, term: int | Array, half: Array, places: Array, ends: Ou
     return (values * density[:, None]).sum(axis=0) * half[None]
 
 
-def integrate(run: Runner, term: int | Array, along: Along) -> Float[Array, "outputs paths"]:
-    """The Gaussian integral of one term of the weighted payoff."""
-    breaks = _breaks(run, partial(along, run(_gaps, claim_on_paths, term)))
+def integrate(
+    run: Runner, term: int | Array, along: Callable[[Runner], Along], own_place: PathArray | None
+) -> Float[Array, "outputs paths"]:
+    """The Gaussian integral of one term of the weighted payoff.
+
+    Given each path's `own_place` on the line, it is an unbiased sample of that integral, which is
+    as smooth in the parameters.
+    """
+    breaks = _breaks(run, term, along, sampled=own_place is not None)
+    at_places = partial(along(run), lambda outcome: outcome)
+    if own_place is not None:
+        masses, places = run(_strata)(breaks, own_place)
+        return run(_by_strata, claim_on_paths, term)(masses, at_places(places))
 
     def piece(limits: tuple[PathArray, PathArray]) -> Array:
         low, high = limits
         half = jax.tree.map(lambda low, high: (high - low) / 2, low, high)
         places = jax.tree.map(lambda low, h: low[None] + h[None] * (1 + _NODES[:, None]), low, half)
-        ends = along(lambda outcome: outcome, places)
+        ends = at_places(places)
         return run(_piece, claim_on_paths, term)(half, places, ends)
 
     lows = jax.tree.map(lambda a: a[:-1], breaks)
