@@ -141,6 +141,14 @@ def _piecewise(table: dict[str, Data], place: str) -> cb.Piecewise:
         raise ValueError(f"in {place}, {error}") from None
 
 
+def _names_kept(given: Data, place: str) -> Data:
+    """As `typed.value`, but a text that starts as a name does is a formula."""
+    if isinstance(given, list):
+        return [_names_kept(entry, f"{place}[{i}]") for i, entry in enumerate(given)]
+    is_formula = isinstance(given, str) and re.match(r"\s*-?[^\W\d]", given)
+    return given if is_formula else typed.value(given, place)
+
+
 def _argument(kind: str, name: str, given: dict[str, Data], folder: Path, place: str) -> Data:
     value = given[name]
     text = value.strip() if isinstance(value, str) and not typed.is_number(value) else None
@@ -156,6 +164,8 @@ def _argument(kind: str, name: str, given: dict[str, Data], folder: Path, place:
         return _piecewise(value, place)
     if name == "formula" and text:
         return cb.Formula.load(folder / text)
+    if name == "correlation" and isinstance(value, list) and kind in ("SDE", "MeanField"):
+        return [_names_kept(row, f"{place}[{i}]") for i, row in enumerate(value)]
     if name == "correlation" and text and re.search(r"[^-+\u2212\d.,\seE%]", text):
         params = given["params"] if isinstance(given.get("params"), dict) else {}
         return text if canonical(text) in map(canonical, params) else read_matrix(folder / text)

@@ -4,6 +4,7 @@
 those. Here every entry is a row of paths by itself, and what is computed twice is computed once.
 """
 
+import contextlib
 from collections.abc import Callable
 
 import jax
@@ -65,16 +66,16 @@ def _by_entries(program: ClosedJaxpr, arguments: list[Array], paths: int) -> Arr
     return jnp.concatenate(found, dtype=result[0].dtype).reshape(*entries.shape, paths)
 
 
-def per_path(function: Callable[..., Array], *arguments: Scalar) -> Array:
+def per_path(function: Callable[..., Array], *arguments: Scalar, by_entries: bool = True) -> Array:
     """Map a function of one path over the last axis of its arguments, which may be scalars."""
     paths = max(jnp.shape(a)[-1] for a in arguments if jnp.ndim(a))
     one = [jax.ShapeDtypeStruct(jnp.shape(a)[:-1], jnp.result_type(a)) for a in arguments]
-    program = jax.make_jaxpr(function)(*one)
-    try:
-        return _by_entries(program, [jnp.asarray(a) for a in arguments], paths)
-    except Unsuited:
-        wide = [
-            jnp.broadcast_to(a, (*s.shape, paths)) if jnp.ndim(a) else a
-            for a, s in zip(arguments, one, strict=True)
-        ]
-        return jax.vmap(function, [-1 if jnp.ndim(a) else None for a in wide], -1)(*wide)
+    if by_entries:
+        with contextlib.suppress(Unsuited):
+            program = jax.make_jaxpr(function)(*one)
+            return _by_entries(program, [jnp.asarray(a) for a in arguments], paths)
+    wide = [
+        jnp.broadcast_to(a, (*s.shape, paths)) if jnp.ndim(a) else a
+        for a, s in zip(arguments, one, strict=True)
+    ]
+    return jax.vmap(function, [-1 if jnp.ndim(a) else None for a in wide], -1)(*wide)

@@ -9,6 +9,8 @@ from jaxtyping import Array, Bool, Float
 from cubature._core.types import Scalar
 from cubature._models.parameters import Parameters, forward_price, has_singular_correlation
 
+SINGULAR = "its matrix is singular, where its factor has no derivative"
+
 
 class Means(NamedTuple):
     """Bounds on the assets' expectations, which meet where discounted spots are martingales."""
@@ -96,7 +98,7 @@ class Facts:
         if along_paths and np.any(np.abs(self.p.arrays().get("rho", 0)) == 1):
             found["rho"] = "at 1 or -1 it enters through the root of zero, except on a Lattice"
         if roles.correlation and has_singular_correlation(self.p, self.noises):
-            found[roles.correlation] = "its matrix is singular, where its factor has no derivative"
+            found[roles.correlation] = SINGULAR
         return found
 
     def moving_switches(self) -> dict[str, str]:

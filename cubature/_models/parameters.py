@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +13,7 @@ from cubature._core.tracing import frozen, is_traced
 from cubature._core.types import Numbers, Scalar
 from cubature._models import piecewise
 from cubature._models.piecewise import Parameter, Piecewise
+from cubature._text.expressions import Definition
 
 
 class Roles(NamedTuple):
@@ -27,6 +27,8 @@ class Roles(NamedTuple):
     correlation: str | None = None
     # If the model is text, then formulas may name these.
     in_text: tuple[str, ...] | None = None
+    # They may read these too.
+    definitions: tuple[Definition, ...] = ()
     # This one discounts, if the rate is a number.
     rate: str = "rate"
 
@@ -108,16 +110,3 @@ def has_singular_correlation(p: Parameters, noises: int) -> bool:
         return False
     matrix = known if np.ndim(known) else np.where(np.eye(noises), 1, known)
     return checks.is_singular(matrix)
-
-
-def if_regular(p: Parameters, noises: int) -> Parameters:
-    """The parameters. Under `jit`, reading them raises if their correlation is singular."""
-    name = p.roles.correlation
-    if not name or noises == 1 or frozen(p[name]) is not None:
-        return p
-    matrix = checks.as_matrix(jax.lax.stop_gradient(p[name]), noises)
-    message = (
-        "the correlation is singular, so the drift trick's gamma does not exist. Under jit and "
-        "vmap, pass gamma=0."
-    )
-    return p.replaced({name: eqx.error_if(p[name], ~checks.is_regular(matrix), message)})

@@ -79,6 +79,8 @@ class Claim(eqx.Module):
     parameters: dict[str, Any]
     # Those of them that are the model's parameters too.
     shared: tuple[str, ...] = eqx.field(default=(), static=True, kw_only=True)
+    # These are a formula's, and have a derivative by each entry.
+    listed: tuple[str, ...] = eqx.field(default=(), static=True, kw_only=True)
     average: Average = eqx.field(default=Average(), static=True, kw_only=True)
 
     is_bond: ClassVar[bool] = False

@@ -256,6 +256,7 @@ def _traced(payoff: AbstractPayoff, model: Model, lapses: bool) -> Custom:
         found=kinks,
         searched=kink is None,
         shared=members.shared,
+        listed=() if members.is_subclass else tuple(members.parameters),
         average=members.average,
     )
 

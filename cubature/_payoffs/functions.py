@@ -27,22 +27,31 @@ from cubature._text.tokens import Names
 
 AnyFunction: TypeAlias = Callable[..., Given] | str | float
 
+_ASSETS = "all assets"
 
-def _coordinates(model: Model) -> dict[str, int]:
+
+def _coordinates(model: Model) -> dict[str, int | slice]:
     """By canonical name. A built-in model's assets are also S1, S2, ..., and the first S."""
-    found = {canonical(name): i for i, name in enumerate(model.names) if is_name(name)}
-    if model.parameters.roles.in_text is not None:
-        return found
-    assets = {f"S{i + 1}": i for i in range(model.assets)} if model.assets > 1 else {}
-    return {"S": 0} | assets | found
+    parameters = model.parameters
+    if parameters.roles.in_text is None:
+        found = {canonical(name): i for i, name in enumerate(model.names) if is_name(name)}
+        assets = {f"S{i + 1}": i for i in range(model.assets)} if model.assets > 1 else {}
+        return {"S": 0, **assets, **found}
+    places: dict[str, int | slice] = {}
+    first = 0
+    for name in parameters.roles.initial:
+        size = np.size(parameters[name])
+        places[canonical(name)] = slice(first, first + size) if np.ndim(parameters[name]) else first
+        first += size
+    return places
 
 
 class StateFormula(NamedTuple):
     """A formula that has been read with the names of one model."""
 
     root: Node
-    # The coordinate that each name stands for.
-    coordinates: dict[str, int]
+    # The coordinates that each name stands for.
+    coordinates: dict[str, int | slice]
     parameters: dict[str, Array]
     # Those of the parameters that are the model's.
     shared: tuple[str, ...]
@@ -56,34 +65,53 @@ class StateFormula(NamedTuple):
         more: Sequence[str] = (),
     ) -> "StateFormula":
         """It may name the coordinates, its `params`, those of a model in text, and `more`."""
+        roles = model.parameters.roles
         # These map each canonical name to its coordinate, or to its parameter as that is spelt.
         coordinates = _coordinates(model)
         own = by_name("params", params)
-        of_model = {canonical(key): key for key in model.parameters.roles.in_text or ()}
+        of_model = {canonical(key): key for key in roles.in_text or ()}
+        taken = {*coordinates, *of_model, *(each.name for each in roles.definitions)}
+        for name in own.keys() & taken:
+            raise ValueError(f"params holds {name!r}, which the model has too. Keep one of them.")
 
         numbers = {
-            key: checks.number(f"params.{key}", value) for key, value in (params or {}).items()
+            k: checks.number(f"params.{k}", v, max_rank=2) for k, v in (params or {}).items()
         }
-        for name in own.keys() & {*coordinates, *of_model}:
-            raise ValueError(f"params holds {name!r}, which the model has too. Keep one of them.")
-        known = {name: name for name in (*coordinates, *more)} | of_model | own
-        states = [*coordinates, *(name for name in more if name != "t")]
-        root = read(source, Names(known, states))
+        model_numbers = {key: model.parameters[key] for key in of_model.values()}
+        lists = {k: (v.stop - v.start,) for k, v in coordinates.items() if isinstance(v, slice)}
+        names = Names.of(
+            {**dict.fromkeys([*coordinates, *more]), **model_numbers, **numbers}, lists
+        )
+        names = names._replace(states=[*coordinates, *(name for name in more if name != "t")])
+        if roles.in_text is None and model.assets > 1:
+            # The assets are a list too, as in max_i S_i.
+            names = names._replace(shapes={**names.shapes, "S": (model.assets,)})
+        root = read(source, names.defining(roles.definitions))
 
         used = {node.name for node in root.names()}
-        for name in used & {*more} & {*coordinates, *of_model, *own}:
+        if roles.in_text is None and model.assets > 1:
+            root = _with_assets(root)
+            coordinates[_ASSETS] = slice(0, model.assets)
+        for name in used & {*more} & {*taken, *own}:
             raise ValueError(
                 f"{source.place} reads {name}, which is the backward equation's own, and also "
                 "a state or a parameter. Give that another name."
             )
         shared = tuple(key for name, key in of_model.items() if name in used)
-        numbers |= {key: model.parameters[key] for key in shared}
-        return cls(root, coordinates, numbers, shared)
+        numbers |= {key: model_numbers[key] for key in shared}
+        used = {node.name for node in root.names()}
+        return cls(root, {k: v for k, v in coordinates.items() if k in used}, numbers, shared)
 
     def at(self, x: Array, parameters: Mapping[str, Array], **more: Scalar) -> Scalar:
         states = {name: x[i] for name, i in self.coordinates.items()}
         numbers = {canonical(key): value for key, value in parameters.items()}
         return self.root(more | states | numbers)
+
+
+def _with_assets(node: Node) -> Node:
+    """The list of the assets gets a name apart from that of the first."""
+    name = _ASSETS if (node.kind, node.name) == ("entry", "S") else node.name
+    return node._replace(name=name, parts=tuple(map(_with_assets, node.parts)))
 
 
 def checked(name: str, given: AnyFunction, params: Mapping[str, Given] | None) -> AnyFunction:
@@ -139,8 +167,9 @@ class StateFunction(eqx.Module):
 class Traced(NamedTuple):
     parameters: dict[str, Array]
     function: StateFunction
-    # Those of the parameters that are the model's.
+    # Those of the parameters that are the model's, and those that are a formula's.
     shared: tuple[str, ...]
+    listed: tuple[str, ...]
 
 
 def _gaps_at_start(owner: tuple[StateFunction, dict[str, Array]], x: Array) -> Array:
@@ -229,7 +258,9 @@ def traced(
     else:
         found = _state_function(f"{name}(t, x)", function, n, numbers)
         found = _with_kinks_examined(found, numbers, model)
-    return Traced(numbers, found, formula.shared if formula is not None else ())
+    if formula is None:
+        return Traced(numbers, found, (), ())
+    return Traced(numbers, found, formula.shared, tuple(numbers))
 
 
 def _with_kinks_examined(

@@ -1,6 +1,7 @@
 """Which derivatives a call takes: those that `wrt` names, or by default all that are sound."""
 
 from collections.abc import Sequence
+from math import prod
 from typing import NamedTuple
 
 from cubature._core import checks
@@ -12,6 +13,10 @@ from cubature._problem.problem import Problem
 from cubature._refinement import choice
 from cubature._refinement.request import Request
 from cubature._results.greeks import Name, as_key, label_of
+
+# Each pair of starts takes a pass of its own, where one pass gives all first derivatives. So many
+# starts take 36, and the default gives no gamma for more.
+_MOST_IN_GAMMA = 8
 
 
 class Wanted(NamedTuple):
@@ -44,13 +49,16 @@ def wanted(
     def why_wrong(key: Key) -> str:
         return next((one.reason for one in missed if one.covers(key)), "")
 
-    left_out = {}
+    left_out: dict[Key, str] = {}
     if wrt is None:
         gamma = problem.model.parameters.roles.initial[:1] * 2
         keys = [key for key in (*((name,) for name in names), gamma) if key[0] not in undefined]
+        if gamma in keys and (size := prod(shapes(problem)[gamma[0]])) > _MOST_IN_GAMMA:
+            keys.remove(gamma)
+            left_out[gamma] = f"it has {size**2:,} entries. Name it in wrt to have them."
         # If none is sound, the first is refused below.
         if not all(map(why_wrong, keys)):
-            left_out = {key: why_wrong(key) for key in keys if why_wrong(key)}
+            left_out |= {key: why_wrong(key) for key in keys if why_wrong(key)}
             keys = [key for key in keys if key not in left_out]
     else:
         keys = listed_keys(problem, wrt)

@@ -86,7 +86,9 @@ class BSDE(Wrapper):
             _require_zero_rate(model)
             undecided = _parameters_of_rate(model)
         found = functions.traced("driver", self.driver, self.params, model, backward=True)
-        return _Driver(found.parameters, found.function, undecided, shared=found.shared)
+        return _Driver(
+            found.parameters, found.function, undecided, shared=found.shared, listed=found.listed
+        )
 
 
 def _known_values(rates: Rates) -> Scalar:

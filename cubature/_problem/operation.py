@@ -190,6 +190,8 @@ class Operation(eqx.Module):
     parameters: dict[str, Array]
     # Those of them that are the model's parameters too.
     shared: tuple[str, ...] = eqx.field(default=(), static=True, kw_only=True)
+    # These are a formula's, and have a derivative by each entry.
+    listed: tuple[str, ...] = eqx.field(default=(), static=True, kw_only=True)
 
     # It is put in front of a parameter's name, if something else has that name already.
     label: ClassVar[str] = ""

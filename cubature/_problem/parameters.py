@@ -87,11 +87,18 @@ def places(problem: Problem) -> dict[str, list[Place]]:
 
 
 def shapes(problem: Problem) -> dict[str, tuple[int, ...]]:
-    """Those of the derivatives. Entries of a payoff's own, as its strikes, move together."""
-    of_model = tables(problem)[MODEL]
+    """Those of the derivatives. Entries of a payoff's own, as its strikes, move together.
+
+    A formula's lists are the exception, as they have indices.
+    """
+    numbers = tables(problem)
+    numbered = enumerate(problem.operations.each, _FIRST_OPERATION)
+    listed = {table: operation.listed for table, operation in numbered}
+    listed[CLAIM] = problem.claim.listed
     found = {}
-    for name, (first, *_) in places(problem).items():
-        found[name] = np.shape(of_model[first.key]) if first.table == MODEL else ()
+    for name, ((table, key), *_) in places(problem).items():
+        has_entries = table == MODEL or key in listed.get(table, ())
+        found[name] = np.shape(numbers[table][key]) if has_entries else ()
     return found
 
 

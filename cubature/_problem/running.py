@@ -62,8 +62,8 @@ class Running(Wrapper):
         return self.payoff(x)  # type: ignore[arg-type, return-value]
 
     def _operation(self, model: Model, claim: Claim) -> Operation:
-        parameters, cost, shared = functions.traced("cost", self.cost, self.params, model)
-        return _Cost(parameters, cost, shared=shared)
+        found = functions.traced("cost", self.cost, self.params, model)
+        return _Cost(found.parameters, found.function, shared=found.shared, listed=found.listed)
 
 
 class _Cost(Operation):

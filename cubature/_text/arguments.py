@@ -28,10 +28,10 @@ def subject(first: Token, value: Node) -> Subject:
         return Subject("indicator")
     if value.kind == "number":
         return Subject("number")
-    if first.kind == value.kind == "name":
+    if first.kind == "name" and value.kind in ("name", "entry"):
         return Subject("name", value.name)
     encloses = first.kind in ("|", r"\lvert") or first.text == "sqrt"
-    if encloses and value.parts[0].kind == "name":
+    if encloses and value.parts[0].kind in ("name", "entry"):
         return Subject("enclosed", value.parts[0].name)
     return Subject("other")
 
@@ -43,7 +43,7 @@ def is_time(tokens: Sequence[Token], at: int, names: Names | None) -> bool:
     return tokens[at + 1].text in tuple(names.times if names else "tT")
 
 
-def _outermost(inner: Sequence[Token]) -> list[Token]:
+def outermost(inner: Sequence[Token]) -> list[Token]:
     """Those of these tokens that lie in no further brackets."""
     found = []
     at = 0
@@ -68,7 +68,7 @@ def _outside_exponents(tokens: Sequence[Token], first: int, last: int) -> list[i
 
 def _is_argument_list(inner: Sequence[Token], names: Names) -> bool:
     """Whether these brackets would be idle in a product, or hold several values."""
-    if any(token.kind == "," for token in _outermost(inner)):
+    if any(token.kind == "," for token in outermost(inner)):
         return True
     alone = len(inner) == 1 or (len(inner) == 4 and is_time(inner, 1, names))
     return alone and inner[0].kind in ("name", "number") and inner[0].text not in FUNCTIONS
@@ -79,7 +79,7 @@ def _is_other_time(inner: Sequence[Token], tokens: Sequence[Token], names: Names
     read = {token.text for token in inner if token.kind == "name"}
     if not read & {*names.times} or read & {*names.states, *FUNCTIONS, "e"}:
         return False
-    is_sum = any(token.kind in ("+", "-") for token in _outermost(inner)[1:])
+    is_sum = any(token.kind in ("+", "-") for token in outermost(inner)[1:])
     is_shift = inner[0].text in tuple(names.times)
     if any(token.kind in ("<", "<=", ">", ">=") for token in inner):
         return False
@@ -111,7 +111,8 @@ def time_argument(
     has_argument = any(is_time(tokens, k, names) for k in own[1:])
     timed = has_argument or any(tokens[k].timed or tokens[k].kind == "time" for k in own)
     is_state = subject.name in names.states
-    unknown = subject.kind == "name" and subject.name not in (*names.known, *CONSTANTS)
+    is_known = any(subject.name in each for each in (names.known, names.shapes, CONSTANTS))
+    unknown = subject.kind == "name" and not is_known
     if is_time(tokens, at, names) and (unknown or (is_state and not timed)):
         return 3
     start = tokens[first].start

@@ -4,7 +4,7 @@ import operator
 import re
 import string
 import unicodedata
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import NamedTuple, NoReturn
@@ -97,45 +97,6 @@ def by_name(what: str, table: Mapping[str, object] | None) -> dict[str, str]:
     return names
 
 
-class Node(NamedTuple):
-    """A number, a name, or an operation on its `parts`. It spans text[start:end]."""
-
-    # It is "number", "name", "mean", an operator or a function.
-    kind: str
-    start: int
-    end: int
-    parts: tuple["Node", ...] = ()
-    value: float = 0.0
-    # The product that marks a Stratonovich integral has the name "∘".
-    name: str = ""
-
-    def names(self) -> Iterator["Node"]:
-        yield from [self] if self.kind == "name" else ()
-        for part in self.parts:
-            yield from part.names()
-
-    def means(self) -> Iterator["Node"]:
-        """The expectations in it, each after those that it holds."""
-        for part in self.parts:
-            yield from part.means()
-        yield from [self] if self.kind == "mean" else ()
-
-    def __call__(self, values: Mapping[str, Scalar]) -> Scalar:
-        """`values` are by canonical name. An expectation goes by its text."""
-        if self.kind in ("name", "mean"):
-            return values[self.name] if self.name in values else CONSTANTS[self.name]
-        if self.kind == "number":
-            return self.value
-        parts = [jnp.asarray(part(values), dtype=float) for part in self.parts]
-        base = self.parts[0]
-        power = self.parts[-1]
-        if self.kind == "**" and base.name == "e" and "e" not in values:
-            return jnp.exp(parts[1])
-        if self.kind == "**" and power.kind == "number" and abs(power.value) <= _WHOLE_POWER:
-            return parts[0] ** (int(power.value) if power.value.is_integer() else power.value)
-        return (OPERATORS.get(self.kind) or FUNCTIONS[self.kind][0])(*parts)
-
-
 @dataclass(frozen=True)
 class Source:
     """A text, and what to call it in messages."""
@@ -151,10 +112,174 @@ class Source:
         )
         raise ValueError(f"{self.place}, column {at + 1} of {shown}: {problem}")
 
-    def quote(self, node: Node) -> str:
+    def quote(self, node: "Node") -> str:
         return f"{self.text[node.start : node.end]!r:.60}"
 
     @property
     def typeset(self) -> bool:
         """Whether the text is LaTeX."""
         return bool(re.search(r"[\\$]|_\{", self.text))
+
+
+class Reduction(NamedTuple):
+    function: Callable[..., Array]
+    # This is its value on no terms.
+    of_none: float
+
+
+REDUCTIONS = {
+    "sum": Reduction(jnp.sum, 0.0),
+    "prod": Reduction(jnp.prod, 1.0),
+    "max": Reduction(jnp.max, -np.inf),
+    "min": Reduction(jnp.min, np.inf),
+}
+
+
+class At(NamedTuple):
+    """The values of the indices that are running, which have an axis each."""
+
+    indices: Mapping[str, np.ndarray] = {}
+    # It says which of their combinations lie within the limits.
+    counts: np.ndarray = np.ones((), bool)
+
+    @classmethod
+    def over(cls, running: Mapping[str, Sequence[int]]) -> "At":
+        indices = dict(zip(running, np.ix_(*running.values()), strict=True))
+        return cls(indices, np.ones([*map(len, running.values())], bool))
+
+    def place(self, index: "Node") -> np.ndarray:
+        """The values of an expression in indices and whole numbers."""
+        if index.kind == "index":
+            return self.indices[index.name]
+        if index.kind == "number":
+            return np.array(int(index.value))
+        return np.asarray(OPERATORS[index.kind](*map(self.place, index.parts)))
+
+    def span(self, over: "Node") -> int:
+        """How many values the index of a sum takes in all."""
+        low, high = map(self.place, over.parts[:2])
+        return max(int(high.max() - low.min()) + 1, 1)
+
+    def within(self, over: "Node") -> "At":
+        """With the index of a sum on a last axis."""
+        low, high, excluded = (self.place(part)[..., None] for part in over.parts[:3])
+        own = low.min() + np.arange(self.span(over)).reshape(*(1,) * self.counts.ndim, -1)
+        counts = self.counts[..., None] & (low <= own) & (own <= high) & (own != excluded)
+        indices = {name: values[..., None] for name, values in self.indices.items()}
+        indices[over.name.split()[1]] = own
+        if over.value and counts.any():
+            # Its terms may be infinite beyond the limits, so there one from within is repeated.
+            for name, values in indices.items():
+                some = np.broadcast_to(values, counts.shape)[counts][0]
+                indices[name] = np.where(counts, values, some)
+        return At(indices, counts)
+
+
+class Node(NamedTuple):
+    """A number, a name, or an operation on its `parts`. It spans text[start:end].
+
+    Besides the operators and the functions, these kinds have parts:
+
+        entry   of the array `name`, at these indices
+        over    a reduction such as "sum j": the lowest index, the highest, one that is left out,
+                and the term. Its `value` says that the term may be infinite where it is left out
+        call    of a definition: what is called, and then the arguments
+        noise   a Brownian motion with these indices
+        mean    an expectation, which goes by the text in its `name`
+    """
+
+    kind: str
+    start: int
+    end: int
+    parts: tuple["Node", ...] = ()
+    value: float = 0.0
+    # The product that marks a Stratonovich integral has the name "∘".
+    name: str = ""
+    # An entry or a reduction may come from a definition, and so knows its own text.
+    source: Source | None = None
+
+    def names(self) -> Iterator["Node"]:
+        yield from [self] if self.kind in ("name", "entry") else ()
+        for part in self.parts:
+            yield from part.names()
+
+    def indices(self) -> set[str]:
+        """Those that it reads, and does not itself run over."""
+        found = {self.name} if self.kind == "index" else set()
+        found = found.union(*(part.indices() for part in self.parts))
+        return found - {self.name.split()[1]} if self.kind == "over" else found
+
+    def means(self) -> Iterator["Node"]:
+        """The expectations in it, each after those that it holds."""
+        for part in self.parts:
+            yield from part.means()
+        yield from [self] if self.kind == "mean" else ()
+
+    def __call__(self, values: Mapping[str, Scalar], at: At = At()) -> Scalar:
+        """`values` are by canonical name. The result has the axes of `at`, or none."""
+        if self.kind in ("name", "mean"):
+            return values[self.name] if self.name in values else CONSTANTS[self.name]
+        if self.kind == "number":
+            return self.value
+        if self.kind == "index":
+            return at.place(self).astype(float)
+        if self.kind == "entry":
+            return _entries(jnp.asarray(values[self.name]), [*map(at.place, self.parts)])
+        if self.kind == "over":
+            return self._reduced(values, at)
+        parts = [jnp.asarray(part(values, at), dtype=float) for part in self.parts]
+        base = self.parts[0]
+        power = self.parts[-1]
+        if self.kind == "**" and (base.kind, base.name) == ("name", "e") and "e" not in values:
+            return jnp.exp(parts[1])
+        if self.kind == "**" and power.kind == "number" and abs(power.value) <= _WHOLE_POWER:
+            return parts[0] ** (int(power.value) if power.value.is_integer() else power.value)
+        return (OPERATORS.get(self.kind) or FUNCTIONS[self.kind][0])(*parts)
+
+    def _reduced(self, values: Mapping[str, Scalar], at: At) -> Array:
+        function, of_none = REDUCTIONS[self.name.split()[0]]
+        # Only the indices that it reads need an axis, so a sum that all lines share is taken once.
+        read = self.indices()
+        shapes = [(1,) * at.counts.ndim, *(at.indices[name].shape for name in read)]
+        shape = np.broadcast_shapes(*shapes)
+        unread = tuple(axis for axis, size in enumerate(shape) if size == 1)
+        counts = np.asarray(at.counts.any(unread, keepdims=True))
+        inner = At({name: at.indices[name] for name in read}, counts).within(self)
+        terms = jnp.asarray(self.parts[-1](values, inner), dtype=float)
+        terms = jnp.broadcast_to(terms, inner.counts.shape)
+        return function(
+            terms if inner.counts.all() else jnp.where(inner.counts, terms, of_none), -1
+        )
+
+
+# It stands for a limit that is not written.
+NO_INDEX = Node("number", 0, 0, value=-(2**40))
+
+
+def _entries(array: Array, places: list[np.ndarray]) -> Array:
+    """They count from 1. Any that lie outside belong to terms that are left out."""
+    index = [np.clip(own, 1, size) - 1 for own, size in zip(places, array.shape, strict=True)]
+    first = int(index[0].flat[0])
+    is_run = np.array_equal(index[0].ravel(), first + np.arange(index[0].size))
+    if len(index) == 1 and is_run:
+        # A slice costs nothing, where a gather would copy.
+        return array[first : first + index[0].size].reshape(index[0].shape)
+    return array[tuple(np.broadcast_arrays(*index))]
+
+
+def spelt_out(node: Node) -> str:
+    """A text that only equal formulas share."""
+    if node.kind in ("name", "mean", "number", "index"):
+        return node.name or repr(node.value)
+    head = node.name if node.kind in ("entry", "over") else node.kind
+    return f"{head}({', '.join(map(spelt_out, node.parts))})"
+
+
+class Definition(NamedTuple):
+    """As V = ..., a_i = ... or g(x) = ..."""
+
+    name: str
+    indices: tuple[str, ...]
+    arguments: tuple[str, ...]
+    root: Node
+    source: Source

@@ -28,7 +28,7 @@ RAW = (
 # LaTeX's visible braces are kinds of their own, and so are bars that say which side they are.
 CLOSING = {"(": ")", "[": "]", "{": "}", r"\{": r"\}", "|": "|", r"\lvert": r"\rvert"}
 _SIGNS = {
-    **{sign: sign for sign in "+ - * ** / ^ < <= > >= , . ; = & ~ ∘".split()},
+    **{sign: sign for sign in "+ - * ** / ^ < <= > >= , . ; = & ~ ∘ !=".split()},
     **{sign: sign for pair in CLOSING.items() for sign in pair},
     **dict.fromkeys(["·", "×", "⋅", r"\cdot", r"\times"], "*"),
     **dict.fromkeys(["≤", r"\le", r"\leq"], "<="),
@@ -36,6 +36,7 @@ _SIGNS = {
     **dict.fromkeys([r"\frac", r"\tfrac", r"\dfrac"], r"\frac"),
     **dict.fromkeys("−–", "-"),
     **dict.fromkeys("⁄∕", "/"),
+    **dict.fromkeys(["≠", r"\ne", r"\neq"], "!="),
     r"\lt": "<",
     r"\gt": ">",
     r"\circ": "∘",
@@ -43,6 +44,7 @@ _SIGNS = {
     r"\lbrace": r"\{",
     r"\rbrace": r"\}",
 }
+_AS_WORDS = {"√": "sqrt", "∑": "sum", "∏": "prod", "⟨": "langle", "⟩": "rangle"}
 # Unicode's normal form would make these the same as the letters that they are variants of.
 _VARIANTS = {"ε": "varepsilon", "ϑ": "vartheta", "ϰ": "varkappa", "ϖ": "varpi", "ϱ": "varrho"}
 _VARIANTS |= {"φ": "varphi"}
@@ -50,7 +52,10 @@ _VARIANTS |= {"φ": "varphi"}
 _END = "(?![A-Za-z])"
 _FONT = "mathrm|mathit|mathbb|mathbf|mathbbm|mathds|mathcal|boldsymbol|operatorname|textrm|text"
 _ARGUMENT = r"\s*(?:\{\s*\\?\w+\s*\}|\\[A-Za-z]+|[^\W_])"
-_SPACE = rf"\s+|\\[,;:!\s]|\\(?:q?quad|displaystyle|nonumber|notag){_END}|\\(?:label|tag)\{{.*?\}}"
+_SPACE = (
+    rf"\s+|\\[,;:!\s]|\\(?:q?quad|displaystyle|(?:no)?limits|nonumber|notag){_END}"
+    r"|\\(?:label|tag)\{.*?\}"
+)
 _FRAME = (
     r"\$+|\\[][()]|\\begin\{(?:array|alignat\*?)\}\{[^{}]*\}|\\(?:begin|end)\{[^{}]*\}"
     r"|\\left\s*\\\{(?=\s*\\begin)|\\right\s*\."
@@ -68,7 +73,7 @@ _PATTERNS = {
     "digits": r"\\[dt]?frac\s*[0-9]\s*[0-9]",
     "ratio": r"[0-9]+⁄[0-9]+(?![0-9.])",
     "number": r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+−]?[0-9]+)?",
-    "symbol": r"\\[A-Za-z]+|\\.|\*\*|[<>]=|.",
+    "symbol": r"\\[A-Za-z]+|\\.|\*\*|[<>!]=|.",
 }
 _NEXT = re.compile("|".join(f"(?P<{kind}>{form})" for kind, form in _PATTERNS.items()), re.DOTALL)
 # These environments may stand within a formula.
@@ -89,10 +94,19 @@ class Letter(NamedTuple):
     end: int
 
 
+class Limits(NamedTuple):
+    """Those of one index of a sum, as they were written. Any but the letter may be left out."""
+
+    letter: str
+    low: str | None
+    high: str | None
+    excluded: str | None
+
+
 class Token(NamedTuple):
     """It spans text[start:end]. A "word" is not yet known to be one "name" or several."""
 
-    # It is "number", "word", "name", "time", "indicator", "end", or the sign itself.
+    # It is "number", "word", "name", "time", "indicator", "over", "end", or the sign itself.
     kind: str
     start: int
     end: int
@@ -100,6 +114,8 @@ class Token(NamedTuple):
     letters: tuple[Letter, ...] = ()
     # It is a name that was written with a time index.
     timed: bool = False
+    # It is "over" these indices, as a sum is.
+    limits: tuple[Limits, ...] = ()
 
 
 def word_of(letters: Sequence[Letter]) -> Token:
@@ -140,12 +156,12 @@ def _argument(command: str) -> tuple[str, str]:
 
 def _in_font(text: str, start: int, end: int) -> Token:
     """What is set in a font of its own is one name, and never a product of its letters."""
-    font, content = _argument(text)
-    if re.fullmatch("[0-9]+", content):
-        return Token("number", start, end, content)
+    font, inside = _argument(text)
+    if re.fullmatch("[0-9]+", inside):
+        return Token("number", start, end, inside)
     if font in ("mathbb", "mathbbm", "mathds"):
-        return Token("blackboard", start, end, content)
-    return _one_letter(content, start, end)
+        return Token("blackboard", start, end, inside)
+    return _one_letter(inside, start, end)
 
 
 def _sized(text: str, start: int, end: int) -> Token:
@@ -166,8 +182,8 @@ def _symbol(source: Source, text: str, start: int, end: int) -> Token:
         return _one_letter(text[1:], start, end)
     if len(text) == 1:
         name = unicodedata.name(text, "")
-        if text == "√":
-            return _one_letter("sqrt", start, end)
+        if text in _AS_WORDS:
+            return _one_letter(_AS_WORDS[text], start, end)
         if name.startswith("VULGAR FRACTION"):
             return Token("number", start, end, repr(unicodedata.numeric(text)))
         if name.startswith("MATHEMATICAL") and name.endswith("DIGIT ONE"):
@@ -371,16 +387,21 @@ def words(source: Source) -> list[Token]:
     return _joined(source, _without_layout(source, list(_scanned(source, 0))))
 
 
-def _side_by_side(line: str) -> list[str]:
+def side_by_side(line: str) -> list[str]:
     """A line is cut at the last comma, semicolon or wide space before each further = sign."""
     cuts = [0]
     depth = 0
     separator = None
     has_equals = False
-    for mark in re.finditer(r"\\q?quad|\\[^][(){}]|[<>]=|[][(){},;=]", line):
-        if mark[0] in "([{":
+    # An index's limits, and the letters and the dots of its range, hold no separator.
+    within = (
+        r"_\{[^{}]*\}|(?<![\w}])[a-z](?:\s*,\s*[a-z])+(?=\s*=\s*\w+[\s,\w]*(?:\.\.|…|\\[lc]?dots))"
+    )
+    marks = rf"{within}|\\q?quad|\\[lr]angle|\sfor\b|\\[^][(){{}}]|[<>!]=|[][(){{}},;=⟨⟩]"
+    for mark in re.finditer(marks, line):
+        if mark[0] in ("(", "[", "{", r"\langle", "⟨"):
             depth += 1
-        elif mark[0] in ")]}":
+        elif mark[0] in (")", "]", "}", r"\rangle", "⟩"):
             depth -= 1
         elif mark[0] == "=":
             if separator is not None:
@@ -388,12 +409,15 @@ def _side_by_side(line: str) -> list[str]:
             separator = None
             has_equals = True
             depth = 0
-        elif has_equals and depth == 0 and mark[0] in (",", ";", r"\quad", r"\qquad"):
-            separator = mark.end()
+        elif (
+            has_equals and depth == 0 and mark[0].strip() in (",", ";", r"\quad", r"\qquad", "for")
+        ):
+            separator = mark.start() if mark[0].endswith("for") else mark.end()
     return [line[first:last] for first, last in pairwise([*cuts, len(line)])]
 
 
-def _content(line: str) -> str:
+def content(line: str) -> str:
+    """Without its spaces and its layout."""
     return re.sub(rf"{_SPACE}|{_FRAME}|[&~]", "", line).rstrip(",.;")
 
 
@@ -407,10 +431,10 @@ def lines(text: str) -> list[str]:
     """The equations of one string."""
     found: list[str] = []
     for line in (part for each in text.splitlines() for part in re.split(_BREAK, each)):
-        if not _content(line):
+        if not content(line):
             continue
-        if found and _goes_on(_content(found[-1]), _content(line)):
+        if found and _goes_on(content(found[-1]), content(line)):
             found[-1] += f" {line}"
         else:
             found.append(line)
-    return [part for line in found for part in _side_by_side(line)]
+    return [part for line in found for part in side_by_side(line)]

@@ -6,54 +6,96 @@ before a bracket that could hold an argument.
 """
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NoReturn
 
 import numpy as np
 
-from cubature._core import checks
-from cubature._text import arguments, notation
+from cubature._core.tracing import concrete
+from cubature._core.types import Given
+from cubature._text import arguments, binding, notation
 from cubature._text.expressions import (
     CONSTANTS,
     FUNCTIONS,
     MAX_DEPTH,
+    NO_INDEX,
     OPERATORS,
+    At,
     Node,
     Source,
+    spelt_out,
 )
+from cubature._text.indices import TERM, folded
 from cubature._text.notation import CLOSING, Token
 from cubature._text.tokens import DIFFERENTIAL, Names, resolved
 
 _COMPARISONS = "<", "<=", ">", ">="
 _BRACKETS = "(", "[", "{", r"\{"
-_VALUES = "number", "name", "indicator", "blackboard", r"\frac"
+_VALUES = "number", "name", "over", "indicator", "blackboard", r"\frac"
 _TOO_DEEP = f"it nests over {MAX_DEPTH} operations. Simplify it."
 _COMMA = "this is not one value. Write decimals with a point, not a comma."
 _LEFT_OVER = {
     ",": _COMMA,
     "=": "a formula holds no '='. Give each equation its own line, and initial values in start.",
     ".": "'.' is not allowed. Write a product with *.",
+    "!=": "'!=' may stand only under a sum. Write (x < a) + (x > a).",
     ";": "';' is not allowed. Give each equation a line of its own.",
 }
 
 
-def _spelt_out(node: Node) -> str:
-    """A text that only equal formulas share."""
-    if node.kind in ("name", "mean", "number"):
-        return node.name or repr(node.value)
-    return f"{node.kind}({', '.join(map(_spelt_out, node.parts))})"
+def index(source: Source, start: int, text: str, names: Names | None, end: int = 0) -> Node:
+    """An expression such as n + 1 - j. A parameter in it becomes its whole number."""
+    total = Node("number", start, end)
+    for sign, factor, name in (found.groups() for found in TERM.finditer(text) if found[0]):
+        term = Node("number", start, end, value=int(factor or 1))
+        if name and names and name in names.numbers:
+            term = term._replace(
+                value=term.value * _whole(source, start, name, names.numbers[name])
+            )
+        elif name:
+            letter = Node("name", start, end, name=name)
+            term = Node("*", start, end, (term, letter)) if factor else letter
+        is_first = total == Node("number", start, end) and sign != "-"
+        total = term if is_first else Node(sign or "+", start, end, (total, term))
+    return total
+
+
+def _whole(source: Source, at: int, name: str, given: Given) -> int:
+    known = concrete(given)
+    if known is None or known != np.round(known) or abs(known) > 2**30:
+        value = "traced" if known is None else known
+        source.refuse(
+            at,
+            f"{name} stands in an index, and is also a parameter, which is {value}. Make it a "
+            "plain whole number, or give the index another letter.",
+        )
+    return int(known)
 
 
 class _Parser:
     def __init__(self, source: Source, words: Sequence[Token], names: Names | None) -> None:
         self.source = source
+        words = folded(source, words, names.known if names else (), names and names.shapes)
+        self.letters = {each.letter for word in words for each in word.limits}
+        if names is not None:
+            self.require_free_letters(words, names)
+            names = names.with_local(self.letters)
         self.names = names
         self.tokens = resolved(source, words, names)
         self.at = 0
         self.nesting = 0
         self.open = list[str]()
         self.depths: dict[int, tuple[Node, int]] = {}
+
+    def require_free_letters(self, words: Sequence[Token], names: Names) -> None:
+        for word in words:
+            for letter, *_ in word.limits:
+                if letter in (*names.numbers, *names.states, *names.shapes):
+                    self.source.refuse(
+                        word.start,
+                        f"{letter} is an index here, and has a value too. Give one another name.",
+                    )
 
     def peek(self, ahead: int = 0) -> Token:
         return self.tokens[min(self.at + ahead, len(self.tokens) - 1)]
@@ -111,7 +153,7 @@ class _Parser:
         return node
 
     def is_state(self, name: str) -> bool:
-        return self.names is not None and name in self.names.states
+        return self.names is not None and name.partition("[")[0] in self.names.states
 
     def is_differential(self, name: str) -> bool:
         return bool(DIFFERENTIAL.fullmatch(name)) and not (self.names and name in self.names.known)
@@ -155,10 +197,18 @@ class _Parser:
             left = self.node(sign.kind, start, left, self.product())
         return left
 
-    def product(self) -> Node:
+    def ends_term(self, letters: Collection[str]) -> bool:
+        """Whether a second sum over one of these letters follows, as in a ratio of two."""
+        following = self.peek(1 if self.peek().kind in ("*", "/") else 0)
+        return any(each.letter in letters for each in following.limits)
+
+    def product(self, letters: Collection[str] = ()) -> Node:
+        """It may be the term of a sum over these `letters`."""
         start = self.peek().start
         left = self.power()
-        while (sign := self.take("*", "/", "∘")) or self.starts_value():
+        while not self.ends_term(letters):
+            if not ((sign := self.take("*", "/", "∘")) or self.starts_value()):
+                break
             if not sign:
                 self.require_factor()
             before = self.since(start)
@@ -327,16 +377,91 @@ class _Parser:
         if token.kind in ("number", "part"):
             return self.number(token.start, token.end, float(token.text))
         if token.kind == r"\frac":
-            return self.node("/", token.start, self.fraction_part(), self.fraction_part())
+            return self.node(
+                "/", token.start, self.fraction_part(), self.fraction_part(), name=token.kind
+            )
         if token.kind == "indicator":
             return self.indicator(token)
+        if token.kind == "over":
+            return self.reduction(token)
         if self.starts_mean(token):
             return self.mean(token)
         # A parameter may have a function's name.
         own = token.text in self.names.known if self.names else not self.starts_value()
         if token.text in FUNCTIONS and (self.peek().kind == "(" or not own):
             return self.call(token)
-        return Node("name", token.start, token.end, name=token.text)
+        name, _, indices = token.text.removesuffix("]").partition("[")
+        found = Node("name", token.start, token.end, name=name)
+        if indices:
+            parts = tuple(self.index(token, each) for each in indices.split(","))
+            found = found._replace(kind="entry", parts=parts)
+        if not self.is_called(name):
+            return found
+        with self.deeper():
+            return self.node("call", token.start, found, *self.bracketed(), name=name)
+
+    def index(self, token: Token, text: str | None) -> Node:
+        if text is None:
+            return NO_INDEX
+        return index(self.source, token.start, text, self.names, token.end)
+
+    def is_called(self, name: str) -> bool:
+        """Whether the arguments of a definition follow. With no names, any list of them may."""
+        if self.peek().kind != "(":
+            return False
+        if self.names is None:
+            last = notation.closing_place(self.tokens, self.at) or self.at
+            inner = arguments.outermost(self.tokens[self.at + 1 : last])
+            return any(
+                token.kind == "," and token.end != inner[k + 1].start
+                for k, token in enumerate(inner[:-1])
+            )
+        definition = self.names.definitions.get(name)
+        if definition is None or not definition.arguments:
+            return False
+        # A function of the time may stand bare, before a factor in brackets.
+        is_time = arguments.is_time(self.tokens, self.at, self.names)
+        return definition.arguments != ("t",) or (self.touches() and not is_time)
+
+    def reduction(self, token: Token) -> Node:
+        """Its term is the product that follows, less the last factors that have no index."""
+        letters = [each.letter for each in token.limits]
+        is_called = self.peek().kind == "(" and self.touches() and not self.source.typeset
+        closing = notation.closing_place(self.tokens, self.at) if is_called else None
+        if closing and self.tokens[closing + 1].kind in ("^", "**"):
+            self.refuse(f"this may be a power of the {token.text} or of its term. Add brackets.")
+        first = self.peek().start
+        with self.deeper():
+            term = self.product(letters)
+        outside = []
+        while term.kind in ("*", "/") and not self.reads_any(term.parts[1], letters):
+            # A product that starts later than the term lies within brackets, and stays whole.
+            if term.start != first or term.name == r"\frac":
+                break
+            outside.append(term)
+            term = term.parts[0]
+        factors = [each for each in outside if not self.is_differential(each.parts[1].name)]
+        if factors and token.text != "sum" and not is_called and self.names:
+            self.source.refuse(
+                factors[-1].parts[1].start,
+                f"this factor may lie inside the {token.text} or outside it. Add brackets, or "
+                "write it first.",
+            )
+        for limits in token.limits[::-1]:
+            bounds = (self.index(token, text) for text in limits[1:])
+            term = self.node(
+                "over", token.start, *bounds, term, name=f"{token.text} {limits.letter}"
+            )
+        for each in outside[::-1]:
+            term = self.node(each.kind, token.start, term, each.parts[1], name=each.name)
+        return term
+
+    def reads_any(self, node: Node, letters: Collection[str]) -> bool:
+        def reads(name: str) -> bool:
+            in_noise = self.is_differential(name) and re.search(f"_.*[{''.join(letters)}]", name)
+            return name in letters or bool(in_noise)
+
+        return any(reads(each.name) for each in node.names())
 
     def fraction_part(self) -> Node:
         if self.peek().kind == "number" and len(self.peek().text) > 1:
@@ -374,7 +499,7 @@ class _Parser:
             self.source.refuse(token.start, "an expectation may stand only in a model's equations.")
         with self.deeper():
             inner = self.value()
-        return self.node("mean", token.start, inner, name=f"E[{_spelt_out(inner)}]")
+        return self.node("mean", token.start, inner, name=f"E[{spelt_out(inner)}]")
 
     def root(self, name: Token) -> Node | None:
         """One with a degree, as in \\sqrt[3]{X}."""
@@ -475,14 +600,20 @@ def parsed(
     return root
 
 
-def require_known(source: Source, root: Node, known: dict[str, str], fix: str) -> None:
+def require_known(
+    source: Source, root: Node, names: Names, fix: str, more: Collection[str] = ()
+) -> None:
     for node in root.names():
-        if node.name not in known and node.name not in CONSTANTS:
-            nearest = checks.suggest(node.name, known.values())
-            source.refuse(node.start, f"{source.quote(node)} is an unknown name. {nearest} {fix}")
+        is_known = any(node.name in each for each in (names.known, CONSTANTS, more))
+        if node.kind == "name" and not is_known:
+            binding.unknown(source, node, names, fix)
 
 
 def read(source: Source, names: Names, fix: str = "Or add it to params.") -> Node:
-    """A formula that reads nothing but these names."""
-    require_known(source, root := parsed(source, names), dict(names.known), fix)
+    """A formula that reads nothing but these names, with its definitions in their places."""
+    root = binding.bound(source, parsed(source, names), names)
+    if not names.means and any(root.means()):
+        source.refuse(0, "a definition in it holds an expectation, which only equations may.")
+    require_known(source, root, names, fix)
+    binding.require_in_range(root, At(), names)
     return root

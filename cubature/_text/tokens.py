@@ -6,8 +6,12 @@ from functools import cache
 from itertools import combinations
 from typing import NamedTuple
 
+import numpy as np
+
+from cubature._core.types import Given
 from cubature._text import notation
-from cubature._text.expressions import CONSTANTS, FUNCTIONS, Source, canonical
+from cubature._text.expressions import CONSTANTS, FUNCTIONS, Definition, Source, canonical
+from cubature._text.indices import entry_of
 from cubature._text.notation import Letter, Token, word_of
 
 NOISE = re.compile(r"d[WBZ]\w*")
@@ -26,11 +30,11 @@ _LONGEST = 40
 # So many readings of a word's end are kept, so that no word takes long.
 _READINGS = 16
 _CURES = {
-    "sum prod": "Write its terms out.",
+    "sum prod": r"Give it an index, as in \sum_i or \sum_{i=1}^{n}.",
     "int": "Make the integral a state of its own, as in dI = X dt.",
     "dot ddot partial nabla prime": "Write the derivative out, and each equation as dX = ...",
     "wedge vee land lor": "Write min(a, b) or max(a, b), or a product of comparisons.",
-    "langle rangle": "Write a mean as E[X], and pass a covariation as correlation.",
+    "langle rangle": "Write a mean as E[X], and give a covariation a line of its own.",
     "pm mp": "Choose one sign.",
     "over": r"Write \frac{a}{b}.",
     "operatorname mathrm text": "It may hold one name.",
@@ -47,6 +51,47 @@ class Names(NamedTuple):
     states: Collection[str] = ()
     # The formula may hold E[...].
     means: bool = False
+    # These are the lists and the matrices. One that is defined has no length of its own.
+    shapes: Mapping[str, tuple[int, ...]] = {}
+    definitions: Mapping[str, Definition] = {}
+    # An index may hold these parameters.
+    numbers: Mapping[str, Given] = {}
+
+    @classmethod
+    def of(
+        cls, values: Mapping[str, Given | None], shapes: Mapping[str, tuple[int, ...]] = {}
+    ) -> "Names":
+        """From the user's spellings, with their values, or else with these `shapes`."""
+        own = {canonical(name): value for name, value in values.items()}
+        every = {
+            name: shapes.get(name, ()) if v is None else np.shape(v) for name, v in own.items()
+        }
+        return cls(
+            known={canonical(name): name for name in values if not every[canonical(name)]},
+            shapes={name: shape for name, shape in every.items() if shape},
+            numbers={name: v for name, v in own.items() if v is not None and not every[name]},
+        )
+
+    def defining(self, definitions: Sequence[Definition]) -> "Names":
+        """What a definition stands for may move with the states, so it is written as they are."""
+        return self._replace(
+            known={**self.known, **{d.name: d.name for d in definitions if not d.indices}},
+            states=[*self.states, *(d.name for d in definitions)],
+            shapes={
+                **self.shapes,
+                **{d.name: (0,) * len(d.indices) for d in definitions if d.indices},
+            },
+            definitions={**self.definitions, **{d.name: d for d in definitions}},
+        )
+
+    def with_local(self, letters: Collection[str]) -> "Names":
+        """With the indices or the arguments of one formula, which hide any other meaning."""
+        return self._replace(
+            known={**self.known, **{letter: letter for letter in letters}},
+            shapes={name: shape for name, shape in self.shapes.items() if name not in letters},
+            definitions={name: d for name, d in self.definitions.items() if name not in letters},
+            numbers={name: value for name, value in self.numbers.items() if name not in letters},
+        )
 
     @property
     def times(self) -> str:
@@ -65,7 +110,14 @@ class Names(NamedTuple):
                 same = [name for name in self.known if name.replace("_", "") == bare]
                 if len(same) == 1:
                     return same[0]
-        return None
+        if not self.shapes:
+            return None
+        ranks = {name: len(shape) for name, shape in self.shapes.items()}
+        entries = (
+            entry_of(each, ranks, self.times, self.numbers)
+            for each in (word, _VARIANT.sub("", word))
+        )
+        return next(filter(None, entries), None)
 
     def is_parameter(self, word: str) -> bool:
         return self.find(word) not in (None, "t", *self.states)
@@ -164,7 +216,7 @@ def _factors(source: Source, word: Token, names: Names, following: str) -> Readi
 def _after_noise(source: Source, noise: Token, names: Names, following: str) -> Reading:
     """A Brownian motion may have any ending, but not one that swallows factors, as in dW_tX_t."""
     letters = noise.letters
-    if (ending := noise.text[2:].removesuffix("_t").lstrip("_")) in (*names.known, *_GREEK):
+    if (ending := noise.text[2:].removesuffix("_t").lstrip("_")) in names.known or ending in _GREEK:
         return (noise,)
     if ending.endswith("t") and names.is_parameter(ending[:-1]):
         source.refuse(

@@ -255,7 +255,9 @@ class Simulation:
         """For so many steps, over all the paths."""
         amount = work(problem, steps)
         found = cls.of(problem, FromHost(problem, small=amount * problem.scheme.cost <= _SMALL))
-        return replace(found, fuses_last=_LONGER * LONG < amount < np.inf and problem.scheme.cost == 1)
+        return replace(
+            found, fuses_last=_LONGER * LONG < amount < np.inf and problem.scheme.cost == 1
+        )
 
     @property
     def on_host(self) -> bool:

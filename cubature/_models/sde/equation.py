@@ -42,6 +42,9 @@ class Equation:
     # makes the user's own of them. `in_order` gives the structure for the factor that papers take,
     # which is Cholesky's from the first noise down.
     correlated: bool = False
+    # It gives their correlation matrix, which reads the parameters that are named after it.
+    correlation: Function | None = field(default=None, compare=False)
+    in_correlation: tuple[str, ...] = ()
     mixing: Function | None = field(default=None, compare=False)
     in_order: Callable[[], Structure] | None = field(default=None, compare=False)
 
@@ -79,7 +82,12 @@ class Equation:
         return shapes.drift(self._at("drift", t, x, params), np.size(x))
 
     def diffusion_at(self, t: Scalar, x: Numbers, params: PyTree) -> Float[Array, "n d"]:
-        return shapes.diffusion(self._at("diffusion", t, x, params), np.size(x))
+        """That of the noises as they were written, if the structure has a "mixing"."""
+        return shapes.diffusion(self.loadings_at(t, x, params), np.size(x), self.structure.pattern)
+
+    def loadings_at(self, t: Scalar, x: Numbers, params: PyTree) -> Array:
+        """The entries in the structure's `pattern`."""
+        return self._at("diffusion", t, x, params)
 
     def rate_at(self, t: Scalar, x: Numbers, params: PyTree) -> Float[Array, ""]:
         return self._at("rate", t, x, params).reshape(())

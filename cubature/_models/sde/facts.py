@@ -12,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from cubature._core import checks
 from cubature._core.tracing import frozen, replaced
 from cubature._core.types import Scalar
 from cubature._graph.expression import Expr, Roughness, leaves_of
 from cubature._graph.graph import worst
 from cubature._graph.switches import Switch
-from cubature._models.facts import Boundary, Ends, Facts, Followed
+from cubature._models.facts import SINGULAR, Boundary, Ends, Facts, Followed
 from cubature._models.parameters import Parameters
 from cubature._models.sde.boundaries import invariance, kinds
 from cubature._models.sde.boundaries.domain import Domain
@@ -74,6 +75,15 @@ class SdeFacts(Facts):
         errs = (np.asarray(domain.crossed) > 0) & (absorbs | (np.asarray(domain.degenerate) == 0))
         return float(np.where(errs, orders, np.inf).min())
 
+    def has_singular_correlation(self) -> bool:
+        """Whether it is known to have one. Under `jit` it is not known."""
+        equation = self.flows.equation
+        known = frozen({name: self.p[name] for name in equation.in_correlation})
+        if equation.correlation is None or known is None:
+            return False
+        with jax.core.eval_context():
+            return checks.is_singular(np.asarray(equation.correlation(known)))
+
     def as_written(self, z: Array) -> Array:
         mixing = self.flows.equation.mixing
         if mixing is None:
@@ -122,6 +132,8 @@ class SdeFacts(Facts):
         if np.any(self.domain.bounds == np.asarray(self.flows.x0)):
             reason = "the start lies on a boundary, where flows have no derivative"
             found |= dict.fromkeys(self.p.roles.initial, reason)
+        if self.has_singular_correlation():
+            found |= dict.fromkeys(self.flows.equation.in_correlation, SINGULAR)
         return found | super().undefined_derivatives(along_paths=False)
 
     def unseen_by_paths(self, order: int, paths: Followed) -> dict[str, str]:
@@ -193,8 +205,9 @@ class SdeFacts(Facts):
     def _starts(self, coordinates: Iterable[int]) -> list[str]:
         """The names that move these coordinates' starts."""
         initial = self.p.roles.initial
-        if len(initial) == len(self.names) > 1:
-            return [initial[i] for i in coordinates]
+        if len(initial) > 1:
+            owners = [name for name in initial for _ in range(np.size(self.p[name]))]
+            return [owners[i] for i in coordinates]
         if "start" not in self.structure.programs:
             return list(initial)
         return [*initial, *self._named(leaves_of([self.structure.read("start")]))]

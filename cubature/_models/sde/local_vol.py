@@ -11,7 +11,7 @@ from jaxtyping import Array
 from cubature._core import checks, tracing
 from cubature._core.types import Given, Scalar
 from cubature._models.base import Rates
-from cubature._models.facts import Facts, Means
+from cubature._models.facts import Means
 from cubature._models.parameters import Parameters, Roles
 from cubature._models.piecewise import Parameter, Piecewise
 from cubature._models.public import RANGES, checked_parameter
@@ -53,7 +53,7 @@ class _AssetModel(SdeModel):
     def rates(self) -> Rates:
         return Rates(self.parameters.rate)
 
-    def facts(self) -> Facts:
+    def facts(self) -> SdeFacts:
         return _AssetFacts(self.parameters, self.flows())
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cubature._core import tracing
+from cubature._core import checks, tracing
 from cubature._core.compilation import staging
 from cubature._core.memory import Memory
 from cubature._core.types import Numbers, PyTree, Scalar
@@ -21,8 +21,7 @@ from cubature._graph.per_path import per_path
 from cubature._models import breakpoints
 from cubature._models.base import Model, Rates, Traits, Use, first_coordinate
 from cubature._models.factors import Factors
-from cubature._models.facts import Facts
-from cubature._models.parameters import Parameters, has_singular_correlation, if_regular
+from cubature._models.parameters import Parameters
 from cubature._models.sde.boundaries import invariance, kinds, watching
 from cubature._models.sde.boundaries.domain import Domain
 from cubature._models.sde.boundaries.edges import FLOOR, Edge
@@ -130,7 +129,7 @@ class SdeModel(Model):
     def closed_flows(self, use: Use, maturity: Scalar, exact: bool = False) -> ClosedFlows:
         """Those that the search finds and these numbers admit. Term structures are read at 0."""
         first = super().during(0.0, 0.0)
-        singular = has_singular_correlation(first.parameters, self.noises)
+        singular = first.facts().has_singular_correlation()
         return search.admitted(first._coefficients(), use, maturity, singular, exact)
 
     def prepared(self, use: Use | None, maturity: Scalar, exact: bool = False) -> Self:
@@ -150,10 +149,25 @@ class SdeModel(Model):
                 stacklevel=2,
             )
         if closed.has_gamma and use == Use.TRICK and not self.equation.has("gamma"):
-            plain = tracing.replaced(plain, parameters=if_regular(self.parameters, self.noises))
+            plain = plain._if_regular()
         if use == Use.LATTICE:
             plain._require_known_domain(maturity)
         return tracing.replaced(plain, closed=closed)
+
+    def _if_regular(self) -> Self:
+        """The same model. Under `jit`, reading its start raises if its correlation is singular."""
+        equation = self.equation
+        read = [self.parameters[name] for name in equation.in_correlation]
+        if equation.correlation is None or tracing.frozen(read) is not None:
+            return self
+        message = (
+            "the correlation is singular, so the drift trick's gamma does not exist. Under jit and "
+            "vmap, pass gamma=0."
+        )
+        name = self.parameters.roles.initial[0]
+        is_singular = ~checks.is_regular(equation.correlation(self.params))
+        start = eqx.error_if(jnp.asarray(self.parameters[name]), is_singular, message)
+        return tracing.replaced(self, parameters=self.parameters.replaced({name: start}))
 
     def _require_known_domain(self, maturity: Scalar) -> None:
         """Paths judge an edge for themselves, but a lattice's axes must end on it."""
@@ -179,7 +193,7 @@ class SdeModel(Model):
         structure = self.equation.structure
         unsolved = {*structure.given_flows, *self.closed.fields}
         return Traits(
-            commuting=self.noises == 1,
+            commuting=self.noises == 1 or structure.commutes,
             spot_noise=None,
             has_edges=any(edge.is_watched for edge in self.edges),
             typed_in=True,
@@ -234,7 +248,7 @@ class SdeModel(Model):
             lambda start, end: self.during(start, end)._coefficients(), self._coefficients(), frame
         )
 
-    def facts(self) -> Facts:
+    def facts(self) -> SdeFacts:
         return SdeFacts(self.parameters, tracing.replaced(self._coefficients(), edges=self.edges))
 
     def require_start_inside(self) -> None:

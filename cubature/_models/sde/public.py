@@ -132,9 +132,9 @@ class SDE(PackagedModel):
     @staticmethod
     def from_text(
         equations: str | Sequence[str],
-        start: Mapping[str, Given],
+        start: Mapping[str, Given] | None = None,
         params: Mapping[str, Given] | None = None,
-        correlation: Given | str | None = None,
+        correlation: Given | str | Sequence[Sequence[float | str]] | None = None,
         domain: Mapping[str, Sequence[float | None]] | None = None,
         rate: Given | str = 0,
         calculus: str | None = None,
@@ -147,6 +147,10 @@ class SDE(PackagedModel):
         any ending. `correlation` is theirs: a number, a matrix, or a parameter's name. `rate` may
         be a formula. The calculus is Itô's, unless it is named or the text has "∘ dW". With
         expectations such as E[sin(X)] in it, the equation is a mean field, as in `MeanField`.
+
+        A state or a parameter that is a list or a matrix takes indices from 1, as in
+        "dS_i/S_i = sigma_i dW_i", and `sum_i`, `prod_i`, `max_i` and `min_i` run over them. Other
+        lines may define a name or a function, or give a correlation as "dW1 dW2 = rho dt".
 
         The drift trick's `gamma` is found unless it is given: a number or a formula for each
         noise, or 0 for no trick.
@@ -260,18 +264,21 @@ class SDE(PackagedModel):
 # Text reads no globals, so its one trace stands. This many serve any study of several equations.
 @lru_cache(maxsize=128)
 def _structure_of(
-    system: System,
-    ito: bool,
-    shapes: tuple[tuple[str, tuple[int, ...]], ...],
-    in_order: bool,
+    system: System, shapes: tuple[tuple[str, tuple[int, ...]], ...], in_order: bool
 ) -> Structure:
     size = len(system.states)
     params = {name: np.zeros(shape) for name, shape in shapes}
-    diffusion = partial(system.diffusion, in_order=in_order)
+    diffusion: Function = partial(system.diffusion, in_order=in_order)
+    more: dict[str, Any] = {}
+    if system.is_large:
+        diffusion = system.loadings
+        more = {"pattern": system.pattern, "is_large": True}
+        if system.is_correlated(params):
+            more["mixing"] = lambda p: system.mixing(p.params if system.means else p)
     if not system.means:
-        rate = system.short_rate if system.rate else None
-        gamma = system.gamma_at if system.gamma else None
-        return structure.traced(size, params, ito, system.drift, diffusion, rate=rate, gamma=gamma)
+        more["rate"] = system.short_rate if system.rate else None
+        more["gamma"] = system.gamma_at if system.gamma else None
+        return structure.traced(size, params, system.is_ito, system.drift, diffusion, **more)
 
     names = [mean.name for mean in system.means]
 
@@ -284,10 +291,11 @@ def _structure_of(
     return structure.traced(
         size,
         WithMeans.blank(params, len(names)),
-        ito,
+        system.is_ito,
         named(system.drift),
         named(diffusion),
         observables=named(system.observables),
+        **more,
     )
 
 
@@ -295,14 +303,16 @@ class _WrittenSDE(SDE):
     """What `SDE.from_text` returns. Its states and parameters keep their names in Greeks."""
 
     _system: System = eqx.field(static=True)
+    _named_matrix: tuple[tuple[float | str, ...], ...] | None = eqx.field(static=True)
 
     def __init__(self, text: from_text.Text, breakpoints: Given | None) -> None:
         self._system = text.system
+        self._named_matrix = text.named_matrix
         self._set_up(
             {},
             text.x0,
             text.params,
-            ito=text.is_ito,
+            ito=text.system.is_ito,
             seeks_flows=not (text.no_trick or text.system.means),
             rate=text.rate,
             breakpoints=breakpoints,
@@ -311,7 +321,7 @@ class _WrittenSDE(SDE):
         )
 
     def _structure(self) -> Structure:
-        return _structure_of(self._system, self._is_ito, self._shapes(), False)
+        return _structure_of(self._system, self._shapes(), False)
 
     def _shapes(self) -> tuple[tuple[str, tuple[int, ...]], ...]:
         return tuple((name, np.shape(value)) for name, value in self.params.items())
@@ -321,10 +331,19 @@ class _WrittenSDE(SDE):
         equation = super()._equation(params, leaves)
         if system.means:
             return replace(equation, nesting=max(len([*mean.means()]) for mean in system.means))
-        if self.correlation is None:
+        if not system.is_correlated(self.params):
             return equation
-        in_order = partial(_structure_of, system, self._is_ito, self._shapes(), True)
-        return replace(equation, correlated=True, mixing=system.mixing, in_order=in_order)
+        equation = replace(
+            equation,
+            correlated=True,
+            correlation=partial(from_text.correlation_of, system, small=True),
+            in_correlation=tuple(system.in_correlation(self.params)),
+            mixing=system.mixing,
+        )
+        if system.is_large:
+            return equation
+        in_order = partial(_structure_of, system, self._shapes(), True)
+        return replace(equation, mixing=system.mixing_by_entry, in_order=in_order)
 
     @property
     def rate(self) -> Any:
@@ -336,16 +355,19 @@ class _WrittenSDE(SDE):
 
     @property
     def correlation(self) -> Array | None:
-        return self.params.get(self._system.correlation_name)
+        if not self._system.pairs:
+            return self.params.get(self._system.correlation_name)
+        with tracing.float64():
+            return from_text.correlation_of(self._system, self.params, small=True)
 
     def arguments(self) -> dict[str, Any]:
         system = self._system
         gamma = system.gamma and [written.text for written in system.gamma]
         given = {
             "equations": list(system.equations),
-            "start": dict(zip(system.states, self.x0, strict=True)),
+            "start": system.by_family(self.x0),
             "params": {name: v for name, v in self.params.items() if name != "correlation"},
-            "correlation": system.rho or self.correlation,
+            "correlation": system.rho or self._named_matrix or self.params.get("correlation"),
             "domain": self.domain and dict(zip(system.states, self.domain, strict=True)),
             "rate": system.rate.text if system.rate else self._rate,
             "calculus": "ito" if self._is_ito else "stratonovich",
@@ -357,10 +379,13 @@ class _WrittenSDE(SDE):
     def _model(self) -> SdeModel:
         system = self._system
         own = dict(sorted(self.params.items()))
-        table = {name: self.x0[i] for i, name in enumerate(system.states)} | own
+        table = system.by_family(self.x0) | own
+        # A matrix of correlations stays symmetric when one of its entries moves.
+        matrices = [name for name in system.in_correlation(own) if system.is_matrix(name)]
         roles = Roles(
-            initial=system.states,
-            correlation=None if self.correlation is None else system.correlation_name,
+            initial=tuple(name for name, _ in system.families),
+            correlation=matrices[0] if matrices else None,
+            definitions=system.definitions,
             in_text=tuple(name for name in own if name != "correlation"),
             rate="model.rate" if "rate" in table else "rate",
         )

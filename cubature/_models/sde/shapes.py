@@ -1,15 +1,55 @@
 """Coefficients in the shapes that people write, brought to (n,) and (n, d)."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from cubature._core.types import Given
 
 # A coefficient may return nested lists of numbers and arrays.
 Function: TypeAlias = Callable[..., Any]
+
+
+class Pattern(NamedTuple):
+    """Where a row of numbers lies in a matrix of `size` rows and `noises` columns."""
+
+    rows: tuple[int, ...]
+    columns: tuple[int, ...]
+    size: int
+    noises: int
+
+    @classmethod
+    def diagonal(cls, size: int) -> "Pattern":
+        return cls(tuple(range(size)), tuple(range(size)), size, size)
+
+    @classmethod
+    def rows_only(cls, rows: tuple[int, ...], size: int) -> "Pattern":
+        """Each number takes the next free column of its row."""
+        used = [0 for _ in range(size)]
+        columns = []
+        for row in rows:
+            columns.append(used[row])
+            used[row] += 1
+        return cls(rows, tuple(columns), size, max([1, *used]))
+
+    def places(self) -> np.ndarray:
+        """For each entry of the matrix its number's place, or for a zero the one after the last."""
+        found = np.full((self.size, self.noises), len(self.rows))
+        found[list(self.rows), list(self.columns)] = np.arange(len(self.rows))
+        return found
+
+    def matrix(self, numbers: Array) -> Array:
+        return jnp.append(numbers, 0.0)[self.places()]
+
+    def summed(self, numbers: Array) -> Array:
+        """By row, in work that grows with the numbers and not with the matrix."""
+        if self.rows == tuple(range(self.size)):
+            return numbers
+        packed = Pattern.rows_only(self.rows, self.size).matrix(numbers)
+        return packed[:, 0] if packed.shape[1] == 1 else packed.sum(axis=1)
 
 
 def _array(value: Given) -> Array:
@@ -31,10 +71,8 @@ def drift(value: Array, size: int) -> Array:
     return jnp.broadcast_to(value.ravel(), size)
 
 
-def diffusion(value: Array, size: int) -> Array:
-    if size == 1:
-        return value.reshape(1, -1)
-    return jnp.diag(value) if value.ndim == 1 else value
+def diffusion(value: Array, size: int, pattern: Pattern | None) -> Array:
+    return value.reshape(size, -1) if pattern is None else pattern.matrix(value)
 
 
 def expect(name: str, shape: tuple[int, ...], wanted: tuple[int, ...]) -> None:

@@ -12,18 +12,23 @@ from cubature._core.memory import Memory
 from cubature._core.types import Given, PyTree
 from cubature._graph import reading
 from cubature._graph.builder import Builder, places
+from cubature._graph.entries import apart_or_whole
 from cubature._graph.expression import TIME, Expr, Variable, leaves_of, variable
 from cubature._graph.function import Program
 from cubature._graph.graph import KEPT, Graph, as_parameters, as_vector, marks_of
 from cubature._models.sde import shapes
 from cubature._models.sde.params import at_time
-from cubature._models.sde.shapes import Function
+from cubature._models.sde.shapes import Function, Pattern
 
 # For each noise and coordinate, those that its flow reads, or None if it stays.
 Sparsity: TypeAlias = list[list[list[int] | None]]
 
 # These programs take (t, x, params). A flow takes a time besides, and any other only params.
 COEFFICIENTS = "drift", "diffusion", "rate", "observables"
+
+# A diffusion with more entries is treated as an array. Entry by entry, its flows and its slopes
+# would take longer to compile than to solve for.
+LARGEST_BY_ENTRY = 144
 
 _structures = Memory(KEPT)
 
@@ -47,14 +52,24 @@ class Structure:
     """
 
     def __init__(
-        self, programs: Mapping[str, Program], blank: Blank, noises: int, is_ito: bool
+        self,
+        programs: Mapping[str, Program],
+        blank: Blank,
+        noises: int,
+        is_ito: bool,
+        pattern: Pattern | None,
+        is_large: bool,
     ) -> None:
         self.programs = programs
         self.blank = blank
         self.size = len(blank.x)
         self.noises = noises
         self.is_ito = is_ito
-        self.fingerprint = _fingerprint(programs, blank, is_ito)
+        # The diffusion's program gives only these entries. With None it gives the whole matrix.
+        self.pattern = pattern
+        # It is treated as an array, and no flow is sought.
+        self.is_large = is_large
+        self.fingerprint = _fingerprint(programs, blank, is_ito, pattern, is_large)
         self.given_flows = [j for j in range(1 + noises) if flow_name(j) in programs]
         self.variables: list[Variable] = [TIME, *range(self.size)]
         self.parameters = as_parameters(jax.tree.leaves(blank.params))
@@ -72,7 +87,10 @@ class Structure:
         return isinstance(other, Structure) and self.fingerprint == other.fingerprint
 
     def read(self, name: str, opens_rules: bool = True) -> Expr:
-        """One of the programs. The drift has the shape (n,), and the diffusion (n, d)."""
+        """One of the programs. The drift has the shape (n,), and the diffusion (n, d).
+
+        If there is a program "mixing", the diffusion is that of the noises which it makes.
+        """
         if name in COEFFICIENTS:
             arguments = self._arguments
         elif name.startswith("flows"):
@@ -86,9 +104,8 @@ class Structure:
             return build.take([node], np.broadcast_to(places(node).ravel(), self.size))
         if name != "diffusion":
             return node
-        if self.size > 1 and len(node.shape) == 1:
-            diagonal = np.where(np.eye(self.size, dtype=bool), places(node), node.size)
-            return build.take([node, build.constant(0.0)], diagonal)
+        if self.pattern is not None:
+            return build.take([node, build.constant(0.0)], self.pattern.places())
         return build.take([node], places(node).reshape(self.size, -1))
 
     def derived(self, function: Callable[..., jax.Array]) -> Expr:
@@ -100,6 +117,25 @@ class Structure:
     def graphs(self) -> dict[str, Graph]:
         """That of each coefficient alone."""
         return {name: Graph([node]) for name, node in self.parts.items()}
+
+    @cached_property
+    def commutes(self) -> bool:
+        """Whether a large equation's noises do so plainly: none reads what another one moves."""
+        pattern = self.pattern
+        if not self.is_large:
+            return False
+        node = self.programs["diffusion"].read("diffusion", self._arguments, self._state)
+        if pattern is None or not _coordinates([node]):
+            return not _coordinates([node])
+        moved_by: dict[int, set[int]] = {}
+        for row, column in zip(pattern.rows, pattern.columns, strict=True):
+            moved_by.setdefault(row, set()).add(column)
+        entries = zip(apart_or_whole([node])[0], pattern.columns, strict=True)
+        return all(
+            moved_by.get(i, set()) <= {column}
+            for entry, column in entries
+            for i in _coordinates([entry])
+        )
 
     @cached_property
     def noise_marks(self) -> list[Expr]:
@@ -129,7 +165,8 @@ class Structure:
         """The coordinates whose starts move these nodes along a path, and the parameters."""
         coordinates = _reached(_coordinates(nodes), [*map(_coordinates, self._rows)])
         entries = [entry for i in coordinates for entry in self._rows[i]]
-        return coordinates, leaves_of([*nodes, *entries])
+        mixing = [self.read("mixing")] if "mixing" in self.programs else []
+        return coordinates, leaves_of([*nodes, *entries, *mixing])
 
 
 def _coordinates(nodes: Iterable[Expr]) -> set[int]:
@@ -145,10 +182,12 @@ def _reached(first: set[int], reads: Sequence[set[int]]) -> set[int]:
     return found
 
 
-def _fingerprint(programs: Mapping[str, Program], blank: Blank, is_ito: bool) -> tuple[str, ...]:
+def _fingerprint(
+    programs: Mapping[str, Program], blank: Blank, is_ito: bool, *layout: object
+) -> tuple[str, ...]:
     digests = (program.digest for program in programs.values())
     calculus = "ito" if is_ito else "stratonovich"
-    return (*programs, *digests, str(jax.tree.structure(blank)), calculus)
+    return (*programs, *digests, str(jax.tree.structure(blank)), calculus, str(layout))
 
 
 def traced(
@@ -165,11 +204,15 @@ def traced(
     gamma: Function | None = None,
     start: Function | None = None,
     constant_rate: Function | None = None,
+    pattern: Pattern | None = None,
+    mixing: Function | None = None,
+    is_large: bool = False,
 ) -> Structure:
     """The functions as they compute now, checked for a state of this size.
 
     `signature` is theirs as the user wrote it, for messages. `start` and `constant_rate` are a
-    subclass's. With `observables`, the params are `WithMeans`.
+    subclass's. With `observables`, the params are `WithMeans`. With a `pattern` the diffusion gives
+    only those entries, and the matrix `mixing(params)` makes its noises of independent ones.
     """
     zeros = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf)), at_time(params, 0.0))
     blank = Blank(np.zeros(()), np.zeros(size), zeros)
@@ -191,7 +234,15 @@ def traced(
 
     drift_shape = coefficient_shape("drift", drift)
     shapes.check_drift(f"drift{signature}", drift_shape, size, reads_state=False)
-    noises = shapes.noises(f"diffusion{signature}", coefficient_shape("diffusion", diffusion), size)
+    diffusion_shape = coefficient_shape("diffusion", diffusion)
+    if pattern is None and size > 1 and diffusion_shape == (size,):
+        pattern = Pattern.diagonal(size)
+    noises = (
+        pattern.noises if pattern else shapes.noises(f"diffusion{signature}", diffusion_shape, size)
+    )
+    is_large = is_large or size * noises > LARGEST_BY_ENTRY
+    if mixing is not None:
+        shape_of("mixing", mixing, zeros)
     if rate is not None and (shape := shape_of("rate", rate, *blank)) != (1,):
         shapes.expect(f"rate{signature}", shape, ())
     if observables is not None:
@@ -208,7 +259,7 @@ def traced(
         shape_of("constant rate", constant_rate, zeros)
 
     def read() -> Structure:
-        structure = Structure(programs, blank, noises, is_ito)
+        structure = Structure(programs, blank, noises, is_ito, pattern, is_large)
         reads_state = bool(structure.parts["drift"].reads - {TIME})
         shapes.check_drift(f"drift{signature}", drift_shape, size, reads_state)
         # Reading a flow checks its indices.
@@ -216,4 +267,4 @@ def traced(
             structure.read(flow_name(j))
         return structure
 
-    return _structures.get(_fingerprint(programs, blank, is_ito), read)
+    return _structures.get(_fingerprint(programs, blank, is_ito, pattern, is_large), read)

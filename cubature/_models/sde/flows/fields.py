@@ -137,6 +137,11 @@ class SdeFlows(Flows, ItoForm):
         is_given = self.numeric_gamma is not None or self.equation.has("gamma")
         return (is_given and self._takes_given) or self.found.has_gamma
 
+    @property
+    def _all_at_once(self) -> bool:
+        """Noises that commute have one flow for them all."""
+        return self.equation.structure.commutes and not self.closed - {0}
+
     # The chart is the user's own state.
 
     def start(self) -> State:
@@ -188,11 +193,14 @@ class SdeFlows(Flows, ItoForm):
     def _within_step(self, t: Scalar) -> Scalar:
         return t if self.step is None else jnp.clip(t, *self.step)
 
+    @property
+    def _floored_roots(self) -> frozenset[int]:
+        return frozenset(root for edge in self.edges if not edge.is_bound for root in edge.roots)
+
     def _coefficient(self, name: str, t: Scalar, x: Array) -> Array:
         """The drift or the diffusion. Beyond an edge that is no bound, its roots read as zero."""
         t = self._within_step(t)
-        roots = frozenset(root for edge in self.edges if not edge.is_bound for root in edge.roots)
-        if roots:
+        if roots := self._floored_roots:
             return jnp.asarray(
                 floored(self.equation.structure, name, roots, self.floor, t, x, self.params)
             )
@@ -200,40 +208,97 @@ class SdeFlows(Flows, ItoForm):
         return at(t, x, self.params)
 
     def _diffusion(self, t: Scalar, x: Array) -> Array:
-        return self._coefficient("diffusion", t, x)
+        written = self._coefficient("diffusion", t, x)
+        return written @ self._mixing if self.equation.has("mixing") else written
+
+    @property
+    def _mixing(self) -> Float[Array, "d d"]:
+        return self.equation.of_params("mixing", self.params)
+
+    def _mixed(self, dw: Scalar) -> Scalar:
+        """The increments of a large equation's noises as they were written. Any other's stay."""
+        return self._mixing @ dw if self.equation.has("mixing") else dw
+
+    def _loadings(self, t: Scalar, x: Array) -> Array:
+        """The diffusion's entries in the structure's `pattern`."""
+        pattern = self.equation.structure.pattern
+        assert pattern is not None
+        if self._floored_roots:
+            written = self._coefficient("diffusion", t, x)
+            return written[np.array(pattern.rows), np.array(pattern.columns)]
+        return self.equation.loadings_at(self._within_step(t), x, self.params)
+
+    def _moved_by(self, t: Scalar, x: Array, mixed: Numbers) -> Array:
+        """The diffusion times increments that are `_mixed`, in work that grows with its entries."""
+        structure = self.equation.structure
+        pattern = structure.pattern
+        if pattern is None or not structure.is_large:
+            return (self._coefficient("diffusion", t, x) * mixed[None]).sum(axis=1)
+        if pattern.columns != tuple(range(pattern.noises)):
+            mixed = mixed[np.array(pattern.columns, int)]
+        return pattern.summed(self._loadings(t, x) * mixed)
+
+    def _each(self, function: Callable[..., Array], *arguments: Scalar) -> Array:
+        """For each path. A large equation stays an array."""
+        return per_path(function, *arguments, by_entries=not self.equation.structure.is_large)
 
     def diffusion_at(self, t: Scalar, x: Array) -> Array:
         return self._diffusion(t, self.domain.inside(x))
 
+    def _along_itself(self, field: Callable[[Array], Array], x: Array, direction: Array) -> Array:
+        """Half of the change of a field in a direction."""
+        values, change = jax.jvp(field, (x,), (direction,))
+        if self.equation.structure.noise_marks:
+            # Where sqrt(max(a, 0)) is flat, autodiff multiplies zero by infinity.
+            change = jnp.where((values == 0) & jnp.isnan(change), 0.0, change)
+        return change / 2
+
     def correction(self, t: Scalar, x: Array, j: int) -> Array:
         """Half of (D V_j) V_j, for column j of the diffusion."""
         x = self.domain.inside(x)
-        field = self._diffusion(t, x)[:, j]
-        _, change = jax.jvp(lambda x: self._diffusion(t, x)[:, j], (x,), (field,))
-        if self.equation.structure.noise_marks:
-            # Where sqrt(max(a, 0)) is flat, autodiff multiplies zero by infinity.
-            change = jnp.where((field == 0) & jnp.isnan(change), 0.0, change)
-        return change / 2
+        return self._along_itself(
+            lambda x: self._diffusion(t, x)[:, j], x, self._diffusion(t, x)[:, j]
+        )
+
+    def _whole_correction(self, t: Scalar, x: Array) -> Scalar:
+        structure = self.equation.structure
+        if not structure.is_large:
+            return sum(self.correction(t, x, j) for j in range(structure.noises))
+        x = self.domain.inside(x)
+        pattern = structure.pattern
+        if structure.commutes and pattern is None:
+            return 0.0
+        if structure.commutes and pattern is not None:
+            # Each entry feels its own noise alone, so one direction serves them all.
+            loadings = partial(self._loadings, t)
+            return pattern.summed(self._along_itself(loadings, x, pattern.summed(loadings(x))))
+
+        def add(total: Array, column: Array) -> tuple[Array, None]:
+            field = partial(self._moved_by, t, mixed=column)
+            return total + self._along_itself(field, x, field(x)), None
+
+        columns = jnp.asarray(self._mixed(np.eye(structure.noises))).T
+        return jax.lax.scan(add, jnp.zeros_like(x), columns)[0]
 
     def drift_at(self, t: Scalar, x: Array, ito: bool) -> Array:
         """The Itô drift, or else the Stratonovich drift."""
         given = self._coefficient("drift", t, self.domain.inside(x))
         if ito == self.equation.is_ito:
             return given
-        correction = sum(self.correction(t, x, j) for j in range(self.equation.noises))
+        correction = self._whole_correction(t, x)
         return given + correction if ito else given - correction
 
     def rate_at(self, t: Scalar, x: Array) -> Array:
         return self.equation.rate_at(self._within_step(t), self.domain.inside(x), self.params)
 
-    def _shock(self, t: Scalar, x: Array, dw: Numbers) -> Array:
-        return (self.diffusion_at(t, x) * dw[None]).sum(axis=1)
+    def _shock(self, t: Scalar, x: Array, mixed: Any) -> Array:
+        return self._moved_by(t, self.domain.inside(x), mixed)
 
     def field_at(self, j: int, t: Scalar, x: Array) -> Array:
         """Field j at one point. The drift is what the drift trick leaves of it."""
         if j > 0:
             return self.diffusion_at(t, x)[:, j - 1]
-        return self.drift_at(t, x, ito=False) - self._shock(t, x, self._gamma)
+        return self.drift_at(t, x, ito=False) - self._shock(t, x, self._mixed(self._gamma))
 
     # These move many paths.
 
@@ -242,7 +307,7 @@ class SdeFlows(Flows, ItoForm):
             return self.drift_at(t, x, ito=True) * dt + self._shock(t, x, dw)
 
         domain = self.domain
-        change = per_path(of_one_path, y[0], dw)
+        change = self._each(of_one_path, y[0], self._mixed(dw))
         if any(domain.may_cross):
             end = domain.nearest(y[0])
             absorbed = (domain.at(end, domain.absorbing) > 0) & (end.distance <= 0)
@@ -252,14 +317,15 @@ class SdeFlows(Flows, ItoForm):
     def velocity(self, t: Scalar, y: State, dt: Scalar, dw: Array, trick: bool) -> State:
         def of_one_path(t: Scalar, x: Array, dt: Scalar, dw: Array) -> Array:
             if trick and self.has_gamma:
-                return self.field_at(0, t, x) * dt + self._shock(t, x, dw + self._gamma * dt)
+                shifted = dw + self._mixed(self._gamma) * dt
+                return self.field_at(0, t, x) * dt + self._shock(t, x, shifted)
             return self.drift_at(t, x, ito=False) * dt + self._shock(t, x, dw)
 
         if jnp.ndim(t):
             t = jnp.ravel(t)
         if jnp.ndim(dt):
             dt = jnp.ravel(dt)
-        return (per_path(of_one_path, t, y[0], dt, dw),)
+        return (self._each(of_one_path, t, y[0], dt, self._mixed(dw)),)
 
     def closed_flow(self, j: int, t: Scalar, x: Array, s: Scalar) -> Array:
         """Follow field j, which must be among the `closed` ones, for the times s."""
@@ -270,7 +336,7 @@ class SdeFlows(Flows, ItoForm):
             def of_one_path(x: Array, s: Scalar) -> Array:
                 return given(self._within_step(t), domain.inside(x), self.params, s)
 
-            return per_path(of_one_path, x, s)
+            return self._each(of_one_path, x, s)
 
         # A formula reads one coordinate at a time, so it takes a row of times as a vector.
         if x.ndim == jnp.ndim(t) == 2:
@@ -298,7 +364,7 @@ class SdeFlows(Flows, ItoForm):
         piece = _Piece(t, 0.0, dw + self.gamma() * dt, jnp.reshape(forward, (1, -1)))
         closed = sorted(self.closed - {0})
         if not closed:
-            return self._along(leg, y, piece, repeats=noises)
+            return self._along(leg, y, piece, repeats=1 if self._all_at_once else noises)
 
         # Each closed flow is a branch of a switch. The solver is the last, and serves the others.
         branch_of = [closed.index(j) if j in closed else len(closed) for j in range(noises + 1)]
@@ -345,8 +411,8 @@ class SdeFlows(Flows, ItoForm):
         return EdgeStep(
             watched,
             self._locator,
-            drift=partial(per_path, partial(self.drift_at, ito=True)),
-            diffusion=partial(per_path, self.diffusion_at),
+            drift=partial(self._each, partial(self.drift_at, ito=True)),
+            diffusion=partial(self._each, self.diffusion_at),
             drifted=drifted,
             reflects=[edge.is_bound or (edge.is_upright and by_formulas) for edge in watched],
             absorbs=[edge.is_bound and self.equation.absorbing for edge in watched],
@@ -421,10 +487,10 @@ class SdeFlows(Flows, ItoForm):
             return (once.directly(self._solved, call),)
         return (self.caller(call),)
 
-    def _right_side(self, leg: _Leg, piece: _Piece, u: Array, x: Array) -> Array:
+    def _right_side(self, leg: _Leg, piece: _Piece, mixed: Scalar, u: Array, x: Array) -> Array:
         """That of the leg's ODE, whose own time u runs from 0 to 1."""
         if leg.name == "noise":
-            return per_path(self._shock, piece.t, x, piece.dw)
+            return self._each(self._shock, piece.t, x, mixed)
         if leg.name == "straight":
             t = piece.t + u[None] * piece.dt
             return self.velocity(t, (x,), piece.dt, jnp.asarray(piece.dw), leg.trick)[0]
@@ -434,7 +500,7 @@ class SdeFlows(Flows, ItoForm):
                 return self.field_at(0, t, x) * piece.dt
             return self.drift_at(t, x, ito=leg.name == "ito") * piece.dt
 
-        return per_path(of_one_path, piece.t + u * piece.dt, x)
+        return self._each(of_one_path, piece.t + u * piece.dt, x)
 
     def _solved(
         self, legs: Sequence[Any], which: Array | int, turn: Array | int, x: Array, piece: _Piece
@@ -446,9 +512,11 @@ class SdeFlows(Flows, ItoForm):
         """
         kinds = [NOISE if leg.name == "noise" else DRIFT for leg in legs]
         kind = kinds[0] if len(set(kinds)) == 1 else jnp.array(kinds)[which]
-        piece = piece._replace(dw=jnp.where(kind == NOISE, _alone(piece, turn), piece.dw))
+        if not self._all_at_once:
+            piece = piece._replace(dw=jnp.where(kind == NOISE, _alone(piece, turn), piece.dw))
+        mixed = self._mixed(piece.dw)
         # Under `jit` each right side is traced once, for both solvers.
-        sides = [jax.jit(partial(self._right_side, leg, piece)) for leg in legs]
+        sides = [jax.jit(partial(self._right_side, leg, piece, mixed)) for leg in legs]
 
         start = column(jax.lax.stop_gradient(self.x0))
         unit = jnp.where(start == 0, 1.0, _SMALL * jnp.abs(start))
@@ -472,6 +540,8 @@ class SdeFlows(Flows, ItoForm):
         euler, end = jax.lax.switch(which, steps)
         astray = _astray(self.domain, x, euler, end, unit)
 
+        # Without the checkpoint, reverse mode fills the solver's arrays even where it is skipped.
+        @jax.checkpoint
         def rescued() -> Array:
             found = followed(Accuracy(_TOLERANCE, _SMALL * unit), astray, euler)
             return jnp.where(astray[None], found, end)

@@ -20,12 +20,9 @@ from cubature._models.sde.equation import Equation
 from cubature._models.sde.flows import checks
 from cubature._models.sde.flows.closed import ClosedFlows
 from cubature._models.sde.flows.fields import SdeFlows
-from cubature._models.sde.structure import Structure
+from cubature._models.sde.structure import LARGEST_BY_ENTRY, Structure
 
 T = TypeVar("T")
-
-# The flows of a diffusion with more entries take longer to compile than the solver.
-_LARGEST_DIFFUSION = 144
 
 
 def _entries(structure: Structure, *names: str) -> list[np.ndarray]:
@@ -34,8 +31,8 @@ def _entries(structure: Structure, *names: str) -> list[np.ndarray]:
 
 
 def _fields(structure: Structure) -> StratonovichFields:
-    if structure.size * structure.noises > _LARGEST_DIFFUSION:
-        raise Unsuited(f"the diffusion has over {_LARGEST_DIFFUSION} entries")
+    if structure.is_large:
+        raise Unsuited(f"the diffusion or the sums have over {LARGEST_BY_ENTRY} entries")
     drift, diffusion = _entries(structure, "drift", "diffusion")
     noises = [list(column) for column in diffusion.T]
     return StratonovichFields(list(drift), noises, structure.is_ito)

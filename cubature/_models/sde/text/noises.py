@@ -1,7 +1,7 @@
 """The Brownian motions of an equation that is given as text: their names, order and calculus."""
 
 import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from cubature._text.expressions import Node, Source
 
@@ -23,7 +23,10 @@ def noise_names(used: Sequence[str], known: Collection[str]) -> dict[str, str]:
         spelling: _spelt_plainly(spelling)
         for spelling in used
         if _NOISE.fullmatch(spelling)
-        and not {spelling, spelling.removesuffix("_t"), _differentiated(spelling)} & {*known}
+        and not any(
+            name in known
+            for name in (spelling, spelling.removesuffix("_t"), _differentiated(spelling))
+        )
     }
     return {k: v[:-1] if v[-1] == "t" and v[:-1] in names.values() else v for k, v in names.items()}
 
@@ -42,10 +45,33 @@ def in_order(noises: Sequence[str]) -> list[str]:
     return sorted(distinct, key=lambda n: int(n[2:])) if are_numbered(distinct) else distinct
 
 
+def at_entry(node: Node, index: str, entry: int) -> Node:
+    """In the line of X_n, dW_n is the Brownian motion of that number."""
+    if node.kind == "name" and _NOISE.fullmatch(node.name):
+        return node._replace(name=re.sub(rf"_{index}(?=_|$)", f"_{entry}", node.name))
+    return node._replace(parts=tuple(at_entry(part, index, entry) for part in node.parts))
+
+
+def family(source: Source, noise: str, column: Mapping[str, int]) -> tuple[str, dict[int, int]]:
+    """The letter of a noise's index, and its column for each value. With no index, that is 0."""
+    for name in _spelt_plainly(noise), _spelt_plainly(noise).removesuffix("t"):
+        if name in column:
+            return "", {0: column[name]}
+    parts = [part for part in noise.split("_") if part != "t"]
+    for place, letter in enumerate(parts):
+        pattern = "".join([*parts[:place], r"(\d+)", *parts[place + 1 :]])
+        found = {int(m[1]): j for name, j in column.items() if (m := re.fullmatch(pattern, name))}
+        if found and re.fullmatch("[a-z]", letter):
+            return letter, dict(sorted(found.items()))
+    source.refuse(0, f"no equation has {noise}. They have {', '.join(column):.200}.")
+
+
 def require_brownian(source: Source, root: Node, known: Mapping[str, str]) -> None:
     """Refuse the differentials that are neither dt nor a Brownian motion's, each with its cause."""
     for node in root.names():
-        if node.name[0] != "d" or {node.name, node.name.removesuffix("_t")} & {*known, "dt"}:
+        if node.name[0] != "d" or any(
+            name in known or name == "dt" for name in (node.name, node.name.removesuffix("_t"))
+        ):
             continue
         if (name := known.get(_differentiated(node.name))) and name != "t":
             cure = "Write it out in terms of dt and the Brownian motions."
@@ -65,9 +91,10 @@ def require_brownian(source: Source, root: Node, known: Mapping[str, str]) -> No
             )
 
 
-def require_no_square(source: Source, root: Node, spellings: Mapping[str, str]) -> None:
+def require_no_square(
+    source: Source, root: Node, spellings: Mapping[str, str], noises: Collection[str]
+) -> None:
     """dW^2 is a second noise only beside a first, and not beside a plain dW. So is dW_{2t}."""
-    noises = set(spellings.values())
     for node in root.names():
         name = spellings.get(node.name, "")
         typed = source.text[node.start : node.end]
@@ -84,11 +111,3 @@ def require_no_square(source: Source, root: Node, spellings: Mapping[str, str]) 
                 f"{source.quote(node)} may be a Brownian motion at another time, which is not "
                 f"read. Write sqrt({name[2:]}) {name[:2]} for that, or else {name}.",
             )
-
-
-def integrals(node: Node, circled: bool = False) -> Iterator[tuple[str, bool]]:
-    """Each name in a formula, and whether it follows a ∘."""
-    if node.kind == "name":
-        yield node.name, circled
-    for place, part in enumerate(node.parts):
-        yield from integrals(part, circled or (place == 1 and node.name == "∘"))

@@ -1,34 +1,30 @@
-"""The parsed lines of an equation in text, and the coefficients that they stand for."""
+"""An equation in text once it has been read, and the coefficients that it stands for.
 
-from collections.abc import Collection, Iterable, Sequence
+A line with an index is evaluated for all of its states at once, as an array.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from itertools import chain
+from functools import cached_property
+from itertools import product
 from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Float
 
+from cubature._core import checks
 from cubature._core.types import Scalar
-from cubature._models.sde.text import noises as brownian
-from cubature._models.sde.text.lines import SplitLine, split_line, terms_of
-from cubature._text import parser
-from cubature._text.expressions import TAKEN, Node, Source, canonical
-from cubature._text.tokens import Names
+from cubature._models.sde.shapes import Pattern
+from cubature._models.sde.structure import LARGEST_BY_ENTRY
+from cubature._text.expressions import At, Definition, Node, canonical
 
-# So many equations, and as many Brownian motions, are read. Their entries are traced one by one.
-MAX_EQUATIONS = 32
 # Correlations are multiplied by this, so that a singular matrix has a factor.
 _SHRUNK = 1 - 1e-12
 
 Params: TypeAlias = dict[str, Array]
-
-
-class Integral(NamedTuple):
-    """The term of one noise in one line, and whether a ∘ marks it as Stratonovich's."""
-
-    line: int
-    noise: int
-    circled: bool
+# These are the letters of some indices, each with the values that it takes.
+Running: TypeAlias = tuple[tuple[str, tuple[int, ...]], ...]
 
 
 class Written(NamedTuple):
@@ -38,176 +34,300 @@ class Written(NamedTuple):
     node: Node
 
 
-def _states(
-    sources: Sequence[Source], lines: Sequence[SplitLine], params: Collection[str]
-) -> list[str]:
-    states: list[str] = []
-    for source, line in zip(sources, lines, strict=True):
-        if canonical(line.state) in (*TAKEN, *params, *map(canonical, states)):
-            source.refuse(1, f"the name {line.state!r} is taken. Give this state another.")
-        states.append(line.state)
-    return states
+class Formula(NamedTuple):
+    """A row of numbers: one for each combination of the `running` indices, and of the `sums`'."""
+
+    node: Node
+    running: Running = ()
+    sums: tuple[Node, ...] = ()
+
+    def at(self) -> At:
+        found = At.over(dict(self.running))
+        for each in self.sums:
+            found = found.within(each)
+        return found
+
+    def places(self, index: Node) -> list[int]:
+        """The value of an index for each of its numbers."""
+        at = self.at()
+        return np.broadcast_to(at.place(index), at.counts.shape)[at.counts].tolist()
+
+    def __call__(self, values: Mapping[str, Scalar]) -> Float[Array, " numbers"]:
+        at = self.at()
+        found = jnp.broadcast_to(jnp.asarray(self.node(values, at), float), at.counts.shape).ravel()
+        return found if at.counts.all() else found[np.flatnonzero(at.counts)]
 
 
-def _times_state(terms: dict[str, Node], state: str) -> dict[str, Node]:
-    """The terms of dX, from those of dX / X."""
-    factor = Node("name", 0, 0, name=canonical(state))
-    return {name: Node("*", 0, 0, (factor, term)) for name, term in terms.items()}
+class Term(NamedTuple):
+    """The coefficient of dt or of a Brownian motion in one line. Each number has its place."""
+
+    formula: Formula
+    # These are the states' places, and for a noise the Brownian motions'.
+    rows: tuple[int, ...]
+    columns: tuple[int, ...]
+    # It is as in `Differential`.
+    form: str
+    # The line has this number, and a ∘ marks the term as Stratonovich's.
+    line: int
+    circled: bool
+
+
+class Pairs(NamedTuple):
+    """The correlations that one line gives, with the two Brownian motions of each."""
+
+    formula: Formula
+    noises: tuple[tuple[int, int], ...]
+
+
+def _in_sums(node: Node, at: At) -> int:
+    """How many entries of arrays its sums read, if each line has sums of its own."""
+    if node.kind != "over":
+        return sum(_in_sums(part, at) for part in node.parts)
+    lines = at.counts.size if node.indices() else 1
+    return lines * at.span(node) * sum(each.kind == "entry" for each in node.names())
+
+
+def _rows_of(x: Array, rows: tuple[int, ...]) -> Array:
+    is_run = rows == tuple(range(rows[0], rows[0] + len(rows)))
+    return x[rows[0] : rows[0] + len(rows)] if is_run else x[np.array(rows)]
+
+
+def _gathered(parts: list[Array], places: Iterable[int], size: int) -> Array:
+    """The numbers of these parts, added up by their places."""
+    numbers = jnp.concatenate([jnp.zeros(0), *parts])
+    return Pattern.rows_only(tuple(places), size).summed(numbers)
 
 
 @dataclass(frozen=True)
 class System:
-    """The parsed text. Its methods are an `SDE`'s coefficients."""
+    """Its methods are an `SDE`'s coefficients."""
 
     equations: tuple[str, ...]
-    states: tuple[str, ...]
+    # Each state has its shape, which is () unless it is a list.
+    families: tuple[tuple[str, tuple[int, ...]], ...]
     noises: tuple[str, ...]
-    # Each has the coefficient of dt, and then that of each noise.
-    rows: tuple[tuple[Node | None, ...], ...]
-    integrals: frozenset[Integral]
+    drifts: tuple[Term, ...]
+    shocks: tuple[Term, ...]
+    definitions: tuple[Definition, ...]
     rate: Written | None
-    # The parameter that is the correlation, if one is.
-    rho: str | None
+    # The correlation is this parameter, or is given pair by pair, or is the entry "correlation".
+    rho: str | None = None
+    pairs: tuple[Pairs, ...] = ()
     gamma: tuple[Written, ...] | None = None
+    is_ito: bool = True
 
-    @classmethod
-    def of(
-        cls,
-        equations: Sequence[str],
-        start: Collection[str],
-        params: dict[str, str],
-        rate: object,
-        rho: str | None,
-    ) -> "System":
-        sources = [Source(f"equations[{i}]", text) for i, text in enumerate(equations)]
-        lines = [split_line(source, start) for source in sources]
-        states = _states(sources, lines, params)
-        known = {canonical(name): name for name in states} | params | {"t": "t"}
-        names = Names(known, [*map(canonical, states)])
-        roots = [
-            parser.parsed(source, names._replace(means=True), line.right)
-            for source, line in zip(sources, lines, strict=True)
-        ]
-
-        used = [node.name for root in roots for node in root.names()]
-        spellings = brownian.noise_names(used, known)
-        noises = brownian.in_order(list(spellings.values()))
-        if len(noises) > MAX_EQUATIONS:
-            raise ValueError(
-                f"equations has {len(noises)} Brownian motions; the limit is {MAX_EQUATIONS}."
-            )
-
-        rows = []
-        integrals = set()
-        differentials = {"dt": "dt", "dt_t": "dt"} | spellings
-        for i, (source, line, root) in enumerate(zip(sources, lines, roots, strict=True)):
-            brownian.require_brownian(source, root, known)
-            brownian.require_no_square(source, root, spellings)
-            parser.require_known(source, root, known | differentials, "Or add it to params.")
-            terms = terms_of(source, root, differentials)
-            if line.relative:
-                terms = _times_state(terms, line.state)
-            rows.append(tuple(terms.get(column) for column in ("dt", *noises)))
-            for name, circled in brownian.integrals(root):
-                if name in spellings:
-                    integrals.add(Integral(i, noises.index(spellings[name]), circled))
-
-        short_rate = None
-        if isinstance(rate, str):
-            short_rate = Written(rate, parser.read(Source("rate", rate), names))
-        return cls(
-            equations=tuple(equations),
-            states=tuple(states),
-            noises=tuple(noises),
-            rows=tuple(rows),
-            integrals=frozenset(integrals),
-            rate=short_rate,
-            rho=rho,
+    @cached_property
+    def states(self) -> tuple[str, ...]:
+        """The names of the coordinates."""
+        return tuple(
+            f"{name}_{k + 1}" if shape else name
+            for name, shape in self.families
+            for k in range(shape[0] if shape else 1)
         )
+
+    @cached_property
+    def is_large(self) -> bool:
+        """Whether it stays an array, and is not written out in the search for its flows."""
+        formulas = (term.formula for term in (*self.drifts, *self.shocks))
+        in_sums = sum(_in_sums(formula.node, formula.at()) for formula in formulas)
+        return max(len(self.states) * len(self.noises), in_sums) > LARGEST_BY_ENTRY
+
+    def by_family(self, x: Array) -> dict[str, Array]:
+        found = {}
+        first = 0
+        for name, shape in self.families:
+            found[name] = x[first : first + shape[0]] if shape else x[first]
+            first += shape[0] if shape else 1
+        return found
 
     @property
     def correlation_name(self) -> str:
         """That under which the params hold the correlation, if they do."""
         return self.rho or "correlation"
 
-    @property
+    def _formulas(self) -> Iterator[Node]:
+        return (term.formula.node for term in (*self.drifts, *self.shocks))
+
+    @cached_property
     def means(self) -> list[Node]:
-        found = (mean for formula in filter(None, chain(*self.rows)) for mean in formula.means())
+        found = (mean for formula in self._formulas() for mean in formula.means())
         return [*{mean.name: mean for mean in found}.values()]
+
+    def in_correlation(self, names: Iterable[str]) -> list[str]:
+        """Those of these parameters that the correlation reads."""
+        read = {node.name for each in self.pairs for node in each.formula.node.names()}
+        return [name for name in names if canonical(name) in read or name == self.correlation_name]
 
     def unread(self, names: Iterable[str]) -> list[str]:
         """Those of these parameters that no formula holds, and that are not the correlation."""
         others = [written.node for written in (self.rate, *(self.gamma or ())) if written]
-        formulas = filter(None, chain(*self.rows, others))
-        read = {node.name for formula in formulas for node in formula.names()}
-        return [name for name in names if canonical(name) not in read and name != self.rho]
+        others += [definition.root for definition in self.definitions]
+        read = {node.name for formula in (*self._formulas(), *others) for node in formula.names()}
+        left = [name for name in names if canonical(name) not in read]
+        return [name for name in left if name not in self.in_correlation(left)]
 
     def depending_on_calculus(self, circled: bool, correlated: bool) -> list[int]:
         """The lines with an integral, with or without a ∘, whose integrand feels its own noise."""
+        family_of = [canonical(name) for name, shape in self.families for _ in np.ndindex(shape)]
+        moved_by: dict[int | None, set[str]] = {}
+        for term in self.shocks:
+            for row, column in zip(term.rows, term.columns, strict=True):
+                moved_by.setdefault(None if correlated else column, set()).add(family_of[row])
 
-        def feels(line: int, noise: int) -> bool:
-            integrand = self.rows[line][1 + noise]
-            read = {node.name for node in (integrand.names() if integrand else ())}
-            moved = (each.line for each in self.integrals if correlated or each.noise == noise)
-            return any(canonical(self.states[i]) in read for i in moved)
+        def feels(term: Term) -> bool:
+            read = {node.name for node in term.formula.node.names()}
+            moved = (moved_by[None if correlated else column] for column in term.columns)
+            return term.form == "relative" or any(read & families for families in moved)
 
-        alike = (each for each in self.integrals if each.circled == circled)
-        return sorted({each.line for each in alike if feels(each.line, each.noise)})
+        return sorted(
+            {term.line for term in self.shocks if term.circled == circled and feels(term)}
+        )
 
-    def observables(self, t: Scalar, x: Array, p: Params) -> list[Scalar]:
-        return [mean.parts[0](self._values(t, x, p)) for mean in self.means]
+    # These are the coefficients.
 
     def _values(self, t: Scalar, x: Array, p: Params) -> dict[str, Scalar]:
         """A mean field's parameters hold its means, by their text."""
-        named = {"t": t, **p, **{name: x[i] for i, name in enumerate(self.states)}}
+        named = {"t": t, **p, **self.by_family(x)}
         return {canonical(name): value for name, value in named.items()}
 
-    def drift(self, t: Scalar, x: Array, p: Params) -> list[Scalar]:
-        return [row[0](self._values(t, x, p)) if row[0] else 0.0 for row in self.rows]
+    def observables(self, t: Scalar, x: Array, p: Params) -> list[Scalar]:
+        values = self._values(t, x, p)
+        return [mean.parts[0](values) for mean in self.means]
 
     def short_rate(self, t: Scalar, x: Array, p: Params) -> Scalar:
         return self.rate.node(self._values(t, x, p)) if self.rate else 0.0
 
     def gamma_at(self, p: Params) -> Array:
         """It reads the correlation that the diffusion has, so that their terms cancel exactly."""
-        given = p | {self.rho: _SHRUNK * p[self.rho]} if self.rho else p
+        given = p | {name: _SHRUNK * p[name] for name in self.in_correlation(p)}
         values = {canonical(name): value for name, value in given.items()}
         return jnp.array([written.node(values) for written in self.gamma or ()], float)
+
+    @staticmethod
+    def _of_states(term: Term, values: dict[str, Scalar], x: Array) -> Array:
+        """The term as one of dX."""
+        numbers = term.formula(values)
+        return numbers if term.form == "plain" else _rows_of(x, term.rows) * numbers
+
+    def drift(self, t: Scalar, x: Array, p: Params) -> Array:
+        values = self._values(t, x, p)
+        parts = [self._of_states(term, values, x) for term in self.drifts]
+        rows = [row for term in self.drifts for row in term.rows]
+        # Itô's formula takes d log X to dX.
+        logarithmic = [term for term in self.shocks if term.form == "log" and self.is_ito]
+        for one, other in product(logarithmic, repeat=2):
+            if one.line == other.line:
+                own, variance = self._covariances(one, other, values, p)
+                parts.append(_rows_of(x, own) * variance / 2)
+                rows += own
+        return _gathered(parts, rows, len(self.states))
+
+    def _covariances(
+        self, one: Term, other: Term, values: dict[str, Scalar], p: Params
+    ) -> tuple[tuple[int, ...], Array]:
+        """What two terms add to the variances of their states, with the place of each."""
+        first, second = np.nonzero(np.equal.outer(one.rows, other.rows))
+        found = one.formula(values)[first] * other.formula(values)[second]
+        columns = np.array(one.columns)[first], np.array(other.columns)[second]
+        if not np.array_equal(*columns):
+            found = found * self.correlation(p)[columns]
+        return tuple(np.array(one.rows)[first].tolist()), found
+
+    @cached_property
+    def _places(self) -> list[tuple[int, int]]:
+        return [pair for term in self.shocks for pair in zip(term.rows, term.columns, strict=True)]
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        """Where the `loadings` lie in the matrix of the noises as they were written."""
+        distinct = sorted(set(self._places))
+        rows = tuple(row for row, _ in distinct)
+        columns = tuple(column for _, column in distinct)
+        # An equation with no noise has a column of zeros.
+        return Pattern(rows, columns, len(self.states), max(len(self.noises), 1))
+
+    def loadings(self, t: Scalar, x: Array, p: Params) -> Array:
+        values = self._values(t, x, p)
+        number = {pair: k for k, pair in enumerate(sorted(set(self._places)))}
+        parts = [self._of_states(term, values, x) for term in self.shocks]
+        return _gathered(parts, (number[pair] for pair in self._places), len(number))
 
     def diffusion(
         self, t: Scalar, x: Array, p: Params, in_order: bool = False
     ) -> list[list[Scalar]]:
         """Entry by entry, so that what is zero or does not read a coordinate can be seen to be."""
-        values = self._values(t, x, p)
-        factor = self._factor(p.get(self.correlation_name), in_order)
-        as_written = [
-            {k: term(values) for k, term in enumerate(row[1:]) if term} for row in self.rows
-        ]
+        factor = self._factor(p, in_order)
+        pattern = self.pattern
+        as_written: list[dict[int, Scalar]] = [{} for _ in self.states]
+        loadings = self.loadings(t, x, p)
+        for number, (row, k) in enumerate(zip(pattern.rows, pattern.columns, strict=True)):
+            as_written[row][k] = loadings[number]
 
         def entry(row: dict[int, Scalar], j: int) -> Scalar:
             return sum((term * factor[k, j] for k, term in row.items() if (k, j) in factor), 0.0)
 
-        # An equation with no noise has a column of zeros.
-        columns = range(max(len(self.noises), 1))
-        return [[entry(row, j) for j in columns] for row in as_written]
+        return [[entry(row, j) for j in range(pattern.noises)] for row in as_written]
 
-    def mixing(self, p: Params, in_order: bool = False) -> list[list[Scalar]]:
-        factor = self._factor(p[self.correlation_name], in_order)
+    # These make the user's Brownian motions of independent ones.
+
+    def is_correlated(self, p: Iterable[str]) -> bool:
+        return bool(self.pairs) or self.correlation_name in p
+
+    def is_matrix(self, name: str) -> bool:
+        """Whether this parameter is itself the correlation of some noises with each other."""
+        if not self.pairs:
+            return name == self.correlation_name
+        for formula, noises in self.pairs:
+            read = [(node.name, len(node.parts)) for node in formula.node.names()]
+            if read == [(canonical(name), 2)] and any(first == second for first, second in noises):
+                return True
+        return False
+
+    def correlation(self, p: Params) -> Float[Array, "d d"]:
+        count = len(self.noises)
+        if not self.pairs:
+            return checks.as_matrix(p.get(self.correlation_name, jnp.zeros(())), count)
+        values = {canonical(name): value for name, value in p.items()}
+        numbers = jnp.concatenate([jnp.arange(2.0), *(each.formula(values) for each in self.pairs)])
+        first, second = np.array([pair for each in self.pairs for pair in each.noises]).T
+        places = np.eye(count, dtype=int)
+        # A pair that is given both ways keeps both, so that they can be seen to agree.
+        places[second, first] = 2 + np.arange(len(first))
+        places[first, second] = 2 + np.arange(len(first))
+        return numbers[places]
+
+    def mixing(self, p: Params) -> Float[Array, "d d"]:
+        """As `_factor`, as one array."""
+        shrunk = jnp.where(np.eye(len(self.noises), dtype=bool), 1.0, _SHRUNK * self.correlation(p))
+        return jnp.linalg.cholesky(shrunk[::-1, ::-1])[::-1, ::-1]
+
+    def mixing_by_entry(self, p: Params, in_order: bool = False) -> list[list[Scalar]]:
+        factor = self._factor(p, in_order)
         each = range(len(self.noises))
         return [[factor.get((k, j), 0.0) for j in each] for k in each]
 
-    def _factor(self, correlation: Array | None, in_order: bool) -> dict[tuple[int, int], Scalar]:
+    def _factor(self, p: Params, in_order: bool) -> dict[tuple[int, int], Scalar]:
         """Cholesky's. From the last noise up, the first noise moves the first state alone."""
         order = list(range(len(self.noises)))
         if not in_order:
             order.reverse()
-        if correlation is None:
+        if not self.is_correlated(p):
             return {(k, k): 1.0 for k in order}
+        correlation = self.correlation(p) if self.pairs else p[self.correlation_name]
+        named = {frozenset(pair) for each in self.pairs for pair in each.noises}
         factor: dict[tuple[int, int], Scalar] = {}
         for place, j in enumerate(order):
             for k in order[place:]:
-                entry = correlation[min(k, j), max(k, j)] if correlation.ndim else correlation
-                rest: Scalar = 1.0 if k == j else _SHRUNK * entry
-                rest -= sum(factor[k, m] * factor[j, m] for m in sorted(order[:place]))
+                earlier = [
+                    m for m in sorted(order[:place]) if (k, m) in factor and (j, m) in factor
+                ]
+                is_named = not self.pairs or frozenset((k, j)) in named
+                rest: Scalar = 1.0 if k == j else 0.0
+                if k != j and is_named:
+                    entry = correlation[min(k, j), max(k, j)] if correlation.ndim else correlation
+                    rest = _SHRUNK * entry
+                elif k != j and not earlier:
+                    continue
+                rest -= sum(factor[k, m] * factor[j, m] for m in earlier)
                 factor[k, j] = jnp.sqrt(rest) if k == j else rest / factor[j, j]
         return factor
