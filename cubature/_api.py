@@ -6,6 +6,7 @@ from cubature._methods.base import AbstractMethod
 from cubature._methods.kolmogorov import Kolmogorov
 from cubature._methods.lattice import Lattice
 from cubature._methods.recombination import Recombination
+from cubature._methods.regression import Regression
 from cubature._methods.sampling import MonteCarlo, Sobol, TreeSampling
 from cubature._methods.tree import Tree
 from cubature._models.black_scholes import BlackScholes
@@ -28,6 +29,7 @@ from cubature._payoffs.built_in import (
     ZeroCouponBond,
 )
 from cubature._payoffs.custom import PathPayoff, Payoff
+from cubature._payoffs.path_function import PathFunction
 from cubature._pricing.derivatives import derivatives
 from cubature._pricing.exit_time import exit_time
 from cubature._pricing.expectation import expectation
@@ -88,11 +90,13 @@ __all__ = [
     "NinomiyaNinomiya",
     "NinomiyaVictoir",
     "Noise",
+    "PathFunction",
     "PathPayoff",
     "Payoff",
     "Piecewise",
     "Put",
     "Recombination",
+    "Regression",
     "Result",
     "Running",
     "SABR",

@@ -40,6 +40,7 @@ _AS_TEXT: dict[type, Data] = {
     cb.MeanField: cb.SDE.from_text,
     cb.Payoff: _expression,
     cb.LocalVol: None,
+    cb.PathFunction: None,
     cb.PathPayoff: None,
 }
 

@@ -56,9 +56,10 @@ class Program:
         try:
             return reading.read(self.traced, given, opens_rules, guarded=state)[0]
         except reading.OutOfRange as error:
+            entry, size = error.args
             raise ValueError(
-                f"{name} reads entry {error.args[0]} of the state, which has {state.size}. "
-                f"Use indices 0 to {state.size - 1}."
+                f"{name} reads entry {entry} of the state, which has {size}. "
+                f"Use indices 0 to {size - 1}."
             ) from None
 
 

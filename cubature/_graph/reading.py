@@ -43,7 +43,7 @@ _REDUCTIONS = {
 
 
 class OutOfRange(IndexError):
-    """The program reads this entry of the `guarded` argument, which JAX would silently clamp."""
+    """The program reads this entry of an axis of this length. JAX would silently clamp it."""
 
 
 def _broadcast(a: np.ndarray, shape: Any, broadcast_dimensions: Any, **_: object) -> np.ndarray:
@@ -108,6 +108,14 @@ class _Reader:
         self.places_left = _MOST_PLACES
         self.unrolling_left = _MOST_UNROLLED
         self._calls: dict[object, OpaqueCall] = {}
+
+    def _is_guarded(self, node: Expr) -> bool:
+        """Whether it is that argument, perhaps in another shape."""
+        guarded = self.guarded
+        if guarded is None or node is guarded:
+            return node is guarded
+        sources = guarded.args if guarded.op == "take" else (guarded,)
+        return len(node.shape) == 2 and node.size == guarded.size and node.args == sources
 
     def run(self, program: AnyJaxpr, arguments: Sequence[Expr]) -> list[Expr]:
         constants = [self.build.constant(a) for a in getattr(program, "consts", ())]
@@ -206,8 +214,10 @@ class _Reader:
         given: list[Any] = [known(arg) for arg in args]
         if any(a is None for k, a in enumerate(given) if k not in moved):
             return self._looked_up(equation, args)
-        if name == "dynamic_slice" and args[0] is self.guarded:
-            _require_in_range(int(given[1]), args[0].size, equation.params["slice_sizes"][0])
+        if name == "dynamic_slice" and self._is_guarded(args[0]):
+            lengths = equation.params["slice_sizes"]
+            for first, size, length in zip(given[1:], args[0].shape, lengths, strict=True):
+                _require_in_range(int(first), size, length)
         sizes = [math.prod(programs.shape(v)) for v in equation.outvars]
         if not self._affords(sum(sizes)):
             return None
@@ -418,7 +428,7 @@ def _are_places(index: np.ndarray, count: int) -> bool:
 def _require_in_range(first: int, size: int, length: int) -> None:
     """A negative index has had the size added once."""
     if first < 0 or first + length > size:
-        raise OutOfRange(first - size if first < 0 else first + length - 1)
+        raise OutOfRange(first - size if first < 0 else first + length - 1, size)
 
 
 def read(

@@ -193,6 +193,8 @@ class Estimate:
     replicates: Numbers | None = None
     # Trees and samplers keep one, unless they are traced.
     tally: Tally | None = None
+    # Noise apart, the truth may lie this far to either side. It is the distance to two bounds.
+    leeway: Numbers | None = None
 
     @classmethod
     def of_replicates(cls, rows: Numbers, paths: int) -> "Estimate":

@@ -13,8 +13,10 @@ from cubature._core.tracing import concrete, frozen, replaced
 from cubature._methods.base import AbstractMethod
 from cubature._methods.context import Context
 from cubature._methods.estimate import Estimate, Irreversible, Readout, joined
+from cubature._methods.regression import Regression
+from cubature._methods.sampling import Sobol
 from cubature._problem.grid import Grid
-from cubature._problem.problem import NO_OPERATIONS, Problem, bare, variants
+from cubature._problem.problem import NO_OPERATIONS, Problem, bare, european, variants
 
 BAD_PAYOFF = (
     "the payoff is NaN or infinite on some path. Make it, and any cost, finite for every state "
@@ -61,7 +63,10 @@ def _combined(
     paths = sum(part.paths for _, part in parts)
     freedom = min(part.freedom for _, part in parts)
     _, last = parts[-1]
-    return Estimate(value, stderr, paths, freedom, last.levels, tally=joined(p for _, p in parts))
+    tally = joined(part for _, part in parts)
+    leeways = [abs(weight) * part.leeway for weight, part in parts if part.leeway is not None]
+    leeway = reduce(add, leeways) if leeways else None
+    return Estimate(value, stderr, paths, freedom, last.levels, tally=tally, leeway=leeway)
 
 
 def integrate(
@@ -92,13 +97,14 @@ def integrate(
 
 
 def reported(problem: Problem, method: AbstractMethod, estimate: Estimate) -> dict[str, Any]:
-    """The `edge_share` and the `dominant_paths` of a result."""
+    """The `edge_share`, the `dominant_paths` and the `leeway` of a result."""
     share = problem.scheme.edge_share if method._follows_scheme(problem) else 0.0
     tally = estimate.tally
-    if tally is None:
-        return {"edge_share": share, "dominant_paths": None}
-    counted = tally.edge_share if share is None else share
-    return {"edge_share": counted, "dominant_paths": tally.dominant_paths}
+    return {
+        "edge_share": tally.edge_share if tally and share is None else share,
+        "dominant_paths": tally and tally.dominant_paths,
+        "leeway": None if estimate.leeway is None else float(estimate.leeway[0]),
+    }
 
 
 def _cause(method: AbstractMethod, problem: Problem, grid: Grid, context: Context) -> NotFinite:
@@ -107,6 +113,8 @@ def _cause(method: AbstractMethod, problem: Problem, grid: Grid, context: Contex
         # If the state or the payoff is to blame, this run raises its own error.
         integrate(method, replaced(problem, operations=NO_OPERATIONS), grid, Readout(), context)
         return BlewUp(problem, grid.steps, _BAD_BSDE)
+    if isinstance(method, Regression):
+        return _cause(Sobol(method.samples), european(problem), grid, context)
     if not np.isfinite(_combined(method, bare(problem), grid, Readout(), context).value).all():
         return BlewUp(problem, grid.steps)
     if _overflows(method, problem, grid, context):

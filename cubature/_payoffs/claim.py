@@ -67,6 +67,8 @@ class Average(NamedTuple):
     fixings: int | tuple[float, ...] | None = None
     # Whether the integrand reads the first coordinate alone.
     of_spot: bool = False
+    # They are no averages, but what a `PathFunction` keeps of each date.
+    by_date: bool = False
 
 
 class Claim(eqx.Module):

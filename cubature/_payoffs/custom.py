@@ -22,6 +22,7 @@ from cubature._models.facts import Means
 from cubature._payoffs.base import AbstractPayoff, AnyPayoff, BuiltInPayoff
 from cubature._payoffs.claim import MAX_GAPS, Average, Claim, Focus, Kinks, examined, trial_states
 from cubature._payoffs.functions import StateFormula
+from cubature._payoffs.path_function import PathFunction
 from cubature._text.expressions import Source, by_name
 from cubature._text.parser import parsed
 
@@ -305,6 +306,8 @@ def as_claim(payoff: AnyPayoff, model: Model, lapses: bool) -> Claim:
             f"payoff is {payoff!r}; pass one such as Call(strike=1.05), or a JAX function of the "
             "state."
         )
+    if isinstance(payoff, PathFunction):
+        return payoff._claim(model)
     is_changed = subclasses.overrides(payoff, "__call__", "integrand")
     if isinstance(payoff, BuiltInPayoff) and not is_changed:
         # JAX rebuilds a pytree without its constructor, so the numbers are checked again.

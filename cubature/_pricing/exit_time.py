@@ -14,6 +14,7 @@ from cubature._methods.derivatives import Derivatives
 from cubature._methods.estimate import Readout, TooLarge
 from cubature._methods.kolmogorov import BackwardEquation, Kolmogorov, next_threat
 from cubature._models.public import AbstractModel
+from cubature._models.sde.reordered import with_first
 from cubature._payoffs.custom import Payoff
 from cubature._problem.advice import require_ordinary
 from cubature._problem.barrier import Barrier, Level
@@ -439,11 +440,12 @@ def exit_time(
     upper: Level | None = None,
     *,
     tol: float | None = None,
+    of: str | None = None,
 ) -> ExitTime:
     """The law of the time at which the first coordinate first meets `lower` or `upper`.
 
     Each is a number, a `jax.numpy` function of the time, or a formula in t. The result has `cdf`,
     `pdf`, `quantile`, `probability`, `mean`, `std` and `plot`. It serves one and two dimensions,
-    where `tol` is by default 1e-8 and 1e-5.
+    where `tol` is by default 1e-8 and 1e-5. `of` names another coordinate to watch.
     """
-    return ExitTime(model, lower, upper, tol)
+    return ExitTime(model if of is None else with_first(model, of), lower, upper, tol)

@@ -72,7 +72,7 @@ class _ModelTree(ExplicitTree):
 
 def _needs_whole_paths(claim: Claim, operations: Operations) -> bool:
     """Whether it has any operation but discounting and averaging, or is a bond."""
-    harmless = 2 if claim.average.size else 1
+    harmless = 2 if claim.average.size and not claim.average.by_date else 1
     return len(operations.each) > harmless or claim.is_bond
 
 

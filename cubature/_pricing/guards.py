@@ -16,7 +16,7 @@ from cubature._methods.context import Context
 from cubature._problem.operation import Unseen
 from cubature._problem.parameters import places, tables
 from cubature._problem.problem import Problem, unseen_by_operations
-from cubature._refinement.choice import unseen_by_paths
+from cubature._refinement.choice import FIRST_REGRESSION, needs_regression, unseen_by_paths
 
 
 class Missed(NamedTuple):
@@ -36,6 +36,9 @@ class Missed(NamedTuple):
 def _unseen_in_claim(problem: Problem, lattice: bool) -> Unseen:
     kinks = problem.claim.kinks
     what = "jump" if kinks.roughness == Roughness.JUMP else "kink"
+    if problem.claim.average.by_date:
+        cure = "Round it off, as with jax.nn.sigmoid or softplus, or take differences of prices."
+        return Unseen(kinks.roughness, f"paths cannot see the path function's {what}. {cure}")
     # Walls take the first axis.
     astray = lattice and problem.nature.walls and kinks.crossing
     if kinks.roughness < Roughness.SMOOTH and (astray or not kinks.located):
@@ -67,6 +70,8 @@ def missed(
 ) -> list[Missed]:
     """The derivatives that exist, but that this method cannot see. The lowest order is first."""
     each = [*unseen_by_operations(problem, lattice), _unseen_in_claim(problem, lattice)]
+    if method is None and needs_regression(problem):
+        method = FIRST_REGRESSION
     if problem.nature.free_boundary and method and (reason := method._missed_kink(problem)):
         each.append(Unseen(2, reason))
     if problem.mean_field:

@@ -13,9 +13,14 @@ _RECOMBINED_NOISES = 6
 def other_methods(problem: Problem, *left_out: str) -> str:
     """Those that serve the problem, in words. The exact tree is named only for induction."""
     is_small = problem.dim <= RECOMBINED_DIM and problem.model.noises <= _RECOMBINED_NOISES
+    nature = problem.nature
+    if nature.only_paths:
+        return "Sobol(samples)"
+    is_bermudan = nature.free_boundary and not (nature.continuous or problem.claim.shape)
     serves = {
         "Lattice()": problem.dim <= LATTICE_DIM and not problem.mean_field,
-        "Recombination()": is_small and not (problem.mean_field and problem.nature.pays),
+        "Recombination()": is_small and not (problem.mean_field and nature.pays),
+        "Regression(samples)": is_bermudan and problem.dim > LATTICE_DIM,
         "Sobol(samples)": not problem.needs_induction,
     }
     names = [name for name, does in serves.items() if does and not name.startswith(left_out)]
@@ -43,4 +48,12 @@ def require_forwards(problem: Problem) -> None:
         raise ValueError(
             f"the payoff {what}, and that needs backward induction, which sampled paths cannot "
             f"do. Use {other_methods(problem)}."
+        )
+
+
+def require_no_paths(problem: Problem, what: str) -> None:
+    """For the methods that keep states, and no paths."""
+    if reason := problem.nature.only_paths:
+        raise ValueError(
+            f"the payoff {reason}, which {what} does not serve. Use Sobol(samples) or Tree()."
         )

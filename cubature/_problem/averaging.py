@@ -5,12 +5,17 @@ coordinate instead: what it would come to if the integrand stayed as it is now. 
 average then stays where it is, from step to step.
 """
 
+from typing import cast
+
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from cubature._core.types import Averages, Scalar
 from cubature._models.facts import Means
+from cubature._payoffs.path_function import OnDates
+from cubature._problem.discounting import Discounting
 from cubature._problem.grid import Schedule
 from cubature._problem.operation import (
     Limits,
@@ -77,3 +82,33 @@ class Averaging(Operation):
         along = np.array([facts.means(t) for t in bound_times(whole)])
         widest = Means(along[:, 0].min(axis=0), along[:, 1].max(axis=0))
         return paid_at(whole, maturity, widest)
+
+
+class Keeping(Operation):
+    """It writes a path's state on each date into that date's rows, for a `PathFunction`."""
+
+    dates: Schedule = eqx.field(static=True)
+
+    @property
+    def nature(self) -> Nature:
+        return Nature(dates=self.dates, only_paths="reads the states on several dates")
+
+    def forward(
+        self, occasion: Occasion, step: Step, before: States, after: States, past: Past
+    ) -> Past:
+        if occasion != Occasion.BETWEEN:
+            return past
+        count = cast(OnDates, step.claim).count
+        # Dates have equal weights in an average, so the weight that is left tells this one's place.
+        place = jnp.round(count * (1 - step.row.rest)) - 1
+        is_now = ((np.arange(count) == place) & (step.row.date > 0))[:, None]
+        states = jnp.where(
+            jnp.repeat(is_now, len(after), axis=0),
+            jnp.tile(after, (count, 1)),
+            past.averages[:-count],
+        )
+        discounting = cast(Discounting, step.operations.each[-1])
+        earlier = past.averages[-count:] / discounting.over_step(step, before, after)
+        grown = jnp.where(is_now, step.discount(step.end) / step.discount(step.maturity), earlier)
+        grown = jnp.broadcast_to(grown, (count, states.shape[1]))
+        return past._replace(averages=jnp.concatenate([states, grown]))

@@ -1,4 +1,4 @@
-"""Barriers on the first coordinate."""
+"""Barriers on the first coordinate, or on a function of the state."""
 
 from collections.abc import Callable
 from typing import ClassVar, Literal, TypeAlias
@@ -11,10 +11,12 @@ from jaxtyping import Array
 from cubature._core import checks
 from cubature._core.tracing import concrete, float64, replaced, shown
 from cubature._core.types import Given, Scalar
+from cubature._graph.expression import TIME, Roughness
 from cubature._models.base import Model
+from cubature._payoffs import functions
 from cubature._payoffs.base import AnyPayoff
 from cubature._payoffs.claim import Claim
-from cubature._payoffs.functions import Curve
+from cubature._payoffs.functions import Curve, StateFunction
 from cubature._problem.grid import Schedule, When
 from cubature._problem.operation import (
     Limits,
@@ -67,6 +69,9 @@ class Barrier(Wrapper):
     None for all of [0, T], a count n for the dates kT/n, k = 1..n, or a list of times in (0, T].
     `rebate` is paid on knocking out, or at maturity if never knocked in. For knocking out it may
     be a pair, for the lower barrier and the upper one.
+
+    `of` is watched in place of the first coordinate: a function of the state, or a formula such as
+    "min_i S_i". Only trees and samplers serve it, and they give no derivatives.
     """
 
     lower: Array | _MovingLevel | None
@@ -74,9 +79,10 @@ class Barrier(Wrapper):
     knock: str = eqx.field(static=True)
     monitoring: When | None = eqx.field(static=True)
     rebate: Array
+    of: Callable[[Array], Given] | str | None
 
     _stops: ClassVar = True
-    _formulas: ClassVar = ("lower", "upper")
+    _formulas: ClassVar = ("lower", "upper", "of")
 
     def __init__(
         self,
@@ -86,8 +92,14 @@ class Barrier(Wrapper):
         knock: str = "out",
         monitoring: Given | None = None,
         rebate: Given = 0,
+        of: Callable[[Array], Given] | str | None = None,
     ) -> None:
         self.payoff = self._wrapped(payoff)
+        if not (of is None or isinstance(of, str) or callable(of)):
+            raise TypeError(f"of is {of!r:.60}; pass a JAX function of the state, or a formula.")
+        self.of = of
+        if of is not None:
+            functions.checked("of", of, None)
         if lower is None and upper is None:
             raise ValueError("lower and upper are both None; give at least one barrier.")
         self.lower = _checked_level("lower", lower)
@@ -113,14 +125,17 @@ class Barrier(Wrapper):
             self.lower = low
 
     def __repr__(self) -> str:
-        given = {name: getattr(self, name) for name in ("lower", "upper", "knock", "monitoring")}
+        names = "lower", "upper", "knock", "monitoring", "of"
+        given = {name: getattr(self, name) for name in names}
         listed = [f"{name}={shown(value)}" for name, value in given.items() if value is not None]
         return f"Barrier({self.payoff!r}, {', '.join(listed)}, rebate={shown(self.rebate)})"
 
     def __call__(self, x: Given) -> Array:
         """What is paid for a path that has stayed at x, with the barriers as they are at first."""
         x = jnp.asarray(x)
-        spot = jnp.ravel(x)[0]
+        if isinstance(self.of, str):
+            raise TypeError("a formula takes its names from a model. Pass it to expectation.")
+        spot = jnp.ravel(x)[0] if self.of is None else jnp.asarray(self.of(x))
         # Only the walls of a knock-out carry the rebate.
         walls = replaced(self._knock(), kind="out").walls
         touched = walls.outside(spot) >= 0
@@ -155,7 +170,22 @@ class Barrier(Wrapper):
         checked = Barrier(
             self.payoff, self.lower, self.upper, self.knock, self.monitoring, self.rebate
         )
-        return checked._knock()
+        knock = checked._knock()
+        if (of := self.of) is None:
+            return knock
+        given = of if isinstance(of, str) else lambda t, x: of(x)
+        found = functions.traced("of", given, None, model)
+        graph = found.function.closure.graph
+        if TIME in graph.reads:
+            raise ValueError(f"of is {of!r:.60}, which reads t. Let lower or upper move instead.")
+        if self.monitoring is None and graph.roughness == Roughness.JUMP:
+            raise ValueError(
+                f"of is {of!r:.60}, which may jump. Make it continuous, or monitor it on dates."
+            )
+        entry = graph.entries[0].flat[0]
+        if entry.op == "variable" and entry.reads == {0}:
+            return knock
+        return replaced(knock, watched=(found.function, found.parameters))
 
 
 class _Knock(Operation):
@@ -169,6 +199,8 @@ class _Knock(Operation):
     active: Scalar
     kind: _Kind = eqx.field(static=True)
     monitoring: Schedule = eqx.field(static=True)
+    # This is the function of the state that it watches, with its numbers.
+    watched: tuple[StateFunction, dict[str, Array]] | None = None
 
     label: ClassVar = "barrier"
 
@@ -181,7 +213,13 @@ class _Knock(Operation):
                 sides.append(Side(sign, curve(0.0), self._paid_on_touching(name), curve))
             elif name in self.parameters:
                 sides.append(Side(sign, self.parameters[name], self._paid_on_touching(name)))
-        return Walls(sides, self.active, self.monitoring.always)
+        of = None if self.watched is None else self._watched_at
+        return Walls(sides, self.active, self.monitoring.always, of)
+
+    def _watched_at(self, x: States) -> Array:
+        assert self.watched is not None
+        function, parameters = self.watched
+        return function(0.0, x, parameters)[0]
 
     def _paid_on_touching(self, name: str) -> Scalar:
         if self.kind != "out":
@@ -196,17 +234,18 @@ class _Knock(Operation):
             walls=self.walls,
             dates=self.monitoring,
             parity=1 - self.active if self.kind == "surviving" else 0.0,
+            only_paths="has a barrier on a function of the state" if self.watched else "",
         )
 
     def forward(
         self, occasion: Occasion, step: Step, before: States, after: States, past: Past
     ) -> Past:
         if occasion == Occasion.START:
-            return self._at_start(step, before[0], past)
+            return self._at_start(step, self.walls.watched(before), past)
         if occasion == Occasion.BETWEEN and self.monitoring.always:
             return self._on_the_way(step, before, after, past)
         if occasion == Occasion.DATE:
-            return self._on_date(step, after[0], past)
+            return self._on_date(step, self.walls.watched(after), past)
         return past
 
     def _at_start(self, step: Step, spot: Array, past: Past) -> Past:
@@ -274,6 +313,9 @@ class _Knock(Operation):
     def unseen(self, claim: Claim, states: int, smooth: bool, lattice: bool) -> Unseen:
         if lattice:
             return Unseen()
+        if self.watched:
+            cure = "Take differences of prices with one seed."
+            return Unseen(1, f"paths miss the jump where they meet the barrier. {cure}")
         # The bridge's chance of survival goes to zero at the barrier, so only a kink is left.
         if self.monitoring.always and smooth and claim.kinks.located:
             order = 2

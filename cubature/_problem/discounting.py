@@ -69,6 +69,13 @@ class Discounting(Operation):
     def _over_half_a_step(self, occasion: Occasion, step: Step, x: States) -> Array:
         return jnp.exp(-step.length / 2 * self._rate(step, step.time_of(occasion), x))
 
+    def over_step(self, step: Step, before: States, after: States) -> Scalar:
+        """What a random rate multiplies a path's weight by, as a row."""
+        if not self.random:
+            return 1.0
+        early = self._over_half_a_step(Occasion.START, step, before)
+        return (early * self._over_half_a_step(Occasion.END, step, after))[None]
+
     def forward(
         self, occasion: Occasion, step: Step, before: States, after: States, past: Past
     ) -> Past:

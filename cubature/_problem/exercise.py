@@ -47,7 +47,7 @@ class Bermudan(Exercisable):
     """The right to take `payoff` once, on one of some dates.
 
     `exercises` is a count n for the dates kT/n, k = 1..n, or a list of times in (0, T]. It needs
-    backward induction, so samplers cannot price it.
+    backward induction, or beyond three dimensions `Regression`. Samplers cannot price it.
     """
 
     exercises: When = eqx.field(static=True)

@@ -89,6 +89,8 @@ class Nature(NamedTuple):
     dates: Schedule = Schedule()
     # This is 1 if a call is still a put and a forward under it, and 0 otherwise.
     parity: Scalar = 0.0
+    # Only trees and samplers serve it, since the payoff does this.
+    only_paths: str = ""
 
     @property
     def linearity(self) -> Linearity:
@@ -266,6 +268,7 @@ class Operations:
             walls=next(walls, None),
             dates=next(schedules, Schedule()),
             parity=prod(each.parity for each in natures),  # type: ignore[misc]
+            only_paths=max(each.only_paths for each in natures),
         )
 
     def _in_order(self, occasions: Sequence[Occasion]) -> Iterator[tuple[Occasion, Operation]]:

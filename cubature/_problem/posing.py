@@ -13,7 +13,7 @@ from cubature._models.sde.subclassed import as_model
 from cubature._payoffs.base import AnyPayoff
 from cubature._payoffs.claim import Claim
 from cubature._payoffs.custom import as_claim
-from cubature._problem.averaging import Averaging
+from cubature._problem.averaging import Averaging, Keeping
 from cubature._problem.discounting import Discounting, NoDiscounting
 from cubature._problem.grid import Schedule
 from cubature._problem.operation import Linearity, Operation, Operations, Wrapper
@@ -49,7 +49,9 @@ def unwrapped(
         operation = wrapper._operation(model, claim)
         if operation is not None:
             each.append(operation)
-    if claim.average.size:
+    if claim.average.by_date:
+        each.append(Keeping({}, Schedule("dates", claim.average.fixings or 0)))
+    elif claim.average.size:
         each.append(Averaging({}, Schedule("fixings", claim.average.fixings or 0)))
     if any(wrapper._ignores_rate() for wrapper in wrappers):
         each.append(NoDiscounting({}, to_start=False, random=False))
@@ -88,6 +90,6 @@ def pose(
         # This refuses a date after the maturity.
         nature.dates.fractions(maturity)
     is_rough = nature.walls is not None or claim.kinks.roughness < Roughness.SMOOTH
-    smooth = checks.flag("smooth", smooth) and is_rough
+    smooth = checks.flag("smooth", smooth) and is_rough and not nature.only_paths
     fitted = FittedScheme.of(scheme, equation, traits)
     return Problem(equation, claim, operations, maturity, fitted, smooth)

@@ -45,6 +45,12 @@ class Walls(NamedTuple):
     active: Scalar
     # Whether they act at every instant, or else on dates only.
     continuous: bool
+    # They are levels of this function of the states, or with None of the first coordinate.
+    of: Callable[[Float[Array, "n paths"]], Float[Array, " paths"]] | None = None
+
+    def watched(self, x: Array) -> Array:
+        """What the levels are compared with, for states in columns."""
+        return x[0] if self.of is None else self.of(x)
 
     @property
     def move(self) -> bool:
@@ -134,6 +140,20 @@ class AtBarrier(NamedTuple):
             along=[covariance / variance for covariance in covariances[1:]],
         )
 
+    @classmethod
+    def frozen(
+        cls, model: Model, t: Scalar, function: Callable[[Array], Array], x: Array
+    ) -> "AtBarrier":
+        """For a function of the states, whose variance is taken to stay as it is at x."""
+
+        def variance_at(x: Array) -> Array:
+            gradient = jax.grad(lambda x: function(x[:, None])[0])(x)
+            return ((gradient[:, None] * model.diffusion(t, x)).sum(axis=0) ** 2).sum()
+
+        variance = jax.vmap(variance_at, in_axes=1)(x)
+        none = jnp.zeros_like(variance)
+        return cls(jnp.where(variance > _QUIET, variance, _QUIET), none, none, none, [])
+
     @property
     def charted_drift(self) -> Array:
         return self.drift - self.slope * self.variance / 2
@@ -169,14 +189,22 @@ def survival(
     """
     early = walls.at(t)
     late = walls.at(t + h)
-    both_inside = (early.outside(before[0]) < 0) & (late.outside(after[0]) < 0)
+    first_spot = walls.watched(before)
+    last_spot = walls.watched(after)
+    both_inside = (early.outside(first_spot) < 0) & (late.outside(last_spot) < 0)
     alive = jnp.where(both_inside, 1.0, 0.0)
+
+    def beside(side: Side, x: Array) -> AtBarrier:
+        if walls.of is None:
+            return AtBarrier.of(model, t + h / 2, side.level[None], list(x[1:]))
+        return AtBarrier.frozen(model, t + h / 2, walls.of, x)
+
     touched = []
-    for start, end, beyond in zip(early.sides, late.sides, late.gaps(after[0]), strict=True):
-        first = AtBarrier.of(model, t + h / 2, start.level[None], list(before[1:]))
-        last = AtBarrier.of(model, t + h / 2, end.level[None], list(after[1:]))
+    for start, end, beyond in zip(early.sides, late.sides, late.gaps(last_spot), strict=True):
+        first = beside(start, before)
+        last = beside(end, after)
         # A bridge between the distances a and b touches with the chance exp(-2 a b / variance h).
-        product = first.chart(before[0] - start.level) * last.chart(after[0] - end.level)
+        product = first.chart(first_spot - start.level) * last.chart(last_spot - end.level)
         crossing = jnp.exp(-4 * jnp.maximum(product, 0) / ((first.variance + last.variance) * h))
         alive *= 1 - walls.active * crossing
         touched.append(jnp.where(beyond >= 0, 1.0, crossing) + _QUIET)

@@ -154,7 +154,7 @@ def over_starts(request: Request, problem: Problem, starts: np.ndarray, goal: _G
     walls = problem.nature.walls
     is_live = np.ones(len(starts), bool)
     if walls is not None:
-        is_live = np.asarray(walls.outside(jnp.asarray(starts[:, 0]))) < 0
+        is_live = np.asarray(walls.outside(walls.watched(jnp.asarray(starts.T)))) < 0
     layout = goal(problem).readout.layout(problem)
     tables = {key: np.empty((len(Entry._fields), len(starts), *layout[key])) for key in layout}
     excess = np.full(len(starts), np.inf)

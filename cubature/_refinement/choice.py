@@ -16,12 +16,13 @@ from cubature._methods.estimate import TooLarge
 from cubature._methods.integration import NotFinite
 from cubature._methods.kolmogorov import Kolmogorov, Unserved
 from cubature._methods.lattice import Lattice
-from cubature._methods.sampling import Sobol
+from cubature._methods.regression import Regression, regresses
+from cubature._methods.sampling import Sampler, Sobol
 from cubature._methods.tree import Tree
 from cubature._models.facts import Followed
 from cubature._models.piecewise import integral
 from cubature._payoffs.vanilla import Vanilla
-from cubature._problem.advice import LATTICE_DIM, other_methods
+from cubature._problem.advice import LATTICE_DIM, RECOMBINED_DIM
 from cubature._problem.grid import Stops
 from cubature._problem.problem import Problem, unseen_by_operations, variants
 from cubature._refinement import audit, limit, margins
@@ -50,6 +51,8 @@ _RECOMBINED = 1e-5
 _BEYOND_STEPS = 1e-8
 # Beyond three dimensions, recombination gets through so many dates of exercise in minutes.
 _FEW_DATES = 3
+# With fewer samples, a rule's own noise would pass for the bias of the steps.
+FIRST_REGRESSION = Regression(2**16)
 
 
 def takes_lattice(
@@ -61,7 +64,7 @@ def takes_lattice(
         named
         and problem.dim <= LATTICE_DIM
         and scheme in (None, Strang())
-        and not problem.mean_field
+        and not (problem.mean_field or problem.nature.only_paths)
     )
 
 
@@ -102,15 +105,27 @@ def _needs_lattice(problem: Problem, goal: Goal, context: Context) -> bool:
     return bool(names and names & model.facts().undefined_derivatives(along_paths=True).keys())
 
 
-def _require_few_dates(problem: Problem, steps: Given | None) -> None:
-    nature = problem.nature
-    often = nature.continuous or nature.dates.count > _FEW_DATES
-    if nature.free_boundary and often and problem.dim > LATTICE_DIM and steps is None:
-        raise TooLarge(
-            f"the state has {problem.dim} dimensions, and early exercise needs backward induction, "
-            f"whose cost grows exponentially with them. The lattice serves up to "
-            f"{LATTICE_DIM}. Use fewer assets or dates, or name {other_methods(problem)} and wait."
-        )
+def _has_few_dates(problem: Problem) -> bool:
+    return not problem.nature.continuous and problem.nature.dates.count <= _FEW_DATES
+
+
+def needs_regression(problem: Problem) -> bool:
+    """Whether no other method would get through its dates of exercise."""
+    can_recombine = _has_few_dates(problem) and problem.dim <= RECOMBINED_DIM
+    return regresses(problem) and problem.dim > LATTICE_DIM and not can_recombine
+
+
+def _require_dates(problem: Problem, steps: Given | None) -> None:
+    is_large = problem.nature.free_boundary and problem.dim > LATTICE_DIM
+    if not is_large or regresses(problem) or _has_few_dates(problem) or steps is not None:
+        return
+    cure = "Price one strike at a time"
+    if problem.is_american:
+        cure = "Name dates of exercise, as in Bermudan(payoff, exercises=50)"
+    raise TooLarge(
+        f"the state has {problem.dim} dimensions, and the lattice serves up to {LATTICE_DIM}. "
+        f"Beyond those, early exercise is priced by Regression. {cure}."
+    )
 
 
 def solve(
@@ -128,11 +143,12 @@ def solve(
     2. `Kolmogorov`, unless a scheme or steps are named.
     3. For a user's equation with three states, Sobol points while the budget looks enough for them.
     4. The lattice, in up to three dimensions.
-    5. Sobol points, or recombination for backward induction and for few dimensions.
+    5. `Regression`, for a `Bermudan` in more.
+    6. Sobol points, or recombination for backward induction and for few dimensions.
 
     `problem` has the named `scheme`, or else Ninomiya and Victoir's.
     """
-    _require_few_dates(problem, steps)
+    _require_dates(problem, steps)
     answers: list[Answer] = []
     for answer in _tried(problem, goal, budget, stops, context, steps, scheme):
         answers.append(answer)
@@ -173,8 +189,16 @@ def _tried(
             if goal.excess(solved).max() * goal.tol < _BEYOND_STEPS * goal.size:
                 return
     goal = featured()
+    if regresses(problem) and problem.dim > LATTICE_DIM and not goal.readout.second_order:
+        loose = goal.scaled(slack := slack_of(FIRST_REGRESSION, goal))
+        regressed = Refiner(problem, loose, budget, FIRST_REGRESSION, True, context)
+        with budget.sparing(0.0 if needs_regression(problem) else 0.5):
+            answer = audit.audited(regressed.solve(stops, steps), loose, stops, context)
+        yield replace(answer, slack=slack)
+        if needs_regression(problem):
+            return
     method = _first_method(problem, goal, steps)
-    slack = goal.sampled_slack if isinstance(method, Sobol) else 1.0
+    slack = slack_of(method, goal)
     last = problem
     if isinstance(method, Sobol) and _better_unsmoothed(problem, goal, doubted):
         last = replaced(problem, smooth=False)
@@ -214,6 +238,13 @@ def _tried(
     yield by_last_method(on_trial=False)
 
 
+def slack_of(method: AbstractMethod, goal: Goal) -> float:
+    """With no `tol`, a sampler may stop a digit short, and two bounds one more."""
+    if isinstance(method, Regression):
+        return goal.sampled_slack**2
+    return goal.sampled_slack if isinstance(method, Sampler) else 1.0
+
+
 def _has_dear_lattice(problem: Problem, steps: Given | None) -> bool:
     """Whether Sobol points are a lattice's rival: on a user's equation with three states."""
     is_large = problem.scheme.traits.typed_in and len(problem.model.names) == LATTICE_DIM
@@ -230,6 +261,7 @@ def _first_method(problem: Problem, goal: Goal, steps: Given | None) -> Abstract
     low = max(problem.dim, problem.model.noises) <= _LOW
     forwards = not problem.needs_induction
     sampled = not low or problem.nature.walls or (problem.one_step_is_exact and steps is None)
+    sampled = sampled or bool(problem.nature.only_paths)
     needs_particles = problem.nature.pays or bool(goal.worth_resolving())
     if problem.mean_field:
         sampled = sampled or needs_particles

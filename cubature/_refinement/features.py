@@ -187,7 +187,8 @@ def _at_barriers(problem: Problem, context: Context) -> Iterator[Feature]:
 def thin_features(problem: Problem, context: Context, differentiates: bool) -> list[Feature]:
     nature = problem.nature
     custom = isinstance(problem.claim, Custom)
-    found = list(_at_barriers(problem, context)) if nature.mirrored else []
+    has_layers = nature.mirrored and not nature.only_paths
+    found = list(_at_barriers(problem, context)) if has_layers else []
     own = problem.scheme.traits.typed_in or (nature.has_term and nature.pays)
     if (own or custom) and (paths := context.pilot(problem).fine):
         # The search goes where the coefficients need not exist.

@@ -158,6 +158,11 @@ class Policy:
             return 1
         return len(found.directions) + (prod(self.problem.shape) if found.moving else 0)
 
+    @property
+    def needs_no_steps(self) -> bool:
+        """Whether the coarsest grid has no bias."""
+        return self.problem.one_step_is_exact and self.gaussian
+
     def levels(self, pieces: int, tol: float) -> Levels:
         # Noise would hide the change between closer levels.
         return Levels([2**k for k in range(13)])

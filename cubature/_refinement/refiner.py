@@ -93,7 +93,7 @@ class Refiner:
         self.series = series(problem, policy.on_lattice, policy.symmetric)
         # A level of so many steps takes this in the place of `method`.
         self.own: dict[int, AbstractMethod] = {}
-        self.unbiased = problem.one_step_is_exact and policy.gaussian
+        self.unbiased = policy.needs_no_steps
         stepped = (f for f in goal.worth_resolving() if not (f.bridged and policy.gaussian))
         self.least_steps = max(
             least_steps(problem, context), *(f.steps for f in stepped if adjustable), 0.0

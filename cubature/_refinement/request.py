@@ -15,7 +15,6 @@ from cubature._methods.base import AbstractMethod
 from cubature._methods.context import Context
 from cubature._methods.estimate import Key, TooLarge
 from cubature._methods.kolmogorov import NO_STEPS, Kolmogorov
-from cubature._methods.sampling import Sampler
 from cubature._models.public import AbstractModel
 from cubature._payoffs.base import AnyPayoff
 from cubature._payoffs.claim import Claim
@@ -146,7 +145,7 @@ class Request:
         if isinstance(self.method, Kolmogorov):
             answer = limit.answer(problem, goal, budget, self.method, context, named=True)
             return answer, budget.paths - before
-        slack = goal.sampled_slack if isinstance(self.method, Sampler) else 1.0
+        slack = choice.slack_of(self.method, goal)
         goal = audit.with_features(problem, goal, context).scaled(slack)
         sampled = policy_for(self.method, problem, goal.readout, False, context).gaussian
         # No stderr shows a kink that is missed. At a barrier, more paths cost less.

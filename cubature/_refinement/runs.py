@@ -14,6 +14,7 @@ from cubature._methods.integration import integrate
 from cubature._methods.lattice import Lattice
 from cubature._methods.paths import execution
 from cubature._methods.recombination import Recombination
+from cubature._methods.regression import Regression
 from cubature._methods.sampling import Sampler, TreeSampling
 from cubature._methods.tree import Tree
 from cubature._problem.grid import Grid
@@ -22,12 +23,14 @@ from cubature._refinement.goal import Budget, Run
 from cubature._refinement.lattice import LatticePolicy
 from cubature._refinement.policy import Policy
 from cubature._refinement.recombination import RecombinationPolicy
+from cubature._refinement.regression import RegressionPolicy
 from cubature._refinement.sampling import SamplerPolicy, TreeSamplerPolicy
 from cubature._refinement.tree import TreePolicy
 
 _POLICIES: dict[type, type[Policy]] = {
     Lattice: LatticePolicy,
     Recombination: RecombinationPolicy,
+    Regression: RegressionPolicy,
     Tree: TreePolicy,
     TreeSampling: TreeSamplerPolicy,
     Sampler: SamplerPolicy,

@@ -13,6 +13,7 @@ import numpy as np
 from cubature._graph.expression import Roughness
 from cubature._methods.context import Context
 from cubature._methods.estimate import Estimate
+from cubature._models.charts import column
 from cubature._models.survey import SamplePaths
 from cubature._payoffs.vanilla import Vanilla
 from cubature._problem import landscape
@@ -66,7 +67,7 @@ def _starts_knocked_out(problem: Problem) -> bool:
     knocks_in = any(operation.as_difference() for operation in problem.operations.each)
     if walls is None or not walls.continuous or knocks_in:
         return False
-    return bool(np.all(walls.outside(problem.model.start()[0]) >= 0))
+    return bool(np.all(walls.outside(walls.watched(column(problem.model.start()))) >= 0))
 
 
 def _stake(problem: Problem, goal: Goal, context: Context) -> np.ndarray:

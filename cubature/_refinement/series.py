@@ -64,6 +64,9 @@ def series(problem: Problem, lattice: bool, symmetric: bool) -> Series:
     jumps = problem.roughness == Roughness.JUMP and facts.absorbing()
     if lattice and (jumps or (nature.walls and problem.dim > 1)):
         powers.append(1 + _TERMS)
+    # A barrier with a corner that points inwards, as a best-of's does, has an order under 1.
+    if nature.mirrored and nature.only_paths:
+        powers.append(0.5 + _TERMS / 2)
     if lattice and nature.mirrored and problem.dim > 1:
         if symmetric:
             powers.insert(0, 2 + _TERMS / 2)

@@ -71,6 +71,15 @@ class Result(Printable):
     dominant_paths: int | None = None
     # The user has asked for an accuracy, so a value that misses it is marked.
     has_target: bool = True
+    # This is the distance from the value to either of its `bounds`.
+    leeway: float | None = None
+
+    @property
+    def bounds(self) -> tuple[float, float] | None:
+        """The lower and the upper bound that `Regression` found, each with noise. Else None."""
+        if self.leeway is None or np.size(self.value) != 1:
+            return None
+        return float(self) - self.leeway, float(self) + self.leeway
 
     @property
     def _falls_short(self) -> bool:
@@ -186,6 +195,9 @@ class Result(Printable):
             lines = self._quiet_table().lines()
         elif self._falls_short:
             lines[-1] += MISSED
+        if self.bounds:
+            ends = (with_error(end, float(np.max(self.stderr))) for end in self.bounds)
+            lines.append(f"  bounds {' and '.join(ends)} (standard errors)")
         if self.z is not None and not value.ndim:
             pairs = np.broadcast(self.z, 0.0 if self.z_error is None else self.z_error)
             lines.append(f"  Z = {', '.join(with_error(*pair) for pair in pairs)}")

@@ -14,6 +14,7 @@ from cubature._methods.base import AbstractMethod
 from cubature._methods.kolmogorov import Kolmogorov
 from cubature._methods.lattice import Lattice
 from cubature._methods.recombination import Recombination
+from cubature._methods.regression import Regression, regresses
 from cubature._methods.sampling import MonteCarlo, Sampler, Sobol
 from cubature._methods.tree import Tree
 from cubature._models.base import Use
@@ -110,11 +111,13 @@ def _default_methods(problem: Problem, sweep: bool) -> list[AbstractMethod]:
     sparse = not (small or scheme.traits.hermite_only)
     points = max(scheme.order + 1, 3) if scheme.stepper.on_tree.normals and small else 3
     methods: list[AbstractMethod] = [Tree(points, sparse=sparse, max_leaves=_MOST_LEAVES)]
+    if regresses(problem) and problem.dim > _LOW:
+        methods.append(Regression(_SAMPLES))
     if not problem.needs_induction:
         methods.append(Sobol(_SAMPLES))
         if sweep:
             return [*methods, MonteCarlo(_SAMPLES)]
-    if small and problem.dim <= _LOW:
+    if small and problem.dim <= _LOW and not problem.nature.only_paths:
         # Recombination shares the tree's compiled step, but the lattice is better going backwards.
         fits = problem.dim < LATTICE_DIM and problem.model.noises < _LOW and not problem.mean_field
         methods.append(Lattice() if fits and not problem.is_linear else Recombination())

@@ -23,7 +23,7 @@ from cubature._methods.tree import MAX_POINTS
 from cubature._models.base import Traits
 from cubature._models.sde.model import SdeModel
 from cubature._payoffs.vanilla import OnCoordinate
-from cubature._problem.advice import require_ordinary
+from cubature._problem.advice import require_no_paths, require_ordinary
 from cubature._problem.grid import Grid, padded
 from cubature._problem.problem import Problem, with_flows
 from cubature._schemes.base import AbstractScheme
@@ -97,6 +97,7 @@ class Lattice(AbstractMethod):
 
     def _sizes(self, problem: Problem) -> Sizes:
         require_ordinary(problem, "the lattice")
+        require_no_paths(problem, "the lattice")
         return Sizes.of(problem, self.nodes, self.points)
 
     def _in_use(self, sizes: Sizes) -> Sizes:

@@ -168,6 +168,10 @@ def _finished(
 
 def work(problem: Problem, steps: float) -> float:
     """That of so many steps of paths. One costs n (n + 2) in n dimensions."""
+    average = problem.claim.average
+    if average.by_date:
+        size = len(problem.model.names)
+        return steps * (size * (size + 2) + average.size)
     return steps * problem.dim * (problem.dim + 2)
 
 

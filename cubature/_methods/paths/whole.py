@@ -125,7 +125,7 @@ class NoiseLayout(NamedTuple):
         return paired
 
 
-def _drawn(demand: Demand, z: Array, u: Array) -> Drawn:
+def drawn_for(demand: Demand, z: Array, u: Array) -> Drawn:
     """A step's noise. A choice's outcome is how many cumulative odds lie below its uniform."""
     choices = tuple(
         (np.cumsum(odds)[:-1, None] < uniform[None]).sum(axis=0)
@@ -146,14 +146,14 @@ def followed(
 
     def step(level: Array, paths: Paths) -> Paths:
         row = rows[level]
-        drawn = _drawn(usual, *source(level))
+        drawn = drawn_for(usual, *source(level))
         coupled = mean_field.for_particles(simulation, row, paths, drawn, None, last=False)
         return run.repeatable(partial(coupled.advance, row, drawn=drawn))(paths)
 
     if len(rows) > 1:
         paths = run.loop(steps - 1, step, paths)
     row = rows[steps - 1]
-    drawn = _drawn(last, *source(steps - 1))
+    drawn = drawn_for(last, *source(steps - 1))
     coupled = mean_field.for_particles(simulation, row, paths, drawn, None, last=True)
     return paths, coupled.finish(row, paths, drawn)
 

@@ -25,7 +25,7 @@ from cubature._methods.recombination.backward import BackwardPass
 from cubature._methods.recombination.clouds import Split
 from cubature._methods.recombination.tangents import Tangents
 from cubature._methods.tree import Tree
-from cubature._problem.advice import RECOMBINED_DIM, other_methods
+from cubature._problem.advice import RECOMBINED_DIM, other_methods, require_no_paths
 from cubature._problem.grid import Grid, GridStep
 from cubature._problem.problem import Problem
 from trees import Level
@@ -83,6 +83,7 @@ class Recombination(AbstractMethod):
 
     def _reduction(self, problem: Problem) -> forward.Reduction:
         """The defaults filled in, or a refusal."""
+        require_no_paths(problem, "recombination")
         dim = problem.dim
         points = self.points or (3 if self.sparse else _default_points(problem))
         degree = self.degree or (5 if dim <= 3 else 3)

@@ -279,6 +279,10 @@ def _numbers_per_path(problem: Problem, design: Design, room: int) -> int:
     return max(bridged, 2 * leaf_cost(problem), 2 * problem.dim)
 
 
+def _full_chunk(per_path: int) -> int:
+    return int(np.clip(power_of_two(_CACHED_NUMBERS / per_path), _FEWEST_PATHS, _MOST_PATHS))
+
+
 def _chunk_size(
     problem: Problem, design: Design, layout: NoiseLayout, per_path: int, full: int, ways: int
 ) -> int:
@@ -321,7 +325,7 @@ def _planned(
     room = spare_room or grid.steps
 
     per_path = _numbers_per_path(problem, design, room)
-    full = int(np.clip(power_of_two(_CACHED_NUMBERS / per_path), _FEWEST_PATHS, _MOST_PATHS))
+    full = _full_chunk(per_path)
     size = _chunk_size(problem, design, layout, per_path, full, ways)
     chunk = _Chunk(
         Draws(
@@ -374,6 +378,46 @@ def each_chunk(
     for number in range(seeds.chunks * design.groups):
         chunk.summed(chunk.rules(problem), grid.intervals, seeds, [number], simulation)
         yield np.tile(chunk.draws.counted(seeds, number), chunk.draws.ways)
+
+
+@dataclass(frozen=True)
+class PlainDraws:
+    """Bridged Sobol points, chunk by chunk, for a method that takes the steps itself."""
+
+    draws: Draws
+    seeds: Seeds
+    small: bool
+
+    @classmethod
+    def of(
+        cls, problem: Problem, grid: Grid, samples: int, groups: int, seed: int, small: bool
+    ) -> "PlainDraws":
+        design = Design("sobol", None, samples, groups, seed)
+        layout = NoiseLayout.of(problem)
+        room = max(power_of_two(grid.steps), WINDOW)
+        full = _full_chunk(_numbers_per_path(problem, design, room))
+        size = min(full, samples // groups)
+        sobol = _scrambles(layout, problem, grid, design, room, Context())
+        seeds = Seeds(grid.steps, seed, samples // (groups * size), samples, groups, sobol)
+        return cls(Draws(layout, size, full, True, False, False), seeds, small)
+
+    @property
+    def size(self) -> int:
+        return self.draws.size
+
+    @property
+    def per_group(self) -> int:
+        return self.seeds.chunks * self.size
+
+    @property
+    def chunks(self) -> int:
+        return self.seeds.chunks * self.seeds.groups
+
+    def chunks_of(self, group: int) -> range:
+        return range(group * self.seeds.chunks, (group + 1) * self.seeds.chunks)
+
+    def source(self, number: int) -> RandomNumbers:
+        return self.draws.on_host(self.seeds, number, self.small).source
 
 
 def _statistics(sums: Numbers, design: Design, squares_from: int | None) -> Estimate:

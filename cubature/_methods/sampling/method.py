@@ -14,13 +14,17 @@ from cubature._problem.grid import Grid
 from cubature._problem.problem import Problem
 
 # This many samples are days of work.
-_MAX_SAMPLES = 2**36
+MAX_SAMPLES = 2**36
 # Replicates are limited because each holds its own direction numbers.
 _MAX_REPLICATES = 4096
 # Plain Monte Carlo runs in this many batches, whose scatter gives the error bars of derivatives.
 _BATCHES = 32
 # Independent copies step the seed by a prime, so that those of neighbouring seeds do not meet.
 _SEED_STRIDE = 7919
+
+
+def independent_seed(seed: int, number: int) -> int:
+    return (seed + _SEED_STRIDE * number) % 2**63
 
 
 class Sampler(AbstractMethod):
@@ -30,8 +34,7 @@ class Sampler(AbstractMethod):
     seed: int
 
     def _independent(self, number: int) -> AbstractMethod:
-        seed = (self.seed + _SEED_STRIDE * number) % 2**63
-        return replace(self, seed=seed)  # type: ignore[type-var]
+        return replace(self, seed=independent_seed(self.seed, number))  # type: ignore[type-var]
 
     def _design(self) -> Design:
         raise NotImplementedError
@@ -42,7 +45,7 @@ class Sampler(AbstractMethod):
         return sample(problem, grid, readout, self._design(), context)
 
     def _check(self, replicates: int | None, powers_of_two: bool) -> None:
-        object.__setattr__(self, "samples", checks.whole("samples", self.samples, 2, _MAX_SAMPLES))
+        object.__setattr__(self, "samples", checks.whole("samples", self.samples, 2, MAX_SAMPLES))
         object.__setattr__(self, "seed", checks.whole("seed", self.seed, 0, 2**63 - 1))
         if replicates is None:
             return

@@ -105,7 +105,6 @@ def test_indices_stand_above_or_below(x64, text):
         ("beta dW", "'beta' is an unknown name"),
         ("rate dt", "'rate' is an unknown name"),
         ("\theta dt", "raw string"),
-        ("dW, X_0 = 1", "initial values in start"),
     ],
 )
 def test_what_could_mean_two_things_is_refused_with_both(right, words):

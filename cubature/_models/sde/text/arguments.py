@@ -71,10 +71,14 @@ def _require_no_lost_correlation(system: System, numbers: dict[str, Array]) -> N
     In the second case the answer would be that of another model. So whatever its name, the user
     must say how the noises are correlated.
     """
-    # A list is no correlation, and a payoff's weights are often among the params.
-    unread = system.unread(
-        n for n, value in numbers.items() if n != "correlation" and np.ndim(value) != 1
-    )
+    # A list is no correlation, and nor is the length of one. Payoffs often read both.
+    lengths = [shape[0] for _, shape in system.families if shape and shape[0] > 1]
+
+    def may_be_one(value: Array) -> bool:
+        is_length = np.ndim(value) == 0 and tracing.concrete(value) in lengths
+        return np.ndim(value) != 1 and not is_length
+
+    unread = system.unread(n for n, v in numbers.items() if n != "correlation" and may_be_one(v))
     named = [name for name in unread if _CORRELATION.search(canonical(name))]
     noises = ", ".join(system.noises)
     if unread and len(system.noises) > 1 and not system.is_correlated(numbers):
