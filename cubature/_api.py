@@ -1,6 +1,8 @@
 """Every public name. Problem files and the command line find their classes here too."""
 
 from cubature._core.noise import Noise
+from cubature._filtering.call import filter
+from cubature._filtering.observation import Observation
 from cubature._formulas.formula import Formula
 from cubature._methods.base import AbstractMethod
 from cubature._methods.kolmogorov import Kolmogorov
@@ -90,6 +92,7 @@ __all__ = [
     "NinomiyaNinomiya",
     "NinomiyaVictoir",
     "Noise",
+    "Observation",
     "PathFunction",
     "PathPayoff",
     "Payoff",
@@ -110,6 +113,7 @@ __all__ = [
     "derivatives",
     "exit_time",
     "expectation",
+    "filter",
     "flows",
     "greeks",
     "implied_vol",

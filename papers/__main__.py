@@ -1,6 +1,6 @@
 """Measure every figure that the manual quotes, and write the tables and pictures into it.
 
-    python -m papers [PART ...] [--docs FOLDER] [--earlier FOLDER]
+    python -m papers [PART ...] [--docs FOLDER]
 
 It needs the `peers` extra. Each part runs in a process of its own, so none finds code compiled.
 """
@@ -21,6 +21,8 @@ PARTS = {  # a module of this package, and its arguments; {} is the folder of pi
     "errors": "error_bars",
     "two-methods": "two_methods",
     "many-states": "many_states",
+    "many-dimensions": "many_dimensions",
+    "filters": "filters",
     "far-ends": "far_ends",
     "far-sabr": "far_ends sabr",
     "stopping": "stopping",
@@ -32,7 +34,7 @@ PARTS = {  # a module of this package, and its arguments; {} is the folder of pi
     "memory": "memory",
     "calibration": "calibration {}",
     "pictures": "pictures {}",
-    "first-answers": "first_answers",  # only if an earlier checkout is given
+    "first-answers": "first_answers",
 }
 
 
@@ -45,14 +47,9 @@ def splice(printed: str, docs: Path) -> None:
             page.write_text(new, encoding="utf-8")
 
 
-def run(part: str, docs: Path, earlier: Path | None) -> bool:
+def run(part: str, docs: Path) -> bool:
     """Whether it passed its own checks. If not, the manual's tables are left as they are."""
     module, *arguments = (word.format(docs / "img") for word in PARTS[part].split())
-    if part == "first-answers":
-        if earlier is None:
-            print("first-answers is left as it is; --earlier names the checkout to time it against")
-            return True
-        arguments.append(str(earlier.resolve()))
     command = [sys.executable, "-X", "utf8", "-m", f"papers.{module}", *arguments]
     lines = []
     with subprocess.Popen(command, stdout=subprocess.PIPE, encoding="utf-8", cwd=_ROOT) as child:
@@ -68,13 +65,12 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m papers", description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
     parser.add_argument("--docs", type=Path, default=_ROOT / "docs", help="the manual, or a copy")
-    parser.add_argument("--earlier", type=Path, help="a checkout of an earlier release")
     options = parser.parse_args()
     if unknown := [part for part in options.parts if part not in PARTS]:
         parser.error(f"there is no part {unknown[0]!r}; choose from {', '.join(PARTS)}")
     docs = options.docs.resolve()
     (docs / "img").mkdir(parents=True, exist_ok=True)
-    if failed := [p for p in options.parts or PARTS if not run(p, docs, options.earlier)]:
+    if failed := [p for p in options.parts or PARTS if not run(p, docs)]:
         sys.exit(f"These parts failed, and their tables are unchanged: {', '.join(failed)}.")
 
 

@@ -1,10 +1,10 @@
-"""The wait for a first answer, against that of another checkout such as an earlier release.
+"""The wait for a first answer.
 
-    python -m papers.first_answers FOLDER [LIMIT]
+    python -m papers.first_answers [FOLDER]
 
 Each piece of work runs in a new process with an empty cache, and its time is CPU time after the
-import; a command's includes the import. It is then run again, for its wall time once compiled. A
-process is stopped after LIMIT seconds of CPU time, by default 250.
+import; a command's includes the import. It is then run again, for its wall time once compiled.
+FOLDER is another checkout to time in place of this one.
 """
 
 import json
@@ -14,21 +14,12 @@ import sys
 import tempfile
 from pathlib import Path
 
-from papers._common import duration, hardware, ratio, table
+from papers._common import duration, hardware, table
 
 _SCRIPT = """
-import contextlib, json, os, threading, time
+import contextlib, json, time
 from cubature import *
 from papers._common import given
-
-def finish(**more):
-    print(json.dumps({{"seconds": time.process_time() - start}} | found | more), flush=True)
-    os._exit(0)
-
-def watch():
-    while time.process_time() - start < {limit}:
-        time.sleep(0.5)
-    finish(stopped="seconds" not in found)
 
 def command(*words):
     global start
@@ -69,6 +60,15 @@ def double_heston():
     rho = [[1, 0, -0.5, 0], [0, 1, 0, -0.5], [-0.5, 0, 1, 0], [0, -0.5, 0, 1]]
     return SDE.from_text(lines, dict(S=61.9, u=0.36, v=0.49), None, rho, rate=0.03), Call(61.9), 1.0
 
+def indexed(n):
+    lines = ["dS_i/S_i = r dt + sigma_i dW_i", "dW_i dW_j = rho dt"]
+    model = SDE.from_text(lines, dict(S=[1.0] * n), dict(sigma=[0.2] * n, r=0.05, rho=0.3, n=n))
+    return model, Payoff("(sum_i S_i / n - 1)^+"), 1.0
+
+def plain(n):
+    lines = [f"dX{{i}} = (X{{i % n + 1}} - X{{i}}) dt + dW{{i}}" for i in range(1, n + 1)]
+    return SDE.from_text(lines, {{f"X{{i}}": 1.0 for i in range(1, n + 1)}}), Payoff("X1^2"), 1.0
+
 def lorenz():
     lines = [
         "dx = 10*(y - x)*dt + 0.1*x*dW",
@@ -77,20 +77,19 @@ def lorenz():
     ]
     return SDE.from_text(lines, dict(x=1, y=0, z=0)), lambda x: x[2], 1.0
 
-found, start = {{}}, time.process_time()
-threading.Thread(target=watch, daemon=True).start()
-found["converged"] = getattr({work}, "converged", None) is not False
-found["seconds"], again = time.process_time() - start, time.perf_counter()
+start = time.process_time()
+converged = getattr({work}, "converged", None) is not False
+seconds = time.process_time() - start
+again = time.perf_counter()
 {work}
-finish(again=time.perf_counter() - again)
+print(json.dumps([seconds, time.perf_counter() - again, converged]))
 """
 WORK = {
-    "Typed in: the exact tree at K = 3 and then K = 5": (
-        "[expectation(*typed(), steps=k) for k in (3, 5)]"
-    ),
+    "Typed in: the exact tree at K = 3": "expectation(*typed(), steps=3)",
+    "Typed in: the exact tree at K = 5": "expectation(*typed(), steps=5)",
     "Typed in: Sobol, 2^16 points, K = 4": "expectation(*typed(), steps=4, method=Sobol(2**16))",
-    "Typed in: Greeks on the tree at K = 3": "greeks(*typed(), steps=3, method=Tree()).price",
-    "Built in: Greeks on the tree at K = 3": "greeks(*sabr(), steps=3, method=Tree()).price",
+    "Typed in: `derivatives` at K = 3, smoothed": "derivatives(*typed(), steps=3, smooth=True)",
+    "Typed in: `derivatives` at K = 5, smoothed": "derivatives(*typed(), steps=5, smooth=True)",
     "Typed in: `compare`": "compare(*typed())",
     "`cubature compare sabr`": "command('compare', 'sabr')",
     "Typed in, one dimension: `greeks`, by `Kolmogorov`": "greeks(*reverting())",
@@ -104,29 +103,23 @@ WORK = {
 }
 
 
-def _run(folder: Path, script: str) -> dict[str, float]:
+def first_answer(work: str, folder: Path = Path(__file__).parents[1]) -> tuple[float, float, bool]:
+    """The CPU time of the first run, the wall time of the second, and whether it converged."""
     with tempfile.TemporaryDirectory() as cache:
         settings = os.environ | {"PYTHONPATH": str(folder), "XDG_CACHE_HOME": cache}
         settings.pop("JAX_COMPILATION_CACHE_DIR", None)
-        command = [sys.executable, "-W", "ignore", "-c", script]
-        return json.loads(subprocess.check_output(command, cwd=folder, env=settings, text=True))
+        command = [sys.executable, "-W", "ignore", "-c", _SCRIPT.format(work=work)]
+        printed = subprocess.check_output(command, cwd=folder, env=settings, text=True)
+    first, again, converged = json.loads(printed)
+    return first, again, converged
 
 
-def _cells(found: dict[str, float]) -> tuple[str, str]:
-    first = "over " * bool(found.get("stopped")) + duration(found["seconds"])
-    missed = ", not converged" * (found.get("converged") is False)
-    return first + missed, duration(found["again"]) if "again" in found else "stopped"
-
-
-def row(name: str, folders: tuple[Path, Path], limit: float) -> tuple[str, ...]:
-    ours, theirs = (_run(f, _SCRIPT.format(work=WORK[name], limit=limit)) for f in folders)
-    gain = "over " * bool(theirs.get("stopped")) + ratio(theirs["seconds"] / ours["seconds"])
-    return name, *_cells(ours), *_cells(theirs), gain
+def row(name: str, folders: list[Path]) -> tuple[str, ...]:
+    first, again, converged = first_answer(WORK[name], *folders)
+    return name, duration(first) + ("" if converged else ", not converged"), duration(again)
 
 
 if __name__ == "__main__":
-    both = Path(__file__).parents[1], Path(sys.argv[1]).resolve()
-    most = float(sys.argv[2]) if len(sys.argv) > 2 else 250.0
+    other = [Path(word).resolve() for word in sys.argv[1:2]]
     print(hardware())
-    header = "Work", "First", "Again", "Earlier, first", "Earlier, again", "First, times quicker"
-    table("first-answers", header, (row(name, both, most) for name in WORK))
+    table("first-answers", ("Work", "First", "Again"), (row(name, other) for name in WORK))

@@ -8,7 +8,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 INNER = """_core _graph _drift_trick _text _formulas _models _payoffs _schemes _problem _methods
-_refinement _results _pricing _studies _files _cli"""
+_refinement _results _pricing _filtering _studies _files _cli"""
 LAYERS = ["trees", *(f"cubature.{name}" for name in INNER.split()), "papers"]
 METHODS = [
     f"cubature._methods.{p.parent.name}"

@@ -14,7 +14,7 @@ from cubature._studies import examples
 
 _NAMES = ", ".join(examples.NAMES)
 _SCHEMES = "Euler, NinomiyaVictoir, Strang, NinomiyaNinomiya, Fujiwara, Girsanov, LyonsVictoir"
-_METHODS = "Tree, Lattice, Recombination, Sobol, MonteCarlo, TreeSampling, Kolmogorov"
+_METHODS = "Tree, Lattice, Recombination, Sobol, MonteCarlo, TreeSampling, Regression, Kolmogorov"
 _UNITS = "Times are in years. Rates and volatilities are per year, and fractions: 0.2 is 20%."
 
 

@@ -29,6 +29,7 @@ def account(command: str, spec: Specification, result: Result) -> dict[str, Data
     return {
         **heading(command, spec.label, {name: getattr(spec, name) for name in given}),
         **{name: records.describe(getattr(result, name)) for name in used},
+        **({"bounds": list(result.bounds)} if result.bounds else {}),
         "seed": getattr(result.method, "seed", None),
         "versions": records.versions(),
     }

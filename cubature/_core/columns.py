@@ -63,7 +63,7 @@ def _at_once(function: ByColumn, fixed: tuple[Hashable, ...], given: Columns) ->
 
 
 @cache
-def _by_slices(name: str) -> Callable[..., Found]:
+def _by_slices(name: str, nested: bool) -> Callable[..., Found]:
     """A kernel of this name, for the first so many slices of a block."""
 
     def of_block(
@@ -102,7 +102,7 @@ def _by_slices(name: str) -> Callable[..., Found]:
         return jax.lax.fori_loop(0, slices, add_slice, Found(blank, zeros.sums))
 
     of_block.__name__ = name
-    return kernel(static=2, nested=False)(of_block)
+    return kernel(static=2, nested=nested)(of_block)
 
 
 def _as_block(a: np.ndarray, first: int, count: int, block: int, repeats: bool) -> np.ndarray:
@@ -157,7 +157,8 @@ class ColumnProgram:
             self._in_numpy = in_numpy(_at_once, (function, fixed), [blank(ANY_COUNT)], True)
         self._compiled: Callable[..., Found] | None = None
         if self._in_numpy is None:
-            self._compiled = partial(_by_slices(name), function, fixed)
+            self._compiled = partial(_by_slices(name, False), function, fixed)
+            self._to_export: Callable[..., Found] = partial(_by_slices(name, True), function, fixed)
             self._example: Sequence[PyTree] = (blank(self._block), 0)
 
     def __call__(self, given: Columns) -> Found:
@@ -194,8 +195,8 @@ class ColumnProgram:
         """For another process, with the program in place of its source."""
         other = copy.copy(self)
         if self._compiled:
-            other._compiled = Exported(self._compiled, self._example).compiled
-            other._example = ()
+            other._compiled = Exported(self._to_export, self._example).compiled
+            del other._to_export, other._example
         return other
 
 

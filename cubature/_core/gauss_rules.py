@@ -1,4 +1,4 @@
-"""The Gauss rule of a law that is known by its moments, for many laws side by side."""
+"""Gauss rules: of many laws side by side that are known by their moments, or of some points."""
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,8 @@ _Rule = tuple[Array, Array]
 # The halvings separate the roots, and each of Newton's steps then doubles their digits.
 _HALVINGS = 11
 _NEWTON = 5
+# If Lanczos's next vector is shorter than this, the cloud has no more distinct points.
+_EXHAUSTED = 1e-10
 
 
 def _recurrence(moments: Array) -> tuple[Array, Array]:
@@ -95,3 +97,31 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Rule, _Rule]:
     raised = (jnp.roll(square, 1, 0) * change[:, None]).sum(axis=0)
     moved = raised - x * plain
     return (x, weights), (moved / weights, plain - 2 * inverse.sum(axis=0) * moved)
+
+
+def of_points(x: np.ndarray, weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes and the weights for weighted points on a line, by Lanczos's iteration."""
+    from scipy.linalg import eigh_tridiagonal
+
+    shares = weights / weights.sum()
+    mean = shares @ x
+    deviation = np.sqrt(shares @ (x - mean) ** 2)
+    u = (x - mean) / deviation
+    basis = np.empty((count + 1, len(x)))
+    basis[0] = np.sqrt(shares)
+    diagonal = []
+    beside = []
+    for k in range(count):
+        v = u * basis[k]
+        parts = basis[: k + 1] @ v
+        v -= parts @ basis[: k + 1]
+        # It is made orthogonal twice, or rounding would make copies of nodes.
+        v -= (basis[: k + 1] @ v) @ basis[: k + 1]
+        norm = np.sqrt(v @ v)
+        diagonal.append(parts[k])
+        beside.append(norm)
+        if norm < _EXHAUSTED:
+            break
+        basis[k + 1] = v / norm
+    nodes, vectors = eigh_tridiagonal(np.array(diagonal), np.array(beside[:-1]), check_finite=False)
+    return mean + deviation * nodes, weights.sum() * vectors[0] ** 2

@@ -346,7 +346,7 @@ def _windows(
     return tuple(index), outside
 
 
-def _gathered(
+def gathered(
     x: np.ndarray,
     starts: np.ndarray,
     *,
@@ -429,7 +429,7 @@ WHOLE: dict[str, Rule] = {
     "cummin": partial(_accumulated, np.minimum),
     "dot_general": _contracted,
     "threefry2x32": _threefry,
-    "gather": _gathered,
+    "gather": gathered,
     "scatter": partial(_scattered, None),
     "scatter-add": partial(_scattered, np.add),
 }

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal, Var
 
-from cubature._core import programs
+from cubature._core import primitives, programs
 from cubature._core.programs import AnyJaxpr
 from cubature._graph import libraries
 from cubature._graph.builder import Builder, places
@@ -416,6 +416,10 @@ def _bound(equation: JaxprEqn, given: Sequence[np.ndarray]) -> np.ndarray:
     params = dict(equation.params)
     if "fill_value" in params:
         params["fill_value"] = -1
+    if equation.primitive.name == "gather":
+        # Binding it would compile it.
+        read = "dimension_numbers", "slice_sizes", "mode", "fill_value"
+        return primitives.gathered(*given, **{name: params[name] for name in read})
     with jax.core.eval_context(), jax.enable_x64(True):
         return np.asarray(equation.primitive.bind(*given, **params))
 

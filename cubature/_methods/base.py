@@ -15,9 +15,13 @@ from cubature._methods.paths.whole import Integrand
 from cubature._problem import problem as problems
 from cubature._problem.advice import LATTICE_DIM
 from cubature._problem.grid import Grid
+from cubature._problem.initial import Cloud
 from cubature._problem.problem import Problem, with_flows
 from cubature._schemes.base import AbstractScheme
 from cubature._schemes.drift_trick import NinomiyaVictoir
+
+# By the axes of an initial law, so many nodes on each keep a rule to about a hundred runs.
+_FIRST_NODES = {1: 12, 2: 8, 3: 5}
 
 
 class AbstractMethod:
@@ -84,6 +88,15 @@ class AbstractMethod:
     def _points(self, problem: Problem) -> str:
         """The nodes of its rule for each normal, as a table shows them."""
         return ""
+
+    def _takes_law(self, problem: Problem, readout: Readout) -> bool:
+        """Whether it starts from an initial law itself. Otherwise it runs from each node."""
+        return False
+
+    def _first_level(self, problem: Problem) -> Cloud | None:
+        """Its rule for the initial law, if there is one."""
+        law = problem.initial
+        return None if law is None else law.rule(_FIRST_NODES.get(law.axes, 3))
 
     def _independent(self, number: int) -> "AbstractMethod | None":
         """A copy whose random errors are independent of its other numbers', if it can make one."""

@@ -1,5 +1,7 @@
 """One run of a method, over all of a scheme's variants. It never returns NaN in silence."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import reduce
 from math import prod
 from operator import add
@@ -12,11 +14,13 @@ import numpy as np
 from cubature._core.tracing import concrete, frozen, replaced
 from cubature._methods.base import AbstractMethod
 from cubature._methods.context import Context
-from cubature._methods.estimate import Estimate, Irreversible, Readout, joined
+from cubature._methods.estimate import Estimate, Irreversible, Readout, TooLarge, joined
 from cubature._methods.regression import Regression
 from cubature._methods.sampling import Sobol
 from cubature._problem.grid import Grid
-from cubature._problem.problem import NO_OPERATIONS, Problem, bare, european, variants
+from cubature._problem.operation import Linearity
+from cubature._problem.points import at_start
+from cubature._problem.problem import NO_OPERATIONS, Problem, bare, european, started_at, variants
 
 BAD_PAYOFF = (
     "the payoff is NaN or infinite on some path. Make it, and any cost, finite for every state "
@@ -29,6 +33,9 @@ _BAD_DERIVATIVE = (
 _BAD_STATE = "the state became NaN or infinite on some path"
 _BAD_BSDE = "Y or Z became NaN or infinite, or the iteration for Y did not converge"
 _MORE_STEPS = "Check that the equation has a solution until the maturity; then try more steps."
+
+# Each start of an initial law takes some hundredths of a second at least.
+_MOST_STARTS = 2000
 
 
 class NotFinite(ValueError):
@@ -54,6 +61,10 @@ def _combined(
     for number, (weight, variant) in enumerate(variants(problem)):
         own = method._independent(-number) or method
         parts.append((weight, own._estimate(variant, grid, readout, context)))
+    return _weighted(method, parts)
+
+
+def _weighted(method: AbstractMethod, parts: list[tuple[float, Estimate]]) -> Estimate:
     # Only independent errors add in squares.
     power = 1 if method._independent(0) is None else 2
     with np.errstate(invalid="ignore", over="ignore"):
@@ -69,10 +80,47 @@ def _combined(
     return Estimate(value, stderr, paths, freedom, last.levels, tally=tally, leeway=leeway)
 
 
+def decided_at_start(problem: Problem, readout: Readout, estimate: Estimate) -> Estimate:
+    """Where an American is exercised at once, its value and its derivatives are the payoff's."""
+    outputs = prod(problem.shape)
+    held = np.asarray(estimate.value)[:outputs]
+    is_exercised = np.asarray(at_start(problem, held, Linearity.NONLINEAR)) != held
+    if not (is_exercised & np.isfinite(held)).any():
+        return estimate
+    at_once = readout(lambda moved: at_start(moved, held, Linearity.NONLINEAR), problem)  # type: ignore[arg-type, return-value]
+    sizes = (prod(shape) // outputs for shape in readout.layout(problem).values())
+    chosen = np.concatenate([is_exercised.repeat(size) for size in sizes])
+    return replace(estimate, value=np.where(chosen, at_once, estimate.value))
+
+
+def from_each_start(
+    method: AbstractMethod, problem: Problem, run: Callable[[AbstractMethod, Problem], Estimate]
+) -> Estimate:
+    """The sum over the method's rule for the initial law."""
+    cloud = method._first_level(problem)
+    assert cloud is not None
+    if len(cloud.weights) > _MOST_STARTS:
+        raise TooLarge(
+            f"initial has a rule of {len(cloud.weights):,} points, and {method} runs from each of "
+            f"up to {_MOST_STARTS:,}. Pass fewer points, or use Sobol(samples)."
+        )
+    parts = [
+        (weight, run(method._independent(number) or method, started_at(problem, x)))
+        for number, (x, weight) in enumerate(zip(cloud.points.T, cloud.weights, strict=True))
+    ]
+    return replace(_weighted(method, parts), levels=(), tally=None)
+
+
 def integrate(
     method: AbstractMethod, problem: Problem, grid: Grid, readout: Readout, context: Context
 ) -> Estimate:
     """The method's estimate. A value that is not finite is an error that names its cause."""
+    if problem.initial and not method._takes_law(problem, readout):
+
+        def run(method: AbstractMethod, one: Problem) -> Estimate:
+            return decided_at_start(one, readout, integrate(method, one, grid, readout, context))
+
+        return from_each_start(method, problem, run)
     try:
         estimate = _combined(method, problem, grid, readout, context)
     except Irreversible:
@@ -97,14 +145,14 @@ def integrate(
 
 
 def reported(problem: Problem, method: AbstractMethod, estimate: Estimate) -> dict[str, Any]:
-    """The `edge_share`, the `dominant_paths` and the `leeway` of a result."""
+    """The `edge_share` and the `dominant_paths` of a result, and any `leeway`."""
     share = problem.scheme.edge_share if method._follows_scheme(problem) else 0.0
     tally = estimate.tally
-    return {
+    found: dict[str, Any] = {
         "edge_share": tally.edge_share if tally and share is None else share,
         "dominant_paths": tally and tally.dominant_paths,
-        "leeway": None if estimate.leeway is None else float(estimate.leeway[0]),
     }
+    return found if estimate.leeway is None else found | {"leeway": float(estimate.leeway[0])}
 
 
 def _cause(method: AbstractMethod, problem: Problem, grid: Grid, context: Context) -> NotFinite:

@@ -5,7 +5,7 @@ with decisions or a driver needs the value of every node, and is solved by backw
 """
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial, reduce
 from math import log10
 from typing import TypeAlias
@@ -38,6 +38,7 @@ from cubature._methods.paths.simulation import (
 from cubature._methods.paths.smoothing import NODE_COUNT
 from cubature._problem.advice import other_methods
 from cubature._problem.grid import Grid
+from cubature._problem.initial import Cloud
 from cubature._problem.problem import Problem, bare, with_flows
 from trees import Walk
 
@@ -81,6 +82,7 @@ class Tree(AbstractMethod):
         self, problem: Problem, grid: Grid, readout: Readout, context: Context
     ) -> Estimate:
         levels = _Levels.of(problem, self.points, self.sparse, grid.intervals)
+        levels = replace(levels, roots=self._first_level(problem))
         self._require_small(problem, levels)
         if not problem.needs_induction:
             (value,), tally = self._by_leaves(problem, levels, readout, context)
@@ -101,7 +103,7 @@ class Tree(AbstractMethod):
                 f"steps), and max_leaves is {self.max_leaves:,}. Use "
                 f"{other_methods(problem, 'Tree')}, or raise it with Tree(max_leaves=...)."
             )
-        if problem.mean_field and branches**steps * problem.dim > _MOST_HELD:
+        if problem.mean_field and levels.root_count * branches**steps * problem.dim > _MOST_HELD:
             raise TooLarge(
                 f"the tree has {branches**steps:,} leaves, and a mean field must hold them "
                 f"all, in at most {_MOST_HELD:,} numbers. Use {other_methods(problem)}."
@@ -118,7 +120,8 @@ class Tree(AbstractMethod):
         reading = execution.Reading.of(problem, readout, levels.steps)
         if problem.mean_field:
             return execution.from_host(partial(_by_levels, levels), reading, context, 1)
-        return execution.from_host(partial(_chunk, levels, walk), reading, context, walk.chunks)
+        chunks = walk.chunks * -(-levels.root_count // _roots_at_once(walk))
+        return execution.from_host(partial(_chunk, levels, walk), reading, context, chunks)
 
     def _by_induction(
         self, problem: Problem, levels: "_Levels", readout: Readout, context: Context
@@ -130,6 +133,13 @@ class Tree(AbstractMethod):
         root_value = partial(_root_value, levels, isinstance(readout, WithZ))
         reading = execution.Reading.of(problem, readout, levels.steps)
         return execution.from_host(root_value, reading, context, 1).groups[0]
+
+    def _takes_law(self, problem: Problem, readout: Readout) -> bool:
+        return not problem.needs_induction
+
+    def _first_level(self, problem: Problem) -> Cloud | None:
+        law = problem.initial
+        return None if law is None else law.rule(int(np.max(self.points)))
 
     def _with_flows(self, problem: Problem) -> Problem:
         return with_flows(problem, exact=True)
@@ -167,6 +177,8 @@ class _Levels:
     # So many leaves are made at a time.
     most: int
     smooth: bool
+    # These are the nodes of an initial law.
+    roots: Cloud | None = None
 
     @classmethod
     def of(cls, problem: Problem, points: PointCounts, sparse: bool, rows: Numbers) -> "_Levels":
@@ -179,8 +191,12 @@ class _Levels:
         return len(self.rows) - 1
 
     @property
+    def root_count(self) -> int:
+        return 1 if self.roots is None else len(self.roots.weights)
+
+    @property
     def leaves(self) -> int:
-        return self.rule.size**self.final * self.last.size
+        return self.root_count * self.rule.size**self.final * self.last.size
 
     @property
     def steps(self) -> int:
@@ -211,14 +227,21 @@ def _leaf_sums(levels: _Levels, simulation: Simulation, level: int, nodes: Paths
     return reduce(partial(jax.tree.map, np.add), parts)
 
 
+def _roots_at_once(walk: Walk) -> int:
+    """Stems belong to one root. A tree that is too small to have any shares its chunk."""
+    return _LEAST_NODES if walk.depth == walk.shared else 1
+
+
 def _chunk(levels: _Levels, walk: Walk, numbers: range, simulation: Simulation) -> Sums:
     """Follow one chunk's stems down from the root, and add up all that hangs on them."""
     rule = levels.rule
     stem_length = walk.depth - walk.shared
-    (number,) = numbers
+    block, number = divmod(numbers[0], walk.chunks)
+    width = _roots_at_once(walk)
+    roots = levels.roots and levels.roots.some(slice(block * width, (block + 1) * width))
     first = number * walk.stems
     stems = np.arange(first, min(first + walk.stems, rule.size**stem_length))
-    paths = simulation.start(tallied=True)
+    paths = simulation.start(tallied=True, cloud=roots)
     for level in range(stem_length):
         # A stem's branches are the digits of its number.
         digits = stems // rule.size ** (stem_length - 1 - level) % rule.size
@@ -248,7 +271,7 @@ class _FusedChunk:
 def _by_levels(levels: _Levels, numbers: range, simulation: Simulation) -> Sums:
     """The one chunk of a mean field, whose every level must be known before the next."""
     rule = levels.rule
-    paths = simulation.start(tallied=True)
+    paths = simulation.start(tallied=True, cloud=levels.roots)
     for row in levels.rows[:-1]:
         paths = mean_field.for_tree(simulation, rule, row, paths).children(rule, row, paths)
     coupled = mean_field.for_tree(simulation, rule, levels.rows[-1], paths)

@@ -93,8 +93,9 @@ class StateFormula(NamedTuple):
             root = _with_assets(root)
             coordinates[_ASSETS] = slice(0, model.assets)
         for name in used & {*more} & {*taken, *own}:
+            owner = "the observation's" if name == "y" else "the backward equation's"
             raise ValueError(
-                f"{source.place} reads {name}, which is the backward equation's own, and also "
+                f"{source.place} reads {name}, which is {owner} own, and also "
                 "a state or a parameter. Give that another name."
             )
         shared = tuple(key for name, key in of_model.items() if name in used)

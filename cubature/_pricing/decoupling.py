@@ -16,6 +16,7 @@ from cubature._methods.recombination import BlowUp, Recombination
 from cubature._models.public import AbstractModel
 from cubature._models.sde.model import SdeModel
 from cubature._models.sde.public import SDE
+from cubature._problem.initial import InitialLaw
 from cubature._problem.posing import pose
 from cubature._problem.problem import Problem, with_flows
 from cubature._refinement.observables import thin_observables
@@ -56,9 +57,11 @@ def _curve(problem: Problem, tol: float) -> tuple[np.ndarray, float]:
     return curves[-1], error
 
 
-def decoupled(model: AbstractModel, maturity: float, tol: float) -> SDE:
+def decoupled(model: AbstractModel, maturity: float, tol: float, initial: InitialLaw | None) -> SDE:
     problem = with_flows(
-        pose(model, lambda x: x[0], maturity, Recombination._scheme(), False, False)
+        pose(
+            model, lambda x: x[0], maturity, Recombination._scheme(), False, False, initial=initial
+        )
     )
     for feature in thin_observables(problem, Context()):
         if feature.share > tol:

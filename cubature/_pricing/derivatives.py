@@ -3,7 +3,6 @@
 import time
 from collections.abc import Sequence
 from dataclasses import replace
-from math import prod
 
 import numpy as np
 
@@ -12,36 +11,21 @@ from cubature._core.tracing import in_float64
 from cubature._core.types import Given
 from cubature._methods.base import AbstractMethod
 from cubature._methods.context import Context
-from cubature._methods.estimate import Estimate, Readout
-from cubature._methods.integration import integrate, reported
+from cubature._methods.estimate import Estimate
+from cubature._methods.integration import decided_at_start, integrate, reported
 from cubature._methods.paths.cluster import Client
 from cubature._methods.tree import Tree
 from cubature._models.public import AbstractModel
 from cubature._payoffs.base import AnyPayoff
-from cubature._pricing.expectation import on_named_grid
+from cubature._pricing.expectation import expired, on_named_grid
+from cubature._pricing.initial import Initial, law_of
 from cubature._pricing.wrt import wanted
-from cubature._problem.operation import Linearity
-from cubature._problem.points import at_start
 from cubature._problem.posing import pose
-from cubature._problem.problem import Problem, has_expired
-from cubature._refinement.expiry import at_expiry
+from cubature._problem.problem import has_expired
 from cubature._refinement.request import Request
 from cubature._results.greeks import Greeks, Name
 from cubature._results.result import Result
 from cubature._schemes.base import AbstractScheme
-
-
-def decided_at_start(problem: Problem, readout: Readout, estimate: Estimate) -> Estimate:
-    """Where an American is exercised at once, its value and its derivatives are the payoff's."""
-    outputs = prod(problem.shape)
-    held = np.asarray(estimate.value)[:outputs]
-    is_exercised = np.asarray(at_start(problem, held, Linearity.NONLINEAR)) != held
-    if not (is_exercised & np.isfinite(held)).any():
-        return estimate
-    at_once = readout(lambda moved: at_start(moved, held, Linearity.NONLINEAR), problem)  # type: ignore[arg-type, return-value]
-    sizes = (prod(shape) // outputs for shape in readout.layout(problem).values())
-    chosen = np.concatenate([is_exercised.repeat(size) for size in sizes])
-    return replace(estimate, value=np.where(chosen, at_once, estimate.value))
 
 
 @in_float64
@@ -56,6 +40,7 @@ def derivatives(
     smooth: bool = False,
     wrt: Name | Sequence[Name] | None = None,
     client: Client | None = None,
+    initial: Initial = None,
 ) -> Greeks:
     """The derivatives of `expectation`, with the same arguments: undiscounted, from that one run.
 
@@ -67,7 +52,8 @@ def derivatives(
     started = time.perf_counter()
     checks.instance("method", method, AbstractMethod, "Tree() or Sobol(2**16)")
     scheme = method._scheme() if scheme is None else scheme
-    problem = pose(model, payoff, maturity, scheme, smooth, discounted=False, may_expire=True)
+    law = law_of(initial, model)
+    problem = pose(model, payoff, maturity, scheme, smooth, False, may_expire=True, initial=law)
     result = Result(None, None, scheme=scheme, method=method)
     with Context(client).entered(problem) as context:
         context.require_numbers("derivatives", "Transform expectation instead.")
@@ -77,7 +63,7 @@ def derivatives(
         request = Request(scheme=scheme, method=method, context=context)
         readout, left_out = wanted(seen, wrt, request, expires)
         if expires:
-            values = np.asarray(at_expiry(problem, readout))
+            values = np.asarray(expired(problem, method, readout))
             estimate = Estimate(values, np.zeros(len(values)), paths=0)
         else:
             problem = method._with_flows(problem)

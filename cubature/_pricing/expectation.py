@@ -13,13 +13,14 @@ from cubature._core.tracing import in_float64, is_traced
 from cubature._core.types import Given, Numbers
 from cubature._methods.base import AbstractMethod
 from cubature._methods.context import Context
-from cubature._methods.estimate import Readout, TooLarge, WithZ, plain_readout
-from cubature._methods.integration import integrate, reported
+from cubature._methods.estimate import Estimate, Readout, TooLarge, WithZ, plain_readout
+from cubature._methods.integration import from_each_start, integrate, reported
 from cubature._methods.paths.cluster import Client
 from cubature._methods.tree import Tree
 from cubature._models.public import AbstractModel
 from cubature._payoffs.base import AnyPayoff
 from cubature._pricing import guards
+from cubature._pricing.initial import Initial, law_of
 from cubature._problem.grid import Grid
 from cubature._problem.operation import Linearity
 from cubature._problem.points import at_start
@@ -38,6 +39,18 @@ def shaped(vector: Numbers, shape: tuple[int, ...]) -> Numbers:
     return (
         jnp.reshape(vector, shape) if is_traced(vector) else np.asarray(vector).reshape(shape)[()]
     )
+
+
+def expired(problem: Problem, method: AbstractMethod, readout: Readout) -> Numbers:
+    """The readout at a maturity of zero."""
+    if problem.initial is None:
+        return at_expiry(problem, readout)
+
+    def run(method: AbstractMethod, one: Problem) -> Estimate:
+        value = np.asarray(at_expiry(one, readout))
+        return Estimate(value, 0 * value, paths=0)
+
+    return from_each_start(method, problem, run).value
 
 
 def on_named_grid(problem: Problem, steps: Given, run: Callable[[Grid], T]) -> tuple[Grid, T]:
@@ -70,6 +83,7 @@ def expectation(
     method: AbstractMethod = Tree(),
     smooth: bool = False,
     client: Client | None = None,
+    initial: Initial = None,
 ) -> Result:
     """E[payoff] under the discrete scheme: undiscounted, and with no extrapolation.
 
@@ -79,13 +93,17 @@ def expectation(
     Gaussian across the payoff's kink or jump. `client` is a Dask client for trees and samplers.
     It works under `jax.grad`, and, except with `Recombination`, under `jax.jit` and `jax.vmap`;
     read `.value`.
+
+    `initial` is a law to start from: a frozen SciPy distribution, a list of those or of numbers, a
+    pair (points, weights), or "stationary". A tree's first level is then its Gauss rule.
     """
     started = time.perf_counter()
     checks.instance("method", method, AbstractMethod, "Tree() or Sobol(2**16)")
     scheme = method._scheme() if scheme is None else scheme
-    problem = pose(model, payoff, maturity, scheme, smooth, discounted=False, may_expire=True)
+    law = law_of(initial, model)
+    problem = pose(model, payoff, maturity, scheme, smooth, False, may_expire=True, initial=law)
     if has_expired(problem):
-        value = shaped(at_expiry(problem, Readout()), problem.claim.shape)
+        value = shaped(expired(problem, method, Readout()), problem.claim.shape)
         return Result(value, 0 * value, scheme=scheme, method=method)
     problem = method._with_flows(problem)
     with Context(client).entered(problem) as context:

@@ -23,6 +23,7 @@ from cubature._payoffs.base import AbstractPayoff, AnyPayoff
 from cubature._payoffs.claim import Claim
 from cubature._payoffs.vanilla import OnCoordinate
 from cubature._pricing.expectation import on_named_grid
+from cubature._pricing.initial import Initial, law_of
 from cubature._problem.grid import Grid
 from cubature._problem.operation import Operations
 from cubature._problem.posing import pose, unwrapped
@@ -99,14 +100,16 @@ def tree_levels(
                 )
         return levels
     rule = method._rule(problem)
-    if grid.steps * np.log(rule.size) > np.log(most):
+    roots = method._first_level(problem)
+    most //= 1 if roots is None else len(roots.weights)
+    if grid.steps * np.log(rule.size) > np.log(max(most, 1)):
         leaves = f"{rule.size**grid.steps:,}" if grid.steps < 20 else f"{rule.size}^{grid.steps}"
         raise TooLarge(
             f"{grid.steps} steps of {rule.size:,} branches give {leaves} leaves, and a tree held "
             f"in memory may have {most:,}. Use fewer steps, or recombine it."
         )
     simulation = Simulation.from_host(problem, rule.size**grid.steps)
-    paths = simulation.start()
+    paths = simulation.start(cloud=roots)
     numbers = np.zeros(0, int)
     above = 1
     for k, time in enumerate(grid.fractions * problem.maturity):
@@ -152,6 +155,7 @@ def tree(
     points: int | None = None,
     method: Tree | Recombination | None = None,
     payoff: AnyPayoff | None = None,
+    initial: Initial = None,
 ) -> ExplicitTree:
     """Every node of the tree, with `points` Gauss-Hermite nodes per normal (by default 3).
 
@@ -161,6 +165,8 @@ def tree(
 
     With a `payoff`, recombination favours its kinks, and the states gain a column for each of its
     averages: the part that has been added up so far, of logarithms if it is geometric.
+
+    With `initial`, as in `expectation`, level 0 holds the nodes of that law's rule.
     """
     method = Tree() if method is None else method
     if not isinstance(method, Tree | Recombination):
@@ -169,7 +175,7 @@ def tree(
         method = replaced(method, points=Tree(points, sparse=method.sparse).points)
     anywhere = OnCoordinate({"strike": np.float64(0)}, "call", focused=False)
     claim = anywhere if payoff is None else payoff
-    problem = pose(model, claim, maturity, scheme, smooth=False, discounted=False)
+    problem = pose(model, claim, maturity, scheme, False, False, initial=law_of(initial, model))
     problem = with_flows(problem, exact=True)
     if _needs_whole_paths(problem.claim, problem.operations):
         raise ValueError(

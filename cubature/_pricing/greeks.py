@@ -15,6 +15,7 @@ from cubature._methods.derivatives import Derivatives
 from cubature._methods.paths.cluster import Client
 from cubature._models.public import AbstractModel
 from cubature._payoffs.base import AnyPayoff
+from cubature._pricing.initial import Initial, law_of
 from cubature._pricing.price import PriceCall
 from cubature._pricing.wrt import wanted, wrong_derivative
 from cubature._problem.problem import Problem
@@ -62,6 +63,7 @@ def greeks(
     budget: float = 1.0,
     client: Client | None = None,
     starts: Given | None = None,
+    initial: Initial = None,
 ) -> Greeks:
     """Derivatives of `price` by autodiff, refined and extrapolated like it.
 
@@ -70,7 +72,8 @@ def greeks(
     derivative is refined to r in units of the spot, or to 3 r relative if that is more; a second
     to 10 r, or 6 r relative. Small ones are refined up to ten times further.
     """
-    request = Request(tol, steps, scheme, method, budget, Context(client))
+    law = law_of(initial, model)
+    request = Request(tol, steps, scheme, method, budget, Context(client), initial=law)
     return differentiated(request, model, payoff, maturity, wrt, starts)
 
 

@@ -62,6 +62,12 @@ def undefined(problem: Problem, lattice: bool) -> dict[str, str]:
         found = known.model.facts().undefined_derivatives(along_paths=not lattice)
     for unseen in unseen_by_operations(problem, lattice):
         found |= unseen.names
+    if problem.initial and problem.initial.is_stationary:
+        reason = "it moves the stationary law too, which is held fixed"
+        found |= dict.fromkeys(problem.model.parameters.table, reason)
+    if problem.initial:
+        reason = "initial gives the start a law, so there is no start to move"
+        found |= dict.fromkeys(problem.model.parameters.roles.initial, reason)
     return found
 
 

@@ -24,15 +24,18 @@ from cubature._methods.kolmogorov import (
 )
 from cubature._models.facts import Boundary
 from cubature._models.public import AbstractModel
-from cubature._models.sde.subclassed import as_model
 from cubature._payoffs.atom import AtPoints, NearBoundary
 from cubature._payoffs.base import AnyPayoff
 from cubature._payoffs.claim import Claim
 from cubature._payoffs.vanilla import OnCoordinate
 from cubature._pricing import law_plot
 from cubature._pricing.decoupling import decoupled
+from cubature._pricing.initial import Initial, law_of
 from cubature._pricing.price import PriceCall
+from cubature._pricing.stationary import settling_time
 from cubature._problem.advice import LATTICE_DIM
+from cubature._problem.initial import InitialLaw
+from cubature._refinement import mixture
 from cubature._refinement.goal import Goal, Tolerances
 from cubature._refinement.request import Entry, Request
 from cubature._results.result import Printable, Result
@@ -106,35 +109,6 @@ def _places(name: str, given: Given, allowed: checks.Range = checks.REAL) -> np.
     return found
 
 
-def _settling_time(model: AbstractModel) -> float:
-    """A few times what the drift takes to turn a step of the noise, for a first mesh.
-
-    It refuses the models whose stationary law is not sought.
-    """
-    equation = as_model(model, np.float64(1))
-    if len(equation.names) > 2:
-        raise TooLarge(
-            f"maturity is inf and the state has {len(equation.names)} dimensions, but the "
-            "stationary law is found for one or two. Pass a long maturity."
-        )
-    if equation.traits().mean_field:
-        raise ValueError(
-            "maturity is inf, but a mean field may have many stationary laws. Pass a long maturity."
-        )
-    if not equation.traits().autonomous or len(equation.parameters.piece_starts()) > 1:
-        raise ValueError(
-            "maturity is inf, but the coefficients change with time, so there is no stationary "
-            "law. Pass a finite maturity."
-        )
-    start = equation.start()
-    drift = np.asarray(equation.drift(0.0, start))
-    steps = 1e-3 * np.diag(np.abs(start) + 1e-2)
-    slopes = np.array([(equation.drift(0.0, start + step) - drift) / step.sum() for step in steps])
-    rate = np.abs(np.linalg.eigvals(np.nan_to_num(slopes))).max()
-    # A drift that is flat at the start gives no hint.
-    return 3 / rate if rate > 1e-3 else 1.0
-
-
 class Law(Printable):
     """The law of X_T. `axis` is a coordinate's number or name.
 
@@ -142,18 +116,28 @@ class Law(Printable):
     weights on the nodes are kept, so only the first question takes a pass through time.
     """
 
-    def __init__(self, model: AbstractModel, maturity: float, tol: float | None) -> None:
+    def __init__(
+        self,
+        model: AbstractModel,
+        maturity: float,
+        tol: float | None,
+        initial: InitialLaw | None = None,
+    ) -> None:
         is_stationary = isinstance(maturity, float | np.floating) and maturity == np.inf
         self.model = model
+        if is_stationary and initial:
+            raise ValueError("maturity is inf, and initial is given. Leave initial out.")
         if is_stationary:
             self.maturity = np.inf
-            self._horizon = _settling_time(model)
+            self._horizon = settling_time(model)
         else:
             self.maturity = float(checks.number("maturity", maturity, checks.POSITIVE))
             self._horizon = self.maturity
         method = Stationary() if is_stationary else None
         context = Context(many_payoffs=True)
-        self._request = Request(method=method, discounted=False, budget=_BUDGET, context=context)
+        self._request = Request(
+            method=method, discounted=False, budget=_BUDGET, context=context, initial=initial
+        )
         self._problem = self._request.pose(model, OnCoordinate.above(0.0, 0), self._horizon)[0]
         self.names = self._problem.model.names
         if len(self.names) > LATTICE_DIM:
@@ -165,7 +149,7 @@ class Law(Printable):
         self.tol = float(checks.number("tol", tol, checks.POSITIVE))
         self._spare = _SPARE[len(self.names)]
         if self._problem.mean_field:
-            self.model = decoupled(model, self.maturity, self.tol)
+            self.model = decoupled(model, self.maturity, self.tol, initial)
             self._problem = self._request.pose(self.model, self._problem.claim, self.maturity)[0]
         # The rough copy of a law shares these, so an atom's mass is kept by its tolerance too.
         self._masses: dict[tuple[Boundary, float], float] = {}
@@ -199,7 +183,7 @@ class Law(Printable):
         goal = Goal(readout, lambda v: allowed(v) / self._spare, least * size / self._spare, size)
         with self._request.context.entered() as context:
             request = replace(self._request, context=context)
-            solved = request.solve(problem, goal, request.new_budget())
+            solved = mixture.solve(request, problem, goal, request.new_budget())
         entry = list(solved.entries.values())[-1]
         obstacle = solved.answer.obstacle if solved.answer and solved.excess > 1 else _UNEVEN
         return _Answered(entry._replace(allowed=entry.allowed * self._spare), obstacle)
@@ -461,10 +445,13 @@ class Law(Printable):
 
 
 @in_float64
-def law(model: AbstractModel, maturity: float, *, tol: float | None = None) -> Law:
+def law(
+    model: AbstractModel, maturity: float, *, tol: float | None = None, initial: Initial = None
+) -> Law:
     """The law of X_T, in up to three dimensions: `expectation`, `cdf`, `pdf`, `quantile`, `atoms`.
 
     `tol` is the absolute error of a probability: by default 1e-6 in one dimension, 1e-5 in two and
     1e-4 in three. A `maturity` of `inf` gives the stationary law, in one and two dimensions.
+    `initial` is a law to start from, as in `expectation`.
     """
-    return Law(model, maturity, tol)
+    return Law(model, maturity, tol, law_of(initial, model))

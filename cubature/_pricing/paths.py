@@ -16,6 +16,7 @@ from cubature._methods.tree import Tree
 from cubature._models.public import AbstractModel
 from cubature._payoffs.built_in import Call
 from cubature._pricing.explicit import tree_levels
+from cubature._pricing.initial import Initial, law_of
 from cubature._problem.grid import Grid, StepRow
 from cubature._problem.posing import pose
 from cubature._problem.problem import Problem, variants
@@ -32,6 +33,9 @@ class _Recording(Simulation):
     seen: dict[float, Paths] = field(default_factory=dict)
 
     def advance(self, row: StepRow, *given: PyTree, **named: PyTree) -> Paths:
+        if row[0] == 0:
+            # The step is given the paths at time 0.
+            self.seen[-1.0] = given[0]
         self.seen[float(row[0])] = found = super().advance(row, *given, **named)
         return found
 
@@ -43,11 +47,10 @@ def _sampled(problem: Problem, grid: Grid, method: Sampler) -> tuple[np.ndarray,
     states = []
     weights = []
     simulation = _Recording(*(getattr(plain, each.name) for each in fields(plain)))
-    first = simulation.natural(simulation.start())
     for used in each_chunk(problem, grid, method._design(), simulation):
         seen = [*simulation.seen.values()]
-        steps = np.broadcast_arrays(first, used[None], *map(simulation.natural, seen))
-        states.append(np.delete(steps, 1, axis=0)[..., used].transpose(2, 0, 1))
+        steps = np.broadcast_arrays(used[None], *map(simulation.natural, seen))
+        states.append(np.array(steps[1:])[..., used].transpose(2, 0, 1))
         weights.append((seen[-1].weight * used)[used])
         simulation.seen.clear()
     return np.concatenate(states), np.concatenate(weights) / sum(map(len, weights))
@@ -65,7 +68,9 @@ def _of_tree(problem: Problem, grid: Grid, method: Tree) -> tuple[np.ndarray, np
 
 def _count(problem: Problem, grid: Grid, method: Sampler | Tree) -> float:
     if isinstance(method, Tree):
-        return np.exp(min(grid.steps * np.log(method._rule(problem).size), 700))
+        roots = method._first_level(problem)
+        leaves = np.exp(min(grid.steps * np.log(method._rule(problem).size), 600))
+        return leaves * (1 if roots is None else len(roots.weights))
     return method.samples * (1 + method._design().time_reversal)
 
 
@@ -77,6 +82,7 @@ def paths(
     steps: Given,
     method: AbstractMethod = MonteCarlo(100),
     scheme: AbstractScheme | None = None,
+    initial: Initial = None,
 ) -> SampledPaths:
     """The very paths that `expectation` averages: a sampler's, or all those of a small `Tree`.
 
@@ -88,7 +94,7 @@ def paths(
             "Sobol(samples), TreeSampling(samples) or Tree()."
         )
     scheme = method._scheme() if scheme is None else scheme
-    problem = pose(model, Call(0.0), maturity, scheme, smooth=False, discounted=False)
+    problem = pose(model, Call(0.0), maturity, scheme, False, False, initial=law_of(initial, model))
     problem = method._with_flows(problem)
     grid = problem.stops().named(steps, problem.maturity)
     each = variants(problem)

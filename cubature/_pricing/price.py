@@ -22,8 +22,9 @@ from cubature._payoffs.base import AnyPayoff
 from cubature._payoffs.vanilla import OnCoordinate
 from cubature._pricing import markets
 from cubature._pricing.exercise_boundary import exercise_boundary
+from cubature._pricing.initial import Initial, law_of
 from cubature._problem.problem import Problem, has_expired
-from cubature._refinement import batches
+from cubature._refinement import batches, mixture
 from cubature._refinement.goal import Goal, price_goal
 from cubature._refinement.request import Entry, Request, Solved
 from cubature._results.quotes import Quotes
@@ -61,6 +62,8 @@ class PriceCall:
                 f"the payoff has {values:,} values, as many strikes do, and the limit is "
                 f"{_MOST_VALUES:,}. Price them in blocks, or interpolate a smaller smile."
             )
+        if starts is not None and request.initial:
+            raise ValueError("starts and initial are both given. Keep one.")
         self.model = model
         self.maturity = np.asarray(given)
         self.starts = None if starts is None else batches.checked_starts(starts, self.last)
@@ -79,6 +82,8 @@ class PriceCall:
         labels = partial(
             Quotes, self.maturity, strike, starts=self.starts, names=problem.model.names
         )
+        if problem.initial:
+            return labels(None, None)
         if isinstance(claim, OnCoordinate) and claim.kind != "digital" and problem.of_final_state:
             known = problem.model.facts().means(float(problem.maturity)) is not None
             market = partial(markets.by_formula, problem, self.maturity, self.starts)
@@ -94,7 +99,8 @@ class PriceCall:
     def _rows(self, request: Request, goal: Callable[[Problem], Goal]) -> list[Solved]:
         """One for each maturity."""
         if self.starts is None:
-            return batches.over_maturities(request, self.last, self.posed, self.times, goal)
+            given = self.last, self.posed, self.times, goal
+            return batches.over_maturities(request, *given, mixture.solve)
         problems = (self.last if t == self.times[-1] else self.posed(t) for t in self.times)
         return [batches.over_starts(request, problem, self.starts, goal) for problem in problems]
 
@@ -195,6 +201,7 @@ def price(
     budget: float = 1.0,
     client: Client | None = None,
     starts: Given | None = None,
+    initial: Initial = None,
 ) -> Result:
     """The discounted price, to an absolute error of `tol` (by default 1e-5 x spot).
 
@@ -208,8 +215,10 @@ def price(
 
     `maturity` may be a vector. Then `value[i, j]` belongs to maturity i and strike j.
     `starts` has a row for each of several initial states, and their axis comes first.
+    `initial` is a law to start from, as in `expectation`. Its rule's error is counted too.
     """
-    request = Request(tol, steps, scheme, method, budget, Context(client))
+    law = law_of(initial, model)
+    request = Request(tol, steps, scheme, method, budget, Context(client), initial=law)
     return priced(request, model, payoff, maturity, starts)
 
 

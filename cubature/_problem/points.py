@@ -55,7 +55,7 @@ def at_start(
     problem: Problem, values: Numbers, least: Linearity, first: Step | None = None
 ) -> Numbers:
     """The price, after the operations from `least` on that may end a path at time 0 itself."""
-    if not problem.nature.continuous:
+    if not problem.nature.continuous or problem.initial:
         return values
     step = problem.step(instant(last=False))
     points = Points(column(problem.model.start()), following=first)

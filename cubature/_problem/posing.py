@@ -5,10 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from cubature._core import checks, tracing
-from cubature._core.types import Given
+from cubature._core.compilation import staging
+from cubature._core.types import Given, Scalar
 from cubature._graph.expression import Roughness
 from cubature._models.base import Model
 from cubature._models.public import AbstractModel
+from cubature._models.sde.model import SdeModel
 from cubature._models.sde.subclassed import as_model
 from cubature._payoffs.base import AnyPayoff
 from cubature._payoffs.claim import Claim
@@ -16,6 +18,7 @@ from cubature._payoffs.custom import as_claim
 from cubature._problem.averaging import Averaging, Keeping
 from cubature._problem.discounting import Discounting, NoDiscounting
 from cubature._problem.grid import Schedule
+from cubature._problem.initial import InitialLaw
 from cubature._problem.operation import Linearity, Operation, Operations, Wrapper
 from cubature._problem.problem import Problem
 from cubature._schemes.base import AbstractScheme
@@ -63,6 +66,24 @@ def unwrapped(
     return claim, Operations(tuple(each), spacing)
 
 
+def _from_law(model: Model, law: InitialLaw, maturity: Scalar) -> tuple[Model, InitialLaw]:
+    """The model starts from a typical point, as seen from which an undeclared domain is found."""
+    names = model.names
+    if law.size != len(names):
+        raise ValueError(
+            f"initial has {law.size} coordinates, and the state has {len(names)}. Give a law or a "
+            f"number for each of {', '.join(names):.200}, or points with a column for each."
+        )
+    if tracing.is_traced((model, maturity)) or staging():
+        raise TypeError(
+            "initial cannot run under jax.grad, jit or vmap. Use derivatives or greeks."
+        )
+    if not (isinstance(model, SdeModel) and model.equation.bounds is None):
+        law.within(model.facts().ends(len(names)).bounds, names)
+    model = model.started(law.typical(), maturity)
+    return model, law.within(model.facts().ends(len(names)).bounds, names)
+
+
 def pose(
     model: AbstractModel,
     payoff: AnyPayoff | Claim,
@@ -71,6 +92,7 @@ def pose(
     smooth: bool,
     discounted: bool,
     may_expire: bool = False,
+    initial: InitialLaw | None = None,
 ) -> Problem:
     """With `may_expire`, the caller handles a maturity of zero, which no method can."""
     # The caller could not tell whether a traced maturity is zero.
@@ -78,6 +100,8 @@ def pose(
     allowed = checks.NON_NEGATIVE if may_be_zero else checks.POSITIVE
     maturity = checks.number("maturity", maturity, allowed)
     equation = as_model(model, maturity)
+    if initial is not None:
+        equation, initial = _from_law(equation, initial, maturity)
     claim, operations = unwrapped(payoff, equation, discounted)
     nature = operations.nature
     traits = equation.traits()
@@ -92,4 +116,4 @@ def pose(
     is_rough = nature.walls is not None or claim.kinks.roughness < Roughness.SMOOTH
     smooth = checks.flag("smooth", smooth) and is_rough and not nature.only_paths
     fitted = FittedScheme.of(scheme, equation, traits)
-    return Problem(equation, claim, operations, maturity, fitted, smooth)
+    return Problem(equation, claim, operations, maturity, fitted, smooth, initial=initial)

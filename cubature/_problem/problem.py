@@ -21,6 +21,7 @@ from cubature._payoffs.built_in import Unit
 from cubature._payoffs.claim import Claim
 from cubature._problem.discounting import Discounting
 from cubature._problem.grid import GridStep, Stops, times
+from cubature._problem.initial import InitialLaw
 from cubature._problem.operation import Linearity, Nature, Operations, Step, Unseen
 from cubature._schemes.base import AbstractScheme
 from cubature._schemes.fitted import FittedScheme
@@ -47,6 +48,8 @@ class Problem:
     starts: np.ndarray | None = None
     # Smoothing takes one point on each side of a kink, which only Gaussian increments allow.
     samples_pieces: bool = field(default=False, metadata=_STATIC)
+    # The law of the initial state. The model's own start is then a typical point of it.
+    initial: InitialLaw | None = field(default=None, metadata=_STATIC)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -214,6 +217,10 @@ def european(problem: Problem) -> Problem:
 def bare(problem: Problem) -> Problem:
     """The model and the scheme alone, with a payoff of 1."""
     return replace(problem, claim=Unit({}), operations=NO_OPERATIONS, smooth=False, maturities=None)
+
+
+def started_at(problem: Problem, start: np.ndarray) -> Problem:
+    return replace(problem, model=problem.model.started(start, problem.maturity), initial=None)
 
 
 def each_maturity(problem: Problem) -> list[Problem]:

@@ -79,6 +79,8 @@ def audited(answer: Answer, goal: Goal, stops: Stops, context: Context) -> Answe
 
 def bounds(problem: Problem) -> Limits:
     """What the price lies between, as far as every operation knows."""
+    if problem.initial:
+        return np.full(prod(problem.shape), -np.inf), np.full(prod(problem.shape), np.inf)
     if problem.maturities is not None:
         low, high = np.concatenate([bounds(part) for part in each_maturity(problem)], axis=1)
         return low, high

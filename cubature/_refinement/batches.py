@@ -14,12 +14,13 @@ from cubature._core.types import Given
 from cubature._methods.estimate import TooLarge
 from cubature._methods.integration import NotFinite
 from cubature._methods.kolmogorov import Kolmogorov, Unserved
-from cubature._problem.problem import Problem, has_expired
+from cubature._problem.problem import Problem, has_expired, started_at
 from cubature._refinement import choice
 from cubature._refinement.goal import Budget, Goal
 from cubature._refinement.request import Entry, Request, Solved
 
 _GoalOf: TypeAlias = Callable[[Problem], Goal]
+_Solve: TypeAlias = Callable[[Request, Problem, Goal, Budget], Solved]
 
 # Memory sets both limits. Each maturity takes steps of its own and keeps a law, and each start is a
 # vector on the mesh.
@@ -36,6 +37,7 @@ def _retried(
     alone: Callable[[int], Problem],
     goal: _GoalOf,
     budget: Callable[[], Budget],
+    solve: _Solve = Request.solve,
 ) -> tuple[dict[int, Solved], int]:
     """Solve alone each member of a batch whose `excess` is over 1. It is infinite if none is known.
 
@@ -46,7 +48,7 @@ def _retried(
     for k in np.flatnonzero(excess > 1).tolist():
         part = replace(request, context=request.context.part(k, len(excess)))
         problem = alone(k)
-        found = part.solve(problem, goal(problem), budget())
+        found = solve(part, problem, goal(problem), budget())
         paths += found.paths
         if not found.excess > excess[k]:
             better[k] = found
@@ -59,7 +61,7 @@ def _retried(
 def _in_one_forward_pass(
     request: Request, last: Problem, times: np.ndarray, goal: _GoalOf, budget: Budget
 ) -> Solved | None:
-    if len(times) < 2 or request.steps is not None:
+    if len(times) < 2 or request.steps is not None or last.initial:
         return None
     if not choice.has_one_pass(last, request.scheme, request.method):
         return None
@@ -81,6 +83,7 @@ def over_maturities(
     posed: Callable[[float], Problem],
     times: np.ndarray,
     goal: _GoalOf,
+    solve: _Solve,
 ) -> list[Solved]:
     """A row for each of the increasing `times`, of which `last` has the last.
 
@@ -98,7 +101,7 @@ def over_maturities(
     def alone(k: int) -> Problem:
         return last if k == len(times) - 1 else posed(times[k])
 
-    better, paths = _retried(request, excess, alone, goal, lambda: budget)
+    better, paths = _retried(request, excess, alone, goal, lambda: budget, solve)
     rows |= better
     if together is not None:
         paths += together.paths
@@ -127,10 +130,6 @@ def checked_starts(given: Given, problem: Problem) -> np.ndarray:
             f"({low[i]:g}, {high[i]:g}). Leave it out."
         )
     return starts
-
-
-def started_at(problem: Problem, start: np.ndarray) -> Problem:
-    return replace(problem, model=problem.model.started(start, problem.maturity))
 
 
 def _in_one_backward_pass(

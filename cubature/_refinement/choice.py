@@ -89,7 +89,7 @@ def unseen_by_paths(problem: Problem, order: int, context: Context) -> dict[str,
     return problem.model.facts().unseen_by_paths(order, paths)
 
 
-def _needs_lattice(problem: Problem, goal: Goal, context: Context) -> bool:
+def needs_lattice(problem: Problem, goal: Goal, context: Context) -> bool:
     """Other methods take one maturity at a time, and miss some derivatives."""
     names = goal.readout.names(problem)
     model = problem.model
@@ -176,7 +176,8 @@ def _tried(
 
     doubted = False
     # A rule's nodes could miss a thin feature.
-    plain = steps is None and problem.one_step_is_exact and not featured().features
+    plain = steps is None and problem.one_step_is_exact and not problem.initial
+    plain = plain and not featured().features
     if quick := plain and _by_quadrature(problem, goal, budget, stops, context):
         doubted = True
         yield audited(quick)
@@ -211,8 +212,8 @@ def _tried(
         answer = refiner().solve(stops, steps, on_trial)
         return replace(audit.audited(answer, goal.scaled(slack), stops, context), slack=slack)
 
-    if takes_lattice(problem, scheme, None):
-        is_needed = _needs_lattice(problem, goal, context)
+    if takes_lattice(problem, scheme, None) and not problem.initial:
+        is_needed = needs_lattice(problem, goal, context)
         has_rival = _has_dear_lattice(problem, steps) and not is_needed
         spent_before = budget.spent
         if has_rival:
@@ -266,7 +267,7 @@ def _first_method(problem: Problem, goal: Goal, steps: Given | None) -> Abstract
     if problem.mean_field:
         sampled = sampled or needs_particles
     else:
-        sampled = sampled or _has_dear_lattice(problem, steps)
+        sampled = sampled or _has_dear_lattice(problem, steps) or bool(problem.initial)
     traits = problem.scheme.traits
     samples = _FIRST_TYPED if traits.typed_in and not problem.mean_field else _FIRST_SAMPLES
     sobol = Sobol(samples, _REPLICATES, time_reversal=not traits.commuting)

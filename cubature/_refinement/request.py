@@ -20,6 +20,7 @@ from cubature._payoffs.base import AnyPayoff
 from cubature._payoffs.claim import Claim
 from cubature._problem import posing
 from cubature._problem.grid import Stops
+from cubature._problem.initial import InitialLaw
 from cubature._problem.operation import Linearity
 from cubature._problem.points import at_start
 from cubature._problem.problem import Problem, european, has_expired
@@ -99,6 +100,7 @@ class Request:
     budget: float = 1.0
     context: Context = field(default_factory=Context)
     discounted: bool = True
+    initial: InitialLaw | None = None
 
     def pose(
         self, model: AbstractModel, payoff: AnyPayoff | Claim, maturity: Given
@@ -113,7 +115,7 @@ class Request:
         scheme = (self.method or AbstractMethod)._scheme() if self.scheme is None else self.scheme
         if not is_traced(maturity):
             problem = posing.pose(
-                model, payoff, maturity, scheme, True, self.discounted, may_expire=True
+                model, payoff, maturity, scheme, True, self.discounted, True, self.initial
             )
         if is_traced(maturity) or is_traced(problem) or staging():
             raise TypeError(

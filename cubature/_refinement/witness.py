@@ -66,8 +66,12 @@ def _paid(problem: Problem, paths: SamplePaths) -> Float[np.ndarray, "outputs pa
 
 
 def can_tell(problem: Problem) -> bool:
-    """Plain paths have steps of their own, cannot look ahead, and do not feel each other."""
-    return not (problem.needs_induction or problem.nature.dates.count or problem.mean_field)
+    """Plain paths have steps of their own, cannot look ahead, and do not feel each other.
+
+    They all start from one point.
+    """
+    is_coupled = problem.needs_induction or problem.mean_field
+    return not (is_coupled or problem.nature.dates.count or problem.initial)
 
 
 def plain_estimate(problem: Problem, context: Context) -> PlainEstimate | None:

@@ -74,6 +74,7 @@ class _Job:
             return refusal
         seconds = time.perf_counter() - started
         found = decided_at_start(problem, self.readout, found)
+        account = reported(problem, self.method, found)
         row = Row(
             scheme=self.curve.names["scheme"],
             method=self.curve.names["method"],
@@ -90,7 +91,8 @@ class _Job:
             support=self._support(found),
             evaluations=self._evaluations(grid.steps, found),
             settings=self._settings(),
-            **reported(problem, self.method, found),
+            edge_share=account["edge_share"],
+            dominant_paths=account["dominant_paths"],
         )
         return [
             replace(row, quantity=label, value=float(found.value[k]), stderr=float(found.stderr[k]))

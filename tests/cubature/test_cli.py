@@ -133,6 +133,9 @@ def test_the_tree_is_a_result_and_a_graph_and_its_cache_mends(cubature, tmp_path
         "cubature-result",
         13,
     )
+    # So small a tree compiles nothing, and a price does.
+    line = "price bs.toml --method Lattice --steps 2"
+    cubature(line)
     entry = max((tmp_path / "cache").rglob("*-cache"), key=lambda path: path.stat().st_size)
     entry.write_bytes(entry.read_bytes()[:100])
     assert cubature(line).stderr == ""

@@ -64,7 +64,8 @@ PAYOFFS = [
 ]
 
 
-APART = {cb.Kolmogorov, cb.MeanField}  # the manual lists what each serves, and their tests check it
+# The manual lists what each of these serves, and their own tests check it.
+APART = {cb.Kolmogorov, cb.MeanField, cb.Regression, cb.PathFunction}
 
 
 class Started(BaseException):
@@ -101,7 +102,7 @@ def test_every_public_class_takes_part():
     ],
 )
 def test_what_is_refused(model, special, monkeypatch):
-    def start(*arguments):
+    def start(*arguments, **keywords):
         raise Started
 
     for name in ("fused", "from_host"):

@@ -12,7 +12,7 @@ Nothing here refines. `_refinement/limit` does that.
 from cubature._methods.kolmogorov.beyond import Beyond
 from cubature._methods.kolmogorov.breaks import fitted
 from cubature._methods.kolmogorov.driven import DrivenEvolution
-from cubature._methods.kolmogorov.elements import END, SIDES, ElementMesh
+from cubature._methods.kolmogorov.elements import END, OUTWARD, SIDES, ElementMesh, unit_element
 from cubature._methods.kolmogorov.endless.exits import (
     ExitSolution,
     exit_partitions,
@@ -32,7 +32,7 @@ from cubature._methods.kolmogorov.endless.stationary import (
 from cubature._methods.kolmogorov.equation import BackwardEquation
 from cubature._methods.kolmogorov.evolution import Diagnosis, Evolution, SharedLaw, Solution, Timing
 from cubature._methods.kolmogorov.exponential import stages_for
-from cubature._methods.kolmogorov.first_mesh import first_partitions
+from cubature._methods.kolmogorov.first_mesh import first_partitions, surveyed
 from cubature._methods.kolmogorov.ingredients import Directions, Ingredients
 from cubature._methods.kolmogorov.method import (
     NO_STEPS,
@@ -41,8 +41,9 @@ from cubature._methods.kolmogorov.method import (
     Unserved,
     require_served,
 )
-from cubature._methods.kolmogorov.operator import Operator
+from cubature._methods.kolmogorov.operator import Operator, TimeStep
 from cubature._methods.kolmogorov.partition import Partition
+from cubature._methods.kolmogorov.repeated import RepeatedSteps
 
 __all__ = [
     "BackwardEquation",
@@ -61,13 +62,16 @@ __all__ = [
     "LongRun",
     "NO_STEPS",
     "NoScale",
+    "OUTWARD",
     "Operator",
     "Partition",
+    "RepeatedSteps",
     "SIDES",
     "SharedLaw",
     "Solution",
     "Stationary",
     "StationarySolution",
+    "TimeStep",
     "Timing",
     "Unresolved",
     "Unserved",
@@ -80,5 +84,7 @@ __all__ = [
     "require_served",
     "returns_slowly",
     "stages_for",
+    "surveyed",
+    "unit_element",
     "whole_line",
 ]

@@ -220,6 +220,12 @@ class ElementMesh:
         count = self.index[:, 0, :, 0].size
         return self.index.transpose(0, 2, 1, 3).reshape(count, -1)
 
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        """[coordinate, node]: their places."""
+        places = np.meshgrid(*(axis.nodes for axis in self.axes), indexing="ij")
+        return np.reshape(places, (self.dim, -1))
+
     def face(self, side: int) -> np.ndarray:
         """The global numbers of the nodes on an end of the first axis."""
         return self.index[END[side], END[side]].ravel()

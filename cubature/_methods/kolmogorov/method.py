@@ -61,6 +61,8 @@ def require_served(problem: Problem, readout: Readout) -> None:
     other = other_methods(problem)
     if problem.mean_field:
         raise Unserved("the model is a mean field", other)
+    if problem.initial:
+        raise Unserved("it takes the starts of an initial law, and not the law", other)
     if nature.only_paths:
         raise Unserved(f"the payoff {nature.only_paths}", other)
     if problem.claim.average.size:

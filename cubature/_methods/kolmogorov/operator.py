@@ -234,7 +234,7 @@ class Operator:
             return [((early, 1.0),), ((late, 1.0),)]
         return halves
 
-    def _steps_between(
+    def steps_between(
         self, piece: int, first: float, last: float, maturities: np.ndarray
     ) -> list[TimeStep]:
         """One step if the equation is steady, and else the halves of Magnus's."""
@@ -266,7 +266,7 @@ class Operator:
                     stop = stops[0]
                     count = fine_parts * int(np.ceil(2 * (stop - t) / self.equation.times[-1]))
                 for first, last in pairwise(np.linspace(t, stop, count + 1)):
-                    found += self._steps_between(piece, first, last, maturities)
+                    found += self.steps_between(piece, first, last, maturities)
                 t = stop
         return found
 

@@ -77,6 +77,9 @@ def fuses(problem: Problem, readout: Readout, steps: int, context: Context) -> b
     if problem.mean_field:
         context.require_numbers("a mean field", "Use derivatives or greeks.")
         return False
+    if problem.initial:
+        context.require_numbers("initial", "Use derivatives or greeks.")
+        return False
     if context.traced:
         return True
     # Beside a step that solves ODEs, the calls from the host cost nothing. Only the host counts the

@@ -36,6 +36,7 @@ from cubature._methods.paths.runners import (
 from cubature._models.charts import Flows
 from cubature._payoffs.vanilla import Vanilla
 from cubature._problem.grid import StepRow, times
+from cubature._problem.initial import Cloud
 from cubature._problem.problem import Problem
 from cubature._schemes.fitted import Demand
 from trees import Branching, node_count, widen
@@ -88,6 +89,10 @@ class Drawn(NamedTuple):
 def _started(scheme_step: SchemeStep, weight: Array) -> State:
     """The first state. The weight only says how many paths there are."""
     return scheme_step.fields().chart.start()
+
+
+def _placed(scheme_step: SchemeStep, x: Array) -> State:
+    return scheme_step.fields().chart.place(x)
 
 
 def _stepped(
@@ -272,14 +277,25 @@ class Simulation:
         """Whether it runs in NumPy."""
         return isinstance(self.run, FromHost) and self.run.small
 
-    def start(self, count: int = 1, tallied: bool = False) -> Paths:
-        """So many paths at time 0. On the host they share one column until their first step."""
+    def start(self, count: int = 1, tallied: bool = False, cloud: Cloud | None = None) -> Paths:
+        """So many paths at time 0. On the host they share one column until their first step.
+
+        With a `cloud`, they are its points instead.
+        """
         one = self.run.xp.ones(1)
-        paths = Paths((*self.run(_started, SchemeStep.usual)(one), *self.past), one)
+        if cloud is None:
+            paths = Paths((*self.run(_started, SchemeStep.usual)(one), *self.past), one)
+        else:
+            past = (np.tile(block, len(cloud.weights)) for block in self.past)
+            paths = Paths(
+                (*self.run(_placed, SchemeStep.usual)(cloud.points), *past), cloud.weights
+            )
         if not self.on_host:
             return widen(paths, count)
         if tallied and self.edge_share is None:
-            return paths._replace(met_edge=np.zeros(1, bool))
+            return paths._replace(
+                met_edge=np.zeros(1 if cloud is None else len(cloud.weights), bool)
+            )
         return paths
 
     def _is_near(self, row: StepRow, paths: Paths, last: bool) -> PathArray:

@@ -5,14 +5,13 @@ from typing import TypeAlias
 
 import numpy as np
 
+from cubature._core import gauss_rules
 from cubature._core.types import Given
 
 Split: TypeAlias = Callable[[float, np.ndarray, np.ndarray], Given | None]
 
 # If a tail is longer than this many deviations, most of a Gauss rule's nodes go there.
 _LIGHT = 20.0
-# If Lanczos's next vector is shorter than this, the cloud has no more distinct points.
-_EXHAUSTED = 1e-10
 # Observables that are this nearly collinear on a cloud count as one.
 _DEPENDENT = 1e-7
 
@@ -20,33 +19,13 @@ _DEPENDENT = 1e-7
 def gauss_rule(
     x: np.ndarray, weights: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """The cloud's Gauss rule, by Lanczos's iteration, or None if its tails are heavy."""
-    from scipy.linalg import eigh_tridiagonal
-
+    """The cloud's Gauss rule, or None if its tails are heavy."""
     shares = weights / weights.sum()
     mean = shares @ x
     deviation = np.sqrt(shares @ (x - mean) ** 2)
     if len(x) <= count or not 0 < np.abs(x - mean).max() < _LIGHT * deviation:
         return None
-    u = (x - mean) / deviation
-    basis = np.empty((count + 1, len(x)))
-    basis[0] = np.sqrt(shares)
-    diagonal = []
-    beside = []
-    for k in range(count):
-        v = u * basis[k]
-        parts = basis[: k + 1] @ v
-        v -= parts @ basis[: k + 1]
-        # It is made orthogonal twice, or rounding would make copies of nodes.
-        v -= (basis[: k + 1] @ v) @ basis[: k + 1]
-        norm = np.sqrt(v @ v)
-        diagonal.append(parts[k])
-        beside.append(norm)
-        if norm < _EXHAUSTED:
-            break
-        basis[k + 1] = v / norm
-    nodes, vectors = eigh_tridiagonal(np.array(diagonal), np.array(beside[:-1]), check_finite=False)
-    return mean + deviation * nodes, weights.sum() * vectors[0] ** 2
+    return gauss_rules.of_points(x, weights, count)
 
 
 def tilted(weights: np.ndarray, observed: np.ndarray, means: np.ndarray) -> np.ndarray:

@@ -24,6 +24,7 @@ from cubature._methods.paths.simulation import Drawn, Paths, Simulation
 from cubature._methods.recombination import clouds, scales
 from cubature._problem.averaging import forecasts
 from cubature._problem.grid import Grid, GridStep, StepRow
+from cubature._problem.initial import Cloud
 from cubature._problem.problem import Problem
 from trees import recombine_patches
 
@@ -104,9 +105,18 @@ def way_out(problem: Problem) -> str:
     return "use Tree(sparse=True) on few dates" if problem.needs_induction else "use Sobol(samples)"
 
 
+def first_level(problem: Problem, tolerance: float) -> Cloud | None:
+    """The rule for an initial law. It grows with the digits, so a looser run shows its error."""
+    if (law := problem.initial) is None:
+        return None
+    digits = np.clip(-np.log10(tolerance), 0, 16)
+    nodes = _GAUSS_NODES / 2 + _GAUSS_NODES_PER_DIGIT * digits
+    return law.rule(max(round(nodes / max(law.axes, 1) ** 2), 3))
+
+
 def whole_levels(reduction: Reduction, problem: Problem, grid: Grid) -> int:
     """The first level to recombine: a cloud too sparse to cut could carry no polynomials."""
-    if problem.nature.driven:
+    if problem.nature.driven or (problem.initial and problem.initial.axes):
         return 1
     enough = _POINTS_PER_MOMENT * reduction.moments(problem)
     first = int(np.ceil(np.log(enough) / np.log(max(reduction.branches(problem), 2))))
@@ -211,6 +221,9 @@ class Growth:
         if focus is not None:
             outer_kinks = np.array([np.min(focus.levels), np.max(focus.levels)])
         root, placed_kinks = jax.device_get(_root(problem, outer_kinks, small=True))
+        self.roots = first_level(problem, tolerance)
+        if self.roots is not None:
+            root = self.simulation.stored(self.simulation.start(cloud=self.roots))
         self._root = np.concatenate(root)
         # A level's states are one array. These are the rows at which its blocks begin.
         self._cuts = np.cumsum([len(block) for block in root])[:-1]
@@ -220,8 +233,10 @@ class Growth:
 
     def levels(self, depth: int, progress: Progress) -> Iterator[Generation]:
         """The root and the next `depth` levels."""
-        report = LevelReport(0.0, children=1, points=1, patches=0, residual=0.0)
-        level = Generation(self._root, np.ones(1), np.zeros(1, int), report)
+        weights = np.ones(1) if self.roots is None else self.roots.weights
+        count = len(weights)
+        report = LevelReport(0.0, children=count, points=count, patches=0, residual=0.0)
+        level = Generation(self._root, weights, np.zeros(count, int), report)
         yield level
         for k in range(1, depth + 1):
             children = self._children(level, k)

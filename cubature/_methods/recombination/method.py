@@ -27,6 +27,7 @@ from cubature._methods.recombination.tangents import Tangents
 from cubature._methods.tree import Tree
 from cubature._problem.advice import RECOMBINED_DIM, other_methods, require_no_paths
 from cubature._problem.grid import Grid, GridStep
+from cubature._problem.initial import Cloud
 from cubature._problem.problem import Problem
 from trees import Level
 
@@ -123,7 +124,11 @@ class Recombination(AbstractMethod):
         reduction = self._reduction(fixed)
         differentiates = context.traced or readout.differentiates
         backward = differentiates or not problem.is_linear
-        if backward and grid.steps <= forward.whole_levels(reduction, fixed, grid):
+        if (
+            backward
+            and not problem.initial
+            and grid.steps <= forward.whole_levels(reduction, fixed, grid)
+        ):
             tree = Tree(reduction.points, sparse=reduction.sparse)
             return tree._estimate(problem, grid, readout, context)
 
@@ -147,6 +152,13 @@ class Recombination(AbstractMethod):
             value = readout(BackwardPass(reduction, fixed, grid, levels), problem)
         visited = sum(report.children for report in reports)
         return Estimate(value, np.zeros(value.shape), visited, levels=tuple(reports))
+
+    def _takes_law(self, problem: Problem, readout: Readout) -> bool:
+        """Only a mean field needs to, and `price` refines a rule over starts more surely."""
+        return problem.mean_field
+
+    def _first_level(self, problem: Problem) -> Cloud | None:
+        return forward.first_level(problem, self.tolerance)
 
     def _missed_kink(self, problem: Problem) -> None:
         return None

@@ -46,7 +46,7 @@ class Tangents:
 
     def __call__(self, simulation: Simulation) -> PathArray:
         rule, last = self._growth.reduction.rules(self._growth.problem)
-        paths = simulation.start()
+        paths = simulation.start(cloud=self._growth.roots)
         means = None
         for k, row in enumerate(self._rows[:-1]):
             coupled = mean_field.for_tree(simulation, rule, row, paths, means)

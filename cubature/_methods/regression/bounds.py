@@ -11,7 +11,7 @@ from cubature._methods.paths.runners import PathArray, whole_problem
 from cubature._methods.paths.simulation import Simulation, summed_over_paths
 from cubature._methods.paths.whole import RandomNumbers
 from cubature._methods.regression.rule import Rule, Seen, Stages, stopped_worth
-from cubature._methods.sampling.chunks import PlainDraws
+from cubature._methods.sampling import PlainDraws
 
 # To see how much derivatives depend on the rule, holding on is made to seem better and worse by
 # this share of the payments' deviation. That moves the boundary by more than a fit errs.

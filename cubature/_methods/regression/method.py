@@ -16,8 +16,7 @@ from cubature._methods.estimate import Estimate, Readout, TooLarge
 from cubature._methods.paths.execution import Reading, in_threads, power_of_two
 from cubature._methods.regression import bounds
 from cubature._methods.regression.rule import Stages, fitted
-from cubature._methods.sampling.chunks import PlainDraws
-from cubature._methods.sampling.method import MAX_SAMPLES, independent_seed
+from cubature._methods.sampling import MAX_SAMPLES, PlainDraws, independent_seed
 from cubature._problem.advice import other_methods
 from cubature._problem.grid import Grid
 from cubature._problem.problem import Problem, european, with_flows

@@ -20,7 +20,7 @@ from cubature._methods.paths.simulation import Paths, Simulation
 from cubature._methods.paths.whole import RandomNumbers, drawn_for
 from cubature._methods.regression import basis
 from cubature._methods.regression.basis import Frame, Outlook
-from cubature._methods.sampling.chunks import PlainDraws
+from cubature._methods.sampling import PlainDraws
 from cubature._problem.grid import Grid, StepRow
 from cubature._problem.problem import Problem
 

@@ -31,6 +31,7 @@ from cubature._methods.sampling.draws import (
     Draws,
     Scrambles,
     Seeds,
+    first_normals,
     first_particles,
     group_size,
     scrambles,
@@ -38,6 +39,7 @@ from cubature._methods.sampling.draws import (
 from cubature._methods.sampling.turning import Turn
 from cubature._problem.advice import require_forwards, require_ordinary
 from cubature._problem.grid import Grid, StepRow, padded
+from cubature._problem.initial import Atoms, Cloud, InitialLaw
 from cubature._problem.problem import Problem
 from trees import Branching, Particles, descend
 
@@ -116,6 +118,7 @@ class _Chunk:
     squares: bool
     # It is None if the steps may change without compiling.
     steps: int | None
+    initial: InitialLaw | None
 
     def __call__(self, problem: Problem, data: tuple[Array, Seeds], number: Array) -> Sums:
         """Compiled whole."""
@@ -153,7 +156,11 @@ class _Chunk:
         def source(level: int | Array) -> tuple[PathArray, PathArray]:
             return side_by_side([each.source(level) for each in samples])
 
-        paths = simulation.start(len(numbers) * draws.size * draws.ways, tallied=True)
+        cloud = None
+        if self.initial:
+            points = np.hstack([self._starts(seeds, int(number), small) for number in numbers])
+            cloud = Cloud(points, np.ones(points.shape[1]))
+        paths = simulation.start(len(numbers) * draws.size * draws.ways, tallied=True, cloud=cloud)
         if samples[0].weight is not None:
             paths = paths._replace(weight=side_by_side([each.weight for each in samples]))
         if rules is None:
@@ -180,6 +187,14 @@ class _Chunk:
             return paid.sum(axis=2)
 
         return Sums(jax.tree.map(total, found), tally)
+
+    def _starts(self, seeds: Seeds, number: int, small: bool) -> np.ndarray:
+        assert self.initial
+        count = self.initial.normals
+        z = np.zeros((0, self.draws.size))
+        if count:
+            z = np.asarray(first_normals(self.draws.size, count, seeds, number, small=small))
+        return np.tile(self.initial.at(z), self.draws.ways)
 
     def _on_tree(
         self,
@@ -234,10 +249,19 @@ class _Plan(NamedTuple):
     room: int
 
 
+def _initial(problem: Problem, design: Design) -> InitialLaw | None:
+    """A tree is sampled with its own first level."""
+    if problem.initial is None or design.points is None:
+        return problem.initial
+    return InitialLaw([Atoms(problem.initial.rule(design.points))])
+
+
 def _scrambles(
     layout: NoiseLayout, problem: Problem, grid: Grid, design: Design, room: int, context: Context
 ) -> Scrambles:
-    dimension = grid.steps * layout.columns
+    law = _initial(problem, design)
+    first = law.normals if law else 0
+    dimension = first + grid.steps * layout.columns
     if (
         dimension > MAX_DIMENSION
         or grid.steps > MAX_BRIDGED
@@ -250,7 +274,7 @@ def _scrambles(
             "or MonteCarlo(samples)."
         )
     directions, shift = scrambles(dimension, design.groups, design.seed)
-    places = padded(layout.dealt(grid.steps), room)
+    places = first + padded(layout.dealt(grid.steps), room)
     turn = None
     if design.turned and layout.increments:
         context.require_numbers("turned Sobol points", "Leave turned out.")
@@ -258,7 +282,8 @@ def _scrambles(
         key = Turn, ByValue(problem), grid, room
         turn = context.memory.get(key, lambda: turning.turn(problem, grid, room))
     halvings = bridge(problem, grid, room)
-    return Scrambles(directions[:, places], shift[:, places], halvings, design.skipped, turn)
+    found = Scrambles(directions[:, places], shift[:, places], halvings, design.skipped, turn)
+    return found._replace(first=(directions[:, :first], shift[:, :first])) if first else found
 
 
 def _spare_room(problem: Problem, grid: Grid, design: Design, reverse_mode: bool) -> int | None:
@@ -340,6 +365,7 @@ def _planned(
         branching=design.source == "tbba",
         squares=design.source == "random" and not (readout.differentiates or problem.mean_field),
         steps=None if spare_room else grid.steps,
+        initial=_initial(problem, design),
     )
     chunks = -(-design.samples // (design.groups * size))
     sobol = (

@@ -94,6 +94,8 @@ class Scrambles(NamedTuple):
     # So many points at the start of each sequence are left out.
     skipped: int
     turn: Turn | None
+    # An initial law takes the first dimensions, which have these directions and shifts.
+    first: tuple[Numbers, Numbers] | None = None
 
 
 class Seeds(NamedTuple):
@@ -227,6 +229,19 @@ def _window(
     u = jnp.empty((room, draws.layout.uniforms, paths))
     z, u = jax.lax.fori_loop(0, jnp.minimum(room, seeds.steps - first), add_step, (z, u))
     return z, u, weight
+
+
+@kernel(static=2)
+def first_normals(size: int, count: int, seeds: Seeds, number: Array) -> Array:
+    """So many for each of a chunk's samples, for an initial law."""
+    group, place = divmod(number, seeds.chunks)
+    sequence = seeds.sobol
+    if sequence is None or sequence.first is None:
+        # The steps' streams go by their numbers, so the next number is free.
+        stream = Stream.of(seeds.seed).child(group).child(place).child(seeds.steps)
+        return normal(stream.bits(count, size))
+    directions, shift = (jnp.asarray(part)[group] for part in sequence.first)
+    return normal(sobol(directions, shift, sequence.skipped + place * size, size))
 
 
 @kernel(static=1)

@@ -36,6 +36,9 @@ class Sampler(AbstractMethod):
     def _independent(self, number: int) -> AbstractMethod:
         return replace(self, seed=independent_seed(self.seed, number))  # type: ignore[type-var]
 
+    def _takes_law(self, problem: Problem, readout: Readout) -> bool:
+        return True
+
     def _design(self) -> Design:
         raise NotImplementedError
 

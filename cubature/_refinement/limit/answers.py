@@ -68,6 +68,18 @@ def _starts_outside(problem: Problem) -> bool:
     return bool(walls.outside(problem.model.start()[0]) >= 0)
 
 
+def _remembered(
+    problem: Problem, method: Kolmogorov, context: Context, kind: type, make: Callable[[], _Kept]
+) -> _Kept:
+    """For all the payoffs of this call that read the same law."""
+    key = ByValue((problem.model, problem.maturity, problem.starts))
+    return context.memory.get((kind, method, key), make)
+
+
+def kept_laws(problem: Problem, method: Kolmogorov, context: Context) -> KeptLaws:
+    return _remembered(problem, method, context, KeptLaws, KeptLaws)
+
+
 def _numbers(
     problem: Problem, goal: Goal, budget: Budget, method: Kolmogorov, context: Context, named: bool
 ) -> _Numbers:
@@ -85,16 +97,12 @@ def _numbers(
 
     equation = BackwardEquation(problem)
 
-    def remembered(kind: type, make: Callable[[], _Kept]) -> _Kept:
-        """For all the payoffs of this call that read the same law."""
-        return context.memory.get((kind, method, ByValue((problem.model, problem.maturity))), make)
-
     kept = None
     if context.many_payoffs and problem.of_final_state and not problem.claim.is_bond:
-        kept = remembered(KeptLaws, KeptLaws)
+        kept = kept_laws(problem, method, context)
     long_run = None
     if isinstance(method, Stationary):
-        long_run = remembered(LongRun, lambda: LongRun.of(equation))
+        long_run = _remembered(problem, method, context, LongRun, lambda: LongRun.of(equation))
     question = PriceQuestion(equation, goal, method.degree, long_run, kept)
     # With a driver the lattice is slow too, so there is nothing better to turn to.
     patient = named or problem.nature.driven

@@ -62,6 +62,13 @@ class KeptLaws:
             del self._laws[next(iter(self._laws))]
         return law
 
+    def latest(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The nodes and weights of a stationary law's latest round, and of its first check."""
+        laws = [law for law in self._laws.values() if isinstance(law, StationarySolution)]
+        degrees = [law.ingredients.mesh.first.degree for law in laws]
+        last = len(degrees) - 1 - degrees[::-1].index(max(degrees))
+        return [(law.ingredients.mesh.nodes, law.law.weights[:-1]) for law in laws[last : last + 2]]
+
 
 class PriceQuestion:
     """The numbers are those of the readout's vector. Its prices are [start, maturity, output].

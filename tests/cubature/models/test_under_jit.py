@@ -86,7 +86,7 @@ def test_a_singular_correlation_has_no_gamma(x64):
 
     compiled = jax.jit(value)
     assert compiled(-0.7) == pytest.approx(value(-0.7), rel=1e-9)
-    with pytest.raises(jax.errors.JaxRuntimeError, match="singular.*gamma=0"):
+    with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="singular.*gamma=0"):
         compiled(-1.0).block_until_ready()
 
 

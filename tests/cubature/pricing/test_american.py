@@ -85,8 +85,8 @@ def test_a_digital_is_a_rebate_on_touching():
 
 def test_what_cannot_be_done_is_refused():
     four = cb.BlackScholes([100] * 4, 0.2, 0.05, 0.1)
-    with pytest.raises(ValueError, match="4 dimensions, and early exercise"):
-        cb.price(four, cb.Bermudan(cb.MaxCall(100), 9), 3)
+    with pytest.raises(ValueError, match="4 dimensions.*Name dates"):
+        cb.price(four, cb.American(cb.MaxCall(100)), 3)
     with pytest.raises(ValueError, match="at least 100,000 steps"):
         cb.price(cb.BlackScholes(100, 0.2), cb.Bermudan(PUT.payoff, 100_000), 1)
     with pytest.raises(ValueError, match="100,000 values"):

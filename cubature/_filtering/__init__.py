@@ -1,0 +1,5 @@
+"""The law of a state that is seen through noise: carry it to the next datum, and weigh it by that.
+
+`series` reads the data and `observation` says how they arise. The law is carried `on_cloud`, by
+recombination, or `on_mesh`, by Kolmogorov's equation. Each refines itself.
+"""
