@@ -100,7 +100,8 @@ def errors() -> Iterator[tuple[object, ...]]:
         data = simulated(drift, loading, times, noise, rng)
         true = kalman(drift, loading, times, data, noise).log_likelihood
         model = linear_model(drift, loading)
-        for method in [cb.Recombination(), cb.Kolmogorov()][: 1 if n == 3 else 2]:
+        methods: Loose = [cb.Recombination()] if n == 3 else [cb.Recombination(), cb.Kolmogorov()]
+        for method in methods:
             with warnings.catch_warnings(action="ignore"):
                 own = cb.filter(model, times, data, cb.Observation("X_1", noise), method=method)
             excess = abs(own.log_likelihood - true) / own.error
@@ -146,16 +147,22 @@ def particles() -> Iterator[tuple[object, ...]]:
         drift, loading, times, data = _rotating(n, 20)
         true = kalman(drift, loading, times, data, _NOISE).log_likelihood
         given = linear_model(drift, loading), times, data, cb.Observation("X_1", _NOISE)
+        run = partial(cb.filter, *given, method=cb.Recombination())
+        cb.filter(given[0], times[:2], data[:2], given[3], method=cb.Recombination(), tol=1)
         with warnings.catch_warnings(action="ignore"):
-            cb.filter(given[0], times[:2], data[:2], given[3], method=cb.Recombination(), tol=1)
-            ours = timed(partial(cb.filter, *given, method=cb.Recombination(), tol=_TARGET), 0, 0)
+            each = [
+                timed(partial(run, tol=tol), 0, 0) for tol in (100 * _TARGET, 10 * _TARGET, _TARGET)
+            ]
         system = transition(drift, loading, times[0])
         start = time.process_time()
         misses = np.array([_bootstrap(system, data, rng) - true for _ in range(_RUNS)])
         theirs = (time.process_time() - start) / _RUNS * np.mean(misses**2) / _TARGET**2
-        off = f"{abs(ours.result.log_likelihood - true):.0e}"
-        times_shown = duration(ours.cpu_seconds), duration(theirs)
-        yield n, f"{ours.result.error:.0e}", off, *times_shown, ratio(theirs / ours.cpu_seconds)
+        there = [own for own in each if abs(own.result.log_likelihood - true) <= _TARGET]
+        known = [own for own in each if own.result.error <= _TARGET]
+        sooner = (
+            ratio(theirs / own[0].cpu_seconds) if own else "not there" for own in (there, known)
+        )
+        yield n, duration(theirs), *sooner
 
 
 def scaling() -> Iterator[tuple[object, ...]]:
@@ -173,12 +180,12 @@ def scaling() -> Iterator[tuple[object, ...]]:
             timed(call, 0, 0).cpu_seconds for call in (run(few), run(10 * few), run(few, wrt=wrt))
         )
         peaks = []
-        for call in run(few // 10), run(few):
+        for call in run(few), run(2 * few):
             tracemalloc.start()
             call()
             peaks.append(tracemalloc.get_traced_memory()[1])
             tracemalloc.stop()
-        growth = f"{max(peaks[1] - peaks[0], 0) / (0.9 * few) / 1e3:.1f} kB"
+        growth = f"{max(peaks[1] - peaks[0], 0) / few / 1e3:.1f} kB"
         yield (
             f"`{type(method).__name__}`",
             f"{few:,}",
@@ -195,7 +202,7 @@ if __name__ == "__main__":
         header = ["Method", "Dimensions", "Systems", "Converged", "Error holds", "Worst ratio"]
         table("kalman", header, errors())
     if "particles" in parts:
-        header = ["Dimensions", "Reported", "True error", "Ours", "Particles", "Times sooner"]
+        header = ["Dimensions", "Particles", "Times sooner", "Until our error says so"]
         table("particles", header, particles())
     if "scaling" in parts:
         header = ["Method", "Data", "Time", "Ten times as many, in those", "Memory for a datum"]

@@ -81,7 +81,7 @@ def _swaption_by_diffrax(w: Loose) -> Loose:
 
     distance = np.subtract.outer(range(_RATES), range(_RATES))
     later = np.exp(-0.1 * np.abs(distance)) * (distance < 0)
-    times = np.linspace(0, 1, _STEPS + 1)
+    times = jnp.linspace(0, 1, _STEPS + 1)
     path = diffrax.LinearInterpolation(times, jnp.vstack([jnp.zeros(_RATES), w]))
 
     def drift(t: Loose, y: Loose, _: None) -> Loose:
@@ -159,7 +159,7 @@ def regression() -> Iterator[tuple[object, ...]]:
     """The call on the largest of five assets."""
     stocks = cb.BlackScholes([100.0] * _ASSETS, 0.2, rate=0.05, dividend=0.1)
     ours = timed(partial(cb.price, stocks, cb.Bermudan(cb.MaxCall(100.0), 9), 3.0), 0, 0)
-    low, high = ours.result.bounds or ()
+    low, high = ours.result.bounds or (np.nan, np.nan)
     yield (
         "`price`",
         f"{low:.3f}",

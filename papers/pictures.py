@@ -147,6 +147,7 @@ def main(folder: str = ".") -> None:
             "studies",
             "diffusions",
             "nonlinear",
+            "filtering",
         ):  # these save pictures of their own
             _run_page(f"docs/{page}.md")
         Path("table.tex").unlink()  # which the study writes beside its picture

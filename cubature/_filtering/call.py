@@ -149,6 +149,6 @@ def filter(
             "Raise tol, or if that is an outlier write NaN for it.",
             stacklevel=3,
         )
-    used = f"{stepping}, {method}, {found.steps} steps to a gap" if on_paths else str(method)
+    used = f"{stepping}, recombined, {found.steps} steps to a gap" if on_paths else str(method)
     summary = f"{used}; {len(series.times):,} times, {time.perf_counter() - started:.3g} s"
     return Filter(problem, series, found, tol, gradient, summary)

@@ -478,7 +478,7 @@ class _Refinement:
                 best = found
             if best.error <= tol:
                 return best
-            needs_cloud = own > tol / 2 and own >= found.error / 3
+            needs_cloud = bool(own > tol / 2 and own >= found.error / 3)
             # A finer cloud runs all the levels again, each at about three times the work.
             ahead = 8 * work if needs_cloud else 1.5 * work
             is_last = fineness == len(_BEFORE_DATUM) - 1 if needs_cloud else top == len(levels)

@@ -16,7 +16,7 @@ from papers.__main__ import splice
 ROOT = Path(__file__).parents[2]
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
-SLOW = "tutorial greeks surfaces stopping diffusions nonlinear studies".split()
+SLOW = "tutorial greeks surfaces stopping diffusions nonlinear studies dimensions filtering".split()
 
 
 def blocks(page, language):
