@@ -1,6 +1,7 @@
 """Schemes against methods against steps."""
 
 import os
+import textwrap
 import time
 import warnings
 from collections.abc import Sequence
@@ -22,7 +23,7 @@ from cubature._methods.paths.cluster import Client
 from cubature._methods.recombination import Recombination
 from cubature._methods.tree import Tree
 from cubature._models.public import AbstractModel
-from cubature._payoffs.base import AnyPayoff
+from cubature._payoffs.base import AnyPayoff, BuiltInPayoff
 from cubature._pricing.derivatives import decided_at_start
 from cubature._pricing.expectation import on_named_grid
 from cubature._problem.posing import pose
@@ -45,6 +46,10 @@ _REPEATS = 3
 # An error shows an order only if it is so many times its noise, and over rounding.
 _CLEAR = 3
 _ROUNDING = 1e-14
+# An error that falls faster than the scheme's by this order is on its way through zero.
+_TOO_FAST = 1.5
+# A title has room for so many characters of the equation, and as many of the payoff.
+_LONGEST_PART = 44
 
 
 @dataclass(frozen=True)
@@ -144,14 +149,29 @@ class _Job:
         return [replace(row, seconds=min(times), compile_seconds=max(waited, 0.0)) for row in rows]
 
 
-def _order(before: Row | None, row: Row, reference_error: float) -> float | None:
-    """Only where both errors stand clear of the noise, and on the same side."""
+def _order(before: Row | None, row: Row, reference_error: float, expected: float) -> float | None:
+    """Only where both errors stand clear of the noise, and stay on one side."""
     if before is None or before.steps == row.steps or before.error * row.error <= 0:
         return None
     clear = min(abs(each.error) - _CLEAR * each.stderr for each in (before, row))
     if clear <= _CLEAR * reference_error + _ROUNDING:
         return None
-    return float(np.log(before.error / row.error) / np.log(row.steps / before.steps))
+    order = float(np.log(before.error / row.error) / np.log(row.steps / before.steps))
+    return order if order < expected + _TOO_FAST else None
+
+
+def _label(inputs: dict[str, Data], problem: Problem, payoff: AnyPayoff) -> str:
+    """The equation and the payoff, as far as they can be said in a title."""
+    model = inputs["model"]
+    equation = model["type"]
+    if "equations" in model:
+        equation = ", ".join(model["equations"])
+    elif equation in ("SDE", "MeanField"):
+        equation = f"An equation in {', '.join(problem.model.names)}"
+    own = inputs["payoff"]
+    paid = repr(payoff) if isinstance(payoff, BuiltInPayoff) else own.get("expression") or own["type"]
+    parts = (textwrap.shorten(part, _LONGEST_PART, placeholder=" ...") for part in (equation, paid))
+    return "; ".join(parts)
 
 
 def _jobs(problem: Problem, curve: Curve, quantities: list[Quantity]) -> list[_Job]:
@@ -211,7 +231,7 @@ def compare(
     inputs["smooth"] = checks.flag("smooth", smooth)
     if wrt is not None:
         inputs["wrt"] = "; ".join(labels)
-    label = ", ".join(inputs[name]["type"] for name in given) if label is None else str(label)
+    label = _label(inputs, problem, payoff) if label is None else str(label)
     # A label that cannot be saved fails here, before the work.
     label.encode()
     stepped = replaced(problem, smooth=problem.smooth and smooth)
@@ -251,7 +271,12 @@ def _add_curve(
             reason = str(found).split(". ")[0] + "."
             table.skipped.append({**job.curve.names, "steps": job.steps, "reason": reason})
         else:
-            rows = [_judged(table, row, before.get(row.quantity)) for row in found]
+            expected = job.problem.scheme.order
+            rows = [_judged(table, row, before.get(row.quantity), expected) for row in found]
+            for place, row in enumerate(rows, -len(before)) if before else ():
+                if table.rows[place].error * row.error < 0:
+                    # That error was about to change its sign.
+                    table.rows[place] = replace(table.rows[place], order=None)
             before = {row.quantity: row for row in rows}
             # The rows go in before they are timed, so that an interruption keeps them.
             table.rows += rows
@@ -259,8 +284,8 @@ def _add_curve(
         table._save(save)
 
 
-def _judged(table: Comparison, row: Row, before: Row | None) -> Row:
+def _judged(table: Comparison, row: Row, before: Row | None, expected: float) -> Row:
     """With its error and its order."""
     reference = table.references.get(row.quantity, table.reference)
     row = replace(row, error=row.value - reference["value"])
-    return replace(row, order=_order(before, row, reference["error"]))
+    return replace(row, order=_order(before, row, reference["error"], expected))
