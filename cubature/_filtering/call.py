@@ -28,6 +28,7 @@ from cubature._pricing.wrt import listed_keys, wrong_derivative
 from cubature._problem.parameters import shapes
 from cubature._problem.posing import pose
 from cubature._problem.problem import Problem, with_flows
+from cubature._refinement import mixture
 from cubature._schemes.base import AbstractScheme
 
 # For each datum, these are the default tolerances by dimension. Fifty data then take seconds.
@@ -35,9 +36,15 @@ _ON_MESH = {1: 1e-10, 2: 1e-6}
 _ON_CLOUD = {1: 1e-5, 2: 1e-4, 3: 1e-3, 4: 3e-3}
 
 
-def _method(given: object, scheme: AbstractScheme | None, size: int) -> Kolmogorov | Recombination:
+def _method(
+    given: object, scheme: AbstractScheme | None, problem: Problem
+) -> Kolmogorov | Recombination:
+    size = problem.dim
+    suits_mesh = size in _ON_MESH and mixture.fits_one_mesh(problem)
     if given is None:
-        given = Kolmogorov() if size in _ON_MESH and scheme is None else Recombination()
+        given = Kolmogorov() if suits_mesh and scheme is None else Recombination()
+    if isinstance(given, Kolmogorov) and size in _ON_MESH and not suits_mesh:
+        raise ValueError("initial has tails too heavy for one mesh. Use Recombination().")
     if isinstance(given, Kolmogorov) and scheme is not None:
         raise ValueError(NO_STEPS)
     if not (isinstance(given, Kolmogorov) or given == Recombination()):
@@ -118,7 +125,7 @@ def filter(
     problem = pose(model, OnCoordinate.above(0.0), maturity, stepping, False, False, initial=law)
     if problem.mean_field:
         raise ValueError("the model is a mean field, which filter does not serve.")
-    method = _method(method, scheme, problem.dim)
+    method = _method(method, scheme, problem)
     claim = observed(observation, problem.model, series.data.shape[1])
     series = checked_series(*series, claim.entries)
     if claim.normal is None:
@@ -143,10 +150,12 @@ def filter(
         if not np.isfinite(value).all():
             raise ValueError(f"the derivative by {name} is NaN or infinite. Leave it out of wrt.")
     if not found.error <= tol:
+        cause = f"{found.obstacle}. Raise tol, or try the other method"
+        if np.isinf(found.error):
+            cause = f"{series.shown(found.worst)} is not resolved. If it is an outlier, write NaN"
         warnings.warn(
             f"not converged: the error of the log-likelihood is {found.error:.2g}, and its "
-            f"tolerance {tol:.2g}. The worst is {series.shown(found.worst)} and {found.obstacle}. "
-            "Raise tol, or if that is an outlier write NaN for it.",
+            f"tolerance {tol:.2g}. Cause: {cause}.",
             stacklevel=3,
         )
     used = f"{stepping}, recombined, {found.steps} steps to a gap" if on_paths else str(method)

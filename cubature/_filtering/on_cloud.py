@@ -22,6 +22,7 @@ import numpy as np
 from jaxtyping import Array
 
 from cubature._core import blas
+from cubature._core.columns import column_count
 from cubature._core.noise import Rule
 from cubature._filtering.observation import log_densities
 from cubature._filtering.series import (
@@ -31,6 +32,7 @@ from cubature._filtering.series import (
     Statistic,
     described,
     distance,
+    is_resolved,
     scaled_densities,
 )
 from cubature._methods.estimate import Readout, TooLarge
@@ -145,24 +147,32 @@ def _worth(
     return (PatchFit.moments(boxes, x, weight, degree.value) * coefficients).sum(axis=0)[None]
 
 
-def _sharpness(problem: Problem, series: Series) -> np.ndarray:
-    """For each noise, the variance that it gives the data in a unit of time, over their own.
+def _curvatures(problem: Problem, datum: Array, t: Array, span: Array, x: Array) -> Array:
+    """[noise, state]: the second differences of the log-density, over each noise's reach.
 
-    That is the curvature of the log-density along it, which is read at the start for some data.
+    For a normal density, that is the variance which the noise gives the datum, over its own.
     """
+
+    def at(x: Array) -> Array:
+        shocks = problem.model.during(t, t).diffusion(t, x) * jnp.sqrt(span)
+        points = x[:, None] + jnp.hstack([0 * shocks, shocks, -shocks])
+        middle, up, down = log_densities(problem, datum, points).reshape(3, -1)
+        return jnp.abs(up + down - 2 * middle)
+
+    return jax.vmap(at, 1, 1)(x)
+
+
+def _sharpness(problem: Problem, series: Series) -> np.ndarray:
+    """For each noise, the usual curvature in a unit of time, as seen from the start."""
     rows = [row for row in range(len(series.times)) if series.has_datum(row)]
-    gap = np.median(np.diff(series.times, prepend=0)) or 1.0
-    x = problem.model.start()
-    shocks = np.asarray(problem.model.during(0.0, 0.0).diffusion(0.0, x)) * gap**0.5
-    points = np.asarray(x)[:, None] + np.hstack([0 * shocks, shocks, -shocks])
+    if not rows:
+        return np.zeros(problem.model.noises)
+    gap = float(np.median(np.diff(series.times, prepend=0))) or 1.0
+    x = np.asarray(problem.model.start())[:, None]
     run = Simulation.from_host(problem, np.inf).run
-    found = [0 * shocks[0]] if not rows else []
-    for row in rows[:: max(len(rows) // _SOME_DATA, 1)]:
-        logs = np.asarray(run(log_densities, whole_problem, series.data[row])(points))
-        middle, up, down = logs.reshape(3, -1)
-        with np.errstate(invalid="ignore"):
-            found.append(np.nan_to_num(np.abs(up + down - 2 * middle), nan=np.inf, posinf=np.inf))
-    return np.asarray(np.median(found, axis=0) / gap)
+    some = rows[:: max(len(rows) // _SOME_DATA, 1)]
+    found = [run(_curvatures, whole_problem, series.data[row], 0.0, gap)(x)[:, 0] for row in some]
+    return np.asarray(np.median(np.nan_to_num(found, nan=np.inf, posinf=np.inf), axis=0) / gap)
 
 
 @dataclass(frozen=True)
@@ -228,7 +238,7 @@ class _Run:
         if step.row is None:
             return nodes
         rule = self._rules[self._datum(step) is not None]
-        if (count := rule.size * nodes.state[0].shape[-1]) > _MOST_CHILDREN:
+        if (count := rule.size * column_count(nodes.state)) > _MOST_CHILDREN:
             raise TooLarge(f"a level would have {count:,} nodes")
         return simulation.children(rule, step.row, nodes)
 
@@ -240,10 +250,15 @@ class _Run:
         series = self.series
         if row < len(series.times) and series.has_datum(row):
             now = 0.0 if step.row is None else float(sum(step.row[:2]) * self.problem.maturity)
-            power = 1 / (1 + self.sharpness.sum() * (series.times[row] - now))
-            logs = self._logs(series.data[row], x)
+            left = max(float(series.times[row] - now), 0.0)
+            datum = series.data[row]
+            logs = self._logs(datum, x)
             if np.isfinite(logs).all():
-                outlook = _Outlook(series.data[row], np.array(power), np.array(logs.max()))
+                # A guess that is too sharp does harm, so the greater of two curvatures counts.
+                at_peak = self._simulation.run(_curvatures, whole_problem, datum, now, left)
+                bend = np.maximum(at_peak(x[:, [logs.argmax()]]).sum(), self.sharpness.sum() * left)
+                power = np.nan_to_num(1 / (1 + bend))
+                outlook = _Outlook(datum, np.array(power), np.array(logs.max()))
                 return outlook, outlook.of(logs, np)
         return None, np.ones(x.shape[1])
 
@@ -421,16 +436,18 @@ class _Refinement:
         totals = np.array([[found.gains.sum()] for found in fine])
         (value,), (bias,), (own,) = self._limit(parts, totals, change)
         worst = int(np.abs(fine[-2].gains - rough.gains).argmax())
+        if not is_resolved(fine[-2], rough):
+            own = np.inf
         if thin[-2].any():
             own = np.inf
             worst = int(thin[-2].argmax())
+        doubt = 0.0 if np.isfinite(own) else np.inf
 
         def posterior(each: list[Found]) -> tuple[np.ndarray, np.ndarray]:
             *rows, rough = (found.posterior.ravel() for found in each)
             value, bias, own = self._limit(parts, np.array(rows), np.abs(rows[-2] - rough))
-            return value.reshape(len(self.series.times), -1), (bias + own).reshape(
-                -1, value.size // len(self.series.times)
-            )
+            count = len(self.series.times)
+            return value.reshape(count, -1), (bias + own + doubt).reshape(count, -1)
 
         def means(statistic: Statistic) -> tuple[np.ndarray, np.ndarray]:
             passes = in_threads(partial(self._passed, statistic=statistic), settings)
@@ -484,7 +501,9 @@ class _Refinement:
             is_last = fineness == len(_BEFORE_DATUM) - 1 if needs_cloud else top == len(levels)
             if is_last or sum(work for _, work, _ in self._done.values()) + ahead > budget:
                 cause = (
-                    "the cloud does not resolve it" if needs_cloud else "it needs too many steps"
+                    "no finer cloud is affordable"
+                    if needs_cloud
+                    else "no more steps are affordable"
                 )
                 return best._replace(obstacle=cause)
             fineness += needs_cloud

@@ -13,12 +13,14 @@ from jaxtyping import Array
 
 from cubature._filtering.observation import log_densities
 from cubature._filtering.series import (
+    UNRESOLVED,
     Filtered,
     Found,
     Series,
     Statistic,
     described,
     distance,
+    is_resolved,
     scaled_densities,
 )
 from cubature._methods import kolmogorov
@@ -302,20 +304,21 @@ class _Question:
 
 def filtered(problem: Problem, series: Series, tol: float, degree: int) -> Filtered:
     with np.errstate(all="ignore"):
-        question = _Question(problem, series, tol, degree)
+        question = _Question(problem, series, min(tol, UNRESOLVED / 2), degree)
         best = meshes.refined(question, question.first_setting(), degree, Budget(1), patient=True)
     setting, found, check, lost = question.rounds[best.value[0]]
+    doubt = 0.0 if lost is None and is_resolved(found, check) else np.inf
 
     def means(statistic: Statistic) -> tuple[np.ndarray, np.ndarray]:
         fine, rough = (each.forwards(statistic).posterior for each in question.passes(setting))
-        return fine, np.abs(fine - rough)
+        return fine, np.abs(fine - rough) + doubt
 
     return Filtered(
         log_likelihood=float(best.value[0]),
-        error=float(best.error[0]) if lost is None else np.inf,
+        error=float(best.error[0]) + doubt,
         posterior=found.posterior,
-        posterior_error=np.abs(found.posterior - check.posterior),
-        obstacle="the mesh does not resolve it",
+        posterior_error=np.abs(found.posterior - check.posterior) + doubt,
+        obstacle=best.obstacle.cause,
         worst=int(np.abs(found.gains - check.gains).argmax()) if lost is None else lost,
         gradient=lambda readout: question.passes(setting)[0].gradient(readout),
         means=means,

@@ -11,6 +11,10 @@ from cubature._problem.initial import Cloud
 # It gives rows of numbers for states in columns. Their posterior means are wanted.
 Statistic: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
+# Two passes that differ by this much on one datum's log-likelihood may both have missed where its
+# mass lies. With an outlier, the true error has then been fifty times their distance.
+UNRESOLVED = 0.02
+
 
 def _shown(row: np.ndarray) -> str:
     return ", ".join(f"{entry:g}" for entry in row)
@@ -110,6 +114,11 @@ def distance(one: Found, other: Found) -> float:
     """That of two log-likelihoods. The data's parts may cancel by luck, so they count too."""
     parts = one.gains - other.gains
     return float(max(abs(parts.sum()), np.linalg.norm(parts)))
+
+
+def is_resolved(one: Found, other: Found) -> bool:
+    """Whether two passes are near enough on every datum for their distance to be an error."""
+    return bool(np.abs(one.gains - other.gains).max() < UNRESOLVED)
 
 
 def scaled_densities(series: Series, row: int, logs: np.ndarray) -> tuple[np.ndarray, float]:

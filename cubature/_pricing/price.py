@@ -115,10 +115,10 @@ class PriceCall:
         }
         quotes = self._quotes(goal(self.last).readout)
         worst = max(rows, key=lambda row: row.excess)
-        if worst.excess > 1 and worst.answer and self.request.has_target:
-            warnings.warn(
-                _complaint(entries, quotes, worst.answer.obstacle), stacklevel=self.depth + 2
-            )
+        if worst.excess > 1 and self.request.has_target:
+            # With no step taken, only the rule for an initial law can have an error.
+            obstacle = worst.answer.obstacle if worst.answer else mixture.COARSE
+            warnings.warn(_complaint(entries, quotes, obstacle), stacklevel=self.depth + 2)
         value, error, stderr, allowed = entries[()]
         result = Result(
             value,

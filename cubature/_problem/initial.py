@@ -30,8 +30,8 @@ _MOST_POINTS = 10**6
 _DEGREE = 5
 
 _FORMS = (
-    "pass a frozen SciPy distribution, a list of those or of numbers with one for each coordinate, "
-    "a pair (points, weights), or 'stationary'"
+    "pass a frozen SciPy distribution such as scipy.stats.norm(0, 1), a list of those or of "
+    "numbers with one for each coordinate, a pair (points, weights), or 'stationary'"
 )
 
 

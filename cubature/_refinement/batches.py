@@ -27,6 +27,10 @@ _Solve: TypeAlias = Callable[[Request, Problem, Goal, Budget], Solved]
 MAX_MATURITIES = 2000
 _MAX_STARTS = 5000
 
+# One mesh serves starts that lie up to so many deviations apart. From some hundred times that, an
+# element is so wide that no mass leaves its nodes, and all degrees agree on a wrong value.
+_WIDEST = 1e5
+
 # A break within this share of the last maturity from another falls on it, but for rounding.
 _SAME = 1e-11
 
@@ -132,11 +136,19 @@ def checked_starts(given: Given, problem: Problem) -> np.ndarray:
     return starts
 
 
+def fit_one_mesh(problem: Problem, starts: np.ndarray) -> bool:
+    """Whether these lie near enough to each other, for how far the noise takes the middle one."""
+    middle = np.quantile(starts, 0.5, axis=0, method="nearest")
+    noise = np.asarray(problem.model.during(0.0, 0.0).diffusion(0.0, jnp.asarray(middle)))
+    width = np.linalg.norm(np.nan_to_num(noise), axis=1) * np.sqrt(problem.maturity)
+    return bool(np.all(np.ptp(starts, axis=0) <= _WIDEST * np.maximum(width, np.abs(middle) / 10)))
+
+
 def _in_one_backward_pass(
     request: Request, problem: Problem, starts: np.ndarray, goal: _GoalOf
 ) -> Solved | None:
     """Only `Kolmogorov` has one. If it was named, its refusal stands."""
-    if not len(starts) or has_expired(problem):
+    if not len(starts) or has_expired(problem) or not fit_one_mesh(problem, starts):
         return None
     problem = replace(problem, starts=starts)
     if isinstance(request.method, Kolmogorov):

@@ -22,7 +22,7 @@ _EVEN = [2**k + 1 for k in range(4, 13)]
 _MOST_TOGETHER = 4100
 # What starts of less weight than this add is counted as error, since a rule ends there.
 _FAINT = 1e-12
-_COARSE = "the rule for the initial law is too coarse; raise tol, or name Sobol(samples)"
+COARSE = "the rule for the initial law is too coarse; raise tol, or name Sobol(samples)"
 
 
 def _is_one_pass(request: Request, problem: Problem, goal: Goal) -> bool:
@@ -33,7 +33,13 @@ def _is_one_pass(request: Request, problem: Problem, goal: Goal) -> bool:
         require_served(replace(problem, initial=None), goal.readout)
     except Unserved:
         return False
-    return True
+    return fits_one_mesh(problem)
+
+
+def fits_one_mesh(problem: Problem) -> bool:
+    """Whether the tails of any initial law are light enough for that."""
+    law = problem.initial
+    return law is None or batches.fit_one_mesh(problem, law.even(_EVEN[0]).points.T)
 
 
 def is_needed(request: Request, problem: Problem, goal: Goal) -> bool:
@@ -113,7 +119,7 @@ def solved(request: Request, problem: Problem, goal: Goal, budget: Budget) -> So
         answer = found.answer
         is_to_blame = np.any(of_rule + tails > table[3] / 2)
         if answer and is_to_blame:
-            answer = replace(answer, obstacle=_COARSE)
+            answer = replace(answer, obstacle=COARSE)
         entries = {key: Entry(*part) for key, part in goal.readout.split(problem, table).items()}
         best = Solved(entries, answer, paths)
         if not (law.axes and is_to_blame and np.any(of_rule >= table[1] / 2)):

@@ -169,7 +169,9 @@ def _label(inputs: dict[str, Data], problem: Problem, payoff: AnyPayoff) -> str:
     elif equation in ("SDE", "MeanField"):
         equation = f"An equation in {', '.join(problem.model.names)}"
     own = inputs["payoff"]
-    paid = repr(payoff) if isinstance(payoff, BuiltInPayoff) else own.get("expression") or own["type"]
+    paid = (
+        repr(payoff) if isinstance(payoff, BuiltInPayoff) else own.get("expression") or own["type"]
+    )
     parts = (textwrap.shorten(part, _LONGEST_PART, placeholder=" ...") for part in (equation, paid))
     return "; ".join(parts)
 

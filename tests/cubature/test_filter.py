@@ -51,6 +51,15 @@ def test_uneven_times_a_gap_in_the_data_and_the_gradient(method):
         assert found.gradient[name] == pytest.approx((up - down) / 2e-5, abs=2e-3), name
 
 
+@pytest.mark.slow
+def test_a_datum_of_the_square_has_two_modes_and_one_name_has_a_gradient():
+    given = ou(), TIMES[1:], DATA[1:] ** 2 + 0.5, cb.Observation("X^2", 0.1)
+    true = cb.filter(*given, wrt="s", tol=1e-6)
+    found = cb.filter(*given, wrt="s", tol=1e-2, method=cb.Recombination())
+    assert abs(found.log_likelihood - true.log_likelihood) <= found.error
+    assert found.gradient["s"] == pytest.approx(true.gradient["s"], rel=0.02)
+
+
 def test_a_log_density_in_text_and_a_stationary_start():
     seen = cb.Observation(log_density="-(y - X)^2 / (2 r^2) - log(2 pi r^2) / 2", params={"r": 0.3})
     found = cb.filter(ou(), TIMES, DATA, seen, initial="stationary", tol=1e-6)

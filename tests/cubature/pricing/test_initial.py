@@ -82,6 +82,19 @@ def test_many_coordinates_go_to_sobol_points():
     assert abs(found.value - (4 + 1 + 1 / 3 + 4 + 0.25)) <= found.error <= 0.02
 
 
+@pytest.mark.filterwarnings("ignore:not converged")
+def test_tails_that_no_mesh_holds():
+    def above(x):
+        return stats.norm.sf(0.5, x / np.e, (0.125 * (1 - np.e**-2)) ** 0.5)
+
+    true = integrate.quad(lambda x: above(x) * stats.cauchy.pdf(x), -np.inf, np.inf)[0]
+    found = cb.price(OU, cb.Digital(0.5), 1.0, initial=stats.cauchy(), tol=5e-3)
+    assert abs(found.value - true) <= found.error
+    starts = np.array([-1e15, 0.0, 1.0, 1e15])
+    found = cb.price(OU, cb.Digital(0.5), 1.0, starts=starts)
+    np.testing.assert_allclose(found.value[1:3], above(starts[1:3]), atol=1e-5)
+
+
 def test_an_american_decides_at_each_start():
     put = cb.American(cb.Put(1.0))
     each = [cb.expectation(cb.BlackScholes(x, 0.2, 0.1), put, 1.0, steps=3).value for x in (0.5, 1)]
