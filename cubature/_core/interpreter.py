@@ -62,9 +62,13 @@ def _keywords(rule: Rule) -> tuple[str, ...]:
 
 
 def _is_own_log(program: AnyJaxpr) -> bool:
-    """Ours takes forty operations, which only XLA needs."""
+    """Ours takes forty operations, which only XLA needs.
+
+    JAX may split its constants off, and both parts then keep its name.
+    """
     about = program.debug_info
-    return about.func_filename == special.__file__ and about.func_name == "log"
+    is_whole = len(program.invars) == len(program.outvars) == 1
+    return is_whole and about.func_filename == special.__file__ and about.func_name == "log"
 
 
 class _Text:

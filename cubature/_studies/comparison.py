@@ -72,7 +72,7 @@ class Comparison:
         if any(row.compile_seconds is None for row in self.rows):
             timing += ", except at *, where a run was timed only once"
         if self.references:
-            timing = "An error is the distance from the limit, whose own error is given as a stderr"
+            timing = "An error is the distance from the limit, which has the digits of its own"
         yield f"A Tree row is the exact expectation of its discrete scheme. {timing}."
         if len({row.points for row in self.rows} - {""}) > 1 and not self.references:
             yield "Points are per normal. With few, a rule's own error adds to the scheme's."

@@ -34,6 +34,8 @@ _EXACT_DIGITS = 10
 _HUGE = 1e12
 # A tabular of this many lines in small type leaves an article's page room for the notes.
 _PAGE_LINES = 44
+# A sampled value is shown to no more than ten digits, as an exact one is.
+_LEAST_SCATTER = 1e-9
 
 
 @dataclass(frozen=True)
@@ -104,7 +106,8 @@ def _latex_count(count: int | None) -> str:
 def _last_digit(row: Row, reference_error: float, digits: int | None) -> float:
     """A number of the size of the last digit that LaTeX shows. If it is not finite, none shows."""
     if digits is None and row.stderr:
-        return row.stderr
+        # Where smoothing leaves a sampler nothing to draw, its scatter is only rounding.
+        return max(row.stderr, _LEAST_SCATTER * abs(row.value))
     if digits is None and row.settings.get("method", {}).get("type") != "Tree":
         # These digits are enough to check the two that are given of the error.
         return max(abs(row.error) / 10, reference_error)

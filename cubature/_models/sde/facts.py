@@ -22,6 +22,7 @@ from cubature._models.facts import SINGULAR, Boundary, Ends, Facts, Followed
 from cubature._models.parameters import Parameters
 from cubature._models.sde.boundaries import invariance, kinds
 from cubature._models.sde.boundaries.domain import Domain
+from cubature._models.sde.boundaries.edges import candidates
 from cubature._models.sde.flows.fields import SdeFlows
 
 # A parameter is moved by this share, to see whether a boundary moves with it.
@@ -98,6 +99,14 @@ class SdeFacts(Facts):
         if not len(nearer):
             return ""
         side, i = nearer[0]
+        roots = (edge for edge in candidates(self.structure) if edge.roots)
+        if any(i in edge.g.reads and len(edge.g.reads) > 1 for edge in roots):
+            # The place was found with the others at their starts, and is no bound of a box.
+            return (
+                f"The coefficients are NaN beyond an edge that depends on {self.names[i]} and on "
+                "something else. Write each root's argument as max(..., 0), and keep any "
+                "denominator above 0."
+            )
         box = np.where(np.isfinite(edges), edges, known)
         pairs = [tuple(map(_as_typed, ends)) for ends in box.T]
         return (

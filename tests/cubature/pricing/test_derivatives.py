@@ -200,3 +200,15 @@ def test_named_steps_warn_only_of_a_tolerance_that_was_given():
     assert "converged" not in repr(found) + repr(cb.price(*given, **named))
     with pytest.warns(UserWarning, match="not converged"):
         assert "NOT converged" in repr(cb.price(*given, tol=1e-6, **named))
+
+
+def test_solved_flows_with_a_bound_have_a_reverse_pass():
+    def value(nu):
+        model = cb.SDE.from_text(
+            ["dX = Y X^0.9 dW1", "dY = nu Y dW2"], {"X": 1, "Y": 0.3}, {"nu": nu}
+        )
+        return model, cb.Call(1.05), 1.0
+
+    named = {"steps": 1, "scheme": cb.NinomiyaVictoir(drift_trick=False)}
+    up, down = (cb.expectation(*value(0.4 + h), **named).value for h in (1e-4, -1e-4))
+    assert cb.derivatives(*value(0.4), **named)["nu"] == pytest.approx((up - down) / 2e-4, rel=1e-4)
