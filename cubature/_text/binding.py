@@ -5,7 +5,7 @@ names of their own, and all their limits, and are known to stay within their arr
 """
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from itertools import count
 
 import numpy as np
@@ -28,6 +28,8 @@ _MOST_NODES = 20_000
 _DEEPEST = 200
 # Indices that run together may have so many combinations, as two over the most states do.
 _MOST_COMBINATIONS = 2**17
+# These letters are indices unless they have a value.
+INDEX_LETTERS = "ijklm"
 _NONLINEAR = "/", "**", "log", "ln", "log10", "log1p", "sqrt"
 
 
@@ -53,9 +55,31 @@ def unknown(source: Source, node: Node, names: Names, fix: str) -> None:
     source.refuse(node.start, f"{source.quote(node)} is an unknown name. {nearest} {fix}")
 
 
-def _is_noise_at(source: Source, node: Node, letters: Mapping[str, Node]) -> Node | None:
+def noise_parts(name: str, letters: Collection[str], known: Collection[str]) -> list[str]:
+    """Those of a Brownian motion's name. An index may follow a label, as in dW_{1i} and dW^{Si}."""
+    found: list[str] = []
+    for part in name.removesuffix("_t").split("_"):
+        labelled = re.fullmatch(r"(\d+|[^\W\d])(\w)t?", part)
+        is_split = labelled and labelled[2] in letters and labelled[1] not in letters
+        found += [*labelled.groups()] if labelled and is_split and part not in known else [part]
+    return found
+
+
+def _is_noise_at(
+    source: Source, node: Node, letters: Mapping[str, Node], names: Names
+) -> Node | None:
     """A Brownian motion that has an index, as dW_i, with {} in its name for each."""
-    stem, *parts = node.name.removesuffix("_t").split("_")
+    stem, *parts = noise_parts(node.name, letters, names.known)
+    for part in parts:
+        free = [c for c in part.removesuffix("t") if c in INDEX_LETTERS and c not in letters]
+        is_index = re.fullmatch(rf"(\d*|[A-Z])[{INDEX_LETTERS}]+t?", part)
+        has_lists = any(name in names.shapes for name in names.states)
+        if free and is_index and has_lists and not {part, *free} & {*names.known, *names.shapes}:
+            source.refuse(
+                node.start,
+                f"{source.quote(node)} has the index {free[0]}, which runs over nothing here. Put "
+                f"it under a sum_{free[0]}, or give a common noise another ending, as in dW_0.",
+            )
     split = [
         [*part.removesuffix("t")]
         if re.fullmatch(r"\w\w\w?", part) and part[0] in letters
@@ -131,7 +155,7 @@ class _Binder:
         if self.open:
             unknown(source, node, self.names, "A definition reads what the formula around it may.")
         if NOISE.fullmatch(node.name) and self.names.means:
-            return _is_noise_at(source, node, given) or node
+            return _is_noise_at(source, node, given, self.names) or node
         return node
 
     def _index(self, source: Source, node: Node, given: Mapping[str, Node]) -> Node:

@@ -426,6 +426,9 @@ class _Parser:
     def reduction(self, token: Token) -> Node:
         """Its term is the product that follows, less the last factors that have no index."""
         letters = [each.letter for each in token.limits]
+        before = self.tokens[max(self.at - 2, 0)]
+        # A factor that is taken out of a sum would still lie under the bar, or in the function.
+        is_enclosed = before.kind in ("/", "^", "**") or before.text in FUNCTIONS
         is_called = self.peek().kind == "(" and self.touches() and not self.source.typeset
         closing = notation.closing_place(self.tokens, self.at) if is_called else None
         if closing and self.tokens[closing + 1].kind in ("^", "**"):
@@ -441,7 +444,7 @@ class _Parser:
             outside.append(term)
             term = term.parts[0]
         factors = [each for each in outside if not self.is_differential(each.parts[1].name)]
-        if factors and token.text != "sum" and not is_called and self.names:
+        if factors and (is_enclosed or (token.text != "sum" and not is_called)) and self.names:
             self.source.refuse(
                 factors[-1].parts[1].start,
                 f"this factor may lie inside the {token.text} or outside it. Add brackets, or "

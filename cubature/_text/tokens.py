@@ -321,6 +321,13 @@ def _with_index(
     found = names.find(f"{name.text.removesuffix('_t')}_{index.text}")
     if name.text not in names.known:
         is_own = name.text in (*FUNCTIONS, *CONSTANTS)
+        is_bracketed = re.search(r"\{\s*\(|⁽", source.text[name.end : index.end])
+        is_power = index.text.isdecimal() and index.text != "1" and not is_bracketed
+        if found and "[" in found and is_power and not is_own:
+            stem = found.partition("[")[0]
+            _refuse_either(
+                source, whole, f"{stem}_{index.text}", f"the power {stem}_i^{index.text}"
+            )
         return whole._replace(text=found) if found and not is_own else None
     typed = source.text[name.end : index.end]
     after = [*index.rest, *rest[index.length : index.length + 1]]

@@ -122,12 +122,36 @@ def test_latex_as_it_is_pasted(written, drift, noise):
         (["dX_i = s_i dt"], "s is one number"),
         (["dX = -X dt + dW"], "a vector is not read"),
         ([r"\dot X_i = -X_i"], "derivative by the time"),
+        (["dX_i = dW_j"], "index j, which runs over nothing"),
+        (["dX_i = X^2 dt"], "may mean X_2 or the power"),
+        (["dX_i = (X_i / sum_j X_j / 2) dt"], "inside the sum or outside"),
+        (["dX_i = (log sum_j X_j / 3) dt"], "inside the sum or outside"),
         (["dX_i = dW_i", "dW_i dW_j = -0.9 dt"], "correlation"),
     ],
 )
 def test_mistakes_are_pointed_at(lines, words):
     with pytest.raises(ValueError, match=words):
         text(lines, {"X": [1.0, 2.0, 3.0]}, {"w": [1.0, 2.0], "s": 1.0})
+
+
+@pytest.mark.parametrize(
+    ("lines", "covariance"),
+    [
+        (["dX_i = dW_{1i} + dW_{2i}"], 2 * np.eye(3)),
+        (["dX_i = dW^{Xi} + dW_0"], np.eye(3) + 1),
+        (["dX_i = dW_{1i} + dW_{2i}", "dW_{1i} dW_{2i} = 0.5 dt"], 3 * np.eye(3)),
+        (["dX_i = dW_i", "dW_1 dW_n = 0.5 dt"], [[1, 0, 0.5], [0, 1, 0], [0.5, 0, 1]]),
+        (["dX_i = dW_i + dW_n"], [[2, 1, 2], [1, 2, 2], [2, 2, 4]]),
+    ],
+)
+def test_the_indices_of_brownian_motions(lines, covariance):
+    loading = np.asarray(text(lines, {"X": np.zeros(3)}, {"n": 3}).diffusion(0.0, np.zeros(3)))
+    np.testing.assert_allclose(loading @ loading.T, covariance, atol=1e-9)
+
+
+def test_a_number_may_not_hide_an_entry():
+    with pytest.raises(ValueError, match="reads like an entry"):
+        text("dX_i = a_i dW_i", {"X": [1.0, 2.0]}, {"a": [1.0, 2.0], "a1": 7.0})
 
 
 def test_too_many_states_are_refused():

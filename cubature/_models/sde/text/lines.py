@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple, NoReturn
 
 from cubature._text import notation
+from cubature._text.binding import INDEX_LETTERS
 from cubature._text.expressions import Source, canonical, is_name
 from cubature._text.indices import entry_of
 from cubature._text.notation import Token, word_of
@@ -18,8 +19,6 @@ _COVARIATIONS = (
     ),
     re.compile(r"d ?(?:langle|[\[<]) ?([WBZ]\w*) , ([WBZ]\w*) (?:rangle|[\]>])(?:_t)?"),
 )
-# On the left of a definition, these letters are indices unless they have a value.
-_INDEX_LETTERS = "ijklm"
 _DOTS = r"(?:\.\.\.?|…|\\[lc]?dots)"
 _RANGE = re.compile(
     rf"(?:\\text\{{for\}}|for)?([a-z](?:,[a-z])*)=(\w+)(?:,(\w+))?,?{_DOTS},?([-+\w]+)"
@@ -161,7 +160,7 @@ def _defining(
         return None
     stem, _, subscript = name.partition("_")
     letters = tuple(subscript.replace("_", ""))
-    if letters and all(letter in _INDEX_LETTERS and letter not in valued for letter in letters):
+    if letters and all(letter in INDEX_LETTERS and letter not in valued for letter in letters):
         return Defining(source, stem, letters, arguments, right)
     return Defining(source, name, (), arguments, right)
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Mapping, Sequence
 
+from cubature._text.binding import INDEX_LETTERS, noise_parts
 from cubature._text.expressions import Node, Source
 
 _NOISE = re.compile(r"(d[WBZ])(\w*)")
@@ -45,11 +46,18 @@ def in_order(noises: Sequence[str]) -> list[str]:
     return sorted(distinct, key=lambda n: int(n[2:])) if are_numbered(distinct) else distinct
 
 
-def at_entry(node: Node, index: str, entry: int) -> Node:
-    """In the line of X_n, dW_n is the Brownian motion of that number."""
+def numbered(noise: str, entries: Mapping[str, int]) -> str:
+    """dW_n is the Brownian motion of that number, if n is among these."""
+    parts = noise_parts(noise, entries, ())
+    if not entries.keys() & parts[1:]:
+        return noise
+    return "_".join([parts[0], *(str(entries.get(part, part)) for part in parts[1:])])
+
+
+def at_entries(node: Node, entries: Mapping[str, int]) -> Node:
     if node.kind == "name" and _NOISE.fullmatch(node.name):
-        return node._replace(name=re.sub(rf"_{index}(?=_|$)", f"_{entry}", node.name))
-    return node._replace(parts=tuple(at_entry(part, index, entry) for part in node.parts))
+        return node._replace(name=numbered(node.name, entries))
+    return node._replace(parts=tuple(at_entries(part, entries) for part in node.parts))
 
 
 def family(source: Source, noise: str, column: Mapping[str, int]) -> tuple[str, dict[int, int]]:
@@ -57,7 +65,7 @@ def family(source: Source, noise: str, column: Mapping[str, int]) -> tuple[str, 
     for name in _spelt_plainly(noise), _spelt_plainly(noise).removesuffix("t"):
         if name in column:
             return "", {0: column[name]}
-    parts = [part for part in noise.split("_") if part != "t"]
+    parts = [part for part in noise_parts(noise, INDEX_LETTERS, ()) if part != "t"]
     for place, letter in enumerate(parts):
         pattern = "".join([*parts[:place], r"(\d+)", *parts[place + 1 :]])
         found = {int(m[1]): j for name, j in column.items() if (m := re.fullmatch(pattern, name))}

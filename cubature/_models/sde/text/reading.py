@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
+from cubature._core.tracing import concrete
 from cubature._core.types import Given
 from cubature._models.sde.text import noises as brownian
 from cubature._models.sde.text.lines import (
@@ -94,6 +95,13 @@ class Reader:
         """With the definitions, each of which has been parsed."""
         names = Names.of({**dict.fromkeys(self.families.values()), **params}, self._start)
         names = names._replace(known={**names.known, "t": "t"}, states=[*self.families])
+        for name in names.known:
+            stem = re.fullmatch(rf"(.+?)_?[1-9]\d*|(.+)_[{binding.INDEX_LETTERS}]+", name)
+            if stem and (listed := stem[1] or stem[2]) in names.shapes:
+                raise ValueError(
+                    f"{names.known[name]} is a number, and reads like an entry of the list "
+                    f"{listed}. Give one of them another name."
+                )
         defining = [line for line in self.lines if isinstance(line, Defining)]
         blank = Node("number", 0, 0)
         for line in defining:
@@ -200,6 +208,19 @@ class Reader:
     def _is_letter(self, index: str | None) -> bool:
         return bool(index and index.isalpha() and index not in self.names.known)
 
+    def _counts_in_noises(self) -> dict[str, int]:
+        """The parameters that stand for their numbers in a Brownian motion's index, as n does."""
+        lengths = [self._shape(name)[0] for name in self.families if self._shape(name)]
+        values = {name: concrete(value) for name, value in self.names.numbers.items()}
+        return {
+            name: int(value)
+            for name, value in values.items()
+            if len(name) == 1
+            and value is not None
+            and value in range(1, max(lengths, default=0) + 1)
+            if name in self.counts or value in lengths
+        }
+
     def _parsed(self) -> list[_Parsed]:
         sizes = [int(np.prod(self._shape(name))) for name in self.families]
         first = dict(zip(self.families, np.cumsum([0, *sizes]).tolist(), strict=False))
@@ -214,8 +235,8 @@ class Reader:
             root = parser.parsed(line.source, names, line.right)
             free = {letter: _index(letter)} if letter else {}
             root = binding.bound(line.source, root, self.names._replace(means=True), free)
-            if line.entry and not letter:
-                root = brownian.at_entry(root, line.entry, entries[0])
+            own = {line.entry: entries[0]} if line.entry and not letter else {}
+            root = brownian.at_entries(root, self._counts_in_noises() | own)
             if letter and letter not in self._ranges(number):
                 binding.require_length(root, letter, self.names, self._shape(state)[0], line.state)
             running = ((letter, tuple(entries)),) if letter else ()
@@ -243,6 +264,7 @@ class Reader:
         noises = brownian.in_order(
             [name for _, of, *_, own in terms if of.name != DT for name in own]
         )
+        _require_apart(terms)
         if len(noises) > MAX_STATES:
             too_many("Brownian motions", len(noises))
         for each in parsed:
@@ -301,7 +323,9 @@ class Reader:
         self, line: Covariation, ranges: Mapping[str, range], column: Mapping[str, int]
     ) -> list[Pairs]:
         source = line.source
-        families = [brownian.family(source, noise, column) for noise in line.noises]
+        counts = self._counts_in_noises()
+        named = (brownian.numbered(noise, counts) for noise in line.noises)
+        families = [brownian.family(source, noise, column) for noise in named]
         running: dict[str, tuple[int, ...]] = {}
         for letter, members in families:
             if letter:
@@ -351,6 +375,17 @@ class Reader:
                 root = self._of_params(source, parser.read(source, self.names))
                 found.append(Pairs(Formula(root), ((i, j),)))
         return tuple(found)
+
+
+def _require_apart(terms: Sequence[tuple[_Parsed, Of, Formula, list[int], list[str]]]) -> None:
+    """dW_{1,i} at 1 and dW_i at 11 would have one name."""
+    families: dict[str, str] = {}
+    for each, of, *_, own in terms:
+        for name in own if of.indices else ():
+            if families.setdefault(name, of.name) != of.name:
+                each.line.source.refuse(
+                    0, f"two lists of Brownian motions both hold {name}. Call one dB, or dZ."
+                )
 
 
 def _places(parsed: _Parsed, of: Of, formula: Formula) -> tuple[list[int], list[str]]:
