@@ -191,3 +191,9 @@ def test_a_tolerance_that_is_missed_brings_a_warning():
     with pytest.warns(UserWarning, match="not converged: the error of the chance"):
         chance = found.probability()
     assert abs(chance - 0.25) < 2 * found.errors["probability"] < 1e-3
+
+
+def test_a_plane_with_no_drift_at_all():
+    """Every cell holds a zero of this drift, so the search for wells must keep few of them."""
+    plane = typed(["dX = dW1", "dY = dW2"], {"X": 0.0, "Y": 1.0})
+    assert cb.exit_time(plane, -1, 2).mean == pytest.approx(2, abs=1e-10)

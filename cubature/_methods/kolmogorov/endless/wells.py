@@ -137,7 +137,8 @@ class _Search:
                 break
             parents, low, high = self._marked(_points(_cut(low[:, kept], high[:, kept])))
             widths = widths[:, kept[parents]]
-        return _Zeros((low + high) / 2, widths)
+        kept = self._nearest_first(low)[:_MOST_CELLS]
+        return _Zeros((low + high)[:, kept] / 2, widths[:, kept])
 
     def _may_vanish(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """For each box, whether bounds leave room for a zero of both components."""
