@@ -182,7 +182,8 @@ def test_a_released_comparison_opens_whole(folder, ending, tmp_path):
         settings = old_row.pop("settings")
         columns = {"points": "", "support": None, "evaluations": None}
         columns = {name: settings.pop(name, absent) for name, absent in columns.items()}
-        uncounted = {"edge_share": None, "dominant_paths": None, "quantity": ""}
+        columns["quantity"] = old["inputs"].get("wrt", "")
+        uncounted = {"edge_share": None, "dominant_paths": None}
         assert vars(row) == old_row | columns | uncounted | {"settings": settings}
 
     table.to_csv(tmp_path / "again.csv")
