@@ -96,7 +96,7 @@ class SamplerPolicy(Policy):
         if not is_first or self.problem.mean_field:
             return None
         trial_work = 1 + pilot_paths(self.problem, finest.grid) / method.samples
-        if (short.share * short.excess) ** (2 / fit.RATE) < _WORTH_A_TRIAL * trial_work:
+        if short.share * short.excess < (_WORTH_A_TRIAL * trial_work) ** (fit.RATE / 2):
             return None
         turned = replace(method, turned=True)
         before, after = runs([finest, Run(finest.grid, self.at_level(turned, finest.grid.steps))])

@@ -72,7 +72,8 @@ def test_other_keys_and_steps_compile_no_derivative_again(compiled):
     assert compiled.count(STEP) == 3  # for values, for the way back, and for gamma
     assert SURVEY not in compiled
     compiled.clear()
-    cb.derivatives(*given, wrt=["nu", "V", "maturity", ("V", "V")], steps=3, smooth=True)
+    cb.derivatives(*given, wrt=["nu", "V", "maturity"], steps=3, smooth=True)
+    cb.derivatives(*given, wrt=[("V", "V")], steps=3, smooth=True)
     cb.derivatives(*given, steps=2, method=cb.Sobol(2**10), smooth=True)
     assert not {STEP, SMOOTHING, WHOLE_RUN} & set(compiled)
 

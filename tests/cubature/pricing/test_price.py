@@ -40,8 +40,8 @@ def test_a_spent_budget_warns(paper):
 @pytest.mark.slow
 def test_what_is_named_is_used(paper):
     method = cb.Recombination(1e-2)
-    with pytest.warns(UserWarning, match="steps was given"):
-        result = cb.price(paper.sabr, paper.call, 1.0, steps=4, method=method)
+    result = cb.price(paper.sabr, paper.call, 1.0, steps=4, method=method)
+    assert not result.converged
     assert (result.steps, result.method) == (4, method)
     assert (
         result.value
