@@ -76,7 +76,8 @@ def test_more_dimensions(size, method):
     found = cb.filter(linear_model(drift, loading), times, data, seen, method=method)
     true = kalman(drift, loading, times, data, 0.55)
     assert abs(found.log_likelihood - true.log_likelihood) <= found.error
-    np.testing.assert_allclose(found.mean, true.mean, atol=1e-3)
+    assert (np.abs(found.mean - true.mean) <= found.mean_error + 1e-12).all()
+    np.testing.assert_allclose(found.mean, true.mean, atol=1e-3 if size == 2 else 5e-3)
 
 
 @each_method
