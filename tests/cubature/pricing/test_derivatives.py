@@ -104,7 +104,7 @@ def test_it_is_the_gradient_of_expectation_to_rounding(method, x64):
     named = {"steps": 3, "method": method, "smooth": True}
     found = cb.derivatives(*sabr(NUMBERS, cb.Call(1.05)), wrt=list(NUMBERS), **named)
     slopes = jax.grad(lambda p: cb.expectation(*sabr(p, cb.Call(1.05)), **named).value)(NUMBERS)
-    assert dict(found.items()) == pytest.approx(slopes, abs=1e-12)
+    assert dict(found.items()) == pytest.approx(jax.tree.map(float, slopes), abs=1e-12)
 
 
 @slow
