@@ -103,6 +103,14 @@ def finite_log(x: np.ndarray) -> np.ndarray:
     return np.log(np.maximum(x, np.finfo(float).tiny))
 
 
+def _polynomial(x: np.ndarray, *coefficients: np.ndarray) -> np.ndarray:
+    """The constant term comes first."""
+    *lower, total = coefficients
+    for coefficient in reversed(lower):
+        total = total * x + coefficient
+    return total if lower else total + np.zeros_like(x)
+
+
 BY_ENTRY: dict[str, Rule] = {
     "add": operator.add,
     "add_any": operator.add,
@@ -122,6 +130,7 @@ BY_ENTRY: dict[str, Rule] = {
     "square": np.square,
     "integer_pow": _integer_power,
     "pow": _power,
+    "polynomial": _polynomial,
     "sqrt": np.sqrt,
     "rsqrt": _reciprocal_root,
     "cbrt": np.cbrt,

@@ -36,6 +36,7 @@ def by_entry(x, y, i):
         *(lax.round(odd, way) for way in lax.RoundingMethod),
         *((1e9 * odd).astype(kind) for kind in (np.int32, np.int64, bool, np.float32)),
         lax.pow(y, i),
+        *([lax.polynomial(x, [2.0, y, -0.5])] if hasattr(lax, "polynomial") else []),
         lax.bitcast_convert_type(x, np.int64),
         lax.clamp(-0.5, odd, abs(y)),
         ~(x > y),
@@ -146,8 +147,9 @@ def test_the_rules_agree_with_xla(group, x64):
 def test_no_rule_goes_untested(x64):
     traced = (jax.make_jaxpr(group)(*arguments(0)) for group in GROUPS)
     met = {e.primitive.name for each in traced for part in programs.nested(each) for e in part.eqns}
-    # Which of these two makes an empty array depends on the release of JAX.
-    assert {*primitives.BY_ENTRY, *primitives.WHOLE} - met <= {"empty", "empty2"}
+    # Which of these JAX has depends on its release.
+    varying = {"empty", "empty2", "stack", "unstack", "polynomial"}
+    assert {*primitives.BY_ENTRY, *primitives.WHOLE} - met <= varying
 
 
 def test_a_primitive_with_no_rule_goes_to_xla(x64, compilations):
