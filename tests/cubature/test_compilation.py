@@ -23,11 +23,15 @@ def test_only_our_code_is_dropped_before_the_memory_maps_run_out(monkeypatch, co
 
     users = jax.jit(lambda x: 3 * x)
     users(1.0)
-    cb.expectation(cb.BlackScholes(1.0, 0.3), cb.Put(1.0), 1.0, steps=1, method=cb.Lattice(11))
+    ours = compilation.kernel(static=1)(lambda power, x: x**power)
+    powers = range(2, 22)
+    for power in powers:
+        ours(power, np.arange(3.0))
     before = maps()
     monkeypatch.setattr(compilation, "_CROWDED", 0.0)
     compilation.make_room()
-    assert maps() < before - 100
+    # How many maps a program takes is XLA's affair, but it takes at least one.
+    assert maps() <= before - len(powers)
     compilations.clear()
     assert float(users(2.0)) == 6
     assert not compilations
