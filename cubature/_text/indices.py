@@ -1,6 +1,6 @@
 """Indices as papers write them: X_{i+1}, rho_{ij}, and the limits of a sum or a maximum.
 
-Here they are only cut out of the words. `binding.py` says what they run over.
+Here they are only cut out of the words. `sums.py` makes their nodes.
 """
 
 import re
@@ -11,7 +11,6 @@ from cubature._text.expressions import REDUCTIONS, Source
 from cubature._text.notation import Letter, Limits, Token, word_of
 
 # An index is made of whole numbers and names, as in 2i - 1 and n + 1 - j.
-TERM = re.compile(r"([-+]?)(?:(\d+)\*?)?([^\W\d_][^\W_]*)?")
 _EXPRESSION = r"[-+]?(?:\d+\*?)?[^\W_]+(?:[-+](?:\d+\*?)?[^\W_]+)*"
 _LETTER = r"[^\W\d_t]"
 _LETTERS = rf"{_LETTER}(?:[,_]?{_LETTER})*"

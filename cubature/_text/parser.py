@@ -12,23 +12,20 @@ from typing import NoReturn
 
 import numpy as np
 
-from cubature._core.tracing import concrete
-from cubature._core.types import Given
-from cubature._text import arguments, binding, notation
+from cubature._text import arguments, binding, notation, sums
 from cubature._text.expressions import (
     CONSTANTS,
     FUNCTIONS,
     MAX_DEPTH,
-    NO_INDEX,
     OPERATORS,
     At,
     Node,
     Source,
     spelt_out,
 )
-from cubature._text.indices import TERM, folded
+from cubature._text.indices import folded
 from cubature._text.notation import CLOSING, Token
-from cubature._text.tokens import DIFFERENTIAL, Names, resolved
+from cubature._text.tokens import Names, is_differential, resolved
 
 _COMPARISONS = "<", "<=", ">", ">="
 _BRACKETS = "(", "[", "{", r"\{"
@@ -44,58 +41,19 @@ _LEFT_OVER = {
 }
 
 
-def index(source: Source, start: int, text: str, names: Names | None, end: int = 0) -> Node:
-    """An expression such as n + 1 - j. A parameter in it becomes its whole number."""
-    total = Node("number", start, end)
-    for sign, factor, name in (found.groups() for found in TERM.finditer(text) if found[0]):
-        term = Node("number", start, end, value=int(factor or 1))
-        if name and names and name in names.numbers:
-            term = term._replace(
-                value=term.value * _whole(source, start, name, names.numbers[name])
-            )
-        elif name:
-            letter = Node("name", start, end, name=name)
-            term = Node("*", start, end, (term, letter)) if factor else letter
-        is_first = total == Node("number", start, end) and sign != "-"
-        total = term if is_first else Node(sign or "+", start, end, (total, term))
-    return total
-
-
-def _whole(source: Source, at: int, name: str, given: Given) -> int:
-    known = concrete(given)
-    if known is None or known != np.round(known) or abs(known) > 2**30:
-        value = "traced" if known is None else known
-        source.refuse(
-            at,
-            f"{name} stands in an index, and is also a parameter, which is {value}. Make it a "
-            "plain whole number, or give the index another letter.",
-        )
-    return int(known)
-
-
 class _Parser:
     def __init__(self, source: Source, words: Sequence[Token], names: Names | None) -> None:
         self.source = source
         words = folded(source, words, names.known if names else (), names and names.shapes)
-        self.letters = {each.letter for word in words for each in word.limits}
         if names is not None:
-            self.require_free_letters(words, names)
-            names = names.with_local(self.letters)
+            sums.require_free_letters(source, words, names)
+            names = names.with_local({each.letter for word in words for each in word.limits})
         self.names = names
         self.tokens = resolved(source, words, names)
         self.at = 0
         self.nesting = 0
         self.open = list[str]()
         self.depths: dict[int, tuple[Node, int]] = {}
-
-    def require_free_letters(self, words: Sequence[Token], names: Names) -> None:
-        for word in words:
-            for letter, *_ in word.limits:
-                if letter in (*names.numbers, *names.states, *names.shapes):
-                    self.source.refuse(
-                        word.start,
-                        f"{letter} is an index here, and has a value too. Give one another name.",
-                    )
 
     def peek(self, ahead: int = 0) -> Token:
         return self.tokens[min(self.at + ahead, len(self.tokens) - 1)]
@@ -155,9 +113,6 @@ class _Parser:
     def is_state(self, name: str) -> bool:
         return self.names is not None and name.partition("[")[0] in self.names.states
 
-    def is_differential(self, name: str) -> bool:
-        return bool(DIFFERENTIAL.fullmatch(name)) and not (self.names and name in self.names.known)
-
     def starts_value(self, ahead: int = 0) -> bool:
         kind = self.peek(ahead).kind
         closes = kind == "|" and self.open[-1:] == ["|"]
@@ -165,7 +120,7 @@ class _Parser:
 
     def factor_follows(self, ahead: int = 0) -> bool:
         """A differential does not count, since it can only multiply the whole."""
-        return self.starts_value(ahead) and not self.is_differential(self.peek(ahead).text)
+        return self.starts_value(ahead) and not is_differential(self.peek(ahead).text, self.names)
 
     def either(self, start: int, one: str, other: str) -> NoReturn:
         self.source.refuse(
@@ -218,7 +173,7 @@ class _Parser:
             if kind == "/" and self.factor_follows():
                 self.ambiguous(start, before, self.since(first))
             if sign and kind == "∘":
-                if not any(self.is_differential(each.name) for each in right.names()):
+                if not any(is_differential(each.name, self.names) for each in right.names()):
                     self.source.refuse(
                         sign.start, "∘ must stand just before a dW. Write any other product with *."
                     )
@@ -393,17 +348,15 @@ class _Parser:
         name, _, indices = token.text.removesuffix("]").partition("[")
         found = Node("name", token.start, token.end, name=name)
         if indices:
-            parts = tuple(self.index(token, each) for each in indices.split(","))
+            parts = tuple(
+                sums.index(self.source, token.start, each, self.names, token.end)
+                for each in indices.split(",")
+            )
             found = found._replace(kind="entry", parts=parts)
         if not self.is_called(name):
             return found
         with self.deeper():
             return self.node("call", token.start, found, *self.bracketed(), name=name)
-
-    def index(self, token: Token, text: str | None) -> Node:
-        if text is None:
-            return NO_INDEX
-        return index(self.source, token.start, text, self.names, token.end)
 
     def is_called(self, name: str) -> bool:
         """Whether the arguments of a definition follow. With no names, any list of them may."""
@@ -435,15 +388,9 @@ class _Parser:
             self.refuse(f"this may be a power of the {token.text} or of its term. Add brackets.")
         first = self.peek().start
         with self.deeper():
-            term = self.product(letters)
-        outside = []
-        while term.kind in ("*", "/") and not self.reads_any(term.parts[1], letters):
-            # A product that starts later than the term lies within brackets, and stays whole.
-            if term.start != first or term.name == r"\frac":
-                break
-            outside.append(term)
-            term = term.parts[0]
-        factors = [each for each in outside if not self.is_differential(each.parts[1].name)]
+            product = self.product(letters)
+        term, outside = sums.split_term(product, first, letters, self.names)
+        factors = [each for each in outside if not is_differential(each.parts[1].name, self.names)]
         if factors and (is_enclosed or (token.text != "sum" and not is_called)) and self.names:
             self.source.refuse(
                 factors[-1].parts[1].start,
@@ -451,20 +398,13 @@ class _Parser:
                 "write it first.",
             )
         for limits in token.limits[::-1]:
-            bounds = (self.index(token, text) for text in limits[1:])
+            bounds = sums.limits_of(self.source, token, limits, self.names)
             term = self.node(
                 "over", token.start, *bounds, term, name=f"{token.text} {limits.letter}"
             )
         for each in outside[::-1]:
             term = self.node(each.kind, token.start, term, each.parts[1], name=each.name)
         return term
-
-    def reads_any(self, node: Node, letters: Collection[str]) -> bool:
-        def reads(name: str) -> bool:
-            in_noise = self.is_differential(name) and re.search(f"_.*[{''.join(letters)}]", name)
-            return name in letters or bool(in_noise)
-
-        return any(reads(each.name) for each in node.names())
 
     def fraction_part(self) -> Node:
         if self.peek().kind == "number" and len(self.peek().text) > 1:

@@ -123,6 +123,11 @@ class Names(NamedTuple):
         return self.find(word) not in (None, "t", *self.states)
 
 
+def is_differential(name: str, names: Names | None) -> bool:
+    """Whether it is dt or a Brownian motion's, and not a name of the user's own."""
+    return bool(DIFFERENTIAL.fullmatch(name)) and not (names and name in names.known)
+
+
 def _name(word: Token, text: str) -> Token:
     timed = bool(re.search("_[tT]$", word.text)) and not text.endswith(word.text[-1])
     return word._replace(kind="name", text=text, timed=timed)
