@@ -49,7 +49,7 @@ def outermost(inner: Sequence[Token]) -> list[Token]:
     at = 0
     while at < len(inner):
         found.append(inner[at])
-        if inner[at].kind in ("(", "[", "{", r"\{"):
+        if inner[at].kind in notation.BRACKETS:
             at = notation.closing_place(inner, at) or at
         at += 1
     return found
@@ -81,7 +81,7 @@ def _is_other_time(inner: Sequence[Token], tokens: Sequence[Token], names: Names
         return False
     is_sum = any(token.kind in ("+", "-") for token in outermost(inner)[1:])
     is_shift = inner[0].text in tuple(names.times)
-    if any(token.kind in ("<", "<=", ">", ">=") for token in inner):
+    if any(token.kind in notation.COMPARISONS for token in inner):
         return False
     # X(1 - t) is a product, unless the text gives its states their time in brackets.
     writes_times = any(

@@ -60,12 +60,14 @@ def noise_parts(name: str, letters: Collection[str], known: Collection[str]) -> 
     found: list[str] = []
     for part in name.removesuffix("_t").split("_"):
         labelled = re.fullmatch(r"(\d+|[^\W\d])(\w)t?", part)
-        is_split = labelled and labelled[2] in letters and labelled[1] not in letters
-        found += [*labelled.groups()] if labelled and is_split and part not in known else [part]
+        if labelled and labelled[2] in letters and labelled[1] not in letters and part not in known:
+            found += labelled.groups()
+        else:
+            found.append(part)
     return found
 
 
-def _is_noise_at(
+def _indexed_noise(
     source: Source, node: Node, letters: Mapping[str, Node], names: Names
 ) -> Node | None:
     """A Brownian motion that has an index, as dW_i, with {} in its name for each."""
@@ -155,7 +157,7 @@ class _Binder:
         if self.open:
             unknown(source, node, self.names, "A definition reads what the formula around it may.")
         if NOISE.fullmatch(node.name) and self.names.means:
-            return _is_noise_at(source, node, given, self.names) or node
+            return _indexed_noise(source, node, given, self.names) or node
         return node
 
     def _index(self, source: Source, node: Node, given: Mapping[str, Node]) -> Node:

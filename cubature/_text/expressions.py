@@ -199,7 +199,8 @@ class Node(NamedTuple):
     source: Source | None = None
 
     def names(self) -> Iterator["Node"]:
-        yield from [self] if self.kind in ("name", "entry") else ()
+        if self.kind in ("name", "entry"):
+            yield self
         for part in self.parts:
             yield from part.names()
 
@@ -213,7 +214,8 @@ class Node(NamedTuple):
         """The expectations in it, each after those that it holds."""
         for part in self.parts:
             yield from part.means()
-        yield from [self] if self.kind == "mean" else ()
+        if self.kind == "mean":
+            yield self
 
     def __call__(self, values: Mapping[str, Scalar], at: At = At()) -> Scalar:
         """`values` are by canonical name. The result has the axes of `at`, or none."""

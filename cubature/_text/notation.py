@@ -27,6 +27,8 @@ RAW = (
 
 # LaTeX's visible braces are kinds of their own, and so are bars that say which side they are.
 CLOSING = {"(": ")", "[": "]", "{": "}", r"\{": r"\}", "|": "|", r"\lvert": r"\rvert"}
+BRACKETS = "(", "[", "{", r"\{"
+COMPARISONS = "<", "<=", ">", ">="
 _SIGNS = {
     **{sign: sign for sign in "+ - * ** / ^ < <= > >= , . ; = & ~ ∘ !=".split()},
     **{sign: sign for pair in CLOSING.items() for sign in pair},
@@ -46,8 +48,14 @@ _SIGNS = {
 }
 _AS_WORDS = {"√": "sqrt", "∑": "sum", "∏": "prod", "⟨": "langle", "⟩": "rangle"}
 # Unicode's normal form would make these the same as the letters that they are variants of.
-_VARIANTS = {"ε": "varepsilon", "ϑ": "vartheta", "ϰ": "varkappa", "ϖ": "varpi", "ϱ": "varrho"}
-_VARIANTS |= {"φ": "varphi"}
+_VARIANTS = {
+    "ε": "varepsilon",
+    "ϑ": "vartheta",
+    "ϰ": "varkappa",
+    "ϖ": "varpi",
+    "ϱ": "varrho",
+    "φ": "varphi",
+}
 
 _END = "(?![A-Za-z])"
 _FONT = "mathrm|mathit|mathbb|mathbf|mathbbm|mathds|mathcal|boldsymbol|operatorname|textrm|text"

@@ -24,11 +24,9 @@ from cubature._text.expressions import (
     spelt_out,
 )
 from cubature._text.indices import folded
-from cubature._text.notation import CLOSING, Token
+from cubature._text.notation import BRACKETS, CLOSING, COMPARISONS, Token
 from cubature._text.tokens import Names, is_differential, resolved
 
-_COMPARISONS = "<", "<=", ">", ">="
-_BRACKETS = "(", "[", "{", r"\{"
 _VALUES = "number", "name", "over", "indicator", "blackboard", r"\frac"
 _TOO_DEEP = f"it nests over {MAX_DEPTH} operations. Simplify it."
 _COMMA = "this is not one value. Write decimals with a point, not a comma."
@@ -138,10 +136,10 @@ class _Parser:
     def formula(self) -> Node:
         start = self.peek().start
         left = self.sum()
-        if not (sign := self.take(*_COMPARISONS)):
+        if not (sign := self.take(*COMPARISONS)):
             return left
         right = self.sum()
-        if self.peek().kind in _COMPARISONS:
+        if self.peek().kind in COMPARISONS:
             self.refuse("compare two values at a time, as in (a < x) * (x < b).")
         return self.node(sign.kind, start, left, right)
 
@@ -416,13 +414,13 @@ class _Parser:
         first = self.at
         with self.deeper():
             found = self.value()
-        compares = any(each.kind in _COMPARISONS for each in self.tokens[first : self.at])
-        if not compares or found.kind not in (*_COMPARISONS, "number"):
+        compares = any(each.kind in COMPARISONS for each in self.tokens[first : self.at])
+        if not compares or found.kind not in (*COMPARISONS, "number"):
             self.source.refuse(token.start, "an indicator needs a comparison, as in 1_{X > 0}.")
         return found
 
     def starts_mean(self, token: Token) -> bool:
-        bracketed = token.text == "E" and self.peek().kind in _BRACKETS
+        bracketed = token.text == "E" and self.peek().kind in BRACKETS
         if token.kind == "blackboard" and not bracketed:
             self.source.refuse(
                 token.start,
@@ -454,7 +452,7 @@ class _Parser:
             return None
         with self.deeper():
             degree = self.value()
-            if self.peek().kind not in _BRACKETS:
+            if self.peek().kind not in BRACKETS:
                 self.refuse(r"put braces around what the root is taken of, as in \sqrt[3]{X}.")
             inverse = self.node("/", name.start, self.number(0, 0, 1.0), degree)
             return self.node("**", name.start, self.value(), inverse)
@@ -490,9 +488,9 @@ class _Parser:
         depth = 0
         for at in range(first, self.at - 1):
             before, token, after = self.tokens[at - 1 : at + 2]
-            if token.kind in _BRACKETS:
+            if token.kind in BRACKETS:
                 depth += 1
-            elif token.kind in map(CLOSING.get, _BRACKETS):
+            elif token.kind in map(CLOSING.get, BRACKETS):
                 depth -= 1
             digits = before.text.isdecimal() and after.text.isdecimal()
             if depth == 1 and token.kind == "," and digits and before.end + 1 == after.start:
@@ -516,7 +514,7 @@ class _Parser:
                 )
         first = self.at
         if (found := self.root(name)) is None:
-            bracketed = self.peek().kind in _BRACKETS
+            bracketed = self.peek().kind in BRACKETS
             parts = self.bracketed() if bracketed else [self.bare_argument(name)]
             _, fewest, most = FUNCTIONS[name.text]
             if len(parts) > fewest:

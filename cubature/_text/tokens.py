@@ -324,22 +324,20 @@ def _with_index(
         return _indexed_noise(source, name, names, index, rest[1])
     whole = name._replace(end=index.end)
     found = names.find(f"{name.text.removesuffix('_t')}_{index.text}")
+    bracketed = bool(re.search(r"\{\s*\(|⁽", source.text[name.end : index.end]))
+    is_power = index.text.isdecimal() and index.text != "1" and not bracketed
     if name.text not in names.known:
         is_own = name.text in (*FUNCTIONS, *CONSTANTS)
-        is_bracketed = re.search(r"\{\s*\(|⁽", source.text[name.end : index.end])
-        is_power = index.text.isdecimal() and index.text != "1" and not is_bracketed
         if found and "[" in found and is_power and not is_own:
             stem = found.partition("[")[0]
             _refuse_either(
                 source, whole, f"{stem}_{index.text}", f"the power {stem}_i^{index.text}"
             )
         return whole._replace(text=found) if found and not is_own else None
-    typed = source.text[name.end : index.end]
     after = [*index.rest, *rest[index.length : index.length + 1]]
     timed = name.timed or any(token.text[:2] in ("_t", "_T") for token in after[:1])
-    bracketed = bool(re.search(r"\{\s*\(|⁽", typed))
     # With both v and v2, a bare v^2 is the square, as it is in any program.
-    is_plain_power = index.text.isdecimal() and index.text != "1" and not (timed or bracketed)
+    is_plain_power = is_power and not timed
     if found and found != name.text and not is_plain_power:
         _refuse_either(source, whole, found, f"the power ({name.text})^{index.text}")
     if bracketed and len(index.text) == 1:
