@@ -8,9 +8,8 @@ A function of many paths is traced once, for `ANY_COUNT` of them. Every size tha
 that is then written as the same multiple of the true count, so no path is run for padding.
 """
 
-import inspect
 from collections.abc import Hashable, Sequence
-from functools import cache, cached_property, partial
+from functools import cached_property
 from itertools import count
 from math import prod
 from typing import Any, NamedTuple
@@ -51,14 +50,6 @@ class _Line(NamedTuple):
     unpacks: bool
     call: str
     reads: list[str]
-
-
-@cache
-def _keywords(rule: Rule) -> tuple[str, ...]:
-    if not isinstance(rule, partial) and not inspect.isfunction(rule):
-        return ()
-    parameters = inspect.signature(rule).parameters.values()
-    return tuple(p.name for p in parameters if p.kind == p.KEYWORD_ONLY)
 
 
 def _is_own_log(program: AnyJaxpr) -> bool:
@@ -241,8 +232,7 @@ class _Body:
             and programs.dtype(equation.invars[0]) == params["new_dtype"]
         ):
             return operands
-        named = {key: params[key] for key in _keywords(rule) if key in params}
-        return self._applied(rule, operands, shapes, **named)
+        return self._applied(rule, operands, shapes, **primitives.named_by(rule, params))
 
     def _whole(self, equation: JaxprEqn, operands: list[_Value], first: int = 0) -> list[_Value]:
         """The operands, from the `first` on with all their entries."""

@@ -1,12 +1,13 @@
-"""JAX's primitives in NumPy, for `interpreter.py`.
+"""JAX's primitives in NumPy, for `interpreter.py` and for the reading of graphs.
 
 A rule takes the operands, and as keywords those of the primitive's parameters that it names. Where
 NumPy and XLA differ, as on indices out of range, a rule follows XLA.
 """
 
+import inspect
 import operator
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -21,6 +22,19 @@ _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
 # Beyond so many products, `einsum` gains more from BLAS than it loses by planning for it.
 _PLANNED = 2**16
+
+
+@cache
+def _keywords(rule: Rule) -> tuple[str, ...]:
+    if not isinstance(rule, partial) and not inspect.isfunction(rule):
+        return ()
+    parameters = inspect.signature(rule).parameters.values()
+    return tuple(p.name for p in parameters if p.kind == p.KEYWORD_ONLY)
+
+
+def named_by(rule: Rule, params: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of a primitive's parameters that its rule takes."""
+    return {key: params[key] for key in _keywords(rule) if key in params}
 
 
 # These act entry by entry.

@@ -50,6 +50,12 @@ class Builder:
         simple = self._simplified(op, wide)
         return simple or self.node(op, wide, None, shape, dtype or wide[-1].dtype)
 
+    def negated(self, node: Expr) -> Expr:
+        return self.by_entry("mul", [self.number(-1, node), node])
+
+    def difference(self, a: Expr, b: Expr) -> Expr:
+        return self.by_entry("add", [a, self.negated(b)])
+
     def _simplified(self, op: str, args: Sequence[Expr]) -> Expr | None:
         """The argument that the result is, if its constants decide that."""
         first = args[0]
@@ -125,8 +131,10 @@ def _by_argument(
     owners = np.searchsorted(firsts, index, "right") - 1
     flat = np.ravel(owners)
     order = np.argsort(flat, kind="stable")
+    if not flat.size:
+        return []
     found = []
-    for part in np.split(order, np.flatnonzero(np.diff(flat[order])) + 1) if flat.size else []:
+    for part in np.split(order, np.flatnonzero(np.diff(flat[order])) + 1):
         k = flat[part[0]]
         found.append((args[k], part, np.ravel(index)[part] - firsts[k]))
     return found

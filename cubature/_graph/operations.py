@@ -11,7 +11,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
-from cubature._core import special
+from cubature._core import primitives, special
 
 
 class Elementary(NamedTuple):
@@ -55,17 +55,6 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
     return value, sum(terms[1:], terms[0])
 
 
-def _from_scipy(name: str) -> Callable[..., Any]:
-    """SciPy's special functions are slow to import, and few equations need them."""
-
-    def function(x: np.ndarray) -> np.ndarray:
-        import scipy.special
-
-        return getattr(scipy.special, name)(x)
-
-    return function
-
-
 def _quotient(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """XLA rounds a quotient of whole numbers toward zero."""
     return np.trunc(np.divide(a, b)).astype(np.result_type(a, b))
@@ -101,12 +90,12 @@ _OTHER_NAME = {
     "atan2": "arctan2",
     **{"a" + name: "arc" + name for name in "sin cos tan sinh cosh tanh".split()},
 }
-_IN_SCIPY = {"erf": "erf", "erfc": "erfc", "erf_inv": "erfinv", "logistic": "expit"}
+_IN_SCIPY = "erf", "erfc", "erf_inv", "logistic"
 
 BY_ENTRY: dict[str, Elementary] = {
     **{name: Elementary(getattr(np, name), getattr(lax, name)) for name in _SAME_NAME},
     **{name: Elementary(getattr(np, to), getattr(jnp, to)) for name, to in _OTHER_NAME.items()},
-    **{name: Elementary(_from_scipy(to), getattr(lax, name)) for name, to in _IN_SCIPY.items()},
+    **{name: Elementary(primitives.BY_ENTRY[name], getattr(lax, name)) for name in _IN_SCIPY},
     "log": Elementary(np.log, lambda x: real_log(jnp.asarray(x, float))),
     "pow": Elementary(np.power, lambda x, y: real_power(*(jnp.asarray(a, float) for a in (x, y)))),
     "quotient": Elementary(_quotient, lambda a, b: lax.div(*jnp.broadcast_arrays(a, b))),

@@ -5,7 +5,7 @@ route. An operation on an array stays one node, and what cannot be read becomes 
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -46,58 +46,21 @@ class OutOfRange(IndexError):
     """The program reads this entry of an axis of this length. JAX would silently clamp it."""
 
 
-def _broadcast(a: np.ndarray, shape: Any, broadcast_dimensions: Any, **_: object) -> np.ndarray:
+def _broadcast(a: np.ndarray, *, shape: Any, broadcast_dimensions: Any) -> np.ndarray:
     sizes = dict(zip(broadcast_dimensions, a.shape, strict=True))
     return np.broadcast_to(a.reshape([sizes.get(i, 1) for i in range(len(shape))]), shape)
 
 
-def _slice(a: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
-    ranges = map(slice, start_indices, limit_indices, strides or [1] * a.ndim)
-    return np.asarray(a[tuple(ranges)])
-
-
-def _reshape(a: np.ndarray, new_sizes: Any, dimensions: Any, **_: object) -> np.ndarray:
-    return a.transpose(dimensions or range(a.ndim)).reshape(new_sizes)
-
-
-def _dynamic_slice(a: np.ndarray, *starts: np.ndarray, slice_sizes: Any) -> np.ndarray:
-    firsts = np.clip(starts, 0, np.subtract(a.shape, slice_sizes)).astype(int)
-    return _slice(a, firsts, firsts + slice_sizes, None)
-
-
-# What moves entries about is applied to their places.
-_MOVES: dict[str, Callable[..., Any]] = {
+# What moves entries about is applied to their places, by the interpreter's rule if it has one.
+_BY_RULE = "concatenate dynamic_slice pad reshape rev slice split squeeze stack transpose unstack"
+_MOVES: dict[str, primitives.Rule] = {
+    **{name: primitives.WHOLE[name] for name in _BY_RULE.split()},
     "broadcast_in_dim": _broadcast,
-    "concatenate": lambda *a, dimension: np.concatenate(a, dimension),
     "copy": lambda a: a,
-    "dynamic_slice": _dynamic_slice,
-    "reshape": _reshape,
-    "rev": lambda a, dimensions: np.flip(a, dimensions),
-    "slice": _slice,
-    "split": lambda a, sizes, axis: np.split(a, np.cumsum(sizes)[:-1], axis),
-    "squeeze": lambda a, dimensions: a.squeeze(dimensions),
-    "stack": lambda *a, axis: np.stack(a, axis),
-    "transpose": lambda a, permutation: a.transpose(permutation),
-    "unstack": lambda a, axis: list(np.moveaxis(a, axis, 0)),
 }
 # The arguments whose entries these primitives move. The others say where to.
 _MOVED = {"dynamic_slice": [0], "dynamic_update_slice": [0, 1], "gather": [0], "scatter": [0, 2]}
 _MOVES_IN_JAX = {"dynamic_update_slice", "gather", "scatter", "tile"}
-
-
-def _padded(a: np.ndarray, filler: np.ndarray, padding_config: Any) -> np.ndarray:
-    for axis, (before, after, between) in enumerate(padding_config):
-        rows = np.moveaxis(a, axis, 0)
-        spread = before + np.arange(len(rows)) * (between + 1)
-        length = before + after + len(rows) + max(len(rows) - 1, 0) * between
-        inside = (spread >= 0) & (spread < length)
-        wide = np.full((length, *rows.shape[1:]), filler)
-        wide[spread[inside]] = rows[inside]
-        a = np.moveaxis(wide, 0, axis)
-    return a
-
-
-_MOVES["pad"] = _padded
 
 
 class _Reader:
@@ -226,7 +189,8 @@ class _Reader:
             given[k] = first + places(args[k])
             first += args[k].size
         if name in _MOVES:
-            found = _MOVES[name](*given, **equation.params)
+            rule = _MOVES[name]
+            found = rule(*given, **primitives.named_by(rule, equation.params))
         else:
             typed = [a.astype(float) if k in moved else a for k, a in enumerate(given)]
             found = _bound(equation, typed)
@@ -312,9 +276,10 @@ class _Reader:
             return self._product([self._converted(a, dtype) for a in args], params)
         if name == "cumsum":
             return self._running_sum(args[0], params["axis"], params["reverse"])
-        if name in ("neg", "sub") and dtype.kind != "u":
-            opposite = build.by_entry("mul", [build.number(-1, args[-1]), args[-1]])
-            return build.by_entry("add", [args[0], opposite]) if name == "sub" else opposite
+        if name == "neg" and dtype.kind != "u":
+            return build.negated(args[0])
+        if name == "sub" and dtype.kind != "u":
+            return build.difference(args[0], args[1])
         if (name in _POWERS or name == "integer_pow") and dtype == REAL:
             power = build.number(_POWERS.get(name) or params["y"], args[0])
             return build.by_entry("pow", [args[0], power])
@@ -418,8 +383,7 @@ def _bound(equation: JaxprEqn, given: Sequence[np.ndarray]) -> np.ndarray:
         params["fill_value"] = -1
     if equation.primitive.name == "gather":
         # Binding it would compile it.
-        read = "dimension_numbers", "slice_sizes", "mode", "fill_value"
-        return primitives.gathered(*given, **{name: params[name] for name in read})
+        return primitives.gathered(*given, **primitives.named_by(primitives.gathered, params))
     with jax.core.eval_context(), jax.enable_x64(True):
         return np.asarray(equation.primitive.bind(*given, **params))
 

@@ -66,9 +66,10 @@ def _roughness_of(call: OpaqueCall) -> Roughness:
     equation = call.program.eqns[0]
     name = equation.primitive.name
     parts = programs.inner(equation)
-    if name in _SMOOTH_CALLS or not parts:
-        kinked = Roughness.KINK if name in _KINKED_CALLS else Roughness.JUMP
-        return Roughness.SMOOTH if name in _SMOOTH_CALLS else kinked
+    if name in _SMOOTH_CALLS:
+        return Roughness.SMOOTH
+    if not parts:
+        return Roughness.KINK if name in _KINKED_CALLS else Roughness.JUMP
     found = Roughness.SMOOTH
     for part in parts:
         inputs = [
@@ -81,10 +82,6 @@ def _roughness_of(call: OpaqueCall) -> Roughness:
 
 
 def _switch(node: Expr, build: Builder) -> Switch | None:
-    def difference() -> Expr:
-        a, b = node.args
-        return build.by_entry("add", [a, build.by_entry("mul", [build.number(-1, b), b])])
-
     def at_zero_of(gap: Expr, roughness: Roughness) -> Switch:
         mark = build.by_entry("gt", [gap, build.number(0, gap)], BOOL)
         return Switch(node, roughness, gap, mark)
@@ -97,11 +94,11 @@ def _switch(node: Expr, build: Builder) -> Switch | None:
     first = node.args[0]
     match node.op:
         case "max" | "min":
-            return at_zero_of(difference(), Roughness.KINK)
+            return at_zero_of(build.difference(*node.args), Roughness.KINK)
         case "abs" | "cbrt" if not _is_positive(first):
             return at_zero_of(first, Roughness.KINK)
         case "gt" | "ge":
-            return Switch(node, Roughness.JUMP, difference(), node)
+            return Switch(node, Roughness.JUMP, build.difference(*node.args), node)
         case "sign" | "signbit" | "atan2" if not _is_positive(first):
             return at_zero_of(first, Roughness.JUMP)
         case "floor" | "ceil":
@@ -122,9 +119,7 @@ def _switch(node: Expr, build: Builder) -> Switch | None:
             gap = None
             if first.size <= _MOST_KNOTS:
                 each = build.take([node.args[2]], places(node)[..., None])
-                gap = build.by_entry(
-                    "add", [each, build.by_entry("mul", [build.number(-1, first), first])]
-                )
+                gap = build.difference(each, first)
             return Switch(node, Roughness.JUMP if is_stepped else Roughness.KINK, gap, mark)
         case "pow" if whole(node.args[1]) is None and _is_square(first):
             if first.op == "pow":
