@@ -26,6 +26,8 @@ Values: TypeAlias = Sequence[Any] | np.ndarray
 Cells: TypeAlias = Callable[[Sequence[Any]], list[str]]
 
 MISSED = " (NOT converged)"
+# With a larger error, most of the digits of a whole number would mean nothing.
+_WHOLE = 1e4
 
 
 class Style(NamedTuple):
@@ -157,10 +159,6 @@ def aligned(numbers: Sequence[str]) -> list[str]:
     before = max((len(whole) for whole, _, _ in parts), default=0)
     after = max((len(decimals) for _, decimals, _ in parts), default=0)
     return [f"{whole:>{before}}{decimals:<{after}}{bar}".rstrip() for whole, decimals, bar in parts]
-
-
-# With a larger error, most of the digits of a whole number would mean nothing.
-_WHOLE = 1e4
 
 
 def percent(share: float) -> str:

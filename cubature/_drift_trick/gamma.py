@@ -62,14 +62,20 @@ class StratonovichFields:
         work = Work(_MOST_WORK)
         self.noises = [[expanded(entry, known, work) for entry in noise] for noise in noises]
         self.drift = [expanded(entry, known, work) for entry in drift]
-        for i in range(len(drift)) if ito else ():
-            parts: Sum = []
-            for noise, k in ((noise, k) for noise in self.noises for k in range(len(drift))):
+        if ito:
+            for i, terms in enumerate(self.drift):
+                self.drift[i] = collected([*terms, *self._correction(i, work)])
+        self.noise_flows = [solutions.flow(noise, False, work) for noise in self.noises]
+
+    def _correction(self, i: int, work: Work) -> Sum:
+        """Coordinate i of -1/2 sum_j (V_j . grad) V_j, which makes Itô's drift Stratonovich's."""
+        parts: Sum = []
+        for noise in self.noises:
+            for k in range(len(self.drift)):
                 slope = derivative(noise[i], k, work)
                 work.spend(len(slope) * len(noise[k]))
                 parts += product(slope, noise[k])
-            self.drift[i] = collected([*self.drift[i], *scaled(collected(parts), lifted(-0.5))])
-        self.noise_flows = [solutions.flow(noise, False, work) for noise in self.noises]
+        return scaled(collected(parts), lifted(-0.5))
 
     def with_gamma(
         self,

@@ -137,9 +137,9 @@ def _halved(low: np.ndarray, high: np.ndarray, axis: int) -> tuple[np.ndarray, n
     """Evenly in a scale that is logarithmic far out, so that an unbounded box is cut too."""
     ends = np.arcsinh(np.nan_to_num([low[:, axis], high[:, axis]]))
     middle = np.where(np.arange(low.shape[1]) == axis, np.sinh(ends.mean(axis=0))[:, None], np.nan)
-    return np.concatenate([low, np.fmax(low, middle)]), np.concatenate(
-        [np.fmin(high, middle), high]
-    )
+    lows = np.concatenate([low, np.fmax(low, middle)])
+    highs = np.concatenate([np.fmin(high, middle), high])
+    return lows, highs
 
 
 def _grid(through: np.ndarray, edges: Mapping[int, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -167,8 +167,9 @@ def _cut(low: np.ndarray, high: np.ndarray, along: np.ndarray) -> tuple[np.ndarr
     """Each box in `_WAYS` parts, along its own axis."""
     is_cut = np.arange(low.shape[1]) == along[:, None]
     cuts = np.linspace(low, high, _WAYS + 1)
-    corners = np.where(is_cut, cuts[:-1], low), np.where(is_cut, cuts[1:], high)
-    return corners[0].reshape(-1, low.shape[1]), corners[1].reshape(-1, low.shape[1])
+    lows = np.where(is_cut, cuts[:-1], low)
+    highs = np.where(is_cut, cuts[1:], high)
+    return lows.reshape(-1, low.shape[1]), highs.reshape(-1, low.shape[1])
 
 
 def cells(
