@@ -12,7 +12,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from cubature._text import arguments, binding, notation, sums
+from cubature._text import arguments, binding, notation
 from cubature._text.expressions import (
     CONSTANTS,
     FUNCTIONS,
@@ -25,6 +25,7 @@ from cubature._text.expressions import (
 )
 from cubature._text.indices import folded
 from cubature._text.notation import BRACKETS, CLOSING, COMPARISONS, Token
+from cubature._text.sums import index, limits_of, require_free_letters, split_term
 from cubature._text.tokens import Names, is_differential, resolved
 
 _VALUES = "number", "name", "over", "indicator", "blackboard", r"\frac"
@@ -44,7 +45,7 @@ class _Parser:
         self.source = source
         words = folded(source, words, names.known if names else (), names and names.shapes)
         if names is not None:
-            sums.require_free_letters(source, words, names)
+            require_free_letters(source, words, names)
             names = names.with_local({each.letter for word in words for each in word.limits})
         self.names = names
         self.tokens = resolved(source, words, names)
@@ -347,7 +348,7 @@ class _Parser:
         found = Node("name", token.start, token.end, name=name)
         if indices:
             parts = tuple(
-                sums.index(self.source, token.start, each, self.names, token.end)
+                index(self.source, token.start, each, self.names, token.end)
                 for each in indices.split(",")
             )
             found = found._replace(kind="entry", parts=parts)
@@ -387,7 +388,7 @@ class _Parser:
         first = self.peek().start
         with self.deeper():
             product = self.product(letters)
-        term, outside = sums.split_term(product, first, letters, self.names)
+        term, outside = split_term(product, first, letters, self.names)
         factors = [each for each in outside if not is_differential(each.parts[1].name, self.names)]
         if factors and (is_enclosed or (token.text != "sum" and not is_called)) and self.names:
             self.source.refuse(
@@ -396,7 +397,7 @@ class _Parser:
                 "write it first.",
             )
         for limits in token.limits[::-1]:
-            bounds = sums.limits_of(self.source, token, limits, self.names)
+            bounds = limits_of(self.source, token, limits, self.names)
             term = self.node(
                 "over", token.start, *bounds, term, name=f"{token.text} {limits.letter}"
             )
