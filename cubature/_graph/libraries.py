@@ -45,6 +45,14 @@ def side_of_search(program: AnyJaxpr) -> str | None:
     return sides[0] if is_bisection and len(sides) == 1 else None
 
 
+def is_level_beyond_table(program: AnyJaxpr) -> bool:
+    """`interp` compares x with each end of its table, unless it extrapolates there."""
+    names = {
+        e.primitive.name for e in program.eqns if e.invars and programs.kind(e.invars[0]) == "f"
+    }
+    return {"lt", "gt"} <= names
+
+
 def _name(equation: JaxprEqn) -> str:
     """That of the library's function that it calls, or else that of its primitive."""
     called = equation.params.get("jaxpr") or equation.params.get("call_jaxpr")

@@ -128,7 +128,8 @@ class _Reader:
         if name in libraries.AS_OPERATIONS:
             dtype = programs.dtype(equation.outvars[0])
             return [self.build.by_entry(libraries.AS_OPERATIONS[name], args, dtype)]
-        if name == "interp" and len(args) == 3 and all(map(_is_table, args[1:])):
+        is_level = name == "interp" and len(args) == 3 and libraries.is_level_beyond_table(inner)
+        if is_level and all(map(_is_table, args[1:])):
             x, knots, heights = (self._converted(arg, REAL) for arg in args)
             # The node speaks for itself.
             self.build.vouched = Roughness.JUMP
@@ -173,6 +174,9 @@ class _Reader:
 
     def _moved(self, equation: JaxprEqn, args: list[Expr]) -> list[Expr] | None:
         name = equation.primitive.name
+        # x.at[i].apply(f) is a scatter too, but it changes the entries.
+        if name == "scatter" and equation.params["update_jaxpr"] is not None:
+            return None
         moved = _MOVED.get(name, range(len(args)))
         given: list[Any] = [known(arg) for arg in args]
         if any(a is None for k, a in enumerate(given) if k not in moved):
