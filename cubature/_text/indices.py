@@ -53,7 +53,9 @@ def _limits(source: Source, at: int, below: str, above: str | None) -> tuple[Lim
     excluded = None
     if both := re.fullmatch(rf"(.+),({_LETTER})!=({_EXPRESSION})", below):
         below, letter, excluded = both.groups()
-        below = below if below.startswith(letter) else ""
+        # An index may leave out one value, and only if it is the sum's one index.
+        if not re.fullmatch(rf"{letter}([=<>].+)?", below):
+            below = ""
     if each := re.fullmatch(rf"({_LETTERS})(?:=({_EXPRESSION}))?", below):
         letters = re.findall(_LETTER, each[1])
         found = tuple(Limits(letter, each[2], above, excluded) for letter in letters)
