@@ -11,7 +11,7 @@ import numpy as np
 from cubature._core import checks
 from cubature._core.tracing import in_float64
 from cubature._filtering import on_cloud, on_mesh
-from cubature._filtering.observation import Observation, observed
+from cubature._filtering.observation import Observation, Observed, observed
 from cubature._filtering.result import Filter
 from cubature._filtering.series import Series, checked_series
 from cubature._graph.expression import Roughness
@@ -72,21 +72,30 @@ def _readout(problem: Problem, wrt: Any, on_paths: bool, context: Context) -> De
         raise ValueError(
             "wrt is given, but the observation's density may jump. Make it continuous."
         )
+    missed = guards.missed(problem, None, not on_paths, context)
     for key in keys:
         if len(key) > 1:
             raise ValueError(f"wrt holds {key}; filter gives first derivatives only.")
         checks.one_of("a name in wrt", key[0], names)
         if key[0] in undefined:
             raise ValueError(f"wrt holds {key[0]!r}, but {undefined[key[0]]}. Leave it out.")
-        for one in guards.missed(problem, None, not on_paths, context):
+        for one in missed:
             if one.covers(key):
                 raise wrong_derivative(key, one.reason)
     return Derivatives(tuple(dict.fromkeys(key[0] for key in keys)), ())
 
 
-def _require_whole_rows(series: Series) -> None:
+def _require_fitting_rows(series: Series, claim: Observed) -> None:
+    width = series.data.shape[1]
+    if claim.entries not in (None, width):
+        raise ValueError(
+            f"each row of data has {width} entries, and the observation has {claim.entries}. "
+            "Give a column for each."
+        )
     is_missing = np.isnan(series.data)
-    for row in np.flatnonzero(is_missing.any(axis=1) & ~is_missing.all(axis=1)).tolist():
+    is_partial = is_missing.any(axis=1) & ~is_missing.all(axis=1)
+    if claim.normal is None and is_partial.any():
+        row = int(is_partial.argmax())
         raise ValueError(
             f"{series.shown(row)} lacks some entries, and log_density takes a whole row. Leave "
             "all of it out, or give of and noise."
@@ -118,7 +127,7 @@ def filter(
     """
     started = time.perf_counter()
     checks.instance("observation", observation, Observation, 'Observation("X", noise=0.1)')
-    series = checked_series(times, data, None)
+    series = checked_series(times, data)
     stepping = scheme or Recombination._scheme()
     law = law_of(initial, model)
     maturity = series.times[-1] or 1.0
@@ -127,9 +136,7 @@ def filter(
         raise ValueError("the model is a mean field, which filter does not serve.")
     method = _method(method, scheme, problem)
     claim = observed(observation, problem.model, series.data.shape[1])
-    series = checked_series(*series, claim.entries)
-    if claim.normal is None:
-        _require_whole_rows(series)
+    _require_fitting_rows(series, claim)
     problem = replace(problem, claim=claim)
     on_paths = isinstance(method, Recombination)
     usual = (_ON_CLOUD if on_paths else _ON_MESH)[problem.dim] * len(series.times)

@@ -176,14 +176,13 @@ def _curvatures(problem: Problem, datum: Array, t: Array, span: Array, x: Array)
 
 def _sharpness(problem: Problem, series: Series) -> np.ndarray:
     """For each noise, the usual curvature in a unit of time, as seen from the start."""
-    rows = [row for row in range(len(series.times)) if series.has_datum(row)]
+    rows = series.some_rows(_SOME_DATA)
     if not rows:
         return np.zeros(problem.model.noises)
-    gap = float(np.median(np.diff(series.times, prepend=0))) or 1.0
+    gap = series.usual_gap or 1.0
     x = np.asarray(problem.model.start())[:, None]
     run = Simulation.from_host(problem, np.inf).run
-    some = rows[:: max(len(rows) // _SOME_DATA, 1)]
-    found = [run(_curvatures, whole_problem, series.data[row], 0.0, gap)(x)[:, 0] for row in some]
+    found = [run(_curvatures, whole_problem, series.data[row], 0.0, gap)(x)[:, 0] for row in rows]
     return np.asarray(np.median(np.nan_to_num(found, nan=np.inf, posinf=np.inf), axis=0) / gap)
 
 
@@ -206,7 +205,7 @@ class _Run:
     def _rules(self) -> tuple[Rule, Rule]:
         """That of a usual step, and that of a step before a datum."""
         usual = max(self.problem.scheme.order + 1, 3)
-        gap = np.median(np.diff(self.series.times, prepend=0))
+        gap = self.series.usual_gap
         moves = self.sharpness * gap >= min(_MOVING**2, self.sharpness.max() * gap)
         fine = _BEFORE_DATUM[self.fineness] if moves.sum() == 1 else 3 + 2 * self.fineness
         counts = tuple(max(fine, usual) if each else usual for each in moves)
@@ -526,8 +525,4 @@ class _Refinement:
 
 @blas.on_one_thread()
 def filtered(problem: Problem, series: Series, tol: float) -> Filtered:
-    if problem.dim not in _DEGREES:
-        raise TooLarge(
-            f"the state has {problem.dim} dimensions, and filter serves up to {max(_DEGREES)}."
-        )
     return _Refinement(problem, series).refined(tol)

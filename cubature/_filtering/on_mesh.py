@@ -230,8 +230,7 @@ class _Question:
 
     def _around_data(self, partitions: list[Partition]) -> list[Partition]:
         """A datum that falls between two nodes would spoil a pass, and tell refinement nothing."""
-        rows = [row for row in range(len(self.series.times)) if self.series.has_datum(row)]
-        rows = rows[:: max(len(rows) // _SOME_DATA, 1)]
+        rows = self.series.some_rows(_SOME_DATA)
         for _ in range(_CUTS if rows else 0):
             mesh = ElementMesh([partition.axis(self.degree) for partition in partitions])
             worst = [np.zeros(len(axis.x)) for axis in mesh.axes]
@@ -247,7 +246,7 @@ class _Question:
             if max(map(np.max, worst)) <= _TOP_MODES:
                 break
             each = zip(partitions, worst, strict=True)
-            partitions = [one.split(1.0 * (own > _TOP_MODES)) for one, own in each]
+            partitions = [one.split(np.where(own > _TOP_MODES, 1.0, 0.0)) for one, own in each]
         return partitions
 
     def first_setting(self) -> Setting:
@@ -263,10 +262,9 @@ class _Question:
 
     def passes(self, setting: Setting) -> tuple[_Pass, _Pass]:
         partitions, timing = setting
-        degree = self.degree - CHECK_DEGREES
-        return _Pass(self, partitions, self.degree, timing), _Pass(
-            self, partitions, degree, timing.rougher()
-        )
+        fine = _Pass(self, partitions, self.degree, timing)
+        rough = _Pass(self, partitions, self.degree - CHECK_DEGREES, timing.rougher())
+        return fine, rough
 
     def round(self, setting: Setting) -> Round:
         fine, rough = self.passes(setting)

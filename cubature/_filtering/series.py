@@ -28,6 +28,15 @@ class Series(NamedTuple):
     def has_datum(self, row: int) -> bool:
         return not np.isnan(self.data[row]).all()
 
+    def some_rows(self, count: int) -> list[int]:
+        """About so many of those that have a datum, evenly spaced."""
+        rows = [row for row in range(len(self.times)) if self.has_datum(row)]
+        return rows[:: max(len(rows) // count, 1)]
+
+    @property
+    def usual_gap(self) -> float:
+        return float(np.median(np.diff(self.times, prepend=0)))
+
     def shown(self, row: int) -> str:
         return f"row {row} of data, {_shown(self.data[row])} at {self.times[row]:g},"
 
@@ -61,8 +70,8 @@ def _numbers(name: str, given: Any, cure: str) -> np.ndarray:
     return found.astype(float)
 
 
-def checked_series(times: Any, data: Any, entries: int | None) -> Series:
-    """With `times` None, they are the index of `data`. The observation has so many `entries`."""
+def checked_series(times: Any, data: Any) -> Series:
+    """With `times` None, they are the index of `data`."""
     if times is None and hasattr(data, "to_numpy"):
         times = data.index
     at = _numbers("times", times, "Count the time from 0, in the equation's unit.")
@@ -73,11 +82,6 @@ def checked_series(times: Any, data: Any, entries: int | None) -> Series:
             "a row of data for each."
         )
     values = values.reshape(len(at), -1)
-    if entries not in (None, values.shape[1]):
-        raise ValueError(
-            f"each row of data has {values.shape[1]} entries, and the observation has {entries}. "
-            "Give a column for each."
-        )
     is_bad = ~np.isfinite(at) | np.append(at[0] < 0, np.diff(at) <= 0)
     if is_bad.any():
         row = int(is_bad.argmax())
@@ -87,7 +91,9 @@ def checked_series(times: Any, data: Any, entries: int | None) -> Series:
             "Sort the rows, and put data of one time side by side."
         )
     series = Series(at, values)
-    for row in np.flatnonzero(np.isinf(values).any(axis=1)).tolist():
+    is_infinite = np.isinf(values).any(axis=1)
+    if is_infinite.any():
+        row = int(is_infinite.argmax())
         raise ValueError(f"{series.shown(row)} is infinite. Write NaN for what is missing.")
     return series
 
