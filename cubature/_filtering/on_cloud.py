@@ -20,7 +20,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from scipy import ndimage
 
 from cubature._core import blas
 from cubature._core.columns import column_count
@@ -78,17 +77,6 @@ _BUDGET = 3e6
 _LEVEL_COST = 3e3
 # However few the data, they have the budget of so many, which takes about a minute.
 _LEAST_DATA = 20
-
-
-def _shared(errors: np.ndarray, moments: np.ndarray) -> np.ndarray:
-    """One moment's change may vanish by accident, so each takes the worst, in its own deviations.
-
-    The columns of both are the means, and then the standard deviations.
-    """
-    units = np.tile(np.split(moments, 2, axis=1)[1], 2)
-    # A coordinate that varies by less than its error has no deviation to measure by.
-    shares = np.divide(errors, units, out=np.zeros_like(errors), where=errors < units)
-    return np.maximum(errors, shares.max(axis=1, keepdims=True) * units)
 
 
 class _Step(NamedTuple):
@@ -458,9 +446,7 @@ class _Refinement:
             *rows, rough = (found.posterior.ravel() for found in each)
             value, bias, own = self._limit(parts, np.array(rows), np.abs(rows[-2] - rough))
             count = len(self.series.times)
-            # An error that changes its sign hides at that time, so each takes its neighbours' too.
-            errors = ndimage.maximum_filter1d((bias + own).reshape(count, -1), 3, axis=0)
-            return value.reshape(count, -1), errors + doubt
+            return value.reshape(count, -1), (bias + own).reshape(count, -1) + doubt
 
         def means(statistic: Statistic) -> tuple[np.ndarray, np.ndarray]:
             passes = in_threads(partial(self._passed, statistic=statistic), settings)
@@ -477,7 +463,6 @@ class _Refinement:
             return self._limit(last, values, np.full(values.shape[1], change[0]))[0]
 
         moments, errors = posterior(list(each))
-        errors = _shared(errors, moments)
         found = Filtered(value, bias + own, moments, errors, "", worst, gradient, means, parts[-1])
         return found, own, works[-2]
 

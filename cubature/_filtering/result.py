@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Array
+from scipy import ndimage
 
 from cubature._core import figures
 from cubature._core.tables import MISSED, with_error
@@ -32,6 +33,19 @@ def _paid(problem: Problem, x: Array) -> Array:
     return problem.claim.value(x, x[:0])
 
 
+def _worst_of_neighbours(errors: np.ndarray, moments: np.ndarray) -> np.ndarray:
+    """An entry's own change between two passes may vanish by accident, as where it changes sign.
+
+    So each takes the worst of the times before and after it, and then the worst of all moments at
+    its time, in their own deviations. The columns are the means, and then the deviations.
+    """
+    errors = ndimage.maximum_filter1d(errors, 3, axis=0)
+    units = np.tile(np.split(moments, 2, axis=1)[1], 2)
+    # A coordinate that varies by less than its error has no deviation to measure by.
+    shares = np.divide(errors, units, out=np.zeros_like(errors), where=errors < units)
+    return np.maximum(errors, shares.max(axis=1, keepdims=True) * units)
+
+
 class Filter(Printable):
     """The posteriors at the `times`, and the `log_likelihood` with its `error`.
 
@@ -54,7 +68,8 @@ class Filter(Printable):
         self.times = series.times
         self.names = problem.model.names
         self.mean, self.std = np.split(found.posterior, 2, axis=1)
-        self.mean_error, self.std_error = np.split(found.posterior_error, 2, axis=1)
+        errors = _worst_of_neighbours(found.posterior_error, found.posterior)
+        self.mean_error, self.std_error = np.split(errors, 2, axis=1)
         self.gradient = gradient
         self._problem = problem
         self._data = series.data
