@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -34,14 +34,14 @@ from cubature._schemes.base import AbstractScheme
 T = TypeVar("T")
 
 
-def shaped(vector: Numbers, shape: tuple[int, ...]) -> Numbers:
+def _shaped(vector: Numbers, shape: tuple[int, ...]) -> Numbers:
     """NumPy float64, unless a transformation is tracing it."""
     return (
         jnp.reshape(vector, shape) if is_traced(vector) else np.asarray(vector).reshape(shape)[()]
     )
 
 
-def expired(problem: Problem, method: AbstractMethod, readout: Readout) -> Numbers:
+def _expired(problem: Problem, method: AbstractMethod, readout: Readout) -> Numbers:
     """The readout at a maturity of zero."""
     if problem.initial is None:
         return at_expiry(problem, readout)
@@ -72,6 +72,62 @@ def on_named_grid(problem: Problem, steps: Given, run: Callable[[Grid], T]) -> t
         ) from None
 
 
+class NamedRun(NamedTuple):
+    # It has the flows that the method took.
+    problem: Problem
+    estimate: Estimate
+    # It says how the estimate was made, and has no numbers yet.
+    account: Result
+
+
+class NamedCall:
+    """One call of `expectation` or `derivatives`, checked."""
+
+    def __init__(
+        self,
+        model: AbstractModel,
+        payoff: AnyPayoff,
+        maturity: Given,
+        scheme: AbstractScheme | None,
+        method: AbstractMethod,
+        smooth: bool,
+        initial: Initial,
+    ) -> None:
+        self._started = time.perf_counter()
+        checks.instance("method", method, AbstractMethod, "Tree() or Sobol(2**16)")
+        self.method = method
+        self.scheme = method._scheme() if scheme is None else scheme
+        law = law_of(initial, model)
+        self.problem = pose(
+            model, payoff, maturity, self.scheme, smooth, False, may_expire=True, initial=law
+        )
+        self.expires = has_expired(self.problem)
+
+    def run(self, steps: Given, readout: Readout, context: Context) -> NamedRun:
+        method = self.method
+        account = Result(None, None, scheme=self.scheme, method=method)
+        if self.expires:
+            values = _expired(self.problem, method, readout)
+            return NamedRun(self.problem, Estimate(values, np.zeros(len(values)), paths=0), account)
+        problem = method._with_flows(self.problem)
+        grid, estimate = on_named_grid(
+            problem, steps, lambda grid: integrate(method, problem, grid, readout, context)
+        )
+        account = replace(
+            account,
+            steps=grid.steps,
+            smooth=problem.smooth,
+            paths=estimate.paths,
+            levels=estimate.levels,
+            **reported(problem, method, estimate),
+        )
+        return NamedRun(problem, estimate, account)
+
+    def result(self, account: Result, value: Numbers, stderr: Numbers) -> Result:
+        seconds = time.perf_counter() - self._started
+        return replace(account, value=value, stderr=stderr, seconds=seconds)
+
+
 @in_float64
 def expectation(
     model: AbstractModel,
@@ -97,39 +153,18 @@ def expectation(
     `initial` is a law to start from: a frozen SciPy distribution, a list of those or of numbers, a
     pair (points, weights), or "stationary". A tree's first level is then its Gauss rule.
     """
-    started = time.perf_counter()
-    checks.instance("method", method, AbstractMethod, "Tree() or Sobol(2**16)")
-    scheme = method._scheme() if scheme is None else scheme
-    law = law_of(initial, model)
-    problem = pose(model, payoff, maturity, scheme, smooth, False, may_expire=True, initial=law)
-    if has_expired(problem):
-        value = shaped(expired(problem, method, Readout()), problem.claim.shape)
-        return Result(value, 0 * value, scheme=scheme, method=method)
-    problem = method._with_flows(problem)
-    with Context(client).entered(problem) as context:
-        readout = Readout() if context.traced else plain_readout(problem)
-        grid, estimate = on_named_grid(
-            problem, steps, lambda grid: integrate(method, problem, grid, readout, context)
-        )
-    z = None
-    shape = problem.claim.shape
+    call = NamedCall(model, payoff, maturity, scheme, method, smooth, initial)
+    with Context(client).entered(call.problem) as context:
+        readout = Readout() if context.traced or call.expires else plain_readout(call.problem)
+        problem, estimate, account = call.run(steps, readout, context)
     if isinstance(readout, WithZ):
-        z = np.asarray(estimate.value)[1:]
+        account = replace(account, z=np.asarray(estimate.value)[1:])
         estimate = replace(estimate, value=estimate.value[:1], stderr=estimate.stderr[:1])
-    value = at_start(problem, estimate.value, Linearity.NONLINEAR)
-    if context.traced:
-        lattice = choice.takes_lattice(problem, scheme, method)
-        value = guards.guarded(value, problem, method, lattice, context)
-    return Result(
-        shaped(value, shape),
-        shaped(estimate.stderr, shape),
-        scheme=scheme,
-        method=method,
-        steps=grid.steps,
-        smooth=problem.smooth,
-        paths=estimate.paths,
-        seconds=time.perf_counter() - started,
-        levels=estimate.levels,
-        z=z,
-        **reported(problem, method, estimate),
-    )
+    value = estimate.value
+    if not call.expires:
+        value = at_start(problem, value, Linearity.NONLINEAR)
+        if context.traced:
+            lattice = choice.takes_lattice(problem, call.scheme, method)
+            value = guards.guarded(value, problem, method, lattice, context)
+    shape = problem.claim.shape
+    return call.result(account, _shaped(value, shape), _shaped(estimate.stderr, shape))

@@ -17,14 +17,13 @@ from cubature._core.types import Given
 from cubature._methods.base import AbstractMethod
 from cubature._methods.context import Context
 from cubature._methods.estimate import Estimate, Readout, TooLarge
-from cubature._methods.integration import integrate, reported
+from cubature._methods.integration import decided_at_start, integrate, reported
 from cubature._methods.lattice import Lattice
 from cubature._methods.paths.cluster import Client
 from cubature._methods.recombination import Recombination
 from cubature._methods.tree import Tree
 from cubature._models.public import AbstractModel
 from cubature._payoffs.base import AnyPayoff, BuiltInPayoff
-from cubature._pricing.derivatives import decided_at_start
 from cubature._pricing.expectation import on_named_grid
 from cubature._problem.posing import pose
 from cubature._problem.problem import Problem, variants
@@ -185,7 +184,7 @@ def _jobs(problem: Problem, curve: Curve, quantities: list[Quantity]) -> list[_J
 
 
 def _given_references(reference: Given, count: int) -> list[Reference]:
-    values = np.ravel(checks.number("reference", reference, max_rank=int(count > 1)))
+    values = np.ravel(checks.number("reference", reference, max_rank=1 if count > 1 else 0))
     if len(values) != count:
         raise ValueError(
             f"reference is {reference!r}, but wrt names {count} numbers. Pass one for each, in "
