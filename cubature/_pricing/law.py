@@ -32,7 +32,7 @@ from cubature._pricing import law_plot
 from cubature._pricing.decoupling import decoupled
 from cubature._pricing.initial import Initial, law_of
 from cubature._pricing.price import PriceCall
-from cubature._pricing.stationary import settling_time
+from cubature._pricing.stationary import AS_MATURITY, settling_time
 from cubature._problem.advice import LATTICE_DIM
 from cubature._problem.initial import InitialLaw
 from cubature._refinement import mixture
@@ -129,7 +129,7 @@ class Law(Printable):
             raise ValueError("maturity is inf, and initial is given. Leave initial out.")
         if is_stationary:
             self.maturity = np.inf
-            self._horizon = settling_time(model)
+            self._horizon = settling_time(model, AS_MATURITY)
         else:
             self.maturity = float(checks.number("maturity", maturity, checks.POSITIVE))
             self._horizon = self.maturity

@@ -1,5 +1,7 @@
 """What a question about the stationary law starts from, and that law as weights on a mesh."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from cubature._methods.context import Context
@@ -21,7 +23,19 @@ _PLACES = 64
 _LEFT_OUT = 1e-3
 
 
-def settling_time(model: AbstractModel) -> float:
+class Wording(NamedTuple):
+    """How a refusal names the argument that asked for the stationary law, and what to pass."""
+
+    asked: str
+    if_not_found: str
+    if_none: str
+
+
+AS_MATURITY = Wording("maturity is inf", "a long maturity", "a finite maturity")
+_AS_INITIAL = Wording("initial is 'stationary'", "a law", "a law")
+
+
+def settling_time(model: AbstractModel, words: Wording) -> float:
     """A few times what the drift takes to turn a step of the noise, for a first mesh.
 
     It refuses the models whose stationary law is not sought.
@@ -29,17 +43,18 @@ def settling_time(model: AbstractModel) -> float:
     equation = as_model(model, np.float64(1))
     if len(equation.names) > 2:
         raise TooLarge(
-            f"maturity is inf and the state has {len(equation.names)} dimensions, but the "
-            "stationary law is found for one or two. Pass a long maturity."
+            f"{words.asked} and the state has {len(equation.names)} dimensions, but the "
+            f"stationary law is found for one or two. Pass {words.if_not_found}."
         )
     if equation.traits().mean_field:
         raise ValueError(
-            "maturity is inf, but a mean field may have many stationary laws. Pass a long maturity."
+            f"{words.asked}, but a mean field may have many stationary laws. "
+            f"Pass {words.if_not_found}."
         )
     if not equation.traits().autonomous or len(equation.parameters.piece_starts()) > 1:
         raise ValueError(
-            "maturity is inf, but the coefficients change with time, so there is no stationary "
-            "law. Pass a finite maturity."
+            f"{words.asked}, but the coefficients change with time, so there is no stationary "
+            f"law. Pass {words.if_none}."
         )
     start = equation.start()
     drift = np.asarray(equation.drift(0.0, start))
@@ -50,9 +65,18 @@ def settling_time(model: AbstractModel) -> float:
     return 3 / rate if rate > 1e-3 else 1.0
 
 
-def on_mesh(model: AbstractModel) -> OnMesh:
+def as_initial(model: AbstractModel) -> OnMesh:
+    horizon = settling_time(model, _AS_INITIAL)
+    try:
+        return _on_mesh(model, horizon)
+    except ValueError as error:
+        # The method's own refusals know only of a maturity.
+        message = str(error).replace(AS_MATURITY.asked, _AS_INITIAL.asked, 1)
+        raise ValueError(message.replace(AS_MATURITY.if_none, _AS_INITIAL.if_none)) from None
+
+
+def _on_mesh(model: AbstractModel, horizon: float) -> OnMesh:
     """On the largest of the meshes that resolve each coordinate's distribution function."""
-    horizon = settling_time(model)
     request = Request(method=Stationary(), discounted=False, context=Context(many_payoffs=True))
     first = request.pose(model, OnCoordinate.above(0.0, 0), horizon)[0]
     if first.dim > 1:
@@ -64,8 +88,8 @@ def on_mesh(model: AbstractModel) -> OnMesh:
         goal = Goal(Readout(), lambda values: np.full(values.shape, tol), tol * size, size)
         if (excess := request.solve(problem, goal, request.new_budget()).excess) > 1:
             raise ValueError(
-                f"maturity is inf, but the stationary law is resolved only to {excess * tol:.1g}. "
-                "Pass a long maturity."
+                f"{_AS_INITIAL.asked}, but the stationary law is resolved only to "
+                f"{excess * tol:.1g}. Pass {_AS_INITIAL.if_not_found}."
             )
         kept = limit.kept_laws(problem, Stationary(), request.context)
         return [Cloud(*pair) for pair in kept.latest()]
