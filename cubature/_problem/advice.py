@@ -10,17 +10,21 @@ RECOMBINED_DIM = 5
 _RECOMBINED_NOISES = 6
 
 
+def regresses(problem: Problem) -> bool:
+    """Whether `Regression` serves it: it is a `Bermudan` with one value."""
+    return problem.nature.free_boundary and not (problem.is_american or problem.claim.shape)
+
+
 def other_methods(problem: Problem, *left_out: str) -> str:
     """Those that serve the problem, in words. The exact tree is named only for induction."""
     is_small = problem.dim <= RECOMBINED_DIM and problem.model.noises <= _RECOMBINED_NOISES
     nature = problem.nature
     if nature.only_paths:
         return "Sobol(samples)"
-    is_bermudan = nature.free_boundary and not (nature.continuous or problem.claim.shape)
     serves = {
         "Lattice()": problem.dim <= LATTICE_DIM and not problem.mean_field,
         "Recombination()": is_small and not (problem.mean_field and nature.pays),
-        "Regression(samples)": is_bermudan and problem.dim > LATTICE_DIM,
+        "Regression(samples)": regresses(problem) and problem.dim > LATTICE_DIM,
         "Sobol(samples)": not problem.needs_induction,
     }
     names = [name for name, does in serves.items() if does and not name.startswith(left_out)]

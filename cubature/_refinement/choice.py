@@ -16,13 +16,13 @@ from cubature._methods.estimate import TooLarge
 from cubature._methods.integration import NotFinite
 from cubature._methods.kolmogorov import Kolmogorov, Unserved
 from cubature._methods.lattice import Lattice
-from cubature._methods.regression import Regression, regresses
+from cubature._methods.regression import Regression
 from cubature._methods.sampling import Sampler, Sobol
 from cubature._methods.tree import Tree
 from cubature._models.facts import Followed
 from cubature._models.piecewise import integral
 from cubature._payoffs.vanilla import Vanilla
-from cubature._problem.advice import LATTICE_DIM, RECOMBINED_DIM
+from cubature._problem.advice import LATTICE_DIM, RECOMBINED_DIM, regresses
 from cubature._problem.grid import Stops
 from cubature._problem.problem import Problem, unseen_by_operations, variants
 from cubature._refinement import audit, limit, margins
@@ -191,7 +191,8 @@ def _tried(
                 return
     goal = featured()
     if regresses(problem) and problem.dim > LATTICE_DIM and not goal.readout.second_order:
-        loose = goal.scaled(slack := slack_of(FIRST_REGRESSION, goal))
+        slack = slack_of(FIRST_REGRESSION, goal)
+        loose = goal.scaled(slack)
         regressed = Refiner(problem, loose, budget, FIRST_REGRESSION, True, context)
         with budget.sparing(0.0 if needs_regression(problem) else 0.5):
             answer = audit.audited(regressed.solve(stops, steps), loose, stops, context)

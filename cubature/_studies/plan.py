@@ -14,11 +14,11 @@ from cubature._methods.base import AbstractMethod
 from cubature._methods.kolmogorov import Kolmogorov
 from cubature._methods.lattice import Lattice
 from cubature._methods.recombination import Recombination
-from cubature._methods.regression import Regression, regresses
+from cubature._methods.regression import Regression
 from cubature._methods.sampling import MonteCarlo, Sampler, Sobol
 from cubature._methods.tree import Tree
 from cubature._models.base import Use
-from cubature._problem.advice import LATTICE_DIM
+from cubature._problem.advice import LATTICE_DIM, regresses
 from cubature._problem.problem import Problem
 from cubature._schemes.base import AbstractScheme
 from cubature._schemes.classical import Euler
