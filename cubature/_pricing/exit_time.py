@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from cubature._core import checks, figures
+from cubature._core.tables import with_error
 from cubature._core.tracing import in_float64
 from cubature._core.types import Given
 from cubature._methods.derivatives import Derivatives
@@ -24,7 +25,7 @@ from cubature._problem.running import Running
 from cubature._refinement import limit
 from cubature._refinement.goal import Goal
 from cubature._refinement.request import Entry, Request
-from cubature._results.result import Printable, with_error
+from cubature._results.result import Printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

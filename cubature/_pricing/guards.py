@@ -86,18 +86,19 @@ def missed(
     every = frozenset(places(problem))
     found = []
     for unseen in each:
-        first = (
-            every - set(problem.model.parameters.roles.initial) if unseen.spares_start else every
-        )
+        first = every
+        if unseen.spares_start:
+            first = every - set(problem.model.parameters.roles.initial)
         if unseen.order < Roughness.SMOOTH:
             found.append(Missed((first, every)[: unseen.order], unseen.reason))
-    for order in () if lattice or problem.mean_field else (1, 2):
-        reasons = unseen_by_paths(problem, order, context)
+    if not (lattice or problem.mean_field):
+        reasons = unseen_by_paths(problem, 1, context)
         for reason in dict.fromkeys(reasons.values()):
-            names = frozenset(
-                reasons if order == 2 else (n for n in reasons if reasons[n] == reason)
-            )
-            found.append(Missed((names,) * order, reason))
+            names = frozenset(name for name in reasons if reasons[name] == reason)
+            found.append(Missed((names,), reason))
+        reasons = unseen_by_paths(problem, 2, context)
+        for reason in dict.fromkeys(reasons.values()):
+            found.append(Missed((frozenset(reasons), frozenset(reasons)), reason))
     return sorted(found, key=lambda one: len(one.names))
 
 

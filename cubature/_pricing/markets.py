@@ -9,8 +9,7 @@ from cubature._core.tracing import in_float64
 from cubature._methods.estimate import Readout
 from cubature._models.public import AbstractModel
 from cubature._payoffs.built_in import Call, ZeroCouponBond
-from cubature._problem.problem import Problem
-from cubature._refinement.batches import started_at
+from cubature._problem.problem import Problem, started_at
 from cubature._results.quotes import Market
 from cubature._results.result import Result
 

@@ -71,7 +71,7 @@ def _count(problem: Problem, grid: Grid, method: Sampler | Tree) -> float:
         roots = method._first_level(problem)
         leaves = np.exp(min(grid.steps * np.log(method._rule(problem).size), 600))
         return leaves * (1 if roots is None else len(roots.weights))
-    return method.samples * (1 + method._design().time_reversal)
+    return 2 * method.samples if method._design().time_reversal else method.samples
 
 
 @in_float64
@@ -109,8 +109,8 @@ def paths(
     for number, (share, variant) in enumerate(each):
         own: PyTree = (method._independent(-number) or method) if len(each) > 1 else method
         found = (_of_tree if isinstance(method, Tree) else _sampled)(variant, grid, own)
-        states = [*states, found[0]]
-        weights = [*weights, share * found[1]]
+        states.append(found[0])
+        weights.append(share * found[1])
     if not all(np.isfinite(part).all() for part in states):
         raise BlewUp(problem, grid.steps)
     times = grid.fractions * problem.maturity

@@ -166,7 +166,8 @@ class OnMesh(Atoms):
 
     def __init__(self, cloud: Cloud, rough: Cloud) -> None:
         super().__init__(cloud)
-        self._both = cloud, rough
+        self._fine = cloud
+        self._rough = rough
 
     def rule(self, count: int) -> Cloud:
         points, weights = self.cloud
@@ -185,7 +186,7 @@ class OnMesh(Atoms):
         return Cloud(points[:, kept.kept], kept.weights)
 
     def even(self, count: int, rough: bool = False) -> Cloud:
-        return self._both[rough]
+        return self._rough if rough else self._fine
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,6 +26,8 @@ from cubature._refinement.policy import least_steps
 
 # The coarsest lattice has a node on anything wider than this share of a coordinate's spread.
 _THIN = 0.25
+# The states at these shares of the maturity stand for the whole path.
+ALONG_PATH = np.array([0.1, 0.4, 1])
 # A barrier is examined at these shares of the maturity.
 _TIMES = np.array([0.5, 0.01, 0.99])
 _FACTOR = "term that a parameter multiplies"
@@ -47,7 +49,7 @@ def _is_one_top(one: Peak, other: Peak) -> bool:
 
 
 class Quantiles:
-    """That of some states, by each coordinate's quantiles."""
+    """The law of some states, by each coordinate's quantiles."""
 
     def __init__(self, states: Float[np.ndarray, "dim paths"]) -> None:
         self.quantiles = np.array([*map(quantiles, states)])
@@ -105,7 +107,7 @@ def _in_coefficients(
     """A peak acts for the time that paths spend on it. A dip in the noise also holds them."""
     maturity = float(problem.maturity)
     n = len(problem.model.names)
-    some = np.searchsorted(paths.times, maturity * np.array([0.1, 0.4, 1]))
+    some = np.searchsorted(paths.times, maturity * ALONG_PATH)
     law = Quantiles(np.hstack(paths.states[some]))
     function = landscape.coefficients(problem)
     parts = ["drift"] * n + ["noise"] * n + ["rate", "cost"]

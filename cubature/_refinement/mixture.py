@@ -45,8 +45,12 @@ def fits_one_mesh(problem: Problem) -> bool:
 def is_needed(request: Request, problem: Problem, goal: Goal) -> bool:
     """Otherwise the paths themselves start from the law."""
     law = problem.initial
-    if law is None or has_expired(problem) or problem.mean_field:
-        return law is not None and has_expired(problem)
+    if law is None:
+        return False
+    if has_expired(problem):
+        return True
+    if problem.mean_field:
+        return False
     if request.method is not None:
         return not request.method._takes_law(problem, goal.readout)
     atoms = np.inf if law.axes else len(law.rule(1).weights)

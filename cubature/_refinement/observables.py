@@ -15,11 +15,8 @@ from cubature._graph.graph import Landscape
 from cubature._methods.context import Context
 from cubature._models.sde.model import SdeModel
 from cubature._problem.problem import Problem
-from cubature._refinement.features import Quantiles
+from cubature._refinement.features import ALONG_PATH, Quantiles
 from cubature._refinement.goal import Feature
-
-# The states at these shares of the maturity stand for the whole path.
-_TIMES = np.array([0.1, 0.4, 1])
 
 
 def _observed(model: SdeModel, point: Array) -> Array:
@@ -30,7 +27,7 @@ def _points(problem: Problem, context: Context) -> Float[np.ndarray, "points siz
     """Rows (t, x) from the plain paths."""
     if (paths := context.pilot(problem).fine) is None:
         return None
-    some = np.searchsorted(paths.times, float(problem.maturity) * _TIMES)
+    some = np.searchsorted(paths.times, float(problem.maturity) * ALONG_PATH)
     return np.vstack([np.insert(paths.states[k].T, 0, paths.times[k], axis=1) for k in some])
 
 
