@@ -41,7 +41,7 @@ from cubature._methods.kolmogorov.method import (
     Unserved,
     require_served,
 )
-from cubature._methods.kolmogorov.operator import Operator, TimeStep
+from cubature._methods.kolmogorov.operator import Operator
 from cubature._methods.kolmogorov.partition import Partition
 from cubature._methods.kolmogorov.repeated import RepeatedSteps
 
@@ -71,7 +71,6 @@ __all__ = [
     "Solution",
     "Stationary",
     "StationarySolution",
-    "TimeStep",
     "Timing",
     "Unresolved",
     "Unserved",

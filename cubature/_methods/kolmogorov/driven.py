@@ -104,7 +104,7 @@ class DrivenEvolution:
         fewest = 2 if self._has_kink else 1
         found = []
         for first, last in pairwise(np.union1d(equation.maturity * shares, equation.times)):
-            piece = int(np.searchsorted(equation.times, (first + last) / 2)) - 1
+            piece = equation.piece_holding(first, last)
             count = max(fewest, int(np.ceil((last - first) * timing.pace / _PACE)))
             for t, later in pairwise(np.linspace(first, last, timing.fine_parts * count + 1)):
                 found.append(_Stretch(TimePoint(t, piece), later - t))

@@ -225,6 +225,10 @@ class BackwardEquation:
             return False
         return not (self.is_timed and self.landscape.graph.varies_between_jumps(TIME))
 
+    def piece_holding(self, first: float, last: float) -> int:
+        """The piece of a stretch of time that has no break inside it."""
+        return int(np.searchsorted(self.times, (first + last) / 2)) - 1
+
     def inputs(self, t: float, x: np.ndarray, piece: int | None = None) -> np.ndarray:
         """Those of `coefficients.table` for the states x[:, ...], as points on no edge."""
         if piece is None:

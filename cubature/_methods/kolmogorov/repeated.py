@@ -43,7 +43,7 @@ class RepeatedSteps:
         unit = 4 * np.spacing(equation.maturity)
         found = []
         for start, stop in pairwise(np.unique([first, *inside, last])):
-            piece = int(np.searchsorted(equation.times, (start + stop) / 2)) - 1
+            piece = equation.piece_holding(start, stop)
             for ends in pairwise(np.linspace(start, stop, count + 1)):
                 for step in self.operator.steps_between(piece, *ends, equation.times[-1:]):
                     length = max(round(step.length / unit), 1) * unit

@@ -21,6 +21,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
+from cubature._methods.derivatives import value_and_slopes
 from cubature._methods.estimate import Reversible, Shifts
 from cubature._methods.lattice import payoff
 from cubature._methods.lattice.steps import Map, Maps, Substep
@@ -321,12 +322,11 @@ class FromStart(Adjoint):
     ) -> tuple[Array, Shifts, Callable[[Problem], Array]]:
         waiting, waiting_slopes, read_at_start = super().gradient(moved, shifts)
 
-        def to_first_order(change: Shifts) -> tuple[Array, Array]:
+        def to_first_order(change: Shifts) -> Array:
             changed = waiting
             for name, shift in change.items():
                 changed += jnp.tensordot(waiting_slopes[name], shift, shift.ndim)
-            value = self._acted(moved(_added(shifts, change)), changed)
-            return value, value
+            return self._acted(moved(_added(shifts, change)), changed)
 
-        slopes, value = jax.jacrev(to_first_order, has_aux=True)(_zeros_like(shifts))
+        value, slopes = value_and_slopes(to_first_order, _zeros_like(shifts), reverse=True)
         return value, slopes, lambda problem: self._acted(problem, read_at_start(problem))

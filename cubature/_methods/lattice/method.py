@@ -17,7 +17,8 @@ from cubature._methods.lattice.adjoint import Adjoint, FromStart, itinerary
 from cubature._methods.lattice.axes import Layout
 from cubature._methods.lattice.sizes import Sizes, normal_rules
 from cubature._methods.lattice.sweep import Blueprint, Inputs, Sweep, goes_forward, has_kinks
-from cubature._methods.lattice.table import Outline, room_for, tabulated
+from cubature._methods.lattice.table import Outline, tabulated
+from cubature._methods.paths.execution import room_for
 from cubature._methods.paths.rules import rules
 from cubature._methods.tree import MAX_POINTS
 from cubature._models.base import Traits

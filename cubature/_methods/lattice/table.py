@@ -30,6 +30,7 @@ from cubature._methods.estimate import Readout
 from cubature._methods.lattice.axes import Layout
 from cubature._methods.lattice.space import Space
 from cubature._methods.lattice.steps import MapKey, NormalRules, Splitting
+from cubature._methods.paths.execution import room_for
 from cubature._models.base import Rates
 from cubature._models.factors import Move
 from cubature._models.parameters import Parameters, Roles
@@ -210,14 +211,6 @@ class _Slots(NamedTuple):
         """Spare slots start at infinity, so that no step reads them."""
         starts = GridStep(*(self.rows[self.needs_fine] if fine else self.rows).T).start
         return np.pad(starts, (0, self.room(fine) - len(starts)), constant_values=np.inf)
-
-
-def room_for(used: int, least: int, growth: int) -> int:
-    """The first of least, least * growth, ... that is enough. Each such size is compiled anew."""
-    room = least
-    while room < used:
-        room *= growth
-    return room
 
 
 def _taylor(room: int, terms: tuple[_Term, ...], *parts: np.ndarray) -> _Taylor:

@@ -72,6 +72,14 @@ def power_of_two(at_least: float) -> int:
     return 1 << max(int(np.ceil(at_least)) - 1, 1).bit_length()
 
 
+def room_for(used: int, least: int, growth: int) -> int:
+    """The first of least, least * growth, ... that is enough. Each such size is compiled anew."""
+    room = least
+    while room < used:
+        room *= growth
+    return room
+
+
 def fuses(problem: Problem, readout: Readout, steps: int, context: Context) -> bool:
     """Whether a run of so many steps, over all its paths, is compiled whole."""
     if problem.mean_field:

@@ -26,6 +26,7 @@ from cubature._methods.derivatives import value_and_slopes
 from cubature._methods.estimate import Reversible, Shifts
 from cubature._methods.paths import induction
 from cubature._methods.paths.dynamics import Dynamics
+from cubature._methods.paths.execution import room_for
 from cubature._methods.paths.simulation import Paths, Simulation, branching, last_values
 from cubature._methods.recombination import forward
 from cubature._methods.recombination.forward import Generation, Reduction
@@ -234,9 +235,7 @@ def fitted(
 
 def _empty_table(reduction: Reduction, fixed: Problem, levels: list[Generation]) -> Array:
     most = max(level.report.patches for level in levels)
-    patches = _LEAST_PATCHES
-    while patches < most:
-        patches *= _TABLE_GROWTH
+    patches = room_for(most, _LEAST_PATCHES, _TABLE_GROWTH)
     rows = prod(fixed.shape)
     if fixed.nature.driven:
         rows += fixed.model.noises

@@ -14,6 +14,8 @@ Split: TypeAlias = Callable[[float, np.ndarray, np.ndarray], Given | None]
 _LIGHT = 20.0
 # Observables that are this nearly collinear on a cloud count as one.
 _DEPENDENT = 1e-7
+# Every weight is at least this, since a patch needs some mass to be fitted.
+LEAST_WEIGHT = 1e-100
 
 
 def gauss_rule(
@@ -42,7 +44,7 @@ def tilted(weights: np.ndarray, observed: np.ndarray, means: np.ndarray) -> np.n
     spread = np.where(reachable, spread, np.inf)
     centred /= spread[:, None]
     slopes = np.linalg.lstsq(centred * shares @ centred.T, (means - own) / spread, _DEPENDENT)[0]
-    found = np.maximum(weights * (1 + slopes @ centred), 1e-100)
+    found = np.maximum(weights * (1 + slopes @ centred), LEAST_WEIGHT)
     return found * (weights.sum() / found.sum())
 
 

@@ -35,8 +35,6 @@ _NEGLIGIBLE = 1e-18
 # A branch that is all but shut still matters to derivatives. So in that test each child has this
 # share of its parent's weight besides its own.
 _SHUT = 1e-6
-# Every weight is at least this, since a patch needs some mass to be fitted.
-_LEAST_WEIGHT = 1e-100
 # This many children are made at a time.
 _BLOCK = 2**16
 # A cloud needs this many points per moment before it is worth cutting into patches.
@@ -105,12 +103,16 @@ def way_out(problem: Problem) -> str:
     return "use Tree(sparse=True) on few dates" if problem.needs_induction else "use Sobol(samples)"
 
 
+def _digits(tolerance: float) -> float:
+    """Those that a tolerance asks for, up to the 16 of a float."""
+    return float(np.clip(-np.log10(tolerance), 0, 16))
+
+
 def first_level(problem: Problem, tolerance: float) -> Cloud | None:
     """The rule for an initial law. It grows with the digits, so a looser run shows its error."""
     if (law := problem.initial) is None:
         return None
-    digits = np.clip(-np.log10(tolerance), 0, 16)
-    nodes = _GAUSS_NODES / 2 + _GAUSS_NODES_PER_DIGIT * digits
+    nodes = _GAUSS_NODES / 2 + _GAUSS_NODES_PER_DIGIT * _digits(tolerance)
     return law.rule(max(round(nodes / max(law.axes, 1) ** 2), 3))
 
 
@@ -336,7 +338,7 @@ class Growth:
                 self.problem, interval, self._horizon(k), cloud, self._kinks, self._logarithmic
             )
         living = np.flatnonzero(alive)
-        weights = np.maximum(children.weights[alive], _LEAST_WEIGHT)
+        weights = np.maximum(children.weights[alive], clouds.LEAST_WEIGHT)
         grain = 0.0
         if self._curved and k == self._first_reduced:
             grain = _GRAIN * scales.step_size(scaled[0], cloud.weights)
@@ -384,13 +386,13 @@ class Growth:
         suits = problem.mean_field and problem.dim == 1 and roughness == Roughness.SMOOTH
         if not suits or self._labels or self.reduction.split:
             return None
-        digits = np.clip(-np.log10(self.tolerance), 0, 16)
-        return clouds.gauss_rule(x, weights, round(_GAUSS_NODES + _GAUSS_NODES_PER_DIGIT * digits))
+        nodes = _GAUSS_NODES + _GAUSS_NODES_PER_DIGIT * _digits(self.tolerance)
+        return clouds.gauss_rule(x, weights, round(nodes))
 
     def _with_means(self, level: Generation, children: _Children, k: int) -> Generation:
         """Level k, with weights under which the observables have the children's means exactly."""
         row = self.grid.intervals[k - 1]
-        weights = np.maximum(level.weights, _LEAST_WEIGHT)
+        weights = np.maximum(level.weights, clouds.LEAST_WEIGHT)
         before = self.paths(children.states, children.weights)
         after = self.paths(level.states, weights)
         means = mean_field.means(self.simulation, row, before, at_end=True)

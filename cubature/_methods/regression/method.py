@@ -16,7 +16,7 @@ from cubature._methods.estimate import Estimate, Readout, TooLarge
 from cubature._methods.paths.execution import Reading, in_threads, power_of_two
 from cubature._methods.regression import bounds
 from cubature._methods.regression.rule import Stages, fitted
-from cubature._methods.sampling import MAX_SAMPLES, PlainDraws, independent_seed
+from cubature._methods.sampling import MAX_SAMPLES, PlainDraws, checked_seed, independent_seed
 from cubature._problem.advice import other_methods
 from cubature._problem.grid import Grid
 from cubature._problem.problem import Problem, european, with_flows
@@ -77,7 +77,7 @@ class Regression(AbstractMethod):
     def __post_init__(self) -> None:
         samples = checks.whole("samples", self.samples, _FEWEST, MAX_SAMPLES)
         object.__setattr__(self, "samples", samples)
-        object.__setattr__(self, "seed", checks.whole("seed", self.seed, 0, 2**63 - 1))
+        object.__setattr__(self, "seed", checked_seed(self.seed))
         if samples != (above := power_of_two(samples)):
             raise ValueError(
                 f"samples is {samples}, but Sobol points come in powers of two. Use "

@@ -8,6 +8,7 @@ from cubature._methods.sampling.method import (
     Sampler,
     Sobol,
     TreeSampling,
+    checked_seed,
     independent_seed,
 )
 from cubature._methods.sampling.turning import pilot_paths
@@ -20,6 +21,7 @@ __all__ = [
     "Sampler",
     "Sobol",
     "TreeSampling",
+    "checked_seed",
     "each_chunk",
     "independent_seed",
     "pilot_paths",

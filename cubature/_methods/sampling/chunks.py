@@ -286,13 +286,18 @@ def _scrambles(
     return found._replace(first=(directions[:, :first], shift[:, :first])) if first else found
 
 
+def _room(grid: Grid) -> int:
+    """The grid's steps, rounded up so that few sizes of program compile."""
+    return max(power_of_two(grid.steps), WINDOW)
+
+
 def _spare_room(problem: Problem, grid: Grid, design: Design, reverse_mode: bool) -> int | None:
     """The steps that a chunk's programs should serve, or None if they must know their number.
 
     Reverse mode must, and where one step is exact no other number will be asked for. Nor is there
     room to spare if the direction numbers of the spare steps would take much memory.
     """
-    room = max(power_of_two(grid.steps), WINDOW)
+    room = _room(grid)
     heavy = room * problem.model.noises * design.groups > _MAX_DIRECTIONS // 4
     if reverse_mode or heavy or problem.one_step_is_exact:
         return None
@@ -420,7 +425,7 @@ class PlainDraws:
     ) -> "PlainDraws":
         design = Design("sobol", None, samples, groups, seed)
         layout = NoiseLayout.of(problem)
-        room = max(power_of_two(grid.steps), WINDOW)
+        room = _room(grid)
         full = _full_chunk(_numbers_per_path(problem, design, room))
         size = min(full, samples // groups)
         sobol = _scrambles(layout, problem, grid, design, room, Context())

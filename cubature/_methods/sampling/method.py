@@ -19,12 +19,18 @@ MAX_SAMPLES = 2**36
 _MAX_REPLICATES = 4096
 # Plain Monte Carlo runs in this many batches, whose scatter gives the error bars of derivatives.
 _BATCHES = 32
+# A seed must fit a signed integer of 64 bits, as which compiled code takes it.
+_SEEDS = 2**63
 # Independent copies step the seed by a prime, so that those of neighbouring seeds do not meet.
 _SEED_STRIDE = 7919
 
 
+def checked_seed(seed: object) -> int:
+    return checks.whole("seed", seed, 0, _SEEDS - 1)
+
+
 def independent_seed(seed: int, number: int) -> int:
-    return (seed + _SEED_STRIDE * number) % 2**63
+    return (seed + _SEED_STRIDE * number) % _SEEDS
 
 
 class Sampler(AbstractMethod):
@@ -49,7 +55,7 @@ class Sampler(AbstractMethod):
 
     def _check(self, replicates: int | None, powers_of_two: bool) -> None:
         object.__setattr__(self, "samples", checks.whole("samples", self.samples, 2, MAX_SAMPLES))
-        object.__setattr__(self, "seed", checks.whole("seed", self.seed, 0, 2**63 - 1))
+        object.__setattr__(self, "seed", checked_seed(self.seed))
         if replicates is None:
             return
         replicates = checks.whole("replicates", replicates, 2, _MAX_REPLICATES)
