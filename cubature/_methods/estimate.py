@@ -97,7 +97,9 @@ class Readout:
 
     def names(self, problem: Problem) -> set[str]:
         """The parameters that it differentiates by."""
-        return {name for key in self.layout(problem) for name in key if self.differentiates}
+        if not self.differentiates:
+            return set()
+        return {name for key in self.layout(problem) for name in key}
 
     def passes(self, problem: Problem, reversible: bool) -> Passes | None:
         """None if it takes no derivatives."""

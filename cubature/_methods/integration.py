@@ -150,9 +150,11 @@ def reported(problem: Problem, method: AbstractMethod, estimate: Estimate) -> di
     tally = estimate.tally
     found: dict[str, Any] = {
         "edge_share": tally.edge_share if tally and share is None else share,
-        "dominant_paths": tally and tally.dominant_paths,
+        "dominant_paths": None if tally is None else tally.dominant_paths,
     }
-    return found if estimate.leeway is None else found | {"leeway": float(estimate.leeway[0])}
+    if estimate.leeway is not None:
+        found["leeway"] = float(estimate.leeway[0])
+    return found
 
 
 def _cause(method: AbstractMethod, problem: Problem, grid: Grid, context: Context) -> NotFinite:

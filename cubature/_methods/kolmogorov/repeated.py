@@ -80,9 +80,8 @@ class RepeatedSteps:
         if key not in self._matrices:
             units = np.eye(size)
             self._matrices[key] = np.vstack([carry(units[b], True) for b in self._blocks(size)])
-        return np.asarray(
-            vector @ self._matrices[key] if forwards else self._matrices[key] @ vector
-        )
+        matrix = self._matrices[key]
+        return np.asarray(vector @ matrix if forwards else matrix @ vector)
 
     def through_tables(self, pairs: Mapping[StepKey, list[list[np.ndarray]]]) -> np.ndarray:
         """The derivative by the generator's numbers, from each step's laws and later values."""
@@ -94,7 +93,8 @@ class RepeatedSteps:
             laws, values = np.swapaxes(np.array(both), 0, 1)
             if len(laws) > laws.shape[1]:
                 # Only the sum of their products counts.
-                laws, values = np.eye(laws.shape[1]), laws.T @ values
+                values = laws.T @ values
+                laws = np.eye(laws.shape[1])
             by_entry = 0.0
             for block in self._blocks(len(laws)):
                 stages, _ = exponential.powers(

@@ -229,7 +229,8 @@ class FromHost:
         if not (self._dual and is_real(a)):
             return a
         zero = np.zeros((*a.shape[:-1], 1))
-        return HyperDual(a, zero, self._dual.second and zero, zero)
+        second = None if self._dual.second is None else zero
+        return HyperDual(a, zero, second, zero)
 
     def __call__(
         self, function: Callable[..., T], part: Part = no_part, *shared: object

@@ -264,9 +264,9 @@ class Simulation:
         """For so many steps, over all the paths."""
         amount = work(problem, steps)
         found = cls.of(problem, FromHost(problem, small=amount * problem.scheme.cost <= _SMALL))
-        return replace(
-            found, fuses_last=_LONGER * LONG < amount < np.inf and problem.scheme.cost == 1
-        )
+        # An infinite amount stands for one that is not known.
+        is_long = _LONGER * LONG < amount < np.inf
+        return replace(found, fuses_last=is_long and problem.scheme.cost == 1)
 
     @property
     def on_host(self) -> bool:
@@ -287,15 +287,13 @@ class Simulation:
             paths = Paths((*self.run(_started, SchemeStep.usual)(one), *self.past), one)
         else:
             past = (np.tile(block, len(cloud.weights)) for block in self.past)
-            paths = Paths(
-                (*self.run(_placed, SchemeStep.usual)(cloud.points), *past), cloud.weights
-            )
+            placed = self.run(_placed, SchemeStep.usual)(cloud.points)
+            paths = Paths((*placed, *past), cloud.weights)
         if not self.on_host:
             return widen(paths, count)
         if tallied and self.edge_share is None:
-            return paths._replace(
-                met_edge=np.zeros(1 if cloud is None else len(cloud.weights), bool)
-            )
+            columns = 1 if cloud is None else len(cloud.weights)
+            return paths._replace(met_edge=np.zeros(columns, bool))
         return paths
 
     def _is_near(self, row: StepRow, paths: Paths, last: bool) -> PathArray:
@@ -363,9 +361,8 @@ class Simulation:
         scheme_step = SchemeStep.last if last else SchemeStep.usual
 
         def stepped(all_near: bool | None, given: tuple[Paths, Drawn]) -> Paths:
-            return self.run(_stepped, scheme_step, row, Static(points), first, Static(all_near))(
-                *given
-            )
+            step = self.run(_stepped, scheme_step, row, Static(points), first, Static(all_near))
+            return step(*given)
 
         given = Paths(self._scheme_blocks(paths), paths.weight), drawn
         # The tally looks at the last step itself, which smoothing takes many times.

@@ -23,6 +23,7 @@ _INNER_AT_ONCE = 2**13
 def _paid(all_seen: list[Seen], stops: np.ndarray) -> np.ndarray:
     """For each row of `stops`."""
     worth = np.array([seen.worth(seen.now) for seen in all_seen])
+    # The second term carries the NaN of a path that has blown up on any date.
     return np.take_along_axis(worth, stops, axis=0) + 0 * worth.sum(axis=0)
 
 
@@ -49,7 +50,8 @@ def lower(rule: Rule, reading: Reading, source: RandomNumbers) -> Float[np.ndarr
     if reading.passes is None:
         return np.array([[_paid(all_seen, rule.stops(all_seen, np.zeros(1))).sum()], [0.0]])
     stops = rule.stops(all_seen, _SHIFT * rule.spread * np.array([0, 1, -1]))
-    own, later, sooner = 1.0 * (stops[:, None] == np.arange(len(all_seen))[:, None])
+    stops_after_stage = stops[:, None] == np.arange(len(all_seen))[:, None]
+    own, later, sooner = np.where(stops_after_stage, 1.0, 0.0)
     found = [
         reading(partial(_with_shares, stages, source, shares))[:, 0]
         for shares in (own, (later - sooner) / 2)

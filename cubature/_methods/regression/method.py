@@ -1,8 +1,7 @@
 """The method `Regression`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from typing import ClassVar
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Array
@@ -70,15 +69,14 @@ class Regression(AbstractMethod):
 
     samples: int
     seed: int = 0
-    basis: Callable[[Array], Given] | None = field(default=None)
-
-    _second: ClassVar = "Regression holds the dates of exercise fixed. Ask for first derivatives."
+    basis: Callable[[Array], Given] | None = None
 
     def __post_init__(self) -> None:
         samples = checks.whole("samples", self.samples, _FEWEST, MAX_SAMPLES)
         object.__setattr__(self, "samples", samples)
         object.__setattr__(self, "seed", checked_seed(self.seed))
-        if samples != (above := power_of_two(samples)):
+        above = power_of_two(samples)
+        if samples != above:
             raise ValueError(
                 f"samples is {samples}, but Sobol points come in powers of two. Use "
                 f"samples={above // 2} or {above}."
@@ -96,7 +94,7 @@ class Regression(AbstractMethod):
         return with_flows(replace(problem, smooth=False))
 
     def _missed_kink(self, problem: Problem) -> str:
-        return self._second
+        return "Regression holds the dates of exercise fixed. Ask for first derivatives."
 
     def _users_basis(self, problem: Problem) -> Closure | None:
         if (basis := self.basis) is None:

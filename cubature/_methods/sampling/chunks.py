@@ -213,15 +213,13 @@ class _Chunk:
                 _chosen, whole_problem, rows[level], Static(self.points), Static(last)
             )
             rule = last_rule if last else usual_rule
-            guide = (
-                source(level)[1][: len(rule.factors)]
-                if walkers.particles is None
-                else walkers.particles
-            )
+            guide: PathArray = walkers.particles
+            if guide is None:
+                _, uniforms = source(level)
+                guide = uniforms[: len(rule.factors)]
             choice, weight, particles = chosen(walkers.paths._replace(met_edge=None), guide)
-            return Drawn.of(rule.noise(choice)), _Walkers(
-                walkers.paths._replace(weight=weight), particles
-            )
+            weighted = walkers.paths._replace(weight=weight)
+            return Drawn.of(rule.noise(choice)), _Walkers(weighted, particles)
 
         def step(level: Array, walkers: _Walkers) -> _Walkers:
             drawn, (paths, particles) = choose(level, walkers, last=False)
@@ -357,15 +355,16 @@ def _planned(
     per_path = _numbers_per_path(problem, design, room)
     full = _full_chunk(per_path)
     size = _chunk_size(problem, design, layout, per_path, full, ways)
+    draws = Draws(
+        layout,
+        size,
+        most=size if problem.mean_field else full // ways,
+        bridged=points is None,
+        time_reversal=time_reversal,
+        smooth=problem.smooth,
+    )
     chunk = _Chunk(
-        Draws(
-            layout,
-            size,
-            size if problem.mean_field else full // ways,
-            points is None,
-            time_reversal,
-            problem.smooth,
-        ),
+        draws,
         points,
         branching=design.source == "tbba",
         squares=design.source == "random" and not (readout.differentiates or problem.mean_field),
@@ -373,11 +372,9 @@ def _planned(
         initial=_initial(problem, design),
     )
     chunks = -(-design.samples // (design.groups * size))
-    sobol = (
-        _scrambles(layout, problem, grid, design, room, context)
-        if design.source == "sobol"
-        else None
-    )
+    sobol = None
+    if design.source == "sobol":
+        sobol = _scrambles(layout, problem, grid, design, room, context)
     seeds = Seeds(grid.steps, design.seed, chunks, design.samples, design.groups, sobol)
     return _Plan(chunk, seeds, fused, steps, room)
 
@@ -430,7 +427,8 @@ class PlainDraws:
         size = min(full, samples // groups)
         sobol = _scrambles(layout, problem, grid, design, room, Context())
         seeds = Seeds(grid.steps, seed, samples // (groups * size), samples, groups, sobol)
-        return cls(Draws(layout, size, full, True, False, False), seeds, small)
+        draws = Draws(layout, size, most=full, bridged=True, time_reversal=False, smooth=False)
+        return cls(draws, seeds, small)
 
     @property
     def size(self) -> int:

@@ -106,9 +106,8 @@ def integrate(
 
     if line.by_moments:
         ends = along(run, directions[0])(lambda outcome: outcome, partial_moments.NODES[:, None])
-        return run(_by_moments, claim_on_paths, Static(line.lognormal), Static(line.reweights))(
-            ends
-        )
+        expected = run(_by_moments, claim_on_paths, Static(line.lognormal), Static(line.reweights))
+        return expected(ends)
 
     def of_term(term: tuple[Array | int, Numbers]) -> Array:
         number, direction = term
