@@ -12,7 +12,7 @@ import numpy as np
 
 from cubature._core import checks
 from cubature._core.noise import Rule
-from cubature._core.tracing import frozen, is_differentiated_twice
+from cubature._core.tracing import frozen, is_differentiated_twice, is_traced
 from cubature._core.types import Numbers
 from cubature._graph.expression import Roughness
 from cubature._methods.base import AbstractMethod, as_difference
@@ -28,6 +28,7 @@ from cubature._methods.tree import Tree
 from cubature._problem.advice import RECOMBINED_DIM, other_methods, require_no_paths
 from cubature._problem.grid import Grid, GridStep
 from cubature._problem.initial import Cloud
+from cubature._problem.parameters import places, tables
 from cubature._problem.problem import Problem
 from trees import Level
 
@@ -132,16 +133,20 @@ class Recombination(AbstractMethod):
             tree = Tree(reduction.points, sparse=reduction.sparse)
             return tree._estimate(problem, grid, readout, context)
 
-        curved = bool(readout.second_order) or is_differentiated_twice(problem)
+        second_order = readout.second_order
+        curved = bool(second_order)
+        if is_differentiated_twice(problem):
+            # The user's own transformation takes the derivatives, so the readout names none.
+            second_order = _traced_names(problem)
+            curved = True
         growth = forward.Growth(reduction, self.tolerance, fixed, grid, backward, curved)
         try:
             levels, reports = _grown(growth, context, keep_all=backward)
         except forward.BlowUp:
             return Estimate(np.full(1, np.nan), np.zeros(1), 0)
 
+        _check_second_order(second_order, fixed, grid, levels[-1])
         value: Numbers
-        if backward:
-            _check_second_order(readout, fixed, grid, levels[-1])
         if not backward:
             value = growth.value(levels[-1])
         elif fixed.mean_field:
@@ -242,11 +247,20 @@ def _stored_bytes(reduction: forward.Reduction, problem: Problem, level: forward
     return 8 * (level.report.children + per_node * level.report.points)
 
 
+def _traced_names(problem: Problem) -> frozenset[str]:
+    """The parameters that a transformation of JAX is tracing."""
+    numbers = tables(problem)
+    return frozenset(
+        name
+        for name, own in places(problem).items()
+        if is_traced([numbers[table][key] for table, key in own])
+    )
+
+
 def _check_second_order(
-    readout: Readout, problem: Problem, grid: Grid, last: forward.Generation
+    names: frozenset[str], problem: Problem, grid: Grid, last: forward.Generation
 ) -> None:
     """The polynomials know no curvature across a flat cloud, nor that of an exercise boundary."""
-    names = readout.second_order
     if not names:
         return
     by_initial_state = names <= set(problem.model.parameters.roles.initial)

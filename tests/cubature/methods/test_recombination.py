@@ -50,6 +50,24 @@ def test_grad_equals_that_of_the_exact_tree(x64):
     np.testing.assert_allclose(found, exact, rtol=0, atol=1e-7)
 
 
+def test_jax_gets_no_second_derivative_across_a_flat_cloud(x64):
+    def value(v0):
+        model = cb.Heston(spot=1.0, v0=v0, kappa=2.0, theta=0.09, xi=0.0, rho=-0.5)
+        return run(model, cb.Call(1.05), 4, cb.Recombination(points=5)).value
+
+    with pytest.raises(ValueError, match="not random here.*second derivative by v0"):
+        jax.hessian(value)(0.04)
+
+
+def test_jax_gets_no_second_derivative_by_the_volatility_through_exercise(x64):
+    def value(sigma):
+        put = cb.Bermudan(cb.Put(1.0), exercises=2)
+        return run(cb.BlackScholes(1.0, sigma, 0.05), put, 4, cb.Recombination()).value
+
+    with pytest.raises(ValueError, match="second derivatives by the initial state only"):
+        jax.hessian(value)(0.3)
+
+
 def test_jit_is_refused(x64):
     with pytest.raises(TypeError, match="cannot run under jax.jit"):
         jax.jit(lambda s: run(cb.BlackScholes(s, 0.3), cb.Call(1.0), 4, cb.Recombination()).value)(
