@@ -6,7 +6,7 @@ levels that it left, but for the derivatives of a mean field, which are `tangent
 
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass, field, replace
-from math import ceil
+from math import ceil, prod
 
 import numpy as np
 
@@ -28,7 +28,7 @@ from cubature._methods.tree import Tree
 from cubature._problem.advice import RECOMBINED_DIM, other_methods, require_no_paths
 from cubature._problem.grid import Grid, GridStep
 from cubature._problem.initial import Cloud
-from cubature._problem.parameters import places, tables
+from cubature._problem.parameters import places, shapes, tables
 from cubature._problem.problem import Problem
 from trees import Level
 
@@ -270,12 +270,32 @@ def _check_second_order(
             "early exercise has second derivatives by the initial state only, and they need "
             "at least two steps before the first date. Change wrt or steps."
         )
-    states = last.states[: len(problem.model.names)]
-    flat = np.ptp(states, axis=1) <= _FLAT * np.abs(states).max(axis=1)
-    # The spot and the strike need curvature along the spot's axis alone.
-    if flat[0] or (flat.any() and not names <= {"spot", "strike"}):
+    if cause := _flatness(names, problem, last):
         raise ValueError(
-            f"{problem.model.names[flat.argmax()]} is not random here, so a recombined tree has no "
-            f"second derivative by {', '.join(sorted(names))}. Pass "
-            "method=Sobol(2**16), or ask for first derivatives only with wrt."
+            f"{cause}, so a recombined tree has no second derivative by "
+            f"{', '.join(sorted(names))}. Pass method=Sobol(2**16), or ask for first derivatives "
+            "only with wrt."
         )
+
+
+def _flatness(names: frozenset[str], problem: Problem, last: forward.Generation) -> str | None:
+    """Why the cloud has no width in a direction that these names may move it in, if it has none."""
+    coordinates = problem.model.names
+    states = last.states[: len(coordinates)]
+    flat = np.ptp(states, axis=1) <= _FLAT * np.abs(states).max(axis=1)
+    # The spot and the strike need curvature along the spots' axes alone, which come first.
+    needed = len(coordinates)
+    if names <= {"spot", "strike"}:
+        needed = prod(shapes(problem)["spot"]) if "spot" in names else 1
+    if flat[:needed].any():
+        return f"{coordinates[flat.argmax()]} is not random here"
+
+    # A cloud may also be flat along no axis, as with a correlation of 1.
+    if needed == 1:
+        return None
+    covariance = np.cov(states[:needed], aweights=last.weights, bias=True)
+    deviations = np.sqrt(np.diag(covariance))
+    correlation = covariance / np.outer(deviations, deviations)
+    if np.linalg.eigvalsh(correlation)[0] <= _FLAT**2:
+        return "the coordinates move together exactly here"
+    return None

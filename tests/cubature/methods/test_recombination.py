@@ -68,6 +68,28 @@ def test_jax_gets_no_second_derivative_by_the_volatility_through_exercise(x64):
         jax.hessian(value)(0.3)
 
 
+def cross_gammas(sigma, rho, method):
+    model = cb.BlackScholes([1.0, 1.1], sigma, correlation=[[1, rho], [rho, 1]])
+    payoff = cb.Payoff(lambda x: (x[0] * x[1]) ** 2)
+    found = cb.derivatives(model, payoff, 1.0, steps=4, method=method, wrt=[("spot", "spot")])
+    return found["spot", "spot"]
+
+
+@pytest.mark.parametrize(
+    ("sigma", "rho", "words"),
+    [([0.2, 0.0], 0.0, "is not random"), ([0.2, 0.3], 1.0, "move together exactly")],
+)
+def test_assets_on_a_flat_cloud_have_no_gamma(sigma, rho, words):
+    with pytest.raises(ValueError, match=words):
+        cross_gammas(sigma, rho, cb.Recombination(points=5))
+
+
+def test_assets_that_nearly_move_together_keep_their_gamma():
+    exact = cross_gammas([0.2, 0.3], 0.9, cb.Tree(5))
+    found = cross_gammas([0.2, 0.3], 0.9, cb.Recombination(points=5))
+    np.testing.assert_allclose(found, exact, rtol=1e-2)
+
+
 def test_jit_is_refused(x64):
     with pytest.raises(TypeError, match="cannot run under jax.jit"):
         jax.jit(lambda s: run(cb.BlackScholes(s, 0.3), cb.Call(1.0), 4, cb.Recombination()).value)(
