@@ -1,6 +1,6 @@
 """The one table that names a model's numbers. Greeks, files and coefficients all read it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -88,6 +88,20 @@ class Parameters:
     ) -> "Parameters":
         names, roles = known
         return cls(dict(zip(names, values, strict=True)), roles)
+
+
+def places_in_state(shapes: Iterable[tuple[str, tuple[int, ...]]]) -> dict[str, int | slice]:
+    """Where each of these named numbers and lists lies, if they make up the state in this order."""
+    places: dict[str, int | slice] = {}
+    first = 0
+    for name, shape in shapes:
+        if shape:
+            places[name] = slice(first, first + shape[0])
+            first += shape[0]
+        else:
+            places[name] = first
+            first += 1
+    return places
 
 
 def log_growth(p: Parameters, t: Scalar) -> Scalar:

@@ -20,6 +20,7 @@ from cubature._graph.function import Closure
 from cubature._graph.graph import worst
 from cubature._models import breakpoints
 from cubature._models.base import Model
+from cubature._models.parameters import places_in_state
 from cubature._payoffs.claim import Kinks, examined, trial_states
 from cubature._text.expressions import Node, Source, by_name, canonical, is_name
 from cubature._text.parser import parsed, read
@@ -37,13 +38,8 @@ def _coordinates(model: Model) -> dict[str, int | slice]:
         found = {canonical(name): i for i, name in enumerate(model.names) if is_name(name)}
         assets = {f"S{i + 1}": i for i in range(model.assets)} if model.assets > 1 else {}
         return {"S": 0, **assets, **found}
-    places: dict[str, int | slice] = {}
-    first = 0
-    for name in parameters.roles.initial:
-        size = np.size(parameters[name])
-        places[canonical(name)] = slice(first, first + size) if np.ndim(parameters[name]) else first
-        first += size
-    return places
+    initial = parameters.roles.initial
+    return places_in_state((canonical(name), np.shape(parameters[name])) for name in initial)
 
 
 class StateFormula(NamedTuple):
@@ -83,13 +79,14 @@ class StateFormula(NamedTuple):
             {**dict.fromkeys([*coordinates, *more]), **model_numbers, **numbers}, lists
         )
         names = names._replace(states=[*coordinates, *(name for name in more if name != "t")])
-        if roles.in_text is None and model.assets > 1:
-            # The assets are a list too, as in max_i S_i.
+        # The assets of a model that is not text are a list too, as in max_i S_i.
+        lists_assets = roles.in_text is None and model.assets > 1
+        if lists_assets:
             names = names._replace(shapes={**names.shapes, "S": (model.assets,)})
         root = read(source, names.defining(roles.definitions))
 
         used = {node.name for node in root.names()}
-        if roles.in_text is None and model.assets > 1:
+        if lists_assets:
             root = _with_assets(root)
             coordinates[_ASSETS] = slice(0, model.assets)
         for name in used & {*more} & {*taken, *own}:

@@ -292,9 +292,9 @@ def read(
 
     families = dict(system.families)
     starts = _starts(reader, _for_states("start", first, [*families]), numbers)
-    numbers = {k: v for k, v in numbers.items() if k not in _in_starts(reader, system, numbers)}
-    counts = [name for name in numbers if canonical(name) in reader.counts]
-    judged = {name: value for name, value in numbers.items() if name not in counts}
+    only_in_starts = _in_starts(reader, system, numbers)
+    numbers = {name: value for name, value in numbers.items() if name not in only_in_starts}
+    judged = {k: v for k, v in numbers.items() if canonical(k) not in reader.counts}
     _require_no_lost_correlation(system, judged)
     _warn_of_assumptions(system, judged)
     system = replace(system, is_ito=_is_ito(system, calculus, system.is_correlated(numbers)))
@@ -304,10 +304,9 @@ def read(
     x0 = [x for name, shape in families.items() for x in _entries(starts[name], shape)]
     _require_positive(system, x0)
     bounds = _for_states("domain", domain, [*dict.fromkeys([*families, *system.states])])
-    family_of = [name for name, shape in families.items() for _ in np.ndindex(shape)]
     box = None
     if bounds:
-        pairs = zip(system.states, family_of, strict=True)
+        pairs = zip(system.states, system.family_of, strict=True)
         box = [bounds.get(name, bounds.get(family, (None, None))) for name, family in pairs]
     constant_rate = 0 if isinstance(rate, str) else rate
     named_matrix = tuple(map(tuple, correlation)) if _has_names(correlation) else None

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from itertools import product
 from typing import Any, NamedTuple, NoReturn
 
@@ -129,12 +130,12 @@ class Reader:
             )
         return names
 
-    @property
+    @cached_property
     def counts(self) -> set[str]:
         """The parameters that may stand in an index, as n does."""
-        texts = " ".join(line.source.text for line in self.lines)
         if not self.names.shapes:
             return set()
+        texts = " ".join(line.source.text for line in self.lines)
         return {name for name in self.names.numbers if re.search(rf"(?<![A-Za-z]){name}\b", texts)}
 
     @property

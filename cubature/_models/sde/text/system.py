@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from cubature._core import checks
 from cubature._core.types import Scalar
+from cubature._models.parameters import places_in_state
 from cubature._models.sde.shapes import Pattern
 from cubature._models.sde.structure import LARGEST_BY_ENTRY
 from cubature._text.expressions import At, Definition, Node, canonical
@@ -126,6 +127,11 @@ class System:
         )
 
     @cached_property
+    def family_of(self) -> tuple[str, ...]:
+        """For each coordinate, the name of the list that it is in, or else its own."""
+        return tuple(name for name, shape in self.families for _ in np.ndindex(shape))
+
+    @cached_property
     def is_large(self) -> bool:
         """Whether it stays an array, and is not written out in the search for its flows."""
         formulas = (term.formula for term in (*self.drifts, *self.shocks))
@@ -133,12 +139,7 @@ class System:
         return max(len(self.states) * len(self.noises), in_sums) > LARGEST_BY_ENTRY
 
     def by_family(self, x: Array) -> dict[str, Array]:
-        found = {}
-        first = 0
-        for name, shape in self.families:
-            found[name] = x[first : first + shape[0]] if shape else x[first]
-            first += shape[0] if shape else 1
-        return found
+        return {name: x[place] for name, place in places_in_state(self.families).items()}
 
     @property
     def correlation_name(self) -> str:
@@ -168,11 +169,11 @@ class System:
 
     def depending_on_calculus(self, circled: bool, correlated: bool) -> list[int]:
         """The lines with an integral, with or without a ∘, whose integrand feels its own noise."""
-        family_of = [canonical(name) for name, shape in self.families for _ in np.ndindex(shape)]
         moved_by: dict[int | None, set[str]] = {}
         for term in self.shocks:
             for row, column in zip(term.rows, term.columns, strict=True):
-                moved_by.setdefault(None if correlated else column, set()).add(family_of[row])
+                family = canonical(self.family_of[row])
+                moved_by.setdefault(None if correlated else column, set()).add(family)
 
         def feels(term: Term) -> bool:
             read = {node.name for node in term.formula.node.names()}
