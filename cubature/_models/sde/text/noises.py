@@ -12,24 +12,29 @@ _JUMPS = re.compile(r"d[NJLPq](?![a-su-z])\w*")
 
 
 def _spelt_plainly(name: str) -> str:
+    """Without underscores, the time's t around a number, or that number's leading zeros."""
     letter = name[:2]
     ending = name[2:].removesuffix("_t").replace("_", "")
-    numbered = re.fullmatch(r"t?([0-9]*)t?", ending)
-    return letter + ((numbered[1] and str(int(numbered[1]))) if numbered else ending)
+    number = re.fullmatch(r"t?([0-9]*)t?", ending)
+    if number is None:
+        return letter + ending
+    return letter + str(int(number[1])) if number[1] else letter
 
 
 def noise_names(used: Sequence[str], known: Collection[str]) -> dict[str, str]:
     """From each spelling of a Brownian motion to its one name: dW_1, dW₁ and dW1_t are dW1."""
-    names = {
-        spelling: _spelt_plainly(spelling)
-        for spelling in used
-        if _NOISE.fullmatch(spelling)
-        and not any(
-            name in known
-            for name in (spelling, spelling.removesuffix("_t"), _differentiated(spelling))
-        )
-    }
-    return {k: v[:-1] if v[-1] == "t" and v[:-1] in names.values() else v for k, v in names.items()}
+
+    def is_noise(spelling: str) -> bool:
+        readings = spelling, spelling.removesuffix("_t"), _differentiated(spelling)
+        return bool(_NOISE.fullmatch(spelling)) and not any(name in known for name in readings)
+
+    plain = {spelling: _spelt_plainly(spelling) for spelling in used if is_noise(spelling)}
+    names = {}
+    for spelling, name in plain.items():
+        # A last t is the time only if the name occurs without it too, as with dWSt and dWS.
+        stem = name.removesuffix("t")
+        names[spelling] = stem if stem in plain.values() else name
+    return names
 
 
 def _differentiated(name: str) -> str:

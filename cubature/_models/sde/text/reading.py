@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 from itertools import product
 from typing import Any, NamedTuple, NoReturn
@@ -43,7 +42,42 @@ class _Parsed(NamedTuple):
     rows: tuple[int, ...]
 
 
-def too_many(what: str, count: int) -> NoReturn:
+class _Placed(NamedTuple):
+    """A term of a line, before the Brownian motions have their order."""
+
+    parsed: _Parsed
+    of: Of
+    formula: Formula
+    # Each of the formula's numbers has a state's place, and the name of its differential.
+    rows: list[int]
+    differentials: list[str]
+
+    @classmethod
+    def in_line(cls, parsed: _Parsed, of: Of, coefficient: Node) -> "_Placed":
+        formula = Formula(coefficient, parsed.running, of.sums)
+        count = int(formula.at().counts.sum())
+        rows = list(parsed.rows) * count
+        if parsed.running:
+            ((letter, entries),) = parsed.running
+            row_of = dict(zip(entries, parsed.rows, strict=True))
+            rows = [row_of[k] for k in formula.places(_index(letter))]
+        indices = [formula.places(index) for index in of.indices]
+        differentials = [of.name.format(*(each[k] for each in indices)) for k in range(count)]
+        return cls(parsed, of, formula, rows, differentials)
+
+    @property
+    def noises(self) -> list[str]:
+        return [] if self.of.name == DT else self.differentials
+
+    def term(self, column: Mapping[str, int]) -> Term:
+        columns = tuple(column[name] for name in self.noises)
+        form = self.parsed.line.form
+        return Term(
+            self.formula, tuple(self.rows), columns, form, self.parsed.number, self.of.circled
+        )
+
+
+def _too_many(what: str, count: int) -> NoReturn:
     raise ValueError(f"equations has {count:,} {what}; the limit is {MAX_STATES}.")
 
 
@@ -86,7 +120,7 @@ class Reader:
         if not found:
             raise ValueError('equations has no line for a state, such as "dX = -X * dt + dW".')
         if (count := sum(int(np.prod(self._shape(name))) for name in found)) > MAX_STATES:
-            too_many("states", count)
+            _too_many("states", count)
         return found
 
     def _shape(self, state: str) -> tuple[int, ...]:
@@ -179,12 +213,10 @@ class Reader:
             letter = line.entry if self._is_letter(line.entry) else None
             if is_general(number, line):
                 own = [k for k in range(1, length + 1) if k not in taken[state]]
+            elif letter:
+                own = [*self._ranges(number)[letter]]
             else:
-                own = (
-                    [*self._ranges(number)[letter]]
-                    if letter
-                    else [self._whole(line.source, line.entry)]
-                )
+                own = [self._whole(line.source, line.entry)]
             if not own or taken[state] & {*own}:
                 line.source.refuse(
                     1, f"other lines give these entries of {line.state} too. Keep one."
@@ -251,8 +283,7 @@ class Reader:
         known = {**self.names.known, **{name: name for name in self.names.shapes}}
         used = [node.name for each in parsed for node in each.root.names()]
         spellings = brownian.noise_names(used, known)
-        # Each term has its line, its differential, and its numbers' rows and Brownian motions.
-        terms: list[tuple[_Parsed, Of, Formula, list[int], list[str]]] = []
+        terms: list[_Placed] = []
         for each in parsed:
             source = each.line.source
             brownian.require_brownian(source, each.root, known)
@@ -260,39 +291,31 @@ class Reader:
                 source, each.root, self.names, "Or add it to params.", _TIME | spellings
             )
             for of, coefficient in terms_of(source, each.root, _TIME | spellings).items():
-                formula = Formula(coefficient, each.running, of.sums)
-                terms.append((each, of, formula, *_places(each, of, formula)))
-        noises = brownian.in_order(
-            [name for _, of, *_, own in terms if of.name != DT for name in own]
-        )
+                terms.append(_Placed.in_line(each, of, coefficient))
+        noises = brownian.in_order([name for term in terms for name in term.noises])
         _require_apart(terms)
         if len(noises) > MAX_STATES:
-            too_many("Brownian motions", len(noises))
+            _too_many("Brownian motions", len(noises))
         for each in parsed:
             brownian.require_no_square(each.line.source, each.root, spellings, noises)
 
         column = {name: j for j, name in enumerate(noises)}
-        drifts: list[Term] = []
-        shocks: list[Term] = []
-        for each, of, formula, rows, own in terms:
-            columns = () if of.name == DT else tuple(column[name] for name in own)
-            term = Term(formula, tuple(rows), columns, each.line.form, each.number, of.circled)
-            if rows:
-                (drifts if of.name == DT else shocks).append(term)
+        # A sum over an empty range leaves a term with no numbers.
+        terms = [term for term in terms if term.rows]
         written = None
         if isinstance(rate, str):
             written = Written(rate, parser.read(Source("rate", rate), self.names))
-        system = System(
+        return System(
             equations=tuple(line.source.text for line in self.lines if not isinstance(line, Start)),
             families=tuple((name, self._shape(key)) for key, name in self.families.items()),
             noises=tuple(noises),
-            drifts=tuple(drifts),
-            shocks=tuple(shocks),
+            drifts=tuple(term.term(column) for term in terms if term.of.name == DT),
+            shocks=tuple(term.term(column) for term in terms if term.of.name != DT),
             definitions=tuple(self.names.definitions.values()),
             rate=written,
             rho=rho,
+            pairs=self._pairs(column),
         )
-        return replace(system, pairs=self._pairs(column))
 
     # These read the correlations.
 
@@ -378,24 +401,14 @@ class Reader:
         return tuple(found)
 
 
-def _require_apart(terms: Sequence[tuple[_Parsed, Of, Formula, list[int], list[str]]]) -> None:
+def _require_apart(terms: Sequence[_Placed]) -> None:
     """dW_{1,i} at 1 and dW_i at 11 would have one name."""
     families: dict[str, str] = {}
-    for each, of, *_, own in terms:
-        for name in own if of.indices else ():
-            if families.setdefault(name, of.name) != of.name:
-                each.line.source.refuse(
+    for term in terms:
+        if not term.of.indices:
+            continue
+        for name in term.differentials:
+            if families.setdefault(name, term.of.name) != term.of.name:
+                term.parsed.line.source.refuse(
                     0, f"two lists of Brownian motions both hold {name}. Call one dB, or dZ."
                 )
-
-
-def _places(parsed: _Parsed, of: Of, formula: Formula) -> tuple[list[int], list[str]]:
-    """The row and the differential of each of a term's numbers."""
-    count = int(formula.at().counts.sum())
-    rows = list(parsed.rows) * count
-    if parsed.running:
-        ((letter, entries),) = parsed.running
-        row_of = dict(zip(entries, parsed.rows, strict=True))
-        rows = [row_of[k] for k in formula.places(_index(letter))]
-    indices = [formula.places(index) for index in of.indices]
-    return rows, [of.name.format(*(each[k] for each in indices)) for k in range(count)]

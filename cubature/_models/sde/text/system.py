@@ -289,6 +289,7 @@ class System:
         if not self.pairs:
             return checks.as_matrix(p.get(self.correlation_name, jnp.zeros(())), count)
         values = {canonical(name): value for name, value in p.items()}
+        # The 0 and the 1 of the identity come first, and then the numbers of the pairs.
         numbers = jnp.concatenate([jnp.arange(2.0), *(each.formula(values) for each in self.pairs)])
         first, second = np.array([pair for each in self.pairs for pair in each.noises]).T
         places = np.eye(count, dtype=int)

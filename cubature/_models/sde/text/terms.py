@@ -78,5 +78,6 @@ def _require_differential(source: Source, node: Node, terms: dict[Of, Node]) -> 
 
 
 def terms_of(source: Source, root: Node, differentials: Mapping[str, str]) -> dict[Of, Node]:
-    _require_differential(source, root, terms := _terms(source, root, differentials))
+    terms = _terms(source, root, differentials)
+    _require_differential(source, root, terms)
     return terms
