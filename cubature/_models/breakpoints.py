@@ -143,9 +143,9 @@ def find(
     start: Callable[[], Numbers],
     listed: np.ndarray,
     maturity: Scalar,
-    brief: bool,
+    resolve: bool,
 ) -> np.ndarray:
-    """The `listed` times and those of the switches; with `brief`, also those of abrupt changes."""
+    """The `listed` times and those of the switches; with `resolve`, those of abrupt changes too."""
     timed = graph.timed_breaks
     end = tracing.concrete(maturity)
     # Leaves that no switch reads may stay unknown.
@@ -162,7 +162,7 @@ def find(
     if timed:
         listed = np.append(listed, _jumps(graph, filled, float(end)))
     found = distinct(listed, float(end))
-    if brief and TIME in graph.reads and graph.varies_between_jumps(TIME):
+    if resolve and TIME in graph.reads and graph.varies_between_jumps(TIME):
         curves = _Curves(graph, filled, np.asarray(tracing.concrete(start())), float(end))
         if curves.moves.any():
             found = np.union1d(found, _abrupt(curves, np.concatenate([[0], found, [end]])))

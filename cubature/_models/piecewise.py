@@ -11,9 +11,7 @@ from jaxtyping import Array
 from cubature._core import checks
 from cubature._core.tracing import concrete, is_traced, replaced, shown
 from cubature._core.types import Given, Numbers, Scalar
-
-# This many pieces hold daily data for over fifty years.
-_MAX_PIECES = 20_000
+from cubature._models.breakpoints import MAX_BREAKS
 
 
 class Piecewise(eqx.Module):
@@ -28,7 +26,7 @@ class Piecewise(eqx.Module):
     values: Array
 
     def __init__(self, times: Given, values: Given) -> None:
-        self.times = checks.times("times", times, _MAX_PIECES)
+        self.times = checks.times("times", times, MAX_BREAKS)
         self.values = checks.number("values", values, max_rank=2)
         if np.shape(self.values)[:1] != (len(self.times) + 1,):
             raise ValueError(

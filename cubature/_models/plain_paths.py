@@ -42,7 +42,7 @@ _LATE = np.array([0.5, 0.75, 0.99])
 _KNOTS = np.linspace(-2.5, 2.5, 11)
 # Under 1e-9 of a normal law lies beyond these.
 SCORES = np.linspace(-6, 6, 97)
-# These are the time and the weight of each of its stages.
+# These are the time and the weight of each stage of the classical Runge-Kutta step.
 _STAGES = np.array([[0, 1], [0.5, 2], [0.5, 2], [1, 1]]) / [1, 6]
 
 
@@ -53,14 +53,15 @@ def _block(model: Model, y: State, times: Array, dw: Array) -> tuple[State, Arra
         chart = model.during(t, t + h).ito()
 
         def stage(carry: tuple[State, State], row: Array) -> tuple[tuple[State, State], None]:
-            point = tuple(a + row[0] * k for a, k in zip(y, carry[0], strict=True))
-            slope = widen(chart.increment(t + row[0] * h, point, h, 0 * dw), dw.shape[1])
-            return (
-                slope,
-                tuple(a + row[1] * k for a, k in zip(carry[1], slope, strict=True)),
-            ), None
+            last_slope, total = carry
+            share, weight = row
+            point = tuple(a + share * k for a, k in zip(y, last_slope, strict=True))
+            slope = widen(chart.increment(t + share * h, point, h, 0 * dw), dw.shape[1])
+            total = tuple(a + weight * k for a, k in zip(total, slope, strict=True))
+            return (slope, total), None
 
-        drifted = jax.lax.scan(stage, (y, y), _STAGES)[0][1]
+        # The first stage takes none of the last slope, so y itself may stand in for that.
+        (_, drifted), _ = jax.lax.scan(stage, (y, y), _STAGES)
         shock = chart.increment(t + h / 2, y, 0.0, dw)
         moved = chart.constrain(tuple(map(jnp.add, drifted, shock)))
         return moved, chart.natural(moved)
@@ -148,10 +149,13 @@ class PlainPaths:
                 return None, times, np.nan
             shape = len(times) - 1, self.model.noises, self.count
             dw = _normals(shape) * np.sqrt(np.diff(times))[:, None, None]
-            rate = self._rate(paths := self._followed(times, dw))
+            paths = self._followed(times, dw)
+            rate = self._rate(paths)
             needed = _PER_RATE * rate * self.maturity
             if needed <= steps or steps == _MOST:
-                return paths if needed <= _PER_RATE * steps else None, dw, rate
+                # At the most steps, one for each of the drift's time scales has to do.
+                is_resolved = needed <= _PER_RATE * steps
+                return (paths if is_resolved else None), dw, rate
             steps = int(np.nanmin([2 ** np.ceil(np.log2(needed)), _GROWTH * steps, _MOST]))
 
     @property
@@ -173,7 +177,8 @@ class PlainPaths:
         some = self.fine.states[np.linspace(0, len(self.fine.times) - 1, _FEWEST + 1).astype(int)]
         ends = np.array([[quantiles(row)[[0, -1]] for row in states] for states in some])
         low = np.nan_to_num(ends[..., 0].min(axis=0), nan=-np.inf)
-        return np.array([low, np.nan_to_num(ends[..., 1].max(axis=0), nan=np.inf)])
+        high = np.nan_to_num(ends[..., 1].max(axis=0), nan=np.inf)
+        return np.array([low, high])
 
     @cached_property
     def stiffness(self) -> float:

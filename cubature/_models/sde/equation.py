@@ -38,14 +38,15 @@ class Equation:
     # In a mean field, the means of the observables lie so deep within each other.
     nesting: int = 0
 
-    # Text with a correlation is driven by independent noises. `mixing(params)` is the matrix that
-    # makes the user's own of them. `in_order` gives the structure for the factor that papers take,
-    # which is Cholesky's from the first noise down.
+    # Text with a correlation is driven by independent noises. The functions below are not
+    # compared, so this flag keeps such an equation apart from one that lacks them.
     correlated: bool = False
-    # It gives their correlation matrix, which reads the parameters that are named after it.
+    # `correlation(params)` is the matrix of the user's own noises, and it reads these parameters.
     correlation: Function | None = field(default=None, compare=False)
     in_correlation: tuple[str, ...] = ()
+    # `mixing(params)` is the matrix that makes the user's noises of the independent ones.
     mixing: Function | None = field(default=None, compare=False)
+    # This gives the structure for the factor that papers take: Cholesky's from the first noise on.
     in_order: Callable[[], Structure] | None = field(default=None, compare=False)
 
     @property

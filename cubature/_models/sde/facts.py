@@ -71,7 +71,8 @@ class SdeFacts(Facts):
             return min((edge.order for edge in self.flows.edges if edge.is_watched), default=np.inf)
         domain = self.domain
         absorbs = np.asarray(domain.absorbing) > 0
-        absorbed = ((2 if len(self.names) == 1 else 1) + 1 / np.asarray(domain.exponent)) / 2
+        first_power = 2 if len(self.names) == 1 else 1
+        absorbed = (first_power + 1 / np.asarray(domain.exponent)) / 2
         orders = np.where(absorbs, absorbed, 1 + np.asarray(domain.dimension) / 2)
         errs = (np.asarray(domain.crossed) > 0) & (absorbs | (np.asarray(domain.degenerate) == 0))
         return float(np.where(errs, orders, np.inf).min())

@@ -191,13 +191,13 @@ class SdeModel(Model):
 
     def traits(self) -> Traits:
         structure = self.equation.structure
-        unsolved = {*structure.given_flows, *self.closed.fields}
+        closed = {*structure.given_flows, *self.closed.fields}
         return Traits(
             commuting=self.noises == 1 or structure.commutes,
             spot_noise=None,
             has_edges=any(edge.is_watched for edge in self.edges),
             typed_in=True,
-            solved=len(unsolved) <= self.noises,
+            solved=len(closed) <= self.noises,
             autonomous=TIME not in structure.graph.reads,
             roughness=structure.graph.roughness,
             mean_field=self.equation.nesting,

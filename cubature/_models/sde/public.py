@@ -264,10 +264,10 @@ class SDE(PackagedModel):
 # Text reads no globals, so its one trace stands. This many serve any study of several equations.
 @lru_cache(maxsize=128)
 def _structure_of(
-    system: System, shapes: tuple[tuple[str, tuple[int, ...]], ...], in_order: bool
+    system: System, param_shapes: tuple[tuple[str, tuple[int, ...]], ...], in_order: bool
 ) -> Structure:
     size = len(system.states)
-    params = {name: np.zeros(shape) for name, shape in shapes}
+    params = {name: np.zeros(shape) for name, shape in param_shapes}
     diffusion: Function = partial(system.diffusion, in_order=in_order)
     more: dict[str, Any] = {}
     if system.is_large:

@@ -84,6 +84,7 @@ class NoiseFactor(NamedTuple):
             return len([k for k in moved if flags[k]])
 
         several = len(moved) > 1
+        noisy_at_an_end = count(domain.may_stay_noisy) > 0 or count(domain.may_cross) > 1
         crossed = jnp.where(moves, jnp.max(domain.crossed, axis=0), 0.0)
         crosses_one = crossed.sum() == 1
         return cls(
@@ -91,8 +92,7 @@ class NoiseFactor(NamedTuple):
             kinked=domain.holds_kinks and count(domain.may_reach) == 0,
             may_cross=count(domain.may_cross) > 0,
             may_degenerate=several and count(domain.may_degenerate) > 0,
-            may_stay_noisy=several
-            and (count(domain.may_stay_noisy) > 0 or count(domain.may_cross) > 1),
+            may_stay_noisy=several and noisy_at_an_end,
             crossed=crossed.max(),
             along=jnp.where(moves & crosses_one, jnp.max(domain.degenerate, axis=0), 0.0),
         )
