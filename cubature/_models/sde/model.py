@@ -100,7 +100,8 @@ class SdeModel(Model):
 
     def started(self, x: np.ndarray, maturity: Scalar) -> Self:
         if self.equation.has("start"):
-            return tracing.replaced(self, offset=x - self.start()).with_boundaries(maturity)
+            unmoved = tracing.replaced(self, offset=None).start()
+            return tracing.replaced(self, offset=x - unmoved).with_boundaries(maturity)
         return super().started(x, maturity).with_boundaries(maturity)
 
     def drift(self, t: Scalar, x: Array) -> Array:
