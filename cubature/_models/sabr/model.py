@@ -225,9 +225,9 @@ class _SabrFacts(Facts):
 
     def floor(self) -> Scalar:
         p = self.p
-        if "shift" not in p:
-            return 0.0
         xp = jnp if is_traced(p) else np
+        if "shift" not in p:
+            return xp.where(xp.ravel(p.beta)[0] == 0, -np.inf, 0.0)
         return xp.where(p.beta == 0, -np.inf, -p.shift)
 
     def means(self, t: float) -> Means:
