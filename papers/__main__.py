@@ -13,12 +13,14 @@ from pathlib import Path
 
 _ROOT = Path(__file__).parents[1]
 _TABLE = re.compile(r"<!-- table: (\S+) -->\n\n(?:\|.*\n)+")
-PARTS = {  # a module of this package, and its arguments; {} is the folder of pictures
-    "rivals": "benchmarks {} rivals",
-    "costs": "benchmarks {} digits plain scaling",
+# Each is a module of this package, with its arguments. The last reads what the others wrote.
+PARTS = {
+    "rivals": "benchmarks {pictures} rivals",
+    "costs": "benchmarks {pictures} digits plain scaling",
     "greeks": "greeks",
     "published": "references",
     "errors": "error_bars",
+    "extremes": "extremes",
     "two-methods": "two_methods",
     "many-states": "many_states",
     "many-dimensions": "many_dimensions",
@@ -29,19 +31,20 @@ PARTS = {  # a module of this package, and its arguments; {} is the folder of pi
     "equations": "equations",
     "flows": "found_flows",
     "mean-field": "mean_field",
-    "paper": "reproduce --quick --folder {}",
+    "paper": "reproduce --quick --folder {pictures}",
     "path-drift": "path_drift",
     "memory": "memory",
-    "calibration": "calibration {}",
-    "pictures": "pictures {}",
+    "calibration": "calibration {pictures}",
+    "pictures": "pictures {pictures}",
     "first-answers": "first_answers",
+    "headlines": "headlines {docs}",
 }
 
 
 def splice(printed: str, docs: Path) -> None:
-    """Put each printed table in the place of the one that has its name."""
+    """Put each printed table in the place of the one that has its name, in the README too."""
     tables = {match[1]: match[0] for match in _TABLE.finditer(printed)}
-    for page in sorted(docs.glob("*.md")):
+    for page in sorted([*docs.glob("*.md"), *docs.parent.glob("README.md")]):
         text = page.read_text(encoding="utf-8")
         if (new := _TABLE.sub(lambda old: tables.get(old[1], old[0]), text)) != text:
             page.write_text(new, encoding="utf-8")
@@ -49,7 +52,9 @@ def splice(printed: str, docs: Path) -> None:
 
 def run(part: str, docs: Path) -> bool:
     """Whether it passed its own checks. If not, the manual's tables are left as they are."""
-    module, *arguments = (word.format(docs / "img") for word in PARTS[part].split())
+    module, *arguments = (
+        word.format(docs=docs, pictures=docs / "img") for word in PARTS[part].split()
+    )
     command = [sys.executable, "-X", "utf8", "-m", f"papers.{module}", *arguments]
     lines = []
     with subprocess.Popen(command, stdout=subprocess.PIPE, encoding="utf-8", cwd=_ROOT) as child:

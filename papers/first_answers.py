@@ -1,10 +1,9 @@
 """The wait for a first answer.
 
-    python -m papers.first_answers [FOLDER]
+    python -m papers.first_answers
 
 Each piece of work runs in a new process with an empty cache, and its time is CPU time after the
 import; a command's includes the import. It is then run again, for its wall time once compiled.
-FOLDER is another checkout to time in place of this one.
 """
 
 import json
@@ -35,8 +34,9 @@ def reverting():
 def heston():
     return Heston(1, 0.09, 2, 0.09, 0.3, -0.5), Call(1.05), 1.0
 
-def sabr():
-    return SABR(1.0, 0.3, 0.9, 0.4, -0.7), Call(1.05), 1.0
+def at_edge():
+    lines = ["dS/S = sqrt(v) dW1", "dv = 0.5 (0.04 - v) dt + sqrt(v) dW2"]
+    return SDE.from_text(lines, dict(S=1, v=0.04), correlation=-0.9), Call(1.0), 1.0
 
 def typed():
     text, params = "dS = V*S^beta*dW1; dV = nu*V*dW2", dict(beta=0.9, nu=0.4, rho=-0.7)
@@ -87,6 +87,7 @@ print(json.dumps([seconds, time.perf_counter() - again, converged]))
 WORK = {
     "Typed in: the exact tree at K = 3": "expectation(*typed(), steps=3)",
     "Typed in: the exact tree at K = 5": "expectation(*typed(), steps=5)",
+    "Typed in: Heston's tree at K = 3, at its edge": "expectation(*at_edge(), steps=3)",
     "Typed in: Sobol, 2^16 points, K = 4": "expectation(*typed(), steps=4, method=Sobol(2**16))",
     "Typed in: `derivatives` at K = 3, smoothed": "derivatives(*typed(), steps=3, smooth=True)",
     "Typed in: `derivatives` at K = 5, smoothed": "derivatives(*typed(), steps=5, smooth=True)",
@@ -103,8 +104,9 @@ WORK = {
 }
 
 
-def first_answer(work: str, folder: Path = Path(__file__).parents[1]) -> tuple[float, float, bool]:
+def first_answer(work: str) -> tuple[float, float, bool]:
     """The CPU time of the first run, the wall time of the second, and whether it converged."""
+    folder = Path(__file__).parents[1]
     with tempfile.TemporaryDirectory() as cache:
         settings = os.environ | {"PYTHONPATH": str(folder), "XDG_CACHE_HOME": cache}
         settings.pop("JAX_COMPILATION_CACHE_DIR", None)
@@ -114,12 +116,11 @@ def first_answer(work: str, folder: Path = Path(__file__).parents[1]) -> tuple[f
     return first, again, converged
 
 
-def row(name: str, folders: list[Path]) -> tuple[str, ...]:
-    first, again, converged = first_answer(WORK[name], *folders)
+def row(name: str) -> tuple[str, ...]:
+    first, again, converged = first_answer(WORK[name])
     return name, duration(first) + ("" if converged else ", not converged"), duration(again)
 
 
 if __name__ == "__main__":
-    other = [Path(word).resolve() for word in sys.argv[1:2]]
     print(hardware())
-    table("first-answers", ("Work", "First", "Again"), (row(name, other) for name in WORK))
+    table("first-answers", ("Work", "First", "Again"), map(row, WORK))
