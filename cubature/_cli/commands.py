@@ -202,7 +202,12 @@ class Command:
         if not any_method and not isinstance(method, Tree | Recombination):
             method = Tree()
         if recombine and isinstance(method, Tree):
-            method = Recombination()
+            points_named = None if method.points == Tree().points else method.points
+            method = Recombination(points=points_named, sparse=method.sparse)
+        if recombine and not isinstance(method, Recombination):
+            raise ValueError(
+                f"--recombine asks for Recombination, but --method is {method}. Leave one out."
+            )
         if points is not None and not hasattr(method, "points"):
             raise ValueError(
                 f"--points is {points}, but {type(method).__name__} takes none. Leave it out."

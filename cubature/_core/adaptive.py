@@ -76,16 +76,20 @@ def _going(now: _Progress) -> Array:
     return anywhere((now.time < 1) & (now.step > 0)) & (now.attempts < _BLOCK**2)
 
 
-def _advance(attempt: Attempt, tolerance: Scalar, now: _Progress) -> tuple[_Progress, Array]:
+def _advance(
+    attempt: Attempt, tolerance: Scalar, strict: bool, now: _Progress
+) -> tuple[_Progress, Array]:
     """One attempt, and the length of each path's step, which is zero if it was rejected."""
     step = jnp.minimum(now.step, 1 - now.time)
     y, error, miss, ends = attempt(now.y, now.time, step)
     loosened = jnp.minimum(tolerance * (1 + (now.attempts / _PATIENCE) ** 4), _LOOSEST_TOLERANCE)
-    excess = jax.lax.stop_gradient(error / jnp.maximum(tolerance, loosened))
+    allowed = tolerance if strict else jnp.maximum(tolerance, loosened)
+    excess = jax.lax.stop_gradient(error / allowed)
     rate = jax.lax.stop_gradient(miss) / jnp.where(step > 0, step, 1.0)
     long = jnp.where(step > _SLIDING, jnp.maximum(now.long, rate), now.long)
     short = jnp.where(step > _SLIDING, now.short, jnp.maximum(now.short, rate))
     slides = (now.attempts > 2 * _PATIENCE) & (long < _ALIKE * short) & (short < _ALIKE * long)
+    slides &= not strict
     taken = ((excess <= 1) | (slides & (step <= _SLIDING))) & (step > 0)
     last = taken & (ends | (step >= 1 - now.time))
     time = jnp.where(last, 1.0, jnp.where(taken, now.time + step, now.time))
@@ -131,11 +135,13 @@ def march(
     tolerance: Scalar,
     wanted: Bool[Array, " paths"] | bool,
     reversible: bool,
+    strict: bool = False,
 ) -> Array:
     """Take the `wanted` columns of y from time 0 to 1, by steps of order 5. Failures become NaN.
 
     Forward mode differentiates the loop as it is. To be `reversible`, the steps are chosen first,
-    and only the steps themselves are differentiated.
+    and only the steps themselves are differentiated. A `strict` solver makes no allowance for a
+    field that jumps: it keeps its tolerance, or fails.
     """
 
     def begun(y: Array, time: Array) -> _Progress:
@@ -144,7 +150,7 @@ def march(
 
     def plain(attempt: Attempt, y: Array, tolerance: Scalar, time: Array) -> Array:
         end = jax.lax.while_loop(
-            _going, lambda now: _advance(attempt, tolerance, now)[0], begun(y, time)
+            _going, lambda now: _advance(attempt, tolerance, strict, now)[0], begun(y, time)
         )
         return jnp.where(end.time[None] < 1, jnp.nan, end.y)
 
@@ -163,7 +169,7 @@ def march(
 
         def noted(carry: tuple[_Progress, Array]) -> tuple[_Progress, Array]:
             before, steps = carry
-            after, step = _advance(reading(fixed), tolerance, before)
+            after, step = _advance(reading(fixed), tolerance, strict, before)
             return after, steps.at[before.attempts.astype(int)].set(step)
 
         first = begun(start, jax.lax.stop_gradient(time)), jnp.zeros((_BLOCK**2, len(time)))

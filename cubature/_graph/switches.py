@@ -66,7 +66,8 @@ def _roughness_of(call: OpaqueCall) -> Roughness:
     equation = call.program.eqns[0]
     name = equation.primitive.name
     parts = programs.inner(equation)
-    if name in _SMOOTH_CALLS:
+    # A scatter may apply any function to the entries, and then holds it.
+    if name in _SMOOTH_CALLS and not (name == "scatter" and parts):
         return Roughness.SMOOTH
     if not parts:
         return Roughness.KINK if name in _KINKED_CALLS else Roughness.JUMP

@@ -109,13 +109,16 @@ def _entries(node: Node) -> Iterator[Node]:
     return (each for each in node.names() if each.kind == "entry")
 
 
-def _needs_care(body: Node, index: str) -> bool:
-    """Whether it may be infinite at a pair of indices that is left out, as 1 / (X_i - X_j) is."""
+def _needs_care(body: Node, index: str, has_gap: bool) -> bool:
+    """Whether it may be infinite at an index that is left out, as 1 / (X_i - X_j) is.
+
+    A sum over one index leaves none out between its limits, unless it `has_gap`.
+    """
     if body.kind in _NONLINEAR:
         risky = body.parts[1 if body.kind == "/" else 0].indices()
-        if index in risky and len(risky) > 1:
+        if index in risky and (has_gap or len(risky) > 1):
             return True
-    return any(_needs_care(part, index) for part in body.parts)
+    return any(_needs_care(part, index, has_gap) for part in body.parts)
 
 
 class _Binder:
@@ -219,7 +222,7 @@ class _Binder:
         return node._replace(
             parts=(low, high, excluded, body),
             name=f"{operation} {index.name}",
-            value=float(_needs_care(body, index.name)),
+            value=float(_needs_care(body, index.name, excluded != NO_INDEX)),
             source=source,
         )
 

@@ -125,6 +125,12 @@ def test_from_an_equation_to_a_table_and_back(cubature, tmp_path):
     assert "$0.893464" in (tmp_path / "w.tex").read_text()
 
 
+def test_recombining_keeps_the_points_of_a_named_tree(cubature):
+    printed = cubature("tree bs.toml --method Tree:points=5 --recombine --json").stdout
+    assert '"points": 5' in printed and "Recombination" in printed
+    assert "--recombine" in cubature("tree bs.toml --method Sobol --recombine", code=1).stderr
+
+
 def test_the_tree_is_a_result_and_a_graph_and_its_cache_mends(cubature, tmp_path):
     line = "tree bs.toml --steps 2 --smooth --output t.json"
     assert "smoothed" in cubature(line).stdout

@@ -18,6 +18,8 @@ FUNCTIONS = {
     "choices": lambda t, x: jnp.where(x > 1, jnp.clip(x, 0, 1.5), -x[::-1]) * (x[0] > t),
     "constant": lambda t, x: jnp.array([1.0, 0.0, t]),
     "table": lambda t, x: jnp.interp(x, TABLE, TABLE**2),
+    "extrapolated": lambda t, x: jnp.interp(x, TABLE / 3, TABLE, right="extrapolate"),
+    "applied": lambda t, x: x.at[1].apply(jnp.square),
     "product": lambda t, x: jnp.ones((2, 2)) @ x**t,
     "joined": lambda t, x: jnp.concatenate([*jnp.split(x, 2), x.reshape(2, 1)[:, 0] ** -1.5]),
 }

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.special import ellipj, ellipk
 
 import cubature as cb
 
@@ -190,6 +191,22 @@ def test_an_exact_tree_solves_its_flows_to_ten_digits():
         weights = np.outer(weights, [1 / 6, 2 / 3, 1 / 6]).ravel()
     found = cb.expectation(solved, powers, 1.0, steps=2).value
     np.testing.assert_allclose(found, [weights @ x, weights @ x**2], rtol=1e-10)
+
+
+def test_an_exact_tree_keeps_its_digits_through_many_swings_or_refuses():
+    def angle(w, steps):
+        lines = ["dX = w Y dt", "dY = -w sin(X) dt + s dW"]
+        pendulum = cb.SDE.from_text(lines, {"X": 1, "Y": 0}, {"w": w, "s": 0})
+        return cb.expectation(pendulum, lambda x: x[0], 1.0, steps=steps, method=cb.Tree(1)).value
+
+    def true(w):
+        m = np.sin(0.5) ** 2
+        return 2 * np.arcsin(np.sin(0.5) * ellipj(ellipk(m) - w, m)[0])
+
+    assert angle(100, 1) == pytest.approx(true(100), abs=1e-10)
+    with pytest.raises(ValueError, match="more steps"):
+        angle(1000, 1)
+    assert angle(1000, 10) == pytest.approx(true(1000), abs=1e-9)
 
 
 def test_a_sum_that_rests_on_few_paths_says_so():

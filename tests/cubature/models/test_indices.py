@@ -1,5 +1,6 @@
 """Equations with indices, sums and definitions, against plain loops and formulas."""
 
+import jax
 import numpy as np
 import pytest
 from hypothesis import given
@@ -64,6 +65,14 @@ def test_sums_and_products_run_between_their_limits(low, high, product):
     np.testing.assert_allclose(text(line, {"X": x}, {"w": w, "n": 4}).drift(0.0, x), true)
 
 
+def test_a_term_that_is_left_out_does_not_spoil_the_derivatives():
+    def drift(a):
+        model = text("dX = (sum_{j != 1} 1 / (a_1 - a_j)) dt + dW", {"X": 0}, {"a": a})
+        return model.drift(0.0, np.zeros(1))[0]
+
+    np.testing.assert_allclose(jax.grad(drift)(np.array([1.0, 2.0, 3.0])), [-1.25, 1, 0.25])
+
+
 def test_a_ring_has_the_variance_of_its_linear_equation():
     a = np.roll(np.eye(32), 1, axis=1) - np.eye(32)
     nodes, weights = np.polynomial.legendre.leggauss(20)
@@ -126,6 +135,7 @@ def test_latex_as_it_is_pasted(written, drift, noise):
         (["dX_i = X^2 dt"], "may mean X_2 or the power"),
         (["dX_i = (X_i / sum_j X_j / 2) dt"], "inside the sum or outside"),
         (["dX_i = (log sum_j X_j / 3) dt"], "inside the sum or outside"),
+        (["dX_i = (sum_{j != 1, j != 2} X_j) dt"], "column"),
         (["dX_i = dW_i", "dW_i dW_j = -0.9 dt"], "correlation"),
     ],
 )

@@ -460,6 +460,12 @@ class SdeFlows(Flows, ItoForm):
 
     # These solve the flows that are not closed.
 
+    @property
+    def _is_smooth(self) -> bool:
+        """Whether the fields have no kink, jump or edge, so that short steps reach any accuracy."""
+        has_break = self.equation.structure.graph.state_breaks
+        return not (has_break or self.edges or any(self.domain.may_reach))
+
     def _pooled(
         self, step: StepFunction, x: Array, noise: Noise, splits: bool
     ) -> tuple[State, Scalar]:
@@ -529,7 +535,7 @@ class SdeFlows(Flows, ItoForm):
 
         # A straight path takes one Runge-Kutta step by the definition of its scheme.
         if self.found.is_exact and all(leg.name != "straight" for leg in legs):
-            accuracy = Accuracy(_EXACT_TOLERANCE, _SMALL * unit, order=8)
+            accuracy = Accuracy(_EXACT_TOLERANCE, _SMALL * unit, order=8, strict=self._is_smooth)
             euler = x + side(jnp.zeros(x.shape[1]), x)
             return self.domain.clipped(followed(accuracy, jnp.isfinite(x).all(axis=0), euler))
 

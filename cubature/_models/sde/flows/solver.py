@@ -36,6 +36,8 @@ class Accuracy(NamedTuple):
     box: PerEnd | None = None
     # The steps have this order, which is 5 or 8.
     order: int = 5
+    # The tolerance never loosens, as in `adaptive.march`.
+    strict: bool = False
 
 
 def follow(
@@ -85,7 +87,7 @@ def follow(
 
     # The last row is the direction of each path along its line, which a reflection reverses.
     y = jnp.vstack([x, jnp.ones_like(x[:1])])
-    return adaptive.march(attempt, y, accuracy.tolerance, wanted, reversible)[:-1]
+    return adaptive.march(attempt, y, accuracy.tolerance, wanted, reversible, accuracy.strict)[:-1]
 
 
 class _ChartPoint(NamedTuple):
