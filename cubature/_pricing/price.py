@@ -137,6 +137,10 @@ class PriceCall:
             return result, entries
         order = answer.order[np.argmax(answer.error[: np.prod(answer.problem.shape, dtype=int)])]
         stepped = not isinstance(answer.run.method, Kolmogorov)
+        account = reported(answer.problem, answer.run.method, answer.estimate) if stepped else {}
+        if self.last.initial and answer.problem.initial is None:
+            # The run is that of one start of the law, and so are its bounds.
+            account.pop("leeway", None)
         return replace(
             result,
             scheme=self.request.scheme or answer.run.method._scheme() if stepped else None,
@@ -147,7 +151,7 @@ class PriceCall:
             seconds=time.perf_counter() - self.started,
             order=None if np.isnan(order) else float(order),
             levels=answer.estimate.levels,
-            **reported(answer.problem, answer.run.method, answer.estimate) if stepped else {},
+            **account,
         ), entries
 
 

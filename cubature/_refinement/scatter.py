@@ -77,7 +77,7 @@ def _stake(problem: Problem, goal: Goal, context: Context) -> np.ndarray:
     walls = problem.nature.walls
     if problem.initial:
         # Plain paths start from one point, and say nothing of the others.
-        return nothing + (np.inf if problem.roughness < Roughness.SMOOTH else 0.0)
+        return nothing + (np.inf if walls or _payoff_may_switch(problem, None) else 0.0)
     if _starts_knocked_out(problem) or (paths is not None and _is_constant(paths.states)):
         return nothing
     if _payoff_may_switch(problem, paths):

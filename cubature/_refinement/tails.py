@@ -16,6 +16,7 @@ from cubature._methods.paths import whole
 from cubature._methods.paths.simulation import Simulation
 from cubature._models.base import Model
 from cubature._problem.grid import GridStep, Stops
+from cubature._problem.initial import Cloud, InitialLaw
 from cubature._problem.operation import Linearity
 from cubature._problem.problem import Problem, with_flows
 from cubature._schemes.drift_trick import NinomiyaVictoir
@@ -36,22 +37,37 @@ def _at_start(model: Model) -> tuple[Array, Array]:
     return model.start(), model.diffusion(0.0, model.start())
 
 
+def _by_start(law: InitialLaw | None, size: int) -> Float[np.ndarray, "n normals"]:
+    """How far each of an initial law's normals moves the start, over one deviation."""
+    if law is None or not law.normals:
+        return np.zeros((size, 0))
+    half = np.eye(law.normals) / 2
+    return law.at(half) - law.at(-half)
+
+
 def _along_lines(problem: Problem, rows: np.ndarray) -> Float[np.ndarray, "outputs lines radii"]:
+    """A line runs through the Brownian ends and the normals of any initial law."""
     model = problem.model
+    law = problem.initial
     start, loading = map(np.asarray, _at_start(problem.model, small=True))
+    loading = np.hstack([loading * np.sqrt(problem.maturity), _by_start(law, len(start))])
     relative = np.linalg.norm(loading, axis=1) / np.where(start == 0, 1.0, np.abs(start))
     lines = loading[np.argsort(-relative, kind="stable")[:_DIRECTIONS]]
     lines = np.vstack([lines, loading[: model.assets].sum(0)])
     length = np.linalg.norm(lines, axis=1, keepdims=True)
-    lines = np.where(length > 0, lines / length, model.noises**-0.5)
-    ends = (np.vstack([lines, -lines]).T[:, :, None] * _RADII).reshape(model.noises, -1)
+    normals = lines.shape[1]
+    lines = np.where(length > 0, lines / length, normals**-0.5)
+    points = (np.vstack([lines, -lines]).T[:, :, None] * _RADII).reshape(normals, -1)
+    ends, of_start = np.split(points, [model.noises])
+    count = points.shape[1]
 
     def source(level: int | Array) -> tuple[np.ndarray, np.ndarray]:
-        return np.sqrt(GridStep(*rows[level]).length) * ends, np.zeros((1, ends.shape[1]))
+        return np.sqrt(GridStep(*rows[level]).length) * ends, np.zeros((1, count))
 
     # These paths are no law, so a mean field must not read them.
-    alone = replace(Simulation.from_host(problem, ends.shape[1] * len(rows)), mean_field=0)
-    paid = whole.values(alone, rows, len(rows), ends.shape[1], source)
+    alone = replace(Simulation.from_host(problem, count * len(rows)), mean_field=0)
+    cloud = None if law is None else Cloud(law.at(of_start), np.ones(count))
+    _, paid = whole.followed(alone, rows, len(rows), alone.start(count, cloud=cloud), source)
     return np.abs(paid).reshape(-1, 2 * len(lines), len(_RADII))
 
 

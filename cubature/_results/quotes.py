@@ -118,7 +118,9 @@ class Quotes:
     ) -> tuple[Callable[..., np.ndarray], np.ndarray]:
         """Black's volatility as a function of prices, and their error with the forward's."""
         if self.kind is None or self.strike is None:
-            raise ValueError("only the price of a Call or a Put has an implied volatility.")
+            raise ValueError(
+                "only the price of a Call or a Put from one start has an implied volatility."
+            )
         if callable(self.market):
             self.market = self.market()
         if self.market is None:

@@ -128,7 +128,10 @@ def test_from_an_equation_to_a_table_and_back(cubature, tmp_path):
 def test_recombining_keeps_the_points_of_a_named_tree(cubature):
     printed = cubature("tree bs.toml --method Tree:points=5 --recombine --json").stdout
     assert '"points": 5' in printed and "Recombination" in printed
-    assert "--recombine" in cubature("tree bs.toml --method Sobol:samples=64 --recombine", code=1).stderr
+    assert (
+        "--recombine"
+        in cubature("tree bs.toml --method Sobol:samples=64 --recombine", code=1).stderr
+    )
 
 
 def test_the_tree_is_a_result_and_a_graph_and_its_cache_mends(cubature, tmp_path):

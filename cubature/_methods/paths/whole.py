@@ -158,16 +158,10 @@ def followed(
     return paths, coupled.finish(row, paths, drawn)
 
 
-def values(
-    simulation: Simulation, rows: Numbers, steps: int | Array, count: int, source: RandomNumbers
-) -> PathArray:
-    """The weighted payoffs of `count` paths from the start."""
-    return followed(simulation, rows, steps, simulation.start(count), source)[1]
-
-
 def _given_values(rows: Numbers, z: Numbers, u: Numbers, simulation: Simulation) -> PathArray:
-    """`values`, where the normals and the uniforms of all the steps are at hand."""
-    return values(simulation, rows, len(rows), z.shape[-1], lambda k: (z[k], u[k]))
+    """The weighted payoffs of paths from the start, whose normals and uniforms are at hand."""
+    paths = simulation.start(z.shape[-1])
+    return followed(simulation, rows, len(rows), paths, lambda k: (z[k], u[k]))[1]
 
 
 @kernel()

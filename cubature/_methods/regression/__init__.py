@@ -4,6 +4,6 @@ The rule is Longstaff and Schwartz's, fitted on all paths. Any rule gives a lowe
 paths, and any martingale gives an upper one, by Rogers's duality.
 """
 
-from cubature._methods.regression.method import Regression, regresses
+from cubature._methods.regression.method import Regression
 
-__all__ = ["Regression", "regresses"]
+__all__ = ["Regression"]

@@ -32,11 +32,6 @@ _MOST_HELD = 2**26
 _BASIS_HELD = 128
 
 
-def regresses(problem: Problem) -> bool:
-    """Whether it is a `Bermudan` with one value."""
-    return problem.nature.free_boundary and not (problem.is_american or problem.claim.shape)
-
-
 def _require_served(problem: Problem) -> None:
     if problem.is_american:
         raise ValueError(

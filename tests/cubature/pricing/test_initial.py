@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.special import expit
 from scipy import integrate, stats
 
 import cubature as cb
@@ -142,6 +143,26 @@ def test_a_mean_field_from_a_law():
 def test_bad_laws_are_refused(initial, words):
     with pytest.raises((TypeError, ValueError), match=words):
         cb.expectation(STOCK, lambda x: jnp.sum(x), 1.0, steps=1, initial=initial)
+
+
+def test_value_in_the_laws_own_tail_is_not_passed_over():
+    """No point starts beyond four deviations, and the payoff waits at 6.5."""
+    model = cb.SDE.from_text("dX = dW", {"X": 0.0})
+    named = {"initial": stats.norm(), "method": cb.Sobol(2**10), "budget": 0.02}
+    with pytest.warns(UserWarning, match="standard deviations out"):
+        found = cb.price(model, lambda x: 1 + 1e12 * expit(20 * (x[0] - 6.5)), 0.01, **named)
+    density = stats.norm(0, 1.01**0.5).pdf
+    true = 1 + integrate.quad(lambda x: 1e12 * density(x) / (1 + np.exp(130 - 20 * x)), 4, 9)[0]
+    assert found.error == pytest.approx(true - found.value, rel=0.2)
+
+
+def test_a_cost_that_no_path_meets_is_not_called_zero():
+    model = cb.SDE.from_text("dX = dW", {"X": 0.0})
+    named = {"initial": stats.norm(0, 0.1), "method": cb.Sobol(2**10), "budget": 0.02}
+    with pytest.warns(UserWarning, match="not converged"):
+        found = cb.price(model, cb.Running(0, "1e6 (X > 5)"), 1.0, **named)
+    true = integrate.quad(lambda t: 1e6 * stats.norm.sf(5 / (t + 0.01) ** 0.5), 0, 1)[0]
+    assert found.error > true - found.value
 
 
 def test_delta_is_refused():
