@@ -18,7 +18,7 @@ from functools import partial
 import numpy as np
 
 import cubature as cb
-from papers._common import closed_form
+from papers._common import closed_form, table
 from papers._features import FEATURES
 from papers._problems import Draw, black
 
@@ -101,18 +101,21 @@ def faults(seed: int, name: str, method: cb.AbstractMethod | None) -> Iterator[s
         yield from check("the price", abs(result.value - value), result)
 
 
-def main(count: int = 480, first: int = 0) -> int:
-    warnings.filterwarnings("ignore", "not converged")
-    wrong = 0
+def main(count: int = 480, first: int = 0) -> None:
+    flagged = wrong = 0
     for seed in range(first, first + count):
         method = METHODS[seed // 12 % len(METHODS)]
         name = MODELS[seed // 2 % len(MODELS)]
-        for fault in faults(seed, name, method):
-            wrong += 1
-            print(fault, flush=True)
-    print(f"{wrong} faults in {count} problems")
-    return int(wrong > 0)
+        with warnings.catch_warnings(record=True, action="always") as warned:
+            found = list(faults(seed, name, method))
+        flagged += any(str(each.message).startswith("not converged") for each in warned)
+        wrong += bool(found)
+        for fault in found:
+            print(fault, file=sys.stderr, flush=True)
+    table(
+        "extremes", ("Problems", "Converged", "No fault"), [(count, count - flagged, count - wrong)]
+    )
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:3])))
+    main(*map(int, sys.argv[1:3]))

@@ -6,7 +6,6 @@ python -m papers.headlines [DOCS]
 import re
 import sys
 from collections.abc import Iterator
-from itertools import accumulate
 from pathlib import Path
 from typing import TypeAlias
 
@@ -21,7 +20,7 @@ _TIMES = {
     "Every Greek of the tree at K = 3": "Typed in: `derivatives` at K = 3, smoothed",
     "Every Greek of the tree at K = 5": "Typed in: `derivatives` at K = 5, smoothed",
     "The true value and every Greek": "Typed in: `greeks`, by `Kolmogorov`",
-    "Heston's tree at K = 3, whose paths meet an edge": "Typed in: Heston's tree at K = 3, at its edge",
+    "Heston's tree at K = 3, at its edge": "Typed in: Heston's tree at K = 3, at its edge",
     "A call on four factors, to 1e-4": "Typed in: a call on four factors to 1e-4, by Sobol",
 }
 # Each sweep's table, and its columns for the count, for the converged, and for errors that hold.
@@ -35,6 +34,7 @@ _SWEEPS = {
         "Within the error",
     ),
     "Americans and barriers": ("stopping", "Count", "Converged", "Within the error"),
+    "Extreme scales, under every method": ("extremes", "Problems", "Converged", "No fault"),
     "Filters": ("kalman", "Systems", "Converged", "Error holds"),
 }
 _RIVALS = "QuantLib, finite differences", "diffrax, Sobol points"
@@ -65,10 +65,11 @@ def failures(docs: Path) -> Iterator[tuple[object, ...]]:
 
 def rivals(docs: Path) -> Iterator[tuple[str, ...]]:
     rows = read("rivals", docs)
-    # Only a problem's first row names it, and that row is ours.
-    titles = accumulate((row["Problem"] for row in rows), lambda above, own: own or above)
     by_problem: dict[str, dict[str, str]] = {}
-    for title, row in zip(titles, rows, strict=True):
+    title = ""
+    for row in rows:
+        # Only a problem's first row names it, and that row is ours.
+        title = row["Problem"] or title
         by_problem.setdefault(title, {})[row["Who"]] = row["Wall over ours"].partition(":")[0]
     for ours in (row for row in rows if row["Problem"]):
         theirs = (by_problem[ours["Problem"]].get(rival, "none") for rival in _RIVALS)

@@ -202,6 +202,11 @@ def is_regular(matrix: Array) -> Array:
     return (jnp.diag(jnp.linalg.cholesky(fixed)) ** 2 > _ROUNDING * len(matrix)).all()
 
 
+def is_regular_factor(factor: Array) -> Array:
+    """Whether `cholesky` had a regular matrix. Its shift leaves a singular one smaller pivots."""
+    return (jnp.diag(factor) ** 2 > 10 * _ROUNDING * len(factor) ** 2).all()
+
+
 def cholesky(matrix: Array) -> Array:
     """A correlation's lower factor. A singular one is moved inwards, by as much as rounding may."""
     n = len(matrix)

@@ -174,7 +174,8 @@ class Tally(NamedTuple):
     @property
     def dominant_paths(self) -> int | None:
         """About so many hold most of the sum, if they are few."""
-        if not self.parts > 0:
+        # Squares underflow and overflow sooner than the sum does.
+        if not (self.parts > 0 and 0 < self.squares < np.inf):
             return None
         effective = self.parts / self.squares * self.parts
         return max(round(effective), 1) if effective < min(_FEW, self.paths / _FEW**2) else None

@@ -141,17 +141,22 @@ def find(
     graph: Graph,
     leaves: Sequence[Numbers],
     start: Callable[[], Numbers],
-    listed: np.ndarray,
+    declared: Sequence[float],
+    pieces: np.ndarray,
     maturity: Scalar,
     resolve: bool,
 ) -> np.ndarray:
-    """The `listed` times and those of the switches; with `resolve`, those of abrupt changes too."""
+    """The times that the user `declared`, those of `Piecewise` parameters, and the switches'.
+
+    With `resolve` it gives those of abrupt changes too.
+    """
+    listed = np.append(declared, pieces)
     timed = graph.timed_breaks
     end = tracing.concrete(maturity)
     # Leaves that no switch reads may stay unknown.
     known = [tracing.concrete(leaf) for leaf in leaves]
     if end is None or any(known[place] is None for place in leaves_of(s.node for s in timed)):
-        if (timed and not len(listed)) or (end is None and len(listed)):
+        if (timed and not declared) or (end is None and len(listed)):
             raise TypeError(
                 "the coefficients jump or kink in time, and the time grid must stop there, but "
                 "under jit or vmap it is not known where that is. Keep the maturity static, and "

@@ -109,6 +109,10 @@ class Flows(Chart):
     def gamma(self) -> Float[Array, "d 1"]:
         """The Brownian drift that leaves V0 with a closed-form flow."""
 
+    def gamma_exists(self) -> Array | bool:
+        """Where it does not, `gamma` stands for a limit that only the drift trick may take."""
+        return True
+
     def follow(self, t: Scalar, y: State, dt: Scalar, dw: Array, trick: bool, order: int) -> State:
         """Follow the `velocity` for unit time, by a Runge-Kutta step of this order."""
 

@@ -1,11 +1,13 @@
 """What is known of a model's law beforehand, which tolerances and audits rest on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from cubature._core import checks
+from cubature._core.tracing import frozen
 from cubature._core.types import Scalar
 from cubature._models.parameters import Parameters, forward_price, has_singular_correlation
 
@@ -57,6 +59,15 @@ class Followed(NamedTuple):
     reach: Callable[[], Float[np.ndarray, "2 n"] | None]
 
 
+class Limit(NamedTuple):
+    """Where the numbers have reached it, there is no derivative by these names."""
+
+    names: Sequence[str]
+    # Under `jit` it is traced.
+    is_reached: Array | np.bool_ | bool
+    reason: str
+
+
 class Facts:
     """The defaults suit a positive first coordinate, of which nothing else is known."""
 
@@ -70,7 +81,7 @@ class Facts:
         return float(np.abs(spots).mean())
 
     def floor(self) -> Scalar | None:
-        """The lowest value of the first coordinate, or None if it is not known."""
+        """The lowest value of any asset, or None if it is not known."""
         return 0.0
 
     def means(self, t: float) -> Means | None:
@@ -91,15 +102,24 @@ class Facts:
         """The order of the error that flows leave at a boundary, on a lattice or along paths."""
         return np.inf
 
+    def limits(self, along_paths: bool) -> list[Limit]:
+        """The ends of parameters' ranges at which autodiff fails, for known or traced numbers."""
+        found = []
+        table = self.p.arrays()
+        if along_paths and "rho" in table:
+            reason = "at 1 or -1 it enters through the root of zero, except on a Lattice"
+            found.append(Limit(["rho"], (abs(table["rho"]) == 1).any(), reason))
+        if (name := self.p.roles.correlation) and self.noises > 1:
+            is_singular: Array | bool = has_singular_correlation(self.p, self.noises)
+            if frozen(self.p[name]) is None:
+                is_singular = ~checks.is_regular(checks.as_matrix(self.p[name], self.noises))
+            found.append(Limit([name], is_singular, SINGULAR))
+        return found
+
     def undefined_derivatives(self, along_paths: bool) -> dict[str, str]:
         """Parameters by which the price has no derivative that autodiff finds, and why."""
-        found = {}
-        roles = self.p.roles
-        if along_paths and np.any(np.abs(self.p.arrays().get("rho", 0)) == 1):
-            found["rho"] = "at 1 or -1 it enters through the root of zero, except on a Lattice"
-        if roles.correlation and has_singular_correlation(self.p, self.noises):
-            found[roles.correlation] = SINGULAR
-        return found
+        reached = (limit for limit in self.limits(along_paths) if limit.is_reached)
+        return {name: limit.reason for limit in reached for name in limit.names}
 
     def moving_switches(self) -> dict[str, str]:
         """Those of them that move a jump or a break in time. This needs no numbers."""

@@ -211,8 +211,9 @@ def _declared_kinks(members: _Members) -> tuple[Closure | None, Given | None]:
     payoff = members.payoff
     if not isinstance(payoff, Payoff | PathPayoff):
         # A subclass has its kinks at the zeros of its method `kinks`.
-        of = None if getattr(payoff, "kinks", None) is None else members.traced("kinks", "kinks")
-        return of, (0.0 if hasattr(payoff, "kinks") else None)
+        if getattr(payoff, "kinks", None) is None:
+            return None, None
+        return members.traced("kinks", "kinks"), 0.0
     if payoff.of is None:
         return None, payoff.kink
     of = members.traced("of", "of")

@@ -90,9 +90,10 @@ class StateFormula(NamedTuple):
             root = _with_assets(root)
             coordinates[_ASSETS] = slice(0, model.assets)
         for name in used & {*more} & {*taken, *own}:
-            owner = "the observation's" if name == "y" else "the backward equation's"
+            owners = {"y": "the observation's own", "t": "the time"}
+            owner = owners.get(name, "the backward equation's own")
             raise ValueError(
-                f"{source.place} reads {name}, which is {owner} own, and also "
+                f"{source.place} reads {name}, which is {owner}, and also "
                 "a state or a parameter. Give that another name."
             )
         shared = tuple(key for name, key in of_model.items() if name in used)
@@ -151,7 +152,7 @@ class StateFunction(eqx.Module):
         """The times at which it jumps or kinks, as for a model's coefficients."""
         leaves = self.closure.leaves(parameters)
         return breakpoints.find(
-            self.closure.graph, leaves, lambda: x, np.zeros(0), maturity, resolve
+            self.closure.graph, leaves, lambda: x, (), np.zeros(0), maturity, resolve
         )
 
     def timing(self, parameters: dict[str, Array]) -> list[str]:

@@ -5,7 +5,9 @@ from functools import partial
 from itertools import permutations
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from cubature._core.tracing import frozen
@@ -120,7 +122,27 @@ def guarded(
         ]
         which = "derivative" if len(one.names) == 1 else "second derivative"
         value = _refusing(f"this {which} would be wrong: {one.reason}", value, watched)
+    if frozen(problem) is None:
+        for limit in problem.model.facts().limits(along_paths=not lattice):
+            for name in sorted(numbers.keys() & limit.names):
+                message = f"this derivative would be wrong: it is by {name}, but {limit.reason}."
+                value = _refusing_if(message, value, numbers[name], limit.is_reached)
     return value
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _refusing_if(message: str, value: Numbers, number: Numbers, condition: PyTree) -> Numbers:
+    """The value. A derivative by the number raises as it runs, if the traced condition holds."""
+    return value
+
+
+@partial(_refusing_if.defjvp, symbolic_zeros=True)
+def _if_moved(message: str, primals: PyTree, tangents: PyTree) -> tuple[Numbers, Numbers]:
+    value, _, condition = primals
+    if isinstance(tangents[0], SymbolicZero) or isinstance(tangents[1], SymbolicZero):
+        return value, tangents[0]
+    # The check rides on a factor, since reverse mode must be able to transpose the tangent.
+    return value, tangents[0] * eqx.error_if(jnp.ones(()), condition, message)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -86,7 +86,9 @@ class Girsanov(_Splitting):
     def weight(self, fields: Fields, h: Array, noise: Noise) -> Array:
         """The density of normals with mean gamma sqrt(h) against standard ones."""
         shift = fields.gamma() * jnp.sqrt(h)
-        return jnp.exp((shift * (noise.z - shift / 2)).sum(axis=0))
+        density = jnp.exp((shift * (noise.z - shift / 2)).sum(axis=0))
+        # Under `jit` the numbers are not known to `_check`.
+        return jnp.where(fields._flows.gamma_exists(), density, np.nan)
 
     def _check(self, model: Model, traits: Traits) -> None:
         if traits.no_gamma:

@@ -44,8 +44,8 @@ SCHEMES = [
 # So small that no limit of size is met. The samplers share the last column.
 METHODS = [
     cb.Tree(2),
-    cb.Lattice(10, points=2),
     cb.Recombination(points=2),
+    cb.Lattice(10, points=2),
     cb.Sobol(16),
     cb.MonteCarlo(16),
     cb.TreeSampling(16),
@@ -56,6 +56,7 @@ PAYOFFS = [
     *AVERAGED,
     cb.ZeroCouponBond(),
     cb.Payoff(lambda x: x[0] ** 2),
+    cb.PathFunction(lambda x: x[-1, 0], 2),
     cb.Bermudan(cb.Put(1), 2),
     cb.American(cb.Put(1)),
     cb.Barrier(cb.Call(1), upper=2),
@@ -65,7 +66,7 @@ PAYOFFS = [
 
 
 # The manual lists what each of these serves, and their own tests check it.
-APART = {cb.Kolmogorov, cb.MeanField, cb.Regression, cb.PathFunction}
+APART = {cb.Kolmogorov, cb.MeanField, cb.Regression}
 
 
 class Started(BaseException):

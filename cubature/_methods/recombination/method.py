@@ -6,13 +6,13 @@ levels that it left, but for the derivatives of a mean field, which are `tangent
 
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass, field, replace
-from math import ceil, prod
+from math import ceil
 
 import numpy as np
 
 from cubature._core import checks
 from cubature._core.noise import Rule
-from cubature._core.tracing import frozen, is_differentiated_twice, is_traced
+from cubature._core.tracing import frozen, is_differentiated_twice
 from cubature._core.types import Numbers
 from cubature._graph.expression import Roughness
 from cubature._methods.base import AbstractMethod, as_difference
@@ -20,15 +20,14 @@ from cubature._methods.context import Context
 from cubature._methods.estimate import Estimate, LevelReport, Readout, TooLarge, WithZ
 from cubature._methods.paths import mean_field
 from cubature._methods.paths.execution import Reading
-from cubature._methods.recombination import forward
+from cubature._methods.recombination import curvature, forward
 from cubature._methods.recombination.backward import BackwardPass
 from cubature._methods.recombination.clouds import Split
 from cubature._methods.recombination.tangents import Tangents
 from cubature._methods.tree import Tree
 from cubature._problem.advice import RECOMBINED_DIM, other_methods, require_no_paths
-from cubature._problem.grid import Grid, GridStep
+from cubature._problem.grid import Grid
 from cubature._problem.initial import Cloud
-from cubature._problem.parameters import places, shapes, tables
 from cubature._problem.problem import Problem
 from trees import Level
 
@@ -44,8 +43,6 @@ _AVERAGED_NODES = 9
 _AVERAGED_SHARE = 0.65
 # A mean field takes each step twice. With no kink this many nodes are enough, as they leave h^3.
 _SMOOTH_NODES = 4
-# Over a smaller relative width than this, a polynomial shows no curvature.
-_FLAT = 1e-4
 
 
 @dataclass(frozen=True)
@@ -137,7 +134,7 @@ class Recombination(AbstractMethod):
         curved = bool(second_order)
         if is_differentiated_twice(problem):
             # The user's own transformation takes the derivatives, so the readout names none.
-            second_order = _traced_names(problem)
+            second_order = curvature.traced_names(problem)
             curved = True
         growth = forward.Growth(reduction, self.tolerance, fixed, grid, backward, curved)
         try:
@@ -145,7 +142,7 @@ class Recombination(AbstractMethod):
         except forward.BlowUp:
             return Estimate(np.full(1, np.nan), np.zeros(1), 0)
 
-        _check_second_order(second_order, fixed, grid, levels[-1])
+        curvature.check(second_order, fixed, grid, levels[-1])
         value: Numbers
         if not backward:
             value = growth.value(levels[-1])
@@ -245,57 +242,3 @@ def _stored_bytes(reduction: forward.Reduction, problem: Problem, level: forward
     """A label for each child, and for each displaced point its state and its part in the fit."""
     per_node = (1 + problem.dim) * (problem.dim + reduction.moments(problem))
     return 8 * (level.report.children + per_node * level.report.points)
-
-
-def _traced_names(problem: Problem) -> frozenset[str]:
-    """The parameters that a transformation of JAX is tracing."""
-    numbers = tables(problem)
-    return frozenset(
-        name
-        for name, own in places(problem).items()
-        if is_traced([numbers[table][key] for table, key in own])
-    )
-
-
-def _check_second_order(
-    names: frozenset[str], problem: Problem, grid: Grid, last: forward.Generation
-) -> None:
-    """The polynomials know no curvature across a flat cloud, nor that of an exercise boundary."""
-    if not names:
-        return
-    by_initial_state = names <= set(problem.model.parameters.roles.initial)
-    decides_at_once = GridStep(*grid.intervals[0]).date
-    if problem.nature.free_boundary and (decides_at_once or not by_initial_state):
-        raise ValueError(
-            "early exercise has second derivatives by the initial state only, and they need "
-            "at least two steps before the first date. Change wrt or steps."
-        )
-    if cause := _flatness(names, problem, last):
-        raise ValueError(
-            f"{cause}, so a recombined tree has no second derivative by "
-            f"{', '.join(sorted(names))}. Pass method=Sobol(2**16), or ask for first derivatives "
-            "only with wrt."
-        )
-
-
-def _flatness(names: frozenset[str], problem: Problem, last: forward.Generation) -> str | None:
-    """Why the cloud has no width in a direction that these names may move it in, if it has none."""
-    coordinates = problem.model.names
-    states = last.states[: len(coordinates)]
-    flat = np.ptp(states, axis=1) <= _FLAT * np.abs(states).max(axis=1)
-    # The spot and the strike need curvature along the spots' axes alone, which come first.
-    needed = len(coordinates)
-    if names <= {"spot", "strike"}:
-        needed = prod(shapes(problem)["spot"]) if "spot" in names else 1
-    if flat[:needed].any():
-        return f"{coordinates[flat.argmax()]} is not random here"
-
-    # A cloud may also be flat along no axis, as with a correlation of 1.
-    if needed == 1:
-        return None
-    covariance = np.cov(states[:needed], aweights=last.weights, bias=True)
-    deviations = np.sqrt(np.diag(covariance))
-    correlation = covariance / np.outer(deviations, deviations)
-    if np.linalg.eigvalsh(correlation)[0] <= _FLAT**2:
-        return "the coordinates move together exactly here"
-    return None

@@ -175,6 +175,10 @@ class SabrFlows(Flows):
         rest = solve_triangular(self.c.cholesky[n:, n:], target, lower=True)
         return jnp.concatenate([self.spot_gamma, rest])
 
+    def gamma_exists(self) -> Array:
+        reverts_without_noise = (self.decay > 0) & (self.c.volvol == 0)
+        return checks.is_regular_factor(self.c.cholesky) & ~reverts_without_noise.any()
+
     def start(self) -> State:
         return self.place(jnp.concatenate([self.c.spot, self.c.vol]))
 

@@ -14,7 +14,7 @@ from cubature._core.types import Given, Scalar
 from cubature._models.base import Model, Traits
 from cubature._models.charts import Flows, ItoForm, column
 from cubature._models.factors import Factors
-from cubature._models.facts import Boundary, Ends, Facts, Means
+from cubature._models.facts import Boundary, Ends, Facts, Limit, Means
 from cubature._models.geometry import Geometry, soft_log
 from cubature._models.parameters import Parameters, has_singular_correlation
 from cubature._models.piecewise import Parameter, Piecewise
@@ -227,7 +227,7 @@ class _SabrFacts(Facts):
         p = self.p
         xp = jnp if is_traced(p) else np
         if "shift" not in p:
-            return xp.where(xp.ravel(p.beta)[0] == 0, -np.inf, 0.0)
+            return xp.where(xp.any(p.beta == 0), -np.inf, 0.0)
         return xp.where(p.beta == 0, -np.inf, -p.shift)
 
     def means(self, t: float) -> Means:
@@ -250,11 +250,9 @@ class _SabrFacts(Facts):
         ends.bounds[0, normal_spots] = -np.inf
         return ends._replace(quiet=np.isfinite(ends.bounds))
 
-    def undefined_derivatives(self, along_paths: bool) -> dict[str, str]:
-        found = super().undefined_derivatives(along_paths)
-        if np.any(self.p.beta == 0):
-            found["beta"] = "zero absorbs the spot for every beta > 0, but not at beta = 0"
-        return found
+    def limits(self, along_paths: bool) -> list[Limit]:
+        reason = "zero absorbs the spot for every beta > 0, but not at beta = 0"
+        return [*super().limits(along_paths), Limit(["beta"], (self.p.beta == 0).any(), reason)]
 
     def boundary_order(self, lattice: bool) -> float:
         """Near zero a value is X times a series in r = X^(1 - beta), or in r^2 if rho is 0.

@@ -18,11 +18,11 @@ from cubature._core.types import Scalar
 from cubature._graph.expression import Expr, Roughness, leaves_of
 from cubature._graph.graph import worst
 from cubature._graph.switches import Switch
-from cubature._models.facts import SINGULAR, Boundary, Ends, Facts, Followed
+from cubature._models.facts import SINGULAR, Boundary, Ends, Facts, Followed, Limit
 from cubature._models.parameters import Parameters
 from cubature._models.sde.boundaries import invariance, kinds
 from cubature._models.sde.boundaries.domain import Domain
-from cubature._models.sde.boundaries.edges import candidates
+from cubature._models.sde.boundaries.edges import Locator, candidates
 from cubature._models.sde.flows.fields import SdeFlows
 
 # A parameter is moved by this share, to see whether a boundary moves with it.
@@ -139,12 +139,25 @@ class SdeFacts(Facts):
         if any(self.domain.may_reach):
             reason = _MISSED.format("a boundary, or changes its kind")
             found |= dict.fromkeys(self._moving_a_boundary(), reason)
-        if np.any(self.domain.bounds == np.asarray(self.flows.x0)):
-            reason = "the start lies on a boundary, where flows have no derivative"
-            found |= dict.fromkeys(self.p.roles.initial, reason)
-        if self.has_singular_correlation():
-            found |= dict.fromkeys(self.flows.equation.in_correlation, SINGULAR)
-        return found | super().undefined_derivatives(along_paths=False)
+        return found | super().undefined_derivatives(along_paths)
+
+    def limits(self, along_paths: bool) -> list[Limit]:
+        flows = self.flows
+        equation = flows.equation
+        is_on_end = (flows.x0[None] == self.domain.bounds).any()
+        is_singular: Array | bool = self.has_singular_correlation()
+        if frozen(flows) is None:
+            # No bounds were sought, but the zeros of the roots are known.
+            locator = Locator(jnp, flows.params, flows.x0)
+            for edge in (edge for edge in flows.edges if edge.roots and edge.is_upright):
+                is_on_end |= locator.located(edge, 0.0, flows.x0[:, None]).distance[0] == 0
+            if equation.correlation is not None:
+                is_singular = ~checks.is_regular(equation.correlation(flows.params))
+        reason = "the start lies on a boundary, where flows have no derivative"
+        return [
+            Limit(self.p.roles.initial, is_on_end, reason),
+            Limit(equation.in_correlation, is_singular, SINGULAR),
+        ]
 
     def unseen_by_paths(self, order: int, paths: Followed) -> dict[str, str]:
         parts = self._rough_parts(order, paths)

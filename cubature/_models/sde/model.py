@@ -41,6 +41,11 @@ T = TypeVar("T")
 # A mean that starts at 0 seldom stays there, and would hide its term. So it is read as this.
 _SOME_MEAN = 0.1
 
+_NO_DOMAIN = (
+    "domain is None, and the noise has a root or a power. Under jax.jit or vmap it cannot be shown "
+    "that paths keep to its zero. Pass the domain, as in domain={'v': (0, None)}."
+)
+
 # The domains, closed flows and surveys of the latest numbers, for the next payoff or method to
 # use. They are small, and a surface has three for each of its maturities.
 _worked_out = Memory(64)
@@ -111,10 +116,11 @@ class SdeModel(Model):
         return self._coefficients().diffusion_at(t, x)
 
     def breaks(self, maturity: Scalar, resolve: bool) -> np.ndarray:
-        listed = np.append(self.equation.breakpoints, self.parameters.piece_starts()[1:])
+        declared = self.equation.breakpoints
+        pieces = self.parameters.piece_starts()[1:]
         graph = self.equation.structure.graph
         leaves = jax.tree.leaves(at_time(self.params, 0.0))
-        return breakpoints.find(graph, leaves, self.start, listed, maturity, resolve)
+        return breakpoints.find(graph, leaves, self.start, declared, pieces, maturity, resolve)
 
     def during(self, start: Scalar, end: Scalar) -> Self:
         model = super().during(start, end)
@@ -139,6 +145,8 @@ class SdeModel(Model):
             return plain
         search_now = partial(plain.closed_flows, use, maturity, exact)
         closed = plain._remembered((use, exact), maturity, search_now)
+        if plain._must_assume_domain(closed, maturity):
+            return plain._with_assumed_domain(use, maturity).prepared(use, maturity, exact)
         traits = tracing.replaced(plain, closed=closed).traits()
         if not (traits.solved or traits.has_edges):
             # No solver runs, so trees and samplers share one program.
@@ -151,8 +159,6 @@ class SdeModel(Model):
             )
         if closed.has_gamma and use == Use.TRICK and not self.equation.has("gamma"):
             plain = plain._if_regular()
-        if use == Use.LATTICE:
-            plain._require_known_domain(maturity)
         return tracing.replaced(plain, closed=closed)
 
     def _if_regular(self) -> Self:
@@ -165,20 +171,32 @@ class SdeModel(Model):
             "the correlation is singular, so the drift trick's gamma does not exist. Under jit and "
             "vmap, pass gamma=0."
         )
+        return self._raising_if(~checks.is_regular(equation.correlation(self.params)), message)
+
+    def _raising_if(self, condition: Array | bool, message: str) -> Self:
         name = self.parameters.roles.initial[0]
-        is_singular = ~checks.is_regular(equation.correlation(self.params))
-        start = eqx.error_if(jnp.asarray(self.parameters[name]), is_singular, message)
+        start = eqx.error_if(jnp.asarray(self.parameters[name]), condition, message)
         return tracing.replaced(self, parameters=self.parameters.replaced({name: start}))
 
-    def _require_known_domain(self, maturity: Scalar) -> None:
-        """Paths judge an edge for themselves, but a lattice's axes must end on it."""
-        has_root = any(edge.roots and edge.is_watched for edge in self.edges)
-        if has_root and self.equation.bounds is None and tracing.frozen((self, maturity)) is None:
-            raise ValueError(
-                "domain is None, and the noise has a root or a power, whose zero a lattice must "
-                "know. Under jax.jit or vmap it cannot be found. Pass the domain, as in "
-                "domain={'v': (0, None)}."
-            )
+    def _must_assume_domain(self, closed: ClosedFlows, maturity: Scalar) -> bool:
+        """Closed flows turn at a root's zero by themselves. A solver and a lattice must know it."""
+        if self.equation.bounds is not None or tracing.frozen((self, maturity)) is not None:
+            return False
+        roots = [edge for edge in self.edges if edge.roots and edge.is_watched]
+        if closed.on_lattice:
+            return bool(roots)
+        unsolved = {*self.equation.structure.given_flows, *closed.fields} - {0}
+        is_alone = watching.stands_alone(self.equation, self.edges)
+        has_upright = any(edge.is_upright for edge in roots)
+        return has_upright and len(unsolved) < self.noises and not is_alone
+
+    def _with_assumed_domain(self, use: Use, maturity: Scalar) -> Self:
+        assumed = watching.assumed(self._coefficients().bare(), self.edges, maturity)
+        slants = any(edge.roots and not edge.is_upright for edge in self.edges)
+        if use == Use.LATTICE and (slants or not assumed.is_complete):
+            raise ValueError(_NO_DOMAIN)
+        bounded = tracing.replaced(self, equation=replace(self.equation, bounds=assumed.bounds))
+        return bounded.with_boundaries(maturity)._raising_if(assumed.is_in_doubt, _NO_DOMAIN)
 
     def rates(self) -> Rates:
         if self.equation.has("rate"):

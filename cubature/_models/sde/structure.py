@@ -151,13 +151,14 @@ class Structure:
     @cached_property
     def sparsity(self) -> Sparsity:
         found: Sparsity = []
-        for column in self.graph.entries[1].T:
-            reads = [_coordinates([entry]) for entry in column]
+        diffusion = self.graph.entries[1]
+        for column in diffusion.T:
+            # Noises that are mixed afterwards may each have a part of every entry in a row.
+            rows = diffusion if "mixing" in self.programs else column[:, None]
+            reads = [_coordinates(row) for row in rows]
+            moves = [any(entry.number != 0 for entry in row) for row in rows]
             found.append(
-                [
-                    None if entry.number == 0 else sorted(_reached({i}, reads))
-                    for i, entry in enumerate(column)
-                ]
+                [sorted(_reached({i}, reads)) if moves[i] else None for i in range(self.size)]
             )
         return found
 

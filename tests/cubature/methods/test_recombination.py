@@ -84,6 +84,23 @@ def test_assets_on_a_flat_cloud_have_no_gamma(sigma, rho, words):
         cross_gammas(sigma, rho, cb.Recombination(points=5))
 
 
+def gamma_with_one_noise(lines, method):
+    problem = cb.SDE.from_text(lines, {"X": 0, "Y": 1}), cb.Payoff("sin(X) Y^2 + cos(2 Y)"), 1.0
+    return cb.derivatives(*problem, steps=7, method=method, wrt=[("X", "X")])["X", "X"]
+
+
+def test_a_cloud_on_a_curve_has_no_gamma():
+    with pytest.raises(ValueError, match="noises are too few"):
+        gamma_with_one_noise(["dX = dW", "dY = 0.5 Y dW"], cb.Recombination(points=3))
+
+
+@pytest.mark.slow
+def test_a_cloud_that_the_drift_spreads_has_one():
+    lines = ["dX = Y dt", "dY = -X dt + dW"]
+    exact = gamma_with_one_noise(lines, cb.Tree())
+    assert gamma_with_one_noise(lines, cb.Recombination(points=3)) == pytest.approx(exact, 1e-2)
+
+
 def test_assets_that_nearly_move_together_keep_their_gamma():
     exact = cross_gammas([0.2, 0.3], 0.9, cb.Tree(5))
     found = cross_gammas([0.2, 0.3], 0.9, cb.Recombination(points=5))

@@ -159,6 +159,13 @@ def test_the_indices_of_brownian_motions(lines, covariance):
     np.testing.assert_allclose(loading @ loading.T, covariance, atol=1e-9)
 
 
+def test_a_lattice_keeps_the_correlation_of_an_equation_with_a_long_sum():
+    lines = ["dX = sum_k a_k dt + dW1", "dY = dW2"]
+    model = text(lines, {"X": 0, "Y": 0}, {"a": np.zeros(150)}, correlation=0.8)
+    found = cb.expectation(model, cb.Payoff("X Y"), 1.0, steps=1, method=cb.Lattice(24))
+    assert found.value == pytest.approx(0.8, abs=1e-3)
+
+
 def test_a_number_may_not_hide_an_entry():
     with pytest.raises(ValueError, match="reads like an entry"):
         text("dX_i = a_i dW_i", {"X": [1.0, 2.0]}, {"a": [1.0, 2.0], "a1": 7.0})

@@ -1,5 +1,7 @@
 """A call gives the same value under `jit` as outside it, or an error."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -78,6 +80,28 @@ def test_a_seed_gives_the_same_paths_outside_the_feller_condition(x64, method):
     assert_same(value, 1.0)
 
 
+def test_a_term_structure_does_not_stand_for_a_traced_jump(x64):
+    def value(when):
+        def sigma(t, x, p):
+            return p["level"] * jnp.where(t < p["when"], 0.1, 0.5)
+
+        model = cb.SDE(0.0, 0.0, sigma, {"when": when, "level": cb.Piecewise([0.7], [1.0, 2.0])})
+        return cb.expectation(model, lambda x: x[0] ** 2, 1.0, steps=2).value
+
+    with pytest.raises(TypeError, match="list the times in breakpoints"):
+        jax.jit(value)(0.3)
+
+
+@pytest.mark.parametrize(("volvol", "rho"), [(0.0, 0.0), (0.3, 1.0)])
+def test_girsanov_has_no_weight_where_gamma_does_not_exist(x64, volvol, rho):
+    def value(volvol, rho):
+        model = cb.GeneralizedSABR(1.0, 0.3, 0.5, volvol, rho, 2.0, 0.3, 1.0)
+        return cb.expectation(model, cb.Call(1.0), 1.0, steps=1, scheme=cb.Girsanov()).value
+
+    with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="outside jit"):
+        jax.jit(value)(volvol, rho).block_until_ready()
+
+
 def test_a_singular_correlation_has_no_gamma(x64):
     def value(rho):
         text = ["dX = Y*X^0.9*dW1", "dY = 0.4*Y*dW2"]
@@ -90,10 +114,34 @@ def test_a_singular_correlation_has_no_gamma(x64):
         compiled(-1.0).block_until_ready()
 
 
-def test_a_lattice_must_be_told_where_a_root_vanishes(x64):
-    def value(a):
-        model = cb.SDE.from_text("dX = a*(0.3 - X)*dt + sqrt(X)*dW", {"X": 0.2}, {"a": a})
-        return cb.expectation(model, cb.Call(0.2), 1.0, steps=2, method=cb.Lattice()).value
+def solved_root(text, a, **named):
+    model = cb.SDE.from_text(text, {"X": 0.05}, {"a": a})
+    return cb.expectation(model, lambda x: x[0] ** 2, 1.0, steps=2, **named).value
 
+
+@slow
+@pytest.mark.parametrize("noise", ["0.6 sqrt(X (1 - X))", "sqrt(X) (0.5 + 0.1 sin(X))"])
+def test_solved_flows_turn_at_a_roots_zero_with_no_domain(x64, noise):
+    value = partial(solved_root, f"dX = (a - X) dt + {noise} dW")
+    compiled = jax.jit(value)
+    assert compiled(0.3) == pytest.approx(value(0.3), rel=1e-9)
+    with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="Pass the domain"):
+        compiled(-0.3).block_until_ready()
+
+
+def test_a_lattice_must_be_told_where_a_root_vanishes_if_its_drift_changes(x64):
+    text = "dX = (a cos(t) - X) dt + sqrt(X) dW"
     with pytest.raises(ValueError, match="Pass the domain"):
-        jax.jit(value)(0.5)
+        jax.jit(partial(solved_root, text, method=cb.Lattice()))(0.5)
+
+
+@pytest.mark.parametrize("differentiate", [jax.grad, jax.jacfwd])
+def test_a_correlation_of_one_has_no_derivative(x64, differentiate):
+    def value(rho):
+        model = cb.BlackScholes([1.0, 1.0], 0.2, correlation=rho)
+        return cb.expectation(model, lambda x: x[0] * x[1], 1.0, steps=1, method=cb.Tree(8)).value
+
+    slope = jax.jit(differentiate(value))
+    assert slope(0.5) == pytest.approx(0.04 * np.exp(0.02))
+    with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="is singular"):
+        slope(1.0).block_until_ready()

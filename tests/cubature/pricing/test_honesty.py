@@ -159,3 +159,11 @@ def test_the_default_tolerance_of_sabr_is_continuous_in_the_spot():
     ]
     assert sizes == [0.01] * 3
     assert cb.SABR(1e-9, 0.1, 0.5, 0.3, 0.0, shift=0.02)._model().facts().size() == 0.02
+
+
+def test_a_normal_spot_is_not_held_to_the_bounds_of_a_positive_one():
+    """With beta = 0 and no volvol this is Bachelier's call, which is worth more than its spot."""
+    model = cb.GeneralizedSABR(0.01, 0.3, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0)
+    assert cb.price(model, cb.Call(0.01), 1.0).value == pytest.approx(
+        0.3 / (2 * np.pi) ** 0.5, 1e-5
+    )

@@ -165,6 +165,21 @@ def test_a_cost_that_no_path_meets_is_not_called_zero():
     assert found.error > true - found.value
 
 
+def test_a_subclass_starts_from_the_law_and_not_beside_it():
+    class Brownian(cb.AbstractModel):
+        def start(self):
+            return jnp.ones(1)
+
+        def drift(self, t, x):
+            return 0 * x
+
+        def diffusion(self, t, x):
+            return jnp.ones((1, 1))
+
+    found = cb.price(Brownian(), lambda x: x[0], 1.0, initial=([3.0, 5.0], [0.5, 0.5]), steps=1)
+    assert found.value == pytest.approx(4.0)
+
+
 def test_delta_is_refused():
     with pytest.raises(ValueError, match="no start to move"):
         cb.derivatives(OU, SQUARE, 1.0, steps=1, initial=START, wrt="X")

@@ -6,6 +6,7 @@ The step for edges judges each path by itself. What is left out here only spares
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +22,7 @@ from cubature._graph.intervals import Interval
 from cubature._graph.per_path import per_path
 from cubature._graph.values import Values
 from cubature._models.sde.boundaries import edges
-from cubature._models.sde.boundaries.domain import Domain
+from cubature._models.sde.boundaries.domain import INWARD, Box, Domain
 from cubature._models.sde.boundaries.edges import (
     FLOOR,
     OFFSETS,
@@ -67,6 +68,16 @@ def _first_foot(locator: Locator, edge: Edge, t: Scalar) -> Foot:
     return locator.foot(edge, t, x)
 
 
+def _is_self_contained(edge: Edge, flows: SdeFlows) -> bool:
+    """Whether its coordinate's equation reads nothing else, so that one reading tells all."""
+    if not edge.is_upright or has_term_structure(flows.params):
+        return False
+    (i,) = edge.coordinates
+    drift, diffusion = flows.equation.structure.graph.entries[:2]
+    is_mean_field = flows.equation.nesting > 0
+    return not is_mean_field and all(entry.reads <= {i} for entry in (drift[i], *diffusion[i]))
+
+
 class _Known:
     """An equation whose numbers are known, read in NumPy near its start."""
 
@@ -103,15 +114,6 @@ class _Known:
         box[TIME] = Interval(np.zeros(1), np.full(1, self.maturity))
         low, high = Bounds(self.leaves, box, certain=True)(edge.g)
         return bool(np.all(low > 0) or np.all(high < 0))
-
-    def is_self_contained(self, edge: Edge) -> bool:
-        """Whether its coordinate's equation reads nothing else, so that one reading tells all."""
-        if not edge.is_upright or has_term_structure(self.flows.params):
-            return False
-        (i,) = edge.coordinates
-        drift, diffusion = self.flows.equation.structure.graph.entries[:2]
-        is_mean_field = self.flows.equation.nesting > 0
-        return not is_mean_field and all(entry.reads <= {i} for entry in (drift[i], *diffusion[i]))
 
     def order(self, foot: Foot, found: Beside) -> float:
         """The step's weak order, which is 2 where the generator is smooth in g.
@@ -158,7 +160,7 @@ class _Known:
         absorbs = edge.is_bound and self.flows.equation.absorbing
         needs_step = edges.verdict(edge, found, edge.is_upright, absorbs).defeats_flows[0]
         is_gentle = not is_pole and _are_gentle(powers)
-        is_spared = not needs_step and (is_gentle or self.is_self_contained(edge))
+        is_spared = not needs_step and (is_gentle or _is_self_contained(edge, self.flows))
         return replace(edge, is_watched=not is_spared, order=self.order(foot, found)), end
 
 
@@ -224,23 +226,65 @@ def watched(flows: SdeFlows, domain: Domain, maturity: Scalar) -> tuple[Edge, ..
     return tuple(edge for edge in found if edge.is_watched or (edge.roots and not edge.is_bound))
 
 
-def floor_of_roots(flows: SdeFlows, found: tuple[Edge, ...], maturity: Scalar) -> Scalar:
-    """What a root reads beyond its edge: NaN if paths cross one where it is not defined.
-
-    This is for numbers that are traced. For known ones such an edge has been left out already.
-    """
+def _traced_beside(flows: SdeFlows, edge: Edge, maturity: Scalar) -> tuple[Foot, Beside]:
+    """What `bare` flows with traced numbers do at the point where an edge is judged."""
     flows, t = jax.lax.stop_gradient((flows, _EARLY * maturity))
-    locator = Locator(jnp, flows.params, flows.x0)
 
     def coefficients(x: States) -> tuple[States, Array]:
         drift = per_path(partial(flows.drift_at, ito=True), t, x)
         return drift, per_path(flows.diffusion_at, t, x)
 
+    foot = _first_foot(Locator(jnp, flows.params, flows.x0), edge, t)
+    return foot, edges.beside(jnp, coefficients, foot)
+
+
+def floor_of_roots(flows: SdeFlows, found: tuple[Edge, ...], maturity: Scalar) -> Scalar:
+    """What a root reads beyond its edge: NaN if paths cross one where it is not defined.
+
+    This is for numbers that are traced. For known ones such an edge has been left out already.
+    """
     floor: Scalar = FLOOR
     for edge in found:
         if edge.roots and not (edge.is_bound or edge.is_guarded):
-            foot = _first_foot(locator, edge, t)
-            there = edges.beside(jnp, coefficients, foot)
+            foot, there = _traced_beside(flows, edge, maturity)
             is_crossed = foot.exists & (~there.dies | there.is_outward)
             floor = jnp.where(is_crossed[0], np.nan, floor)
     return floor
+
+
+class Assumed(NamedTuple):
+    """Bounds for traced numbers, and whether known ones might have shown others."""
+
+    bounds: Box
+    # Each upright root has become one of them.
+    is_complete: bool
+    is_in_doubt: Array | bool
+
+
+def assumed(flows: SdeFlows, found: Sequence[Edge], maturity: Scalar) -> Assumed:
+    """The ends that the solver and the lattice need, where `jit` hides the numbers that show them.
+
+    A root's zero is taken for an end if one reading can tell that paths keep to it. That reading is
+    made within the program. At any other zero, a drift inwards might have made an end too.
+    """
+    size = len(flows.x0)
+    box = np.array(Domain.everywhere(size).bounds)
+    is_complete = True
+    is_in_doubt: Array | bool = False
+    for edge in found:
+        if not (edge.roots and edge.is_watched and edge.is_upright):
+            continue
+        _, there = _traced_beside(flows, edge, maturity)
+        holds = (there.dies & ~there.is_outward)[0]
+        is_fixed = not leaves_of([edge.g]) and not edge.is_guarded
+        if not (is_fixed and _is_self_contained(edge, flows)):
+            is_complete = False
+            is_in_doubt |= holds & ~there.fades[0]
+            continue
+        (i,) = edge.coordinates
+        at_zero, at_one = Values(np, [], {i: np.arange(2.0)})(edge.g)
+        place = at_zero / (at_zero - at_one) + 0.0
+        side = 0 if at_one > at_zero else 1
+        box[side, i] = (max, min)[side](box[side, i], place)
+        is_in_doubt |= ~holds | (INWARD[side, 0] * (flows.x0[i] - place) < 0)
+    return Assumed(tuple(map(tuple, box.T.tolist())), is_complete, is_in_doubt)
