@@ -32,6 +32,11 @@ GENTLE = 0.15
 _FAR = 100.0
 # This stands for the zero that a flow has reached.
 _LEAST = 1e-100
+# A flow begins or ends on zero if its two ends differ by more than this factor.
+_BESIDE = 1e-8
+# A noise's flow counts as exploding once less than this share of its life is left. Until then the
+# 3/2 model's variance grows at most 16-fold, where a node beside the pole would swamp a whole tree.
+_LIFE_LEFT = 0.25
 
 
 class Ending(NamedTuple):
@@ -59,6 +64,7 @@ def _stretch(xp: ModuleType, e: Numbers, z: Numbers, to_zero: bool, ending: Endi
     reflects = ending.reflects & ~explodes & (e > GENTLE)
     mended = xp.where(reflects, xp.maximum(-1 - x, _LEAST), _LEAST)
     if ending.explosion == "euler":
+        passed |= explodes & (x <= _LIFE_LEFT - 1)
         # Euler's step takes w to w (1 + z), or an exponent to itself plus z.
         mended = xp.where(explodes, 1 + xp.abs(z), mended)
         x = xp.where(passed & explodes, z, x)
@@ -135,8 +141,10 @@ class FlowValues(Values):
             case "stretch":
                 return self._kept(_stretch(xp, a[0], self._kept(a[1]), node.data, self.ending))
             case "grown":
-                # For e = 1 the coordinate moves freely, through zero too.
-                return xp.where(a[0] == 1, 1 + a[1], xp.exp(xp.minimum(a[1] * a[2], _FAR)))
+                # For e = 1 the coordinate moves freely, to zero and through it. Elsewhere the
+                # general formula must serve, as it alone has a derivative by e.
+                is_free = (a[0] == 1) & ((1 + a[1] < _BESIDE) | (1 + a[1] > 1 / _BESIDE))
+                return xp.where(is_free, 1 + a[1], xp.exp(xp.minimum(a[1] * a[2], _FAR)))
             case "at":
                 return self._within(node, xp, *map(self._inside, node.data[0], a))
             case "gauss":

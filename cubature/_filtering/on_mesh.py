@@ -271,6 +271,11 @@ class _Question:
         found = fine.forwards()
         check = rough.forwards()
         value = found.gains.sum()
+        if np.isnan(value):
+            raise ValueError(
+                "the mesh cannot carry this law, as where no path leaves the start. Pass "
+                "method=Recombination()."
+            )
         lost = rough.lost if fine.lost is None else fine.lost
         self.rounds[value] = setting, found, check, lost
         apart = distance(found, check) if lost is None else _LOST

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from cubature._core.tracing import frozen
@@ -18,7 +19,11 @@ from cubature._methods.context import Context
 from cubature._problem.operation import Unseen
 from cubature._problem.parameters import places, tables
 from cubature._problem.problem import Problem, unseen_by_operations
+from cubature._refinement import tails
 from cubature._refinement.choice import FIRST_REGRESSION, needs_regression, unseen_by_paths
+
+# The one path of a model with no noise is followed to about this share of its size.
+_ON_KINK = 1e-9
 
 
 class Missed(NamedTuple):
@@ -55,6 +60,22 @@ def _unseen_in_claim(problem: Problem, lattice: bool) -> Unseen:
     return Unseen(kinks.roughness, reason)
 
 
+def _ends_on_kink(problem: Problem, context: Context) -> bool:
+    """Whether a model with no noise takes its one path to just where the payoff breaks."""
+    kinks = problem.claim.kinks
+    is_plain = problem.of_final_state and kinks.located and not problem.initial
+    if kinks.roughness == Roughness.SMOOTH or not is_plain or context.staged:
+        return False
+    known = frozen(problem)
+    if known is None or tails.at_start(known.model, small=True)[1].any():
+        return False
+    if (paths := context.pilot(known).fine) is None:
+        return False
+    final = paths.states[-1]
+    gaps = np.abs(np.asarray(known.claim.gaps(0, final, final[:0]))).max(axis=-1)
+    return bool((gaps <= _ON_KINK * known.model.facts().size()).any())
+
+
 def undefined(problem: Problem, lattice: bool) -> dict[str, str]:
     """The names by which there is no derivative that autodiff finds, and why."""
     known = frozen(problem)
@@ -82,6 +103,9 @@ def missed(
         method = FIRST_REGRESSION
     if problem.nature.free_boundary and method and (reason := method._missed_kink(problem)):
         each.append(Unseen(2, reason))
+    if _ends_on_kink(problem, context):
+        reason = "the model has no noise, and ends where the payoff breaks. Give it a little."
+        each.append(Unseen(1, reason))
     if problem.mean_field:
         reason = "autodiff misses a kink or a jump in a mean field's coefficients or observables."
         each.append(Unseen(problem.scheme.traits.roughness, f"{reason} Make them smooth."))

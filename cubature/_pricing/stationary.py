@@ -21,6 +21,10 @@ _TOL = {1: 1e-9, 2: 1e-6}
 # That is checked at so many places, between the quantiles that leave this mass out.
 _PLACES = 64
 _LEFT_OUT = 1e-3
+# Paths cannot start from a mesh's negative weights, which grow where the law is a slanting ridge.
+# These degrees are tried until they add up to no more than the tolerance in the plane.
+_DEGREES = 8, 12, 16
+_MOST_DROPPED = _TOL[2]
 
 
 class Wording(NamedTuple):
@@ -68,16 +72,22 @@ def settling_time(model: AbstractModel, words: Wording) -> float:
 def as_initial(model: AbstractModel) -> OnMesh:
     horizon = settling_time(model, _AS_INITIAL)
     try:
-        return _on_mesh(model, horizon)
+        for degree in _DEGREES:
+            if (law := _on_mesh(model, horizon, Stationary(degree))).dropped <= _MOST_DROPPED:
+                return law
     except ValueError as error:
         # The method's own refusals know only of a maturity.
         message = str(error).replace(AS_MATURITY.asked, _AS_INITIAL.asked, 1)
         raise ValueError(message.replace(AS_MATURITY.if_none, _AS_INITIAL.if_none)) from None
+    raise ValueError(
+        f"{_AS_INITIAL.asked}, but that law is too thin a ridge for a mesh, which gives it the "
+        f"negative mass {law.dropped:.1g}. Pass {_AS_INITIAL.if_not_found}."
+    )
 
 
-def _on_mesh(model: AbstractModel, horizon: float) -> OnMesh:
+def _on_mesh(model: AbstractModel, horizon: float, method: Stationary) -> OnMesh:
     """On the largest of the meshes that resolve each coordinate's distribution function."""
-    request = Request(method=Stationary(), discounted=False, context=Context(many_payoffs=True))
+    request = Request(method=method, discounted=False, context=Context(many_payoffs=True))
     first = request.pose(model, OnCoordinate.above(0.0, 0), horizon)[0]
     if first.dim > 1:
         require_recurrence(BackwardEquation(first))
@@ -91,7 +101,7 @@ def _on_mesh(model: AbstractModel, horizon: float) -> OnMesh:
                 f"{_AS_INITIAL.asked}, but the stationary law is resolved only to "
                 f"{excess * tol:.1g}. Pass {_AS_INITIAL.if_not_found}."
             )
-        kept = limit.kept_laws(problem, Stationary(), request.context)
+        kept = limit.kept_laws(problem, method, request.context)
         return [Cloud(*pair) for pair in kept.latest()]
 
     rough, _ = resolved(0, np.asarray(first.model.start())[:1], _LEFT_OUT)

@@ -29,8 +29,9 @@ def listed_keys(problem: Problem, wrt: Name | Sequence[Name]) -> list[Key]:
     """In the user's order. "params" stands for all those of a user's equation."""
     if not isinstance(wrt, str | list | tuple) or not wrt:
         raise ValueError(f"wrt is {wrt!r}; pass a list such as ['spot', ('spot', 'spot')].")
-    keys = [as_key(given) for given in ([wrt] if isinstance(wrt, str) else wrt)]
-    if ("params",) in keys and "params" not in shapes(problem) and problem.scheme.traits.typed_in:
+    names = shapes(problem)
+    keys = [as_key(given, names) for given in ([wrt] if isinstance(wrt, str) else wrt)]
+    if ("params",) in keys and "params" not in names and problem.scheme.traits.typed_in:
         own = [(name,) for name in problem.model.parameters.table if name not in ("x0", "rate")]
         keys = [key for key in keys if key != ("params",)] + own
     return keys

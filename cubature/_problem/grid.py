@@ -71,6 +71,11 @@ class Schedule:
                 "(0, maturity], in the same unit."
             )
         fractions = np.array(self.when) / end
+        if 0 < np.diff(fractions, prepend=0).min() <= _SAME:
+            raise ValueError(
+                f"{self.name} has times that lie within {_SAME:g} T of each other or of 0, "
+                "and no grid tells those apart. Leave one out."
+            )
         return np.unique(np.where(fractions > 1 - _SAME, 1.0, fractions))
 
 

@@ -19,9 +19,10 @@ _OUTSIDE = 1e-12
 _UNEVEN = 1e-8
 # An even rule reaches so many deviations out, where a normal has the mass 1e-15.
 _REACH = 8.0
-# Moments are summed over these normals. They must owe under `_TAIL` to those beyond the reach.
+# Moments are summed over these normals. Those that owe more than `_TAIL` to what lies beyond the
+# reach, as a lognormal's high ones do, would draw a rule's nodes away from the mass.
 _FOR_MOMENTS = np.linspace(-12, 12, 769)
-_TAIL = 1e-7
+_TAIL = 1e-3
 # A law on the whole numbers is listed, if it has no more of them than this.
 _MOST_ATOMS = 10**5
 # A product of rules may have so many points.
@@ -62,6 +63,8 @@ class Block(ABC):
     # It is a map of so many normals, and has so many coordinates.
     normals = 1
     size = 1
+    # Its rules and its samples leave out negative weights of this sum.
+    dropped = 0.0
 
     @abstractmethod
     def at(self, z: Float[np.ndarray, "normals paths"]) -> Float[np.ndarray, "size paths"]: ...
@@ -168,6 +171,7 @@ class OnMesh(Atoms):
         super().__init__(cloud)
         self._fine = cloud
         self._rough = rough
+        self.dropped = float(-np.minimum(cloud.weights, 0).sum())
 
     def rule(self, count: int) -> Cloud:
         points, weights = self.cloud
@@ -259,6 +263,10 @@ class InitialLaw:
 
 
 def _listed(name: str, given: Any) -> Atoms:
+    if hasattr(given.dist, "xk"):
+        # It was made from a table, whose values need not be whole. It may have been shifted since.
+        points = given.dist.xk + (given.support()[0] - given.dist.xk.min())
+        return Atoms(_checked_cloud(name, points, given.dist.pk))
     low = given.ppf(_OUTSIDE**1.25)
     high = given.isf(_OUTSIDE**1.25)
     if not high - low < _MOST_ATOMS:

@@ -63,7 +63,7 @@ def plain_limit(
         return Limit(values[-1], np.full_like(seen, np.inf), stderr[-1], seen)
     change = np.abs(values[-1] - values[-2])
     noisy = change < 2 * np.hypot(stderr[-1], stderr[-2])
-    rate = np.where(np.isnan(seen) | noisy, 1.0, np.clip(seen, _SLOWEST, order))
+    rate = np.where(np.isnan(seen) | noisy, min(order, 1.0), np.clip(seen, _SLOWEST, order))
     rest = change / ((steps[-1] / steps[-2]) ** rate - 1)
     # One small change may be luck, so the limit that the two levels before point to counts too.
     other = 2 * rest

@@ -62,9 +62,9 @@ def is_needed(request: Request, problem: Problem, goal: Goal) -> bool:
 
 
 def _over(
-    request: Request, problem: Problem, goal: Goal, cloud: Cloud
+    request: Request, problem: Problem, goal: Goal, cloud: Cloud, dropped: float
 ) -> tuple[Solved, np.ndarray]:
-    """The integral by this rule, and the vector of what its faintest starts add."""
+    """The integral by this rule, and what its faintest starts and a `dropped` mass might add."""
     starts, weights = cloud
     readout = goal.readout
     # The starts' errors add up to half of the tolerance, and light ones may have more.
@@ -91,8 +91,9 @@ def _over(
     for key, (value, error, stderr, allowed) in each.entries.items():
         mixed = (np.tensordot(np.abs(weights), a, 1) for a in (error, stderr, allowed))
         entries[key] = Entry(np.tensordot(weights, value, 1), *mixed)
-    tails = [np.tensordot(faint, np.abs(e.value), 1).ravel() for e in each.entries.values()]
-    return each._replace(entries=entries), np.concatenate(tails)
+    values = np.hstack([np.reshape(e.value, (len(weights), -1)) for e in each.entries.values()])
+    tails = faint @ np.abs(values) + dropped * np.ptp(values[np.abs(weights) >= dropped], axis=0)
+    return each._replace(entries=entries), tails
 
 
 def solved(request: Request, problem: Problem, goal: Goal, budget: Budget) -> Solved:
@@ -111,7 +112,7 @@ def solved(request: Request, problem: Problem, goal: Goal, budget: Budget) -> So
     for cloud in rules:
         if len(cloud.weights) > most:
             break
-        found, tails = _over(request, problem, goal, cloud)
+        found, tails = _over(request, problem, goal, cloud, law.blocks[0].dropped)
         paths += found.paths
         table = np.hstack([np.reshape(e, (len(e), -1)) for e in found.entries.values()])
         earlier = change

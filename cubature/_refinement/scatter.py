@@ -48,9 +48,10 @@ def _payoff_may_switch(problem: Problem, paths: SamplePaths | None) -> bool:
     claim = problem.claim
     rough_payoff = claim.kinks.roughness < Roughness.SMOOTH
     rough_model = problem.scheme.traits.roughness < Roughness.SMOOTH
-    if claim.average.size or problem.nature.roughness < Roughness.SMOOTH:
+    is_averaged = claim.average.size and not claim.average.by_date
+    if is_averaged or problem.nature.roughness < Roughness.SMOOTH:
         return True
-    if paths is None:
+    if paths is None or claim.average.by_date:
         return rough_payoff or rough_model
     if rough_model:
         # Only a payoff that reads no state is sure not to feel the model's switches.

@@ -33,6 +33,10 @@ def _own(problem: Problem, symmetric: bool) -> np.ndarray:
             return 0.5 + _TERMS / 2
         # With the smooth fit, the boundary's haste near the maturity puts logarithms on order 3/2.
         return np.append(1.25 if symmetric and problem.smooth else 1, 1 + _TERMS[1:] / 2)
+    # A bridge on a function of the state sees only the function's ends. So it has order 1/2 where
+    # that turns at the barrier, as |X| does at 0, and noise would hide that from a fit of order 1.
+    if nature.mirrored and nature.only_paths:
+        return 0.5 + _TERMS / 2
     if nature.mirrored or problem.scheme.traits.kinked_noise:
         return (1.5 if symmetric else 1) + _TERMS / 2
     return 2 + 2 * _TERMS if symmetric else order + _TERMS
@@ -64,9 +68,6 @@ def series(problem: Problem, lattice: bool, symmetric: bool) -> Series:
     jumps = problem.roughness == Roughness.JUMP and facts.absorbing()
     if lattice and (jumps or (nature.walls and problem.dim > 1)):
         powers.append(1 + _TERMS)
-    # A barrier with a corner that points inwards, as a best-of's does, has an order under 1.
-    if nature.mirrored and nature.only_paths:
-        powers.append(0.5 + _TERMS / 2)
     if lattice and nature.mirrored and problem.dim > 1:
         if symmetric:
             powers.insert(0, 2 + _TERMS / 2)

@@ -33,7 +33,7 @@ _AGREE = 2.0
 
 
 @kernel(nested=False)
-def _at_start(model: Model) -> tuple[Array, Array]:
+def at_start(model: Model) -> tuple[Array, Array]:
     return model.start(), model.diffusion(0.0, model.start())
 
 
@@ -49,7 +49,7 @@ def _along_lines(problem: Problem, rows: np.ndarray) -> Float[np.ndarray, "outpu
     """A line runs through the Brownian ends and the normals of any initial law."""
     model = problem.model
     law = problem.initial
-    start, loading = map(np.asarray, _at_start(problem.model, small=True))
+    start, loading = map(np.asarray, at_start(problem.model, small=True))
     loading = np.hstack([loading * np.sqrt(problem.maturity), _by_start(law, len(start))])
     relative = np.linalg.norm(loading, axis=1) / np.where(start == 0, 1.0, np.abs(start))
     lines = loading[np.argsort(-relative, kind="stable")[:_DIRECTIONS]]

@@ -1,7 +1,7 @@
 """A price with its derivatives."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -10,6 +10,7 @@ from cubature._core import files, tables
 from cubature._methods.estimate import Key
 from cubature._models.parameters import Roles
 from cubature._results.result import Printable, Result
+from cubature._text.expressions import spelt_as_in
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -19,7 +20,8 @@ Name: TypeAlias = str | Sequence[str]
 Parts: TypeAlias = dict[Key, np.ndarray]
 
 
-def as_key(given: Name) -> Key:
+def as_key(given: Name, known: Collection[str] = ()) -> Key:
+    """Its names are spelt as among the `known` ones."""
     names = (given,) if isinstance(given, str) else given
     if (
         not isinstance(names, tuple | list)
@@ -29,7 +31,7 @@ def as_key(given: Name) -> Key:
         raise ValueError(
             f"the key {given!r} must be a parameter's name, or a pair such as ('spot', 'spot')."
         )
-    return tuple(names)
+    return tuple(spelt_as_in(known, name) for name in names)
 
 
 def label_of(key: Key) -> str:
@@ -50,8 +52,11 @@ class ByKey:
         self._volatility = roles.volatility
         self._left_out = left_out
 
+    def _key(self, given: Name) -> Key:
+        return as_key(given, {name for key in (*self._entries, *self._left_out) for name in key})
+
     def __getitem__(self, given: Name) -> np.ndarray:
-        key = as_key(given)
+        key = self._key(given)
         if key in self._entries:
             return self._entries[key]
         if key in self._left_out:
@@ -76,7 +81,8 @@ class ByKey:
         return iter(self.keys())
 
     def __contains__(self, given: Name) -> bool:
-        return as_key(given) in self._entries or as_key(given)[::-1] in self._entries
+        key = self._key(given)
+        return key in self._entries or key[::-1] in self._entries
 
     def __repr__(self) -> str:
         return repr({"price": self.price, **dict(self.items())})

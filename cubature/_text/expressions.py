@@ -4,9 +4,9 @@ import operator
 import re
 import string
 import unicodedata
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple, NoReturn
 
 import jax
@@ -25,10 +25,18 @@ _WHOLE_POWER = 64
 
 _UNARY = "exp expm1 log log1p log10 sqrt abs sign sin cos tan sinh cosh tanh"
 _INVERSES = "sin cos tan sinh cosh tanh"
+_RECIPROCALS = {"cot": jnp.tan, "coth": jnp.tanh, "sech": jnp.cosh}
+
+
+def _reciprocal(function: Callable[[Array], Array], x: Array) -> Array:
+    return 1 / function(x)
+
+
 # Each with the fewest and the most arguments.
 FUNCTIONS: dict[str, tuple[Callable[..., Array], int, int]] = {
     **{name: (getattr(jnp, name), 1, 1) for name in _UNARY.split()},
     **{a + f: (getattr(jnp, "arc" + f), 1, 1) for f in _INVERSES.split() for a in ("a", "arc")},
+    **{name: (partial(_reciprocal, of), 1, 1) for name, of in _RECIPROCALS.items()},
     "ln": (jnp.log, 1, 1),
     "sgn": (jnp.sign, 1, 1),
     "erf": (jax.lax.erf, 1, 1),
@@ -71,6 +79,16 @@ def canonical(name: str) -> str:
         return word.title() if found and found[1] == "CAPITAL" else word
 
     return "".join(map(spelt, unicodedata.normalize("NFKC", name)))
+
+
+def spelt_as_in(names: Collection[str], name: str) -> str:
+    """The one of the names that this one is another spelling of, as X_1 is of X₁. Else itself."""
+
+    def plain(name: str) -> str:
+        return canonical(name).replace("_", "")
+
+    alike = [other for other in names if plain(other) == plain(name)]
+    return alike[0] if len(alike) == 1 else name
 
 
 def is_name(text: object) -> bool:

@@ -40,7 +40,7 @@ def _require_served(problem: Problem) -> None:
         )
     if not problem.nature.free_boundary:
         raise ValueError(
-            "method is Regression, but the payoff is no Bermudan with two dates or more. Use "
+            "method is Regression, but the payoff has no date of exercise before the maturity. Use "
             f"{other_methods(problem)}."
         )
     if problem.claim.shape:

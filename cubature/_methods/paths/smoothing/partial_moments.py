@@ -9,6 +9,7 @@ The point that matters is the root r of U(r) = strike. Throughout, `u` lists U a
 """
 
 from functools import reduce
+from math import factorial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -25,6 +26,8 @@ from cubature._payoffs.vanilla import Vanilla
 # These give p the degree 11, which leaves about 1e-9 of a step that is far from lognormal.
 NODE_COUNT = 12
 NODES, _WEIGHTS = gauss_hermite(NODE_COUNT)
+# The leading coefficient of p, times this, is that of its highest orthonormal Hermite polynomial.
+_HIGHEST_MODE = factorial(NODE_COUNT - 1) ** 0.5
 # This is the first node above zero.
 _MIDDLE = NODE_COUNT // 2
 # A root is followed this far beyond the outer nodes.
@@ -33,6 +36,10 @@ _FAR = 3.5
 _CLEAR = 0.3
 # A step of Newton's is not taken if it is longer than this, as U is then nearly flat.
 _LONGEST_STEP = 4
+# The exponent comes from the two middle nodes, and is this far off at the outer ones by rounding.
+_ROUNDING = 1e-11
+# The Gaussian density underflows here.
+_NEVER = 40.0
 
 
 class _Guess(NamedTuple):
@@ -153,18 +160,25 @@ def _lognormal_fit(values: Array) -> tuple[list[Array], Array]:
     return [materialize(right * jnp.exp(-NODES[_MIDDLE] * a))], a
 
 
-def _polynomial_fit(values: Array) -> tuple[list[Array], Array]:
-    """The coefficients of p and the exponent a of each part, from all the nodes."""
-    a = _rate(list(jnp.unstack(stop_gradient(values))))
-    # The exponent moves the Gaussian to a, and beyond the nodes p is wild.
-    a = materialize(jnp.where(jnp.abs(a) < NODES[-1], a, 0.0))
+def _polynomial_fit(values: Array) -> tuple[list[Array], Array, Array]:
+    """The coefficients of p and the exponent a of each part, and the paths that they do not fit."""
+    fixed = stop_gradient(values)
+    a = _rate(list(jnp.unstack(fixed)))
+    # The exponent moves the Gaussian to a, and beyond the nodes p is wild unless it is constant.
+    is_constant = jnp.abs(fixed[-1] * jnp.exp(-2 * NODES[-1] * a) / fixed[0] - 1) < _ROUNDING
+    fits = (jnp.abs(a) < NODES[-1]) | is_constant
+    a = materialize(jnp.where(fits, a, 0.0))
     # The middle value is taken out, so that rounding is relative to the rest.
     base = materialize(values[_MIDDLE] * jnp.exp(-NODES[_MIDDLE] * a))
     rest = jnp.unstack(materialize(values * jnp.exp(-NODES[:, None, None] * a[None]) - base[None]))
     by_node = zip(_to_coefficients().T, rest, strict=True)
     terms = (basis[:, None, None] * value[None] for basis, value in by_node)
     p = list(jnp.unstack(materialize(reduce(jnp.add, terms))))
-    return [p[0] + base, *p[1:]], a
+    # Nor does p fit once its highest Hermite mode outgrows the central values. The fit is then a
+    # few per cent off, as the plain sum over the nodes is, and it soon gets far worse.
+    central = jnp.abs(jnp.stack(rest[_MIDDLE - 2 : _MIDDLE + 2]) + base[None]).max(axis=0)
+    fits &= jnp.abs(p[-1]) * _HIGHEST_MODE <= central
+    return [p[0] + base, *p[1:]], a, ~fits.all(axis=0)
 
 
 def _partial_mean(p: list[Array], a: Array, r: Array, side: float) -> Array:
@@ -199,7 +213,7 @@ def expected(
         factors = materialize(jnp.where(falling[None, None], factors[::-1], factors))
     u = list(jnp.unstack(materialize(values.sum(axis=1, keepdims=True))))
 
-    p, a = _lognormal_fit(values) if lognormal else _polynomial_fit(values)
+    p, a, is_wild = (*_lognormal_fit(values), False) if lognormal else _polynomial_fit(values)
     rate = a if len(a) == 1 else materialize(_rate(stop_gradient(u)))
     # From here on their axes are the parts, the strikes and the paths.
     p = [coefficient[:, None] for coefficient in p]
@@ -208,13 +222,15 @@ def expected(
     r = _root(p, a, rate, strike, guess, jump=claim.kind == "digital")
 
     side = -1.0 if claim.kind == "put" else 1.0
+    # With a root so far out the fit adds nothing, and the nodes count as they are.
+    r = jnp.where(jnp.broadcast_to(is_wild, r.shape), side * _NEVER, r)
     is_digital = claim.kind == "digital"
     if factors is None:
         chance = materialize(normal_tail(side * r))
         means = None if is_digital else _partial_mean(p, a, r, side)
     else:
         # The factor is fitted as one more part.
-        p, a = _polynomial_fit(jnp.concatenate([values * factors, factors], axis=1))
+        p, a, _ = _polynomial_fit(jnp.concatenate([values * factors, factors], axis=1))
         found = _partial_mean([coefficient[:, None] for coefficient in p], a[:, None], r, side)
         chance = side * found[-1]
         means = None if is_digital else found[:-1]

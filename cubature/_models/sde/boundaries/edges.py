@@ -26,8 +26,15 @@ from cubature._models.sde.structure import Structure
 # Coefficients are read at these distances from an edge, as shares of the start's size. They are
 # close enough to show the leading power, and beyond the 1e-8 at which people floor a variance.
 OFFSETS = 1e-4, 1e-6
+# The push is also read here, since a small one is lost in the drift's slope at those distances.
+_CLOSEST = 1e-11
+# An edge that is far from zero is measured by the start's distance, down to this share of the
+# start's size. At the closest reading that leaves a few roundings.
+_LEAST_SCALE = 1e-4
 # A quantity vanishes if it falls to this share between them, as a power over 0.05 does.
 _VANISHES = 0.8
+# The push does if it falls to this share from the second to the closest, as that power does too.
+_FADES = 0.56
 # A pole repels if its push is this share of a Bessel process's. A bounded drift has far less.
 _REPELS = 0.01
 # Flows stay inside from the Bessel dimension 1 on. The offsets tell a dimension to four digits.
@@ -230,7 +237,7 @@ class Foot(NamedTuple):
 
     x: States
     there: Located
-    # The start is of this size, in the units of g.
+    # The start is of this size in the units of g, or this far away if that is less.
     scale: Float[Numbers, " paths"]
     exists: Bool[Numbers, " paths"]
 
@@ -281,6 +288,9 @@ class Locator:
             if not edge.is_affine:
                 there = self.located(edge, t, x)
         scale = (self.xp.abs(there.normal) * self.size[:, None]).sum(axis=0)
+        if edge.is_upright:
+            away = self.located(edge, t, self.start[:, None]).distance
+            scale = self.xp.where(away > 0, self.xp.clip(away, _LEAST_SCALE * scale, scale), scale)
         missed = self.xp.zeros_like(scale) if edge.is_affine else self.xp.abs(there.distance)
         return Foot(x, there, scale, exists=missed < OFFSETS[1] * scale)
 
@@ -326,11 +336,12 @@ class Beside(NamedTuple):
 
 
 def beside(xp: ModuleType, coefficients: Coefficients, foot: Foot) -> Beside:
-    """From the coefficients at the two `OFFSETS`."""
+    """From the coefficients at the two `OFFSETS`, and the drift at the `_CLOSEST` one."""
     normal = foot.there.normal
     unit = foot.there.per_unit() * foot.scale[None]
-    points = xp.concatenate([foot.x + offset * unit for offset in OFFSETS], axis=1)
-    drifts, diffusions = (xp.stack(xp.split(a, 2, axis=-1)) for a in coefficients(points))
+    points = xp.concatenate([foot.x + offset * unit for offset in (*OFFSETS, _CLOSEST)], axis=1)
+    drifts, diffusions = (xp.stack(xp.split(a, 3, axis=-1)) for a in coefficients(points))
+    diffusions = diffusions[:2]
 
     loadings = (normal[None, :, None] * diffusions).sum(axis=1)
     variances = (loadings**2).sum(axis=1) + _TINY
@@ -344,8 +355,8 @@ def beside(xp: ModuleType, coefficients: Coefficients, foot: Foot) -> Beside:
         dies=(OFFSETS[1] / OFFSETS[0]) ** power <= _VANISHES,
         loading=loadings[1],
         drift=drifts[1],
-        push=pushes[1],
-        fades=xp.abs(pushes[1]) <= _VANISHES * xp.abs(pushes[0]),
+        push=pushes[2],
+        fades=(xp.abs(pushes[2]) <= _FADES * xp.abs(pushes[1])) & (pushes[1] * pushes[2] >= 0),
         alpha=2 * pushes[1] * OFFSETS[1] * foot.scale / variances[1],
         follows=_VANISHES * shares[1] <= shares[0],
     )

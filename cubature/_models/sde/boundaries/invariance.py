@@ -109,8 +109,9 @@ def _candidates(start: np.ndarray, edges: np.ndarray) -> list[_Face]:
     for side, axis in np.ndindex(edges.shape):
         inward = INWARD[side, 0]
         edge = float(edges[side, axis])
-        # A start at zero is on the low end.
-        usual = [a for a in _USUAL if not (side and a == start[axis] == 0)]
+        # A start at zero is on the low end, and any start is on the end beyond which there is NaN.
+        is_on_other_end = edges[1 - side, axis] == start[axis] or (side and start[axis] == 0)
+        usual = [a for a in _USUAL if not (is_on_other_end and a == start[axis])]
         found += [
             _Face(axis, side, place)
             for place in {edge, *usual}

@@ -29,6 +29,7 @@ from cubature._text.tokens import Names
 
 # So many states, and as many Brownian motions, are read. A step's work grows as their product.
 MAX_STATES = 256
+_IF_UNKNOWN = "Or add it to params. A Brownian motion is written dW, dB or dZ, with any ending."
 _TIME = {"dt": DT, "dt_t": DT}
 
 
@@ -287,9 +288,7 @@ class Reader:
         for each in parsed:
             source = each.line.source
             brownian.require_brownian(source, each.root, known)
-            parser.require_known(
-                source, each.root, self.names, "Or add it to params.", _TIME | spellings
-            )
+            parser.require_known(source, each.root, self.names, _IF_UNKNOWN, _TIME | spellings)
             for of, coefficient in terms_of(source, each.root, _TIME | spellings).items():
                 terms.append(_Placed.in_line(each, of, coefficient))
         noises = brownian.in_order([name for term in terms for name in term.noises])
