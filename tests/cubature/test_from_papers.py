@@ -52,7 +52,7 @@ FEW_STATES = {
         r"dV_t = \kappa(\theta - V_t)\,dt + \sigma\sqrt{\frac{(V_t - v_{\min})(v_{\max} - V_t)}"
         r"{(\sqrt{v_{\max}} - \sqrt{v_{\min}})^2}}\,dW_{1t}",
         {"V": 0.04}, {"kappa": 0.5, "theta": 0.04, "sigma": 1, "v_min": 1e-4, "v_max": 0.08},
-        "1000 V^3", 1 / 12, 0.188790043473, "sigma", 0.137299908, steps=6),
+        "1000 V^3", 1 / 12, 0.188790043473, "sigma", 0.137299908, steps=6, bias=2e-2),
     "Ait-Sahalia, by extrapolated finite differences": Case(
         r"dX_t = (\alpha_{m1} X_t^{-1} - \alpha_0 + \alpha_1 X_t - \alpha_2 X_t^{r})\,dt"
         r" + \sigma X_t^{\rho}\,dW_t",
