@@ -68,6 +68,9 @@ class Fields:
         """The drift that the trick gives the Brownian motions."""
         return self._flows.gamma()
 
+    def _gamma_exists(self) -> Array | bool:
+        return self._flows.gamma_exists()
+
     def drift(self, t: Scalar, y: State, dt: Scalar, trick: bool = False) -> State:
         """Follow V0 from the time t to t + dt."""
         return materialize(self._flows.drift(t, y, dt, trick))

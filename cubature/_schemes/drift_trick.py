@@ -88,7 +88,7 @@ class Girsanov(_Splitting):
         shift = fields.gamma() * jnp.sqrt(h)
         density = jnp.exp((shift * (noise.z - shift / 2)).sum(axis=0))
         # Under `jit` the numbers are not known to `_check`.
-        return jnp.where(fields._flows.gamma_exists(), density, np.nan)
+        return jnp.where(fields._gamma_exists(), density, np.nan)
 
     def _check(self, model: Model, traits: Traits) -> None:
         if traits.no_gamma:

@@ -152,6 +152,9 @@ class _Listener(Fields):
         self.heard_trick = True
         return jnp.zeros((self.noises, 1))
 
+    def _gamma_exists(self) -> bool:
+        return True
+
     def drift(self, t: Scalar, y: State, dt: Scalar, trick: bool = False) -> State:
         self.heard_trick |= trick
         return y

@@ -68,7 +68,7 @@ FIVE = cb.BlackScholes([100.0] * 5, 0.2, rate=0.05, dividend=0.1)
     [
         (cb.American(cb.MaxCall(100.0)), None, "Name dates"),
         (cb.American(cb.MaxCall(100.0)), FEW, "needs dates"),
-        (cb.MaxCall(100.0), FEW, "no Bermudan"),
+        (cb.MaxCall(100.0), FEW, "no date of exercise"),
         (cb.Bermudan(cb.MaxCall([90.0, 100.0]), 9), None, "one strike at a time"),
     ],
 )
