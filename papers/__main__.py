@@ -9,36 +9,47 @@ import argparse
 import re
 import subprocess
 import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 _ROOT = Path(__file__).parents[1]
 _TABLE = re.compile(r"<!-- table: (\S+) -->\n\n(?:\|.*\n)+")
-# Each is a module of this package, with its arguments. The last reads what the others wrote.
-PARTS = {
+# Each is a module of this package, with its arguments. These count what is right, two at a time.
+SWEEPS = {
+    "extremes": "extremes",
+    "kalman": "filters errors",
+    "many-states": "many_states",
+    "errors": "error_bars",
+    "two-methods": "two_methods",
+    "far-ends": "far_ends",
+    "regression": "many_dimensions lattice",
+    "pictures": "pictures {pictures}",
+    "stopping": "stopping",
+    "memory": "memory",
+    "published": "references",
+    "far-sabr": "far_ends sabr",
+    "equations": "equations",
+}
+# These compare times, so each has the machine to itself. The last reads what the others wrote.
+BENCHMARKS = {
+    "first-answers": "first_answers",
     "rivals": "benchmarks {pictures} rivals",
     "costs": "benchmarks {pictures} digits plain scaling",
     "greeks": "greeks",
-    "published": "references",
-    "errors": "error_bars",
-    "extremes": "extremes",
-    "two-methods": "two_methods",
-    "many-states": "many_states",
-    "many-dimensions": "many_dimensions",
-    "filters": "filters",
-    "far-ends": "far_ends",
-    "far-sabr": "far_ends sabr",
-    "stopping": "stopping",
-    "equations": "equations",
+    "paper": "reproduce --quick --folder {pictures}",
+    "many-dimensions": "many_dimensions indices turning regression",
+    "filters": "filters particles scaling",
     "flows": "found_flows",
     "mean-field": "mean_field",
-    "paper": "reproduce --quick --folder {pictures}",
     "path-drift": "path_drift",
-    "memory": "memory",
     "calibration": "calibration {pictures}",
-    "pictures": "pictures {pictures}",
-    "first-answers": "first_answers",
     "headlines": "headlines {docs}",
 }
+PARTS = SWEEPS | BENCHMARKS
+_writing = threading.Lock()
 
 
 def splice(printed: str, docs: Path) -> None:
@@ -56,13 +67,14 @@ def run(part: str, docs: Path) -> bool:
         word.format(docs=docs, pictures=docs / "img") for word in PARTS[part].split()
     )
     command = [sys.executable, "-X", "utf8", "-m", f"papers.{module}", *arguments]
-    lines = []
-    with subprocess.Popen(command, stdout=subprocess.PIPE, encoding="utf-8", cwd=_ROOT) as child:
-        for line in child.stdout or ():
-            print(line, end="", flush=True)
-            lines.append(line)
-    if child.returncode == 0:
-        splice("".join(lines), docs)
+    started = time.monotonic()
+    child = subprocess.run(
+        command, stdout=subprocess.PIPE, encoding="utf-8", cwd=_ROOT, check=False
+    )
+    with _writing:
+        print(f"{child.stdout}\n{part}: {time.monotonic() - started:.0f} s", flush=True)
+        if child.returncode == 0:
+            splice(child.stdout, docs)
     return child.returncode == 0
 
 
@@ -75,7 +87,11 @@ def main() -> None:
         parser.error(f"there is no part {unknown[0]!r}; choose from {', '.join(PARTS)}")
     docs = options.docs.resolve()
     (docs / "img").mkdir(parents=True, exist_ok=True)
-    if failed := [p for p in options.parts or PARTS if not run(p, docs)]:
+    chosen = [part for part in PARTS if part in (options.parts or PARTS)]
+    with ThreadPoolExecutor(2) as pool:
+        passed = list(pool.map(partial(run, docs=docs), (p for p in chosen if p in SWEEPS)))
+    passed += [run(part, docs) for part in chosen if part in BENCHMARKS]
+    if failed := [part for part, is_passed in zip(chosen, passed, strict=True) if not is_passed]:
         sys.exit(f"These parts failed, and their tables are unchanged: {', '.join(failed)}.")
 
 

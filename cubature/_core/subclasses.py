@@ -20,6 +20,13 @@ def built_in_base(thing: object) -> type:
     return next(cls for cls in type(thing).__mro__ if is_built_in(cls))
 
 
+def arguments(thing: object) -> dict[str, object]:
+    """What the constructor of its `built_in_base` was given."""
+    fields = dataclasses.fields(built_in_base(thing))
+    values = {field.name: getattr(thing, field.name) for field in fields}
+    return {name: value for name, value in values.items() if value is not None}
+
+
 def overrides(thing: object, *names: str) -> bool:
     """Whether a user's class has replaced any of these members."""
     users = [cls for cls in type(thing).__mro__ if not is_built_in(cls)]

@@ -1,6 +1,5 @@
 """Models as users write them. Each is turned into a `Model` when a problem is posed."""
 
-import dataclasses
 import re
 from abc import abstractmethod
 from typing import Any, ClassVar, TypeVar
@@ -164,9 +163,7 @@ class BuiltInModel(PackagedModel):
             object.__setattr__(self, name, value)
 
     def arguments(self) -> dict[str, Any]:
-        fields = dataclasses.fields(subclasses.built_in_base(self))
-        values = {each.name: getattr(self, each.name) for each in fields}
-        return {name: value for name, value in values.items() if value is not None}
+        return subclasses.arguments(self)
 
     def _posed(self, maturity: Scalar) -> Model:
         return subclasses.built_in_base(self)(**self.arguments())._model()

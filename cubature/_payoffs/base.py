@@ -1,6 +1,5 @@
 """Payoffs as users write them. Each is turned into a `Claim` when a problem is posed."""
 
-import dataclasses
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import TypeAlias
@@ -53,9 +52,7 @@ class BuiltInPayoff(AbstractPayoff):
 
     def arguments(self) -> dict[str, object]:
         """What the constructor was given."""
-        declared = dataclasses.fields(subclasses.built_in_base(self))
-        values = {field.name: getattr(self, field.name) for field in declared}
-        return {name: value for name, value in values.items() if value is not None}
+        return subclasses.arguments(self)
 
     @abstractmethod
     def _claim(self, model: Model | None) -> Claim:

@@ -71,10 +71,10 @@ class Schedule:
                 "(0, maturity], in the same unit."
             )
         fractions = np.array(self.when) / end
-        if 0 < np.diff(fractions, prepend=0).min() <= _SAME:
+        if fractions[0] <= _SAME:
             raise ValueError(
-                f"{self.name} has times that lie within {_SAME:g} T of each other or of 0, "
-                "and no grid tells those apart. Leave one out."
+                f"{self.name}[0] is {self.when[0]}, which no grid until the maturity {end} tells "
+                "from 0. Leave it out, or list a later time."
             )
         return np.unique(np.where(fractions > 1 - _SAME, 1.0, fractions))
 

@@ -22,7 +22,7 @@ LOST_BACKSLASH = re.compile(
 )
 RAW = (
     "a backslash was read as an escape. Write LaTeX in a raw string, r'...' in Python, or between "
-    "single quotes in TOML."
+    "single quotes in TOML. If it is a line that starts with u, pass the lines as a list."
 )
 
 # LaTeX's visible braces are kinds of their own, and so are bars that say which side they are.

@@ -103,6 +103,49 @@ MORE_STATES = {
         {"X": 0.6, "Y": 0, "Z": 0.8}, {"sigma": 1},
         "Z^2", 0.5, 0.401759915779, "sigma", -0.205279747, steps=2),
 }
+MANY_STATES = {
+    "interbank lending, a normal law": Case(
+        r"dX^i_t = \frac{a}{N}\sum_{j=1}^N (X^j_t - X^i_t)\,dt"
+        r" + \sigma\left(\rho\, dW^0_t + \sqrt{1-\rho^2}\, dW^i_t\right), \quad i = 1,\dots,N",
+        {"X": np.arange(10) / 10}, {"a": 2, "sigma": 1, "rho": 0.5, "N": 10},
+        "(X_1 - 0.5)^+", 1.0, 0.227492006, "rho", 0.190982766, steps=8),
+    "a chain between two heat baths, by the equation of its covariance": Case(
+        r"""dq_i = p_i\,dt
+        dp_i = (q_{i+1} - 2q_i + q_{i-1})\,dt, \quad i = 2,\dots,N-1
+        dp_1 = (q_2 - 2q_1 - \gamma p_1)\,dt + \sqrt{2\gamma T_L}\,dW_L
+        dp_N = (q_{N-1} - 2q_N - \gamma p_N)\,dt + \sqrt{2\gamma T_R}\,dW_R""",
+        {"q": np.zeros(10), "p": np.zeros(10)}, {"gamma": 1, "T_L": 2, "T_R": 0.5, "N": 10},
+        r"\sum_i p_i^2/2", 4.0, 1.701092301, "T_L", 0.680436920, steps=16),
+    "Lorenz-96, by a simulation that is good to 0.003": Case(
+        r"""dX_i = ((X_{i+1} - X_{i-2}) X_{i-1} - X_i + F) dt + \sigma dW_i
+        dX_1 = ((X_2 - X_{N-1}) X_N - X_1 + F) dt + \sigma dW_1
+        dX_2 = ((X_3 - X_N) X_1 - X_2 + F) dt + \sigma dW_2
+        dX_N = ((X_1 - X_{N-2}) X_{N-1} - X_N + F) dt + \sigma dW_N""",
+        {"X": [1, 2, 3, 4] * 5}, {"F": 8, "sigma": 1, "N": 20},
+        "X_1^2", 0.5, 3.952, "F", 1.3251, steps=8),
+    "path-dependent volatility, by a simulation that is good to 1e-5": Case(
+        r"""\frac{dS_t}{S_t} = \sigma_t dW_t
+        \sigma_t = \beta_0 - 0.13 (0.75 R_{10} + 0.25 R_{11}) + 0.65 \sqrt{(R_{20} + R_{21}) / 2}
+        dR_{10} = 55 (\sigma_t dW_t - R_{10} dt)
+        dR_{11} = 10 (\sigma_t dW_t - R_{11} dt)
+        dR_{20} = 20 (\sigma_t^2 - R_{20}) dt
+        dR_{21} = 3 (\sigma_t^2 - R_{21}) dt""",
+        {"S": 1, "R_10": 0.078, "R_11": 0.16, "R_20": 0.074, "R_21": 0.016}, {"beta_0": 0.04},
+        "(1 - S)^+", 0.1, 0.018995, "beta_0", 0.1566, steps=16),
+    "four CIR factors, a product of bonds": Case(
+        r"""dx_i(t) = \kappa_i(\theta_i - x_i(t))\,dt + \sigma_i\sqrt{x_i(t)}\,dW_i(t)
+        r(t) = \sum_{i=1}^4 x_i(t)""",
+        {"x": [0.02, 0.01, 0.005, 0.01]},
+        {"kappa": [1.8, 0.5, 0.1, 0.3], "theta": [0.02, 0.01, 0.02, 0.01],
+         "sigma": [0.16, 0.2, 0.1, 0.25]},
+        cb.ZeroCouponBond(), 5.0, 0.791585118, "sigma",
+        [0.00321471, 0.01297766, 0.01465149, 0.02329478], steps=8, keywords={"rate": "r"}),
+    "a volatility-stabilised market, by the equations of its moments": Case(
+        r"""dX_i(t) = \frac{1+\alpha}{2} S(t)\,dt + \sqrt{X_i(t) S(t)}\,dW_i(t)
+        S(t) = \sum_{j=1}^n X_j(t)""",
+        {"X": [0.05, 0.1, 0.15, 0.3, 0.4]}, {"alpha": 0.5, "n": 5},
+        "X_1^2", 0.25, 0.256288765, "alpha", 0.394955684, steps=8),
+}
 # fmt: on
 CASES = FEW_STATES | MORE_STATES
 
@@ -123,6 +166,30 @@ def test_the_true_value_and_a_greek(name):
     # The independent values have about seven digits.
     assert abs(found.price - case.value) <= found.error.price + 2e-7 * abs(case.value)
     assert abs(found[case.name] - case.slope) <= found.error[case.name] + 1e-7
+
+
+@pytest.mark.parametrize("name", MANY_STATES)
+def test_a_sampled_value_and_a_greek(name):
+    case = MANY_STATES[name]
+    named = {"steps": case.steps, "method": cb.Sobol(2**11), "wrt": [case.name]}
+    found = cb.derivatives(*case.problem(), **named)
+    for key, true in ((), case.value), (case.name, case.slope):
+        value, stderr = (each[key] if key else each.price for each in (found, found.stderr))
+        assert np.all(np.abs(value - true) < case.bias * np.abs(true) + 4 * stderr)
+
+
+def test_dysons_particles_keep_their_second_moment():
+    """The sum of the squares grows at the rate n + β n (n - 1) / 2."""
+    line = r"d\lambda_i = dB_i + \frac{\beta}{2}\sum_{j \ne i} \frac{1}{\lambda_i - \lambda_j} dt"
+    model = cb.SDE.from_text(line, {"lambda": [-1.5, -0.5, 0.5, 1.5]}, {"beta": 2})
+    found = cb.expectation(model, cb.Payoff(r"\sum_i \lambda_i^2"), 1.0, steps=1)
+    assert found.value == pytest.approx(5 + 16)
+
+
+def test_the_domain_that_a_message_gives_may_be_pasted():
+    model = cb.SDE.from_text("dX_i = dW_i", {"X": [0.0, 0.0]}, domain=[(0.0, None), (None, None)])
+    found = cb.price(model, cb.Payoff("X_1"), 1.0)
+    assert found.value == pytest.approx(np.sqrt(2 / np.pi), abs=1e-5)
 
 
 def test_a_greek_takes_any_spelling_of_its_name():

@@ -62,9 +62,9 @@ def test_a_barrier_at_which_its_function_turns():
     assert abs(found.value - (2 * stats.norm.cdf(1) - 1)) <= found.error <= 1e-2
 
 
-def test_dates_that_no_grid_tells_apart_are_refused():
+def test_a_date_that_no_grid_tells_from_zero_is_refused():
     payoff = cb.PathFunction(lambda x: x[0, 0] ** 2, [1e-13, 1.0])
-    with pytest.raises(ValueError, match="Leave one out"):
+    with pytest.raises(ValueError, match="tells from 0"):
         cb.expectation(text("dX = dW", {"X": 0}), payoff, 1.0, steps=2)
 
 

@@ -25,11 +25,12 @@ _TRIED = 8
 def traced_names(problem: Problem) -> frozenset[str]:
     """The parameters that a transformation of JAX is tracing."""
     numbers = tables(problem)
-    return frozenset(
+    names = frozenset(
         name
         for name, own in places(problem).items()
         if is_traced([numbers[table][key] for table, key in own])
     )
+    return names or frozenset(["a number that a function closes over"])
 
 
 def check(names: frozenset[str], problem: Problem, grid: Grid, last: forward.Generation) -> None:

@@ -303,6 +303,9 @@ def read(
         raise ValueError(f"start lacks {', '.join(missing)}. Give every state its value at time 0.")
     x0 = [x for name, shape in families.items() for x in _entries(starts[name], shape)]
     _require_positive(system, x0)
+    if isinstance(domain, list | tuple) and len(domain) == len(system.states):
+        # This is the form that `SDE` takes, and that messages give.
+        domain = dict(zip(system.states, domain, strict=True))
     bounds = _for_states("domain", domain, [*dict.fromkeys([*families, *system.states])])
     box = None
     if bounds:
