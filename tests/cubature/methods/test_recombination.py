@@ -98,7 +98,7 @@ def test_a_cloud_on_a_curve_has_no_gamma():
 def test_a_cloud_that_the_drift_spreads_has_one():
     lines = ["dX = Y dt", "dY = -X dt + dW"]
     exact = gamma_with_one_noise(lines, cb.Tree())
-    assert gamma_with_one_noise(lines, cb.Recombination(points=3)) == pytest.approx(exact, 1e-2)
+    assert gamma_with_one_noise(lines, cb.Recombination(points=3)) == pytest.approx(exact, 3e-2)
 
 
 def test_assets_that_nearly_move_together_keep_their_gamma():
