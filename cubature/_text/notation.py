@@ -18,11 +18,13 @@ MAX_LENGTH = 2000
 
 # What Python and TOML make of \frac, \beta, \theta, \rho and the like, outside a raw string.
 LOST_BACKSLASH = re.compile(
-    r"[\a\b\f\v]|\t(heta|au(?![a-z])|imes|frac|ilde|ext|anh?\b)|\r(ho|ight|m\b|vert)|\nu(?![a-z])"
+    r"[\a\b\f\v]|\t(heta|au(?![a-z])|imes|frac|ilde|ext|anh?\b)|\r(ho|ight|m\b|vert)"
+    # A line that defines u is no \nu.
+    r"|\nu(?![a-z]|\S*\s*=)"
 )
 RAW = (
     "a backslash was read as an escape. Write LaTeX in a raw string, r'...' in Python, or between "
-    "single quotes in TOML. If it is a line that starts with u, pass the lines as a list."
+    "single quotes in TOML."
 )
 
 # LaTeX's visible braces are kinds of their own, and so are bars that say which side they are.

@@ -112,7 +112,8 @@ class SdeFacts(Facts):
         pairs = [tuple(map(_as_typed, ends)) for ends in box.T]
         return (
             f"The coefficients are NaN where {self.names[i]} is {('below', 'above')[side]} "
-            f"{edges[side, i]:.12g}. If that is a boundary, pass domain={pairs}."
+            f"{edges[side, i]:.12g}. If that is a boundary, pass domain={pairs}. If paths cross "
+            "it, write the root's argument as max(..., 0)."
         )
 
     # These find the derivatives that autodiff misses.

@@ -111,6 +111,7 @@ def test_the_papers_basket_keeps_its_gamma_and_its_flows():
         (r"dX = \sqrt2 dt + \frac\sigma2 dW, \quad X_0 = 2", 2**0.5, 0.15),
         ("dX = (X - 1)_+ dt +\n" r"\operatorname{sgn}(X) dW", 1.0, 1.0),
         (r"\begin{cases} dX = g(X) dt + dW \\[2pt] g(x) = x^2 \end{cases}", 4.0, 1.0),
+        ("dX = u dt + dW\nu = -X", -2.0, 1.0),
         (r"\begin{array}{rcl} dX &=& \theta(t) dt + dW \\ \theta(t) &=& 1 + t \end{array}", 1, 1),
     ],
 )
