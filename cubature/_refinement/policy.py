@@ -207,7 +207,10 @@ class Policy:
         steps = run.grid.steps
         reach = -NormalDist().inv_cdf(1 / max(estimate.paths, 2))
         if problem.smooth:
-            reach = (reach * np.sqrt(steps - 1) + smoothed_reach(problem)) / np.sqrt(steps)
+            # A far end is most likely reached in even steps, and all but the last are sampled.
+            evenly = reach * np.sqrt(steps / (steps - 1)) if steps > 1 else np.inf
+            at_most = (reach * np.sqrt(steps - 1) + smoothed_reach(problem)) / np.sqrt(steps)
+            reach = min(evenly, at_most)
         return Sight(measured, reach)
 
     def sees(self, feature: Feature, run: Run, estimate: Estimate) -> bool:

@@ -167,3 +167,14 @@ def test_a_normal_spot_is_not_held_to_the_bounds_of_a_positive_one():
     assert cb.price(model, cb.Call(0.01), 1.0).value == pytest.approx(
         0.3 / (2 * np.pi) ** 0.5, 1e-5
     )
+
+
+def test_smoothing_one_step_of_many_does_not_reach_a_far_strike():
+    """The call is worth 1.2e-3, nearly all of it from beyond four deviations."""
+    model = cb.Heston(1.0, 29.66, 6.45, 29.66, 0.18, -0.24)
+    with pytest.warns(UserWarning, match="not converged"):
+        found = cb.price(
+            model, cb.Call(426.0), 0.0984, method=cb.Sobol(4096), tol=1e-3, budget=0.02
+        )
+    true = cb.price(model, cb.Call(426.0), 0.0984).value
+    assert found.error == pytest.approx(true - found.value, rel=0.2)
