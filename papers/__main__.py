@@ -20,10 +20,10 @@ _TABLE = re.compile(r"<!-- table: (\S+) -->\n\n(?:\|.*\n)+")
 # Each is a module of this package, with its arguments. These count what is right, two at a time.
 SWEEPS = {
     "extremes": "extremes",
+    "two-methods": "two_methods",
     "kalman": "filters errors",
     "many-states": "many_states",
     "errors": "error_bars",
-    "two-methods": "two_methods",
     "far-ends": "far_ends",
     "regression": "many_dimensions lattice",
     "pictures": "pictures {pictures}",

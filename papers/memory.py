@@ -26,7 +26,8 @@ def _peak_megabytes() -> float:
 def _solve(number: int) -> None:
     model = cb.SDE.from_text(f"dX = (X - {1 + number / 1000} X^3) dt + 0.5 dW", {"X": 0.5})
     cb.price(model, cb.Call(0.0), 1.0)
-    cb.expectation(model, cb.Call(0.0), 1.0, steps=2)
+    # Less work than this would compile nothing.
+    cb.expectation(model, cb.Call(0.0), 1.0, steps=8, method=cb.Sobol(2**15))
 
 
 def rows(equations: int) -> Iterator[tuple[int, int, str, str]]:
