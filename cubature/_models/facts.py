@@ -59,7 +59,7 @@ class Followed(NamedTuple):
     reach: Callable[[], Float[np.ndarray, "2 n"] | None]
 
 
-class Limit(NamedTuple):
+class RangeEnd(NamedTuple):
     """Where the numbers have reached it, there is no derivative by these names."""
 
     names: Sequence[str]
@@ -102,24 +102,24 @@ class Facts:
         """The order of the error that flows leave at a boundary, on a lattice or along paths."""
         return np.inf
 
-    def limits(self, along_paths: bool) -> list[Limit]:
+    def range_ends(self, along_paths: bool) -> list[RangeEnd]:
         """The ends of parameters' ranges at which autodiff fails, for known or traced numbers."""
         found = []
         table = self.p.arrays()
         if along_paths and "rho" in table:
             reason = "at 1 or -1 it enters through the root of zero, except on a Lattice"
-            found.append(Limit(["rho"], (abs(table["rho"]) == 1).any(), reason))
+            found.append(RangeEnd(["rho"], (abs(table["rho"]) == 1).any(), reason))
         if (name := self.p.roles.correlation) and self.noises > 1:
             is_singular: Array | bool = has_singular_correlation(self.p, self.noises)
             if frozen(self.p[name]) is None:
                 is_singular = ~checks.is_regular(checks.as_matrix(self.p[name], self.noises))
-            found.append(Limit([name], is_singular, SINGULAR))
+            found.append(RangeEnd([name], is_singular, SINGULAR))
         return found
 
     def undefined_derivatives(self, along_paths: bool) -> dict[str, str]:
         """Parameters by which the price has no derivative that autodiff finds, and why."""
-        reached = (limit for limit in self.limits(along_paths) if limit.is_reached)
-        return {name: limit.reason for limit in reached for name in limit.names}
+        reached = (end for end in self.range_ends(along_paths) if end.is_reached)
+        return {name: end.reason for end in reached for name in end.names}
 
     def moving_switches(self) -> dict[str, str]:
         """Those of them that move a jump or a break in time. This needs no numbers."""

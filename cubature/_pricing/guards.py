@@ -147,10 +147,10 @@ def guarded(
         which = "derivative" if len(one.names) == 1 else "second derivative"
         value = _refusing(f"this {which} would be wrong: {one.reason}", value, watched)
     if frozen(problem) is None:
-        for limit in problem.model.facts().limits(along_paths=not lattice):
-            for name in sorted(numbers.keys() & limit.names):
-                message = f"this derivative would be wrong: it is by {name}, but {limit.reason}."
-                value = _refusing_if(message, value, numbers[name], limit.is_reached)
+        for end in problem.model.facts().range_ends(along_paths=not lattice):
+            for name in sorted(numbers.keys() & end.names):
+                message = f"this derivative would be wrong: it is by {name}, but {end.reason}."
+                value = _refusing_if(message, value, numbers[name], end.is_reached)
     return value
 
 

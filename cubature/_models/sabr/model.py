@@ -14,7 +14,7 @@ from cubature._core.types import Given, Scalar
 from cubature._models.base import Model, Traits
 from cubature._models.charts import Flows, ItoForm, column
 from cubature._models.factors import Factors
-from cubature._models.facts import Boundary, Ends, Facts, Limit, Means
+from cubature._models.facts import Boundary, Ends, Facts, Means, RangeEnd
 from cubature._models.geometry import Geometry, soft_log
 from cubature._models.parameters import Parameters, has_singular_correlation
 from cubature._models.piecewise import Parameter, Piecewise
@@ -250,9 +250,12 @@ class _SabrFacts(Facts):
         ends.bounds[0, normal_spots] = -np.inf
         return ends._replace(quiet=np.isfinite(ends.bounds))
 
-    def limits(self, along_paths: bool) -> list[Limit]:
+    def range_ends(self, along_paths: bool) -> list[RangeEnd]:
         reason = "zero absorbs the spot for every beta > 0, but not at beta = 0"
-        return [*super().limits(along_paths), Limit(["beta"], (self.p.beta == 0).any(), reason)]
+        return [
+            *super().range_ends(along_paths),
+            RangeEnd(["beta"], (self.p.beta == 0).any(), reason),
+        ]
 
     def boundary_order(self, lattice: bool) -> float:
         """Near zero a value is X times a series in r = X^(1 - beta), or in r^2 if rho is 0.

@@ -18,7 +18,7 @@ from cubature._core.types import Scalar
 from cubature._graph.expression import Expr, Roughness, leaves_of
 from cubature._graph.graph import worst
 from cubature._graph.switches import Switch
-from cubature._models.facts import SINGULAR, Boundary, Ends, Facts, Followed, Limit
+from cubature._models.facts import SINGULAR, Boundary, Ends, Facts, Followed, RangeEnd
 from cubature._models.parameters import Parameters
 from cubature._models.sde.boundaries import invariance, kinds
 from cubature._models.sde.boundaries.domain import Domain
@@ -142,7 +142,7 @@ class SdeFacts(Facts):
             found |= dict.fromkeys(self._moving_a_boundary(), reason)
         return found | super().undefined_derivatives(along_paths)
 
-    def limits(self, along_paths: bool) -> list[Limit]:
+    def range_ends(self, along_paths: bool) -> list[RangeEnd]:
         flows = self.flows
         equation = flows.equation
         is_on_end = (flows.x0[None] == self.domain.bounds).any()
@@ -156,8 +156,8 @@ class SdeFacts(Facts):
                 is_singular = ~checks.is_regular(equation.correlation(flows.params))
         reason = "the start lies on a boundary, where flows have no derivative"
         return [
-            Limit(self.p.roles.initial, is_on_end, reason),
-            Limit(equation.in_correlation, is_singular, SINGULAR),
+            RangeEnd(self.p.roles.initial, is_on_end, reason),
+            RangeEnd(equation.in_correlation, is_singular, SINGULAR),
         ]
 
     def unseen_by_paths(self, order: int, paths: Followed) -> dict[str, str]:
