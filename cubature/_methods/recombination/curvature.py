@@ -86,8 +86,10 @@ def _spanning(model: Model, t: float, x: Array) -> Float[Array, "n fields"]:
         correction = jnp.einsum("ijk,kj->i", slopes, noises) / 2
         return jnp.column_stack([model.drift(t, x) - correction, noises])
 
-    along = jnp.einsum("ijk,kl->ijl", jax.jacfwd(fields)(x), fields(x))
-    return jnp.hstack([fields(x)[:, 1:], (along - along.swapaxes(1, 2)).reshape(len(x), -1)])
+    here = fields(x)
+    along = jnp.einsum("ijk,kl->ijl", jax.jacfwd(fields)(x), here)
+    brackets = along - along.swapaxes(1, 2)
+    return jnp.hstack([here[:, 1:], brackets.reshape(len(x), -1)])
 
 
 @kernel(nested=False)

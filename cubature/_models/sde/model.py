@@ -185,10 +185,10 @@ class SdeModel(Model):
         roots = [edge for edge in self.edges if edge.roots and edge.is_watched]
         if closed.on_lattice:
             return bool(roots)
-        unsolved = {*self.equation.structure.given_flows, *closed.fields} - {0}
+        closed_noises = {*self.equation.structure.given_flows, *closed.fields} - {0}
         is_alone = watching.stands_alone(self.equation, self.edges)
         has_upright = any(edge.is_upright for edge in roots)
-        return has_upright and len(unsolved) < self.noises and not is_alone
+        return has_upright and len(closed_noises) < self.noises and not is_alone
 
     def _with_assumed_domain(self, use: Use, maturity: Scalar) -> Self:
         assumed = watching.assumed(self._coefficients().bare(), self.edges, maturity)
